@@ -1,0 +1,25 @@
+"""Who should get which treatment, at each decision, from censored survival data."""
+
+from importlib.metadata import version as _version
+
+from bjq_py import datasets, exceptions
+from bjq_py.learners.q_learning import QLearner
+from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.models.cox import Cox
+from bjq_py.trial.objectives import GeometricMean, RestrictedMean, SurvivalAt
+from bjq_py.trial.stage import Stage
+from bjq_py.trial.trial import Trial
+
+__version__ = _version("bjq_py")
+__all__ = [
+    "BuckleyJames",
+    "Cox",
+    "GeometricMean",
+    "QLearner",
+    "RestrictedMean",
+    "Stage",
+    "SurvivalAt",
+    "Trial",
+    "datasets",
+    "exceptions",
+]

@@ -1,0 +1,1 @@
+"""Plain regressors. Each prepares its covariates once, and then fits any number of responses."""

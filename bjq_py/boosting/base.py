@@ -1,0 +1,58 @@
+"""What the Buckley-James loop needs of a regressor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from bjq_py._arrays import Floats, kernel
+
+
+class Regression(Protocol):
+    """A fitted function. It holds no training rows."""
+
+    @property
+    def importances(self) -> Floats:
+        """How much each covariate matters, on any scale that is not negative."""
+
+    def predict(self, X: Floats) -> Floats:
+        """Evaluate the function."""
+
+
+# Fits one response on covariates prepared earlier, and gives the values fitted to the rows too.
+Fitter = Callable[[Floats], tuple[Regression, Floats]]
+
+
+@dataclass(frozen=True)
+class LinearFunction:
+    """A linear function in the covariates' own units. ``spread`` is their standard deviations."""
+
+    intercept: float
+    coef: Floats
+    spread: Floats
+
+    @property
+    def importances(self) -> Floats:
+        """The size of the standardised coefficients."""
+        return abs(self.coef) * self.spread
+
+    def predict(self, X: Floats) -> Floats:
+        """Evaluate the function."""
+        return combine(self.intercept, np.ascontiguousarray(X), self.coef)
+
+
+@kernel
+def combine(intercept: float, X: Floats, coef: Floats) -> Floats:
+    """Compute intercept + X @ coef, rounding every row alike.
+
+    BLAS does not, and so would break the ties between residuals that Kaplan-Meier depends on.
+    """
+    used = np.flatnonzero(coef)
+    total = np.empty(len(X))
+    for i in range(len(X)):
+        value = 0.0
+        for j in used:
+            value += X[i, j] * coef[j]
+        total[i] = intercept + value
+    return total

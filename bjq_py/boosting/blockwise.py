@@ -1,0 +1,140 @@
+"""Boosting that updates one covariate per step: the kernel of componentwise, twin and spline.
+
+A covariate is a block of ``width`` orthonormal basis functions, and a step shrinks each of their
+least squares coefficients by a fixed factor. Steps need only inner products, never the rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bjq_py._arrays import Floats, Ints, kernel
+
+# Scores this close are a tie, which the first covariate wins whatever the rounding.
+TIE = 1 + 1e-10
+
+
+@dataclass(frozen=True)
+class Path:
+    """Each step's covariate, its change to that block, and the residual sum of squares after it."""
+
+    chosen: Ints
+    changes: Floats
+    rss: Floats
+    coef: Floats
+
+    def head(self, n_steps: int) -> "Path":
+        """The path as it would be had boosting stopped earlier."""
+        coef = np.zeros_like(self.coef)
+        np.add.at(coef.T, self.chosen[:n_steps], self.changes[:n_steps])
+        return Path(self.chosen[:n_steps], self.changes[:n_steps], self.rss[:n_steps], coef)
+
+
+class Blocks:
+    """Boosts on blocks, keeping the inner products of each block from the first time it is chosen.
+
+    Parameters
+    ----------
+    shrink : ndarray of shape (width, n_covariates)
+        The share of each least squares coefficient that the base learner keeps.
+    inner_products : callable
+        Gives, for a covariate, an array of shape (width, width, n_covariates): each of its basis
+        functions against every basis function. Memory then grows with the covariates chosen.
+    """
+
+    def __init__(self, shrink: Floats, inner_products: Callable[[int], Floats]) -> None:
+        self._shrink = np.ascontiguousarray(shrink)
+        self._inner_products = inner_products
+        width, n_covariates = shrink.shape
+        self._slot = np.full(n_covariates, -1)
+        self._gram = np.empty((min(n_covariates, 16), width, width, n_covariates))
+        self._used = 0
+
+    def boost(
+        self,
+        projection: Floats,
+        rss: float,
+        n_steps: int,
+        rate: float,
+        priority: Floats | None = None,
+        by_ratio: bool = False,
+    ) -> Path:
+        """Boost from a residual, given as its inner products with the basis and with itself.
+
+        A step takes the covariate with the largest priority x (drop in RSS), or with ``by_ratio``
+        the largest priority / (RSS left).
+        """
+        width, n_covariates = self._shrink.shape
+        priority = np.ones(n_covariates) if priority is None else priority
+        projection = np.array(projection, order="C")
+        chosen, changes = np.zeros(n_steps, dtype=np.int64), np.zeros((n_steps, width))
+        rss_path, coef = np.full(n_steps + 1, rss), np.zeros((width, n_covariates))
+        step = 0
+        while True:
+            step = _take_steps(
+                projection, self._shrink, self._gram, self._slot, priority, by_ratio,
+                float(rate), step, chosen, changes, rss_path, coef,
+            )  # fmt: skip
+            if step == n_steps:
+                return Path(chosen, changes, rss_path[1:], coef)
+            self._remember(int(chosen[step]))
+
+    def _remember(self, covariate: int) -> None:
+        if self._used == len(self._gram):
+            room = min(self._used, len(self._slot) - self._used)
+            self._gram = np.concatenate([self._gram, np.empty_like(self._gram[:room])])
+        self._gram[self._used] = self._inner_products(covariate)
+        self._slot[covariate] = self._used
+        self._used += 1
+
+
+@kernel
+def _take_steps(
+    projection: Floats,
+    shrink: Floats,
+    gram: Floats,
+    slot: Ints,
+    priority: Floats,
+    by_ratio: bool,
+    rate: float,
+    first_step: int,
+    chosen: Ints,
+    changes: Floats,
+    rss: Floats,
+    coef: Floats,
+) -> int:
+    """Fill the last four arrays from ``first_step`` on, and keep ``projection`` up to date.
+
+    Returns the number of steps done. It stops early, with its choice in ``chosen``, when that
+    covariate's inner products are not in ``gram`` yet.
+    """
+    width, n_covariates = projection.shape
+    drop = np.empty(n_covariates)
+    for step in range(first_step, len(chosen)):
+        drop[:] = 0.0
+        for k in range(width):
+            for j in range(n_covariates):
+                drop[j] += shrink[k, j] * (2.0 - shrink[k, j]) * projection[k, j] ** 2
+        best, to_beat = -1, 0.0
+        for j in range(n_covariates):
+            score = priority[j] * (1.0 / max(rss[step] - drop[j], 1e-300) if by_ratio else drop[j])
+            if score > to_beat:
+                best, to_beat = j, score * TIE
+        rss[step + 1] = rss[step]
+        if best < 0:
+            continue
+        chosen[step] = best
+        if slot[best] < 0:
+            return step
+        for k in range(width):
+            change = rate * shrink[k, best] * projection[k, best]
+            changes[step, k] = change
+            coef[k, best] += change
+            rss[step + 1] -= change * (2.0 * projection[k, best] - change)
+        for k in range(width):
+            change, products = changes[step, k], gram[slot[best], k]
+            for m in range(width):
+                for j in range(n_covariates):
+                    projection[m, j] -= change * products[m, j]
+    return len(chosen)

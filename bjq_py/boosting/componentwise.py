@@ -1,0 +1,74 @@
+"""Componentwise least squares boosting, and its twin (docs/methods.md, "Learners")."""
+
+import numpy as np
+
+from bjq_py._arrays import Floats
+from bjq_py.boosting.base import LinearFunction, combine
+from bjq_py.boosting.blockwise import Blocks, Path
+from bjq_py.checks.redundancy import varies
+
+
+
+class Componentwise:
+    """Centres and scales the covariates once, and boosts any response on them from its mean."""
+
+    def __init__(self, X: Floats, weight: Floats, rate: float, center: bool = True) -> None:
+        self._rate = rate
+        self._share = weight / weight.sum()
+        self._means = self._share @ X if center else np.zeros(X.shape[1])
+        self._standard = np.ascontiguousarray(X - self._means)
+        if center:
+            self._standard[:, ~varies(X)] = 0.0
+        self._spread = np.sqrt(np.einsum("i,ij,ij->j", self._share, self._standard, self._standard))
+        self._scale = np.where(self._spread > 0, self._spread, 1.0)
+        self._standard /= self._scale
+        self._blocks = Blocks(np.ones((1, X.shape[1])), self._inner_products)
+
+    def path(self, y: Floats, n_steps: int) -> Path:
+        """Boost, and keep every step. Its sums of squares are weighted means."""
+        return self._blocks.boost(*self._project(y), n_steps, self._rate)
+
+    def function(self, y: Floats, path: Path) -> tuple[LinearFunction, Floats]:
+        """Turn the end of a path into a function and its fitted values."""
+        mean = float(self._share @ y)
+        coef = path.coef[0] / self._scale
+        function = LinearFunction(mean - float(self._means @ coef), coef, self._spread)
+        return function, combine(mean, self._standard, path.coef[0])
+
+    def fit(self, y: Floats, n_steps: int) -> tuple[LinearFunction, Floats]:
+        """Fit one response."""
+        return self.function(y, self.path(y, n_steps))
+
+    def twin_path(
+        self, y: Floats, first_round: Path, n_steps: int, rule: str, rate: float
+    ) -> Path:
+        """Boost again from the mean, favouring the covariates that mattered in the first round.
+
+        The rule is "coefficient", "correlation", or "unstandardised": the coefficient in the
+        covariate's own units.
+        """
+        coef = first_round.coef[0]
+        if rule == "correlation":
+            covariance = (self._share * (self._standard @ coef)) @ self._standard
+            variance = max(float(covariance @ coef), np.finfo(float).tiny)
+            priority = np.where(coef != 0, np.maximum(covariance**2 / variance, 1e-8), 0.0)
+        else:
+            priority = (coef if rule == "coefficient" else coef / self._scale) ** 2
+        return self._blocks.boost(
+            *self._project(y), n_steps, rate, priority, by_ratio=rule == "correlation"
+        )
+
+    def fit_twin(
+        self, y: Floats, n_steps: int, twin_steps: int, rule: str
+    ) -> tuple[LinearFunction, Floats]:
+        """Fit one response by both rounds."""
+        first_round = self.path(y, n_steps)
+        return self.function(y, self.twin_path(y, first_round, twin_steps, rule, self._rate))
+
+    def _project(self, y: Floats) -> tuple[Floats, float]:
+        residual = y - self._share @ y
+        weighted = self._share * residual
+        return (weighted @ self._standard)[None], float(weighted @ residual)
+
+    def _inner_products(self, covariate: int) -> Floats:
+        return ((self._share * self._standard[:, covariate]) @ self._standard)[None, None]

@@ -1,0 +1,75 @@
+"""Any scikit-learn regressor as a learner."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+
+from bjq_py._arrays import Floats
+
+
+@dataclass(frozen=True)
+class ExternalFunction:
+    """A fitted scikit-learn regressor. ``spread`` is the covariates' standard deviations."""
+
+    regressor: Any
+    spread: Floats
+
+    @property
+    def coef(self) -> Floats:
+        """The regressor's coefficients, if it has any."""
+        return np.ravel(self.regressor.coef_)
+
+    @property
+    def intercept(self) -> float:
+        """The regressor's intercept, if it has one."""
+        return float(np.ravel(self.regressor.intercept_)[0])
+
+    @property
+    def importances(self) -> Floats:
+        """The regressor's importances, or else the size of its standardised coefficients."""
+        if hasattr(self.regressor, "coef_"):
+            return abs(self.coef) * self.spread
+        return self.regressor.feature_importances_
+
+    def predict(self, X: Floats) -> Floats:
+        """Evaluate the function."""
+        predicted = np.ravel(self.regressor.predict(X)).astype(float)
+        if not np.isfinite(predicted).all():
+            raise ValueError(f"{type(self.regressor).__name__} predicted NaN or infinity.")
+        return predicted
+
+
+class External:
+    """Fits a fresh copy of the regressor to each response, always from the same seed."""
+
+    def __init__(self, X: Floats, weight: Floats, regressor: Any, seed: int) -> None:
+        self._X, self._spread = X, X.std(axis=0)
+        unseeded = [
+            name
+            for name, value in regressor.get_params().items()
+            if name.split("__")[-1] == "random_state" and value is None
+        ]
+        self._regressor = clone(regressor).set_params(**dict.fromkeys(unseeded, seed))
+        self._weights = {_weight_argument(regressor): weight} if (weight != 1).any() else {}
+
+    def fit(self, y: Floats) -> tuple[ExternalFunction, Floats]:
+        """Fit one response."""
+        regressor = clone(self._regressor).fit(self._X, y, **self._weights)
+        function = ExternalFunction(regressor, self._spread)
+        return function, function.predict(self._X)
+
+
+def _weight_argument(regressor: Any) -> str:
+    if isinstance(regressor, Pipeline):
+        name, last_step = regressor.steps[-1]
+        return f"{name}__{_weight_argument(last_step)}"
+    if not has_fit_parameter(regressor, "sample_weight"):
+        raise ValueError(
+            f"{type(regressor).__name__} takes no sample_weight. "
+            "Use a regressor that does, or fit without weights."
+        )
+    return "sample_weight"

@@ -1,0 +1,128 @@
+"""Componentwise P-spline boosting (docs/methods.md, "Learners")."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from bjq_py._arrays import Floats
+from bjq_py.boosting.blockwise import Blocks, Path
+from bjq_py.checks.redundancy import varies
+
+_INTERVALS = 21
+_WIDTH = _INTERVALS + 3
+_DEGREES_OF_FREEDOM = 4
+_DIFFERENCES = np.diff(np.eye(_WIDTH), n=2, axis=0)
+_PENALTY = _DIFFERENCES.T @ _DIFFERENCES
+# Row k holds the coefficients of t**k in the four cubic B-splines that cover a unit interval.
+_CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+
+@dataclass(frozen=True)
+class SplineFunction:
+    """A sum of one spline per covariate, each continued as a line outside the training range."""
+
+    intercept: float
+    low: Floats
+    span: Floats
+    coef: Floats
+    importances: Floats
+
+    def predict(self, X: Floats) -> Floats:
+        """Evaluate the function."""
+        return self.intercept + _basis((X - self.low) / self.span) @ self.coef.ravel()
+
+
+class Splines:
+    """Builds each covariate's basis and penalty once, and boosts any response from its mean."""
+
+    def __init__(self, X: Floats, weight: Floats, rate: float) -> None:
+        self._rate = rate
+        self._share = weight / weight.sum()
+        varying = varies(X)
+        self._low = X.min(axis=0)
+        self._span = np.where(varying, np.ptp(X, axis=0), np.inf)
+        self._basis = _basis((X - self._low) / self._span).tocsc()
+        self._transposed = self._basis.T
+        self._rotation = np.zeros((X.shape[1], _WIDTH, _WIDTH))
+        self._shrink = np.zeros((_WIDTH, X.shape[1]))
+        for j in np.flatnonzero(varying):
+            block = self._block(j)
+            gram = block.T @ (self._share[:, None] * block)
+            self._rotation[j], self._shrink[:, j] = _smoother(gram)
+        self._level = self._rotate(self._transposed @ self._share)
+        self._blocks = Blocks(self._shrink, self._inner_products)
+
+    def path(self, y: Floats, n_steps: int) -> Path:
+        """Boost, and keep every step. Its sums of squares are weighted means."""
+        residual = y - self._share @ y
+        weighted = self._share * residual
+        projection = self._rotate(self._transposed @ weighted)
+        return self._blocks.boost(projection, float(weighted @ residual), n_steps, self._rate)
+
+    def function(self, y: Floats, path: Path) -> tuple[SplineFunction, Floats]:
+        """Turn the end of a path into a function and its fitted values."""
+        mean = float(self._share @ y)
+        coef = np.einsum("jab,bj->ja", self._rotation, path.coef)
+        variance = (path.coef**2).sum(axis=0) - (path.coef * self._level).sum(axis=0) ** 2
+        spread = np.sqrt(np.maximum(variance, 0.0))
+        function = SplineFunction(mean, self._low, self._span, coef, spread)
+        return function, mean + self._basis @ coef.ravel()
+
+    def fit(self, y: Floats, n_steps: int) -> tuple[SplineFunction, Floats]:
+        """Fit one response."""
+        return self.function(y, self.path(y, n_steps))
+
+    def _block(self, covariate: int | np.integer) -> Floats:
+        return self._basis[:, covariate * _WIDTH : (covariate + 1) * _WIDTH].toarray()
+
+    def _rotate(self, products: Floats) -> Floats:
+        """Turn inner products with the B-splines into those with the orthonormal basis."""
+        by_block = products.reshape(len(self._rotation), _WIDTH, *products.shape[1:])
+        return np.einsum("jab,ja...->...bj", self._rotation, by_block)
+
+    def _inner_products(self, covariate: int) -> Floats:
+        orthonormal = self._block(covariate) @ self._rotation[covariate]
+        return self._rotate(self._transposed @ (self._share[:, None] * orthonormal))
+
+
+def _basis(unit: Floats) -> sparse.csr_array:
+    """Cubic B-splines on equal intervals of [0, 1], side by side for every column."""
+    n_rows, n_columns = unit.shape
+    position = unit * _INTERVALS
+    interval = np.clip(np.floor(position), 0, _INTERVALS - 1)
+    t = np.clip(position - interval, 0.0, 1.0)
+    beyond = position - interval - t
+    # Each power of t, continued along its tangent beyond the ends.
+    powers = [np.ones_like(t), t + beyond, t * (t + 2 * beyond), t**2 * (t + 3 * beyond)]
+    values = np.stack(powers, axis=-1) @ _CUBICS
+    columns = (interval.astype(int) + _WIDTH * np.arange(n_columns))[..., None] + np.arange(4)
+    row_starts = np.arange(n_rows + 1) * 4 * n_columns
+    return sparse.csr_array(
+        (values.ravel(), columns.ravel(), row_starts), shape=(n_rows, _WIDTH * n_columns)
+    )
+
+
+def _smoother(gram: Floats) -> tuple[Floats, Floats]:
+    """The Demmler-Reinsch basis of a penalised fit, and how far the penalty shrinks each part."""
+    seen, vectors = linalg.eigh(gram, gram + _PENALTY)
+    # Where the data have gaps, some combinations of B-splines vanish on every row.
+    visible = seen > 1e-13
+    roughness = np.maximum(1 / seen[visible] - 1, 0.0)
+    # The last two are the straight lines, which the penalty leaves alone.
+    roughness[-2:] = 0.0
+
+    def shrink_at(log_penalty: float) -> Floats:
+        return 1 / (1 + np.exp(log_penalty) * roughness)
+
+    def excess_freedom(log_penalty: float) -> float:
+        kept = shrink_at(log_penalty)
+        return float(kept @ (2 - kept)) - _DEGREES_OF_FREEDOM
+
+    rotation, shrink = np.zeros((_WIDTH, _WIDTH)), np.zeros(_WIDTH)
+    rotation[:, visible] = vectors[:, visible] / np.sqrt(seen[visible])
+    if visible.sum() <= _DEGREES_OF_FREEDOM:
+        shrink[visible] = 1.0
+    else:
+        shrink[visible] = shrink_at(optimize.brentq(excess_freedom, -60, 60, xtol=1e-13))
+    return rotation, shrink

@@ -1,0 +1,96 @@
+"""Stochastic gradient boosting of regression trees (docs/methods.md, "Learners")."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bjq_py._arrays import Floats, Ints
+from bjq_py.boosting.tree_kernels import add_trees, boost_trees, draw_rows
+
+
+@dataclass(frozen=True)
+class TreeSum:
+    """A constant plus trees, one per row of each array, laid out as ``tree_kernels`` describes."""
+
+    intercept: float
+    parent: Ints
+    feature: Ints
+    threshold: Floats
+    value: Floats
+    importances: Floats
+
+    def predict(self, X: Floats) -> Floats:
+        """Evaluate the function."""
+        total = np.full(len(X), self.intercept)
+        columns = np.ascontiguousarray(X.T)
+        add_trees(columns, self.parent, self.feature, self.threshold, self.value, total)
+        return total
+
+
+@dataclass(frozen=True)
+class TreeSettings:
+    """How trees grow. With ``max_bins`` None, every distinct value is its own bin."""
+
+    rate: float
+    n_splits: int
+    min_leaf: int
+    subsample: float
+    max_bins: int | None
+
+
+class Trees:
+    """Bins the covariates and draws the subsamples once, and boosts any response from its mean.
+
+    ``uniforms(n)`` gives the next n uniform numbers. Tree m sees the same rows in every fit.
+    """
+
+    def __init__(
+        self, X: Floats, weight: Floats, settings: TreeSettings, uniforms: Callable[[int], Floats]
+    ) -> None:
+        self._columns = np.ascontiguousarray(X.T)
+        self._weight = weight
+        self._settings = settings
+        self._uniforms = uniforms
+        self._drawn = np.empty((0, (len(X) + 7) // 8), dtype=np.uint8)
+
+        edges = [_bin_edges(column, settings.max_bins) for column in self._columns]
+        self._first_bin = np.cumsum([0] + [len(low) for low, _ in edges])
+        self._low = np.concatenate([np.empty(0)] + [low for low, _ in edges])
+        self._high = np.concatenate([np.empty(0)] + [high for _, high in edges])
+        self._bins = np.empty(X.shape, dtype=np.uint16 if len(self._low) < 2**16 else np.uint32)
+        for j, (_, high) in enumerate(edges):
+            self._bins[:, j] = self._first_bin[j] + np.searchsorted(high, self._columns[j])
+
+    def fit(self, y: Floats, n_steps: int) -> tuple[TreeSum, Floats]:
+        """Fit one response."""
+        settings = self._settings
+        self._draw_subsamples(n_steps)
+        mean = float(self._weight @ y / self._weight.sum())
+        fitted = np.full(len(y), mean)
+        trees = boost_trees(
+            self._columns, self._bins, self._first_bin, self._low, self._high, self._weight,
+            self._drawn[:n_steps], int(settings.n_splits), int(settings.min_leaf),
+            float(settings.rate), y, fitted,
+        )  # fmt: skip
+        return TreeSum(mean, *trees), fitted
+
+    def _draw_subsamples(self, n_steps: int) -> None:
+        n_rows = len(self._weight)
+        size = max(int(n_rows * self._settings.subsample), 1)
+        more = [
+            np.packbits(draw_rows(self._uniforms(n_rows), size), bitorder="little")
+            for _ in range(len(self._drawn), n_steps)
+        ]
+        if more:
+            self._drawn = np.vstack([self._drawn, *more])
+
+
+def _bin_edges(column: Floats, max_bins: int | None) -> tuple[Floats, Floats]:
+    """The least and the greatest value in each bin. Bins hold about equally many rows."""
+    values, counts = np.unique(column, return_counts=True)
+    if max_bins is None or len(values) <= max_bins:
+        return values, values
+    middle_rank = np.cumsum(counts) - counts / 2
+    first = np.unique((middle_rank * max_bins / len(column)).astype(int), return_index=True)[1]
+    return values[first], values[np.append(first[1:], len(values)) - 1]

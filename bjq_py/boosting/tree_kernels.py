@@ -1,0 +1,201 @@
+"""The compiled loops of tree boosting.
+
+A tree is a list of splits in the order they were made. Split s divides the leaf ``parent[s]``:
+rows whose ``feature[s]`` is below ``threshold[s]`` go to node 2s + 1, the others to node 2s + 2.
+The root is node 0, and a split that was not made has the parent -1.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bjq_py._arrays import Bools, Floats, Ints, kernel
+from bjq_py.boosting.blockwise import TIE
+
+# A bin's sum of residuals is the real part and its row count the imaginary part, so that one
+# instruction updates both.
+Histogram = NDArray[np.complex128]
+
+_ROWS_IN_CACHE = 2048
+
+
+@kernel
+def draw_rows(uniforms: Floats, size: int) -> Bools:
+    """Pick exactly ``size`` rows by selection sampling, from one uniform number per row."""
+    n = len(uniforms)
+    drawn = np.zeros(n, dtype=np.bool_)
+    for i in range(n):
+        drawn[i] = uniforms[i] * (n - i) < size
+        size -= drawn[i]
+    return drawn
+
+
+@kernel
+def add_trees(
+    columns: Floats, parent: Ints, feature: Ints, threshold: Floats, value: Floats, total: Floats
+) -> None:
+    """Add every tree's leaf values to ``total``. ``columns`` is X transposed."""
+    for first in range(0, len(total), _ROWS_IN_CACHE):
+        part = total[first : first + _ROWS_IN_CACHE]
+        leaf = np.empty(len(part), dtype=np.uint32)
+        for tree in range(len(parent)):
+            leaf[:] = 0
+            for split in range(parent.shape[1]):
+                if parent[tree, split] >= 0:
+                    column = columns[feature[tree, split], first : first + _ROWS_IN_CACHE]
+                    _divide(leaf, parent[tree, split], split, column, threshold[tree, split])
+            for i in range(len(part)):
+                part[i] += value[tree, leaf[i]]
+
+
+@kernel
+def boost_trees(
+    columns: Floats,
+    bins: Ints,
+    first_bin: Ints,
+    low: Floats,
+    high: Floats,
+    weight: Floats,
+    drawn: Ints,
+    n_splits: int,
+    min_leaf: int,
+    rate: float,
+    y: Floats,
+    fitted: Floats,
+) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+    """Grow one tree per row of ``drawn``, best split first, and add each to ``fitted``.
+
+    ``columns`` is X transposed. ``bins`` has X's shape and numbers the bins across covariates:
+    covariate j has ``first_bin[j]`` up to ``first_bin[j + 1]``, in increasing order, and a bin's
+    values run from ``low`` to ``high``. ``drawn`` has one bit per row, lowest bit first.
+    Returns the trees' parents, features, thresholds and node values, and each covariate's gain.
+    """
+    n, n_trees, n_nodes = len(y), len(drawn), 2 * n_splits + 1
+    parent = np.full((n_trees, n_splits), -1)
+    feature, threshold = np.zeros_like(parent), np.zeros((n_trees, n_splits))
+    value, importances = np.zeros((n_trees, n_nodes)), np.zeros(len(columns))
+
+    # Each leaf that may still be split owns a slot of the histograms.
+    histograms = np.empty((n_splits, len(low)), dtype=np.complex128)
+    masses = np.empty((n_splits, len(low) if (weight != 1).any() else 0))
+    slot, best_feature = np.zeros(n_nodes, dtype=np.int64), np.zeros(n_nodes, dtype=np.int64)
+    gain, best_threshold = np.zeros(n_nodes), np.zeros(n_nodes)
+    total, mass = np.zeros(n_nodes), np.zeros(n_nodes)
+    sample, rows = np.empty(n + 1, dtype=np.uint32), np.empty(n + 1, dtype=np.uint32)
+    leaf, residual = np.empty(n, dtype=np.uint32), np.empty(n)
+
+    for tree in range(n_trees):
+        size = 0
+        for i in range(n):
+            sample[size] = i
+            size += (drawn[tree, i >> 3] >> (i & 7)) & 1
+        for i in range(n):
+            leaf[i], residual[i] = 0, weight[i] * (y[i] - fitted[i])
+        _fill(histograms[0], masses[0], bins, sample[:size], residual, weight)
+
+        for split in range(n_splits):
+            left, right = 2 * split + 1, 2 * split + 2
+            for node in range(max(left - 2, 0), left):
+                gain[node], best_feature[node], best_threshold[node] = _best_split(
+                    histograms[slot[node]], masses[slot[node]], first_bin, low, high, min_leaf
+                )
+            chosen = int(np.argmax(gain[:left]))
+            if gain[chosen] <= 0:
+                break
+            parent[tree, split], feature[tree, split] = chosen, best_feature[chosen]
+            threshold[tree, split] = best_threshold[chosen]
+            importances[best_feature[chosen]] += gain[chosen]
+            gain[chosen] = 0.0
+            _divide(leaf, chosen, split, columns[best_feature[chosen]], best_threshold[chosen])
+            if split + 1 == n_splits:
+                break
+            # Only the smaller child is counted. The larger is what remains of the parent.
+            small, large = left, right
+            count = _select(sample[:size], leaf, left, rows)
+            if 2 * count > histograms[slot[chosen], : first_bin[1]].sum().imag:
+                small, large = right, left
+                count = _select(sample[:size], leaf, right, rows)
+            slot[small], slot[large] = split + 1, slot[chosen]
+            _fill(histograms[split + 1], masses[split + 1], bins, rows[:count], residual, weight)
+            for b in range(histograms.shape[1]):
+                histograms[slot[large], b] -= histograms[split + 1, b]
+            for b in range(masses.shape[1]):
+                masses[slot[large], b] -= masses[split + 1, b]
+
+        total[:], mass[:] = 0.0, 0.0
+        for row in sample[:size]:
+            total[leaf[row]] += residual[row]
+            mass[leaf[row]] += weight[row]
+        for node in range(n_nodes):
+            value[tree, node] = rate * total[node] / mass[node] if mass[node] > 0 else 0.0
+        for i in range(n):
+            fitted[i] += value[tree, leaf[i]]
+    return parent, feature, threshold, value, importances
+
+
+@kernel
+def _divide(leaf: Ints, parent: int, split: int, column: Floats, threshold: float) -> None:
+    for i in range(len(leaf)):
+        child = 2 * split + 1 + (column[i] >= threshold)
+        leaf[i] = child if leaf[i] == parent else leaf[i]
+
+
+@kernel
+def _select(sample: Ints, leaf: Ints, node: int, rows: Ints) -> int:
+    """Put the sampled rows of one node at the front of ``rows``, and count them."""
+    count = 0
+    for row in sample:
+        rows[count] = row
+        count += leaf[row] == node
+    return count
+
+
+@kernel
+def _fill(
+    histogram: Histogram, masses: Floats, bins: Ints, rows: Ints, residual: Floats, weight: Floats
+) -> None:
+    """Count rows into bins. ``masses`` is empty when every weight is 1."""
+    histogram[:] = 0.0
+    for row in rows:
+        entry = complex(residual[row], 1.0)
+        for j in range(bins.shape[1]):
+            histogram[bins[row, j]] += entry
+    if len(masses):
+        masses[:] = 0.0
+        for row in rows:
+            for j in range(bins.shape[1]):
+                masses[bins[row, j]] += weight[row]
+
+
+@kernel
+def _best_split(
+    histogram: Histogram, masses: Floats, first_bin: Ints, low: Floats, high: Floats, min_leaf: int
+) -> tuple[float, int, float]:
+    """The gain, covariate and threshold of a leaf's best split. The gain is 0 if it has none."""
+    best_gain, best_feature, best_bin = 0.0, 0, 0
+    if len(first_bin) < 2:
+        return 0.0, 0, 0.0
+    weighted = len(masses) > 0
+    whole = histogram[: first_bin[1]].sum()
+    mass = masses[: first_bin[1]].sum() if weighted else whole.imag
+    to_beat = 0.0
+    for j in range(len(first_bin) - 1):
+        left, left_mass = 0j, 0.0
+        for b in range(first_bin[j], first_bin[j + 1]):
+            left += histogram[b]
+            left_mass = left_mass + masses[b] if weighted else left.imag
+            if whole.imag - left.imag < min_leaf:
+                break
+            # The gain is above / below. Comparing without dividing is much faster.
+            above = (left.real * mass - whole.real * left_mass) ** 2
+            below = left_mass * (mass - left_mass) * mass
+            if above > to_beat * below and left.imag >= min_leaf and histogram[b].imag > 0:
+                best_gain, best_feature, best_bin = above / below, j, b
+                to_beat = best_gain * TIE
+    if best_gain == 0:
+        return 0.0, 0, 0.0
+    following = best_bin + 1
+    while histogram[following].imag == 0:
+        following += 1
+    middle = (high[best_bin] + low[following]) / 2
+    # Between adjacent floating-point numbers there is no middle.
+    return best_gain, best_feature, middle if middle > high[best_bin] else low[following]

@@ -1,0 +1,142 @@
+"""Turn the user's columns into arrays, or say what is wrong with them."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.checks.messages import did_you_mean, listing, rows, show
+
+
+def require_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
+    """Require a DataFrame that has each of the names exactly once."""
+    if not isinstance(frame, pd.DataFrame):
+        raise ValueError(
+            f"Expected a pandas DataFrame, not {type(frame).__name__}. "
+            "For one patient, pass frame.loc[[label]] or pd.DataFrame([values])."
+        )
+    names = list(dict.fromkeys(names))
+    absent = [name for name in names if name not in frame.columns]
+    if absent:
+        unused = [name for name in frame.columns if name not in names]
+        raise ValueError(
+            f"The data have no column {listing(absent)}.{did_you_mean(absent[0], unused)}"
+        )
+    repeated = frame.columns[frame.columns.duplicated()].intersection(names)
+    if len(repeated):
+        raise ValueError(f"More than one column is named {listing(repeated)}. Rename or drop one.")
+
+
+def is_missing(column: pd.Series) -> Bools:
+    """Find missing values. Blank text counts as missing."""
+    missing = column.isna().to_numpy(dtype=bool)
+    if pd.api.types.is_numeric_dtype(column):
+        return missing
+    blanks = [v for v in column.dropna().unique() if isinstance(v, str) and not v.strip()]
+    return missing | column.isin(blanks).to_numpy(dtype=bool)
+
+
+def codes_of(column: pd.Series, levels: Sequence[Any]) -> Ints:
+    """Each value's position among the levels, or -1. Equal values match: 1, 1.0 and True."""
+    position = {level: code for code, level in enumerate(levels)}
+    found, values = pd.factorize(column)
+    return np.array([*(position.get(value, -1) for value in values), -1])[found]
+
+
+def is_number(value: Any) -> bool:
+    """Tell numbers and booleans from everything else."""
+    return isinstance(value, Real | Decimal | np.bool_)
+
+
+def levels_of(column: pd.Series) -> list[Any]:
+    """List the values present: in a categorical's own order, otherwise sorted."""
+    present = column[~is_missing(column)]
+    if isinstance(present.dtype, pd.CategoricalDtype):
+        levels = present.cat.remove_unused_categories().cat.categories.tolist()
+    else:
+        levels = sorted(present.unique().tolist(), key=lambda v: (not is_number(v), v))
+    # pandas makes floats of whole numbers as soon as one value is missing.
+    if all(isinstance(level, float) and level.is_integer() for level in levels):
+        return [int(level) for level in levels]
+    return levels
+
+
+def as_numbers(column: pd.Series, remedy: str = "Convert it to numbers.") -> Floats:
+    """Read a column as finite floats, with NaN where it is missing."""
+    if column.dtype.kind in "mMc":
+        raise ValueError(
+            f"Column {show(column.name)} has the type {column.dtype}. "
+            "Convert it to plain numbers, such as days since the first decision."
+        )
+    if not pd.api.types.is_numeric_dtype(column):
+        column = column.astype(object).mask(is_missing(column))
+        words = (column.notna() & ~column.map(is_number)).to_numpy(dtype=bool)
+        if words.any():
+            # Among numbers stored as text, the stray word is what the user has to find.
+            strays = words & pd.to_numeric(column.astype(str), errors="coerce").isna().to_numpy()
+            words = strays if strays.any() else words
+            raise ValueError(
+                f"Column {show(column.name)} must hold numbers, but has "
+                f"{listing(column[words].unique())} in {rows(column.index, words)}. {remedy}"
+            )
+    values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    refuse(column, np.isinf(values), "is infinite", "Correct those values.")
+    return values
+
+
+def refuse(column: pd.Series, where: Bools, problem: str, remedy: str) -> None:
+    """Raise an error that names the column and the rows, if any row has the problem."""
+    if where.any():
+        raise ValueError(
+            f"Column {show(column.name)} {problem} in {rows(column.index, where)}. {remedy}"
+        )
+
+
+def as_times(column: pd.Series, allow_missing: bool = False) -> Floats:
+    """Read times, which are finite and not negative."""
+    if pd.api.types.is_bool_dtype(column):
+        raise ValueError(
+            f"Column {show(column.name)} holds True and False, not times. "
+            "Are the time and the event swapped?"
+        )
+    times = as_numbers(column)
+    if not allow_missing:
+        refuse(column, np.isnan(times), "is missing", "Give each a time, or remove those rows.")
+    refuse(column, times < 0, "is negative", "Times count from the first decision.")
+    return times
+
+
+def as_follow_up(column: pd.Series) -> Floats:
+    """Read the times at which follow-up ends."""
+    times = as_times(column)
+    if not times.any():
+        raise ValueError(f"Column {show(column.name)} is 0 in every row, so there is no follow-up.")
+    return times
+
+
+def as_events(column: pd.Series, event_value: Any = None, offer_value: bool = True) -> Bools:
+    """Read an event indicator: 0 and 1, or two codes of which ``event_value`` is the event."""
+    refuse(column, is_missing(column), "is missing", "Mark each as an event or as censored.")
+    found = levels_of(column)
+    holds = f"Column {show(column.name)} holds {listing(found)}"
+    if event_value is None:
+        if not all(is_number(value) and value in (0, 1) for value in found):
+            code = show(found[-1])
+            remedy = f"pass event_value={code}" if offer_value else f"pass column == {code}"
+            raise ValueError(
+                f"{holds}, but events must be 0 (censored) or 1. "
+                f"If {code} marks the event, {remedy}."
+            )
+        event_value = 1
+    elif event_value not in found:
+        raise ValueError(f"{holds}, but never event_value={show(event_value)}.")
+    elif len(found) > 2:
+        raise ValueError(
+            f"{holds}, so it is not clear which codes mean censored. "
+            "Make a column that is 1 for the event and 0 otherwise."
+        )
+    return (column.astype(object) == event_value).to_numpy(dtype=bool)

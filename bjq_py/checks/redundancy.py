@@ -1,0 +1,73 @@
+"""Find covariates that add nothing to the others."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from bjq_py._arrays import Bools, Floats
+from bjq_py.checks.messages import listing
+
+# The share of a column's variance left unexplained below which it follows from the others.
+_COLLINEAR = 1e-10
+
+
+def varies(X: Floats) -> Bools:
+    """Mark the columns that are not constant, rounding error aside."""
+    low, high = X.min(axis=0), X.max(axis=0)
+    return high - low > 1e-14 * np.maximum(np.abs(low), np.abs(high))
+
+
+def independent(X: Floats) -> Bools:
+    """Mark the columns that do not follow from an intercept and the columns before them."""
+    keep = varies(X)
+    candidates = np.flatnonzero(keep)
+    unit = _unit_columns(X[:, candidates])
+    correlation = unit.T @ unit
+    # A Cholesky factorisation that passes over each column with nothing left to explain.
+    factor = np.zeros_like(correlation)
+    for j, column in enumerate(candidates):
+        left = correlation[j:, j] - factor[j:, :j] @ factor[j, :j]
+        keep[column] = left[0] > _COLLINEAR
+        if keep[column]:
+            factor[j:, j] = left / np.sqrt(left[0])
+    return keep
+
+
+def redundant(X: Floats) -> tuple[Bools, Bools]:
+    """Mark the constant columns, and those that follow from earlier ones.
+
+    With as many columns as rows every column follows from the rest, so only copies are marked.
+    """
+    varying = varies(X)
+    if varying.sum() < len(X):
+        return ~varying, varying & ~independent(X)
+    unit = _unit_columns(X[:, varying])
+    _, first = np.unique(np.round(unit, 10) + 0.0, axis=1, return_index=True)
+    copies = varying.copy()
+    copies[np.flatnonzero(varying)[first]] = False
+    return ~varying, copies
+
+
+def describe_redundant(
+    constant: Sequence[Hashable], collinear: Sequence[Hashable], shape: tuple[int, ...]
+) -> str:
+    """Word a warning about redundant columns. It is empty when there is nothing to say."""
+    parts = []
+    if constant:
+        parts.append(f"Constant covariates, which have no effect: {listing(constant, most=20)}.")
+    if collinear:
+        parts.append(
+            f"Covariates that duplicate or follow from earlier ones: {listing(collinear, most=20)}."
+            " Their separate effects cannot be told apart."
+        )
+    if shape[1] >= shape[0]:
+        parts.append(
+            f"With {shape[1]} covariates for {shape[0]} rows, many fits are equally good,"
+            " so read little into which covariates were selected."
+        )
+    return " ".join(parts)
+
+
+def _unit_columns(X: Floats) -> Floats:
+    centred = X - X.mean(axis=0)
+    return centred / np.linalg.norm(centred, axis=0)

@@ -1,0 +1,52 @@
+"""Checks on the arguments of estimators."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from bjq_py.checks.messages import did_you_mean, listing, show
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Require one of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{name}={show(value)} is not known. The choices are {listing(choices, most=20)}."
+            + did_you_mean(value, choices)
+        )
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Require a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
+
+
+def check_positive(name: str, value: Any, most: float = np.inf) -> None:
+    """Require a finite number above 0 and at most ``most``."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and np.isfinite(value) and 0 < value <= most):
+        limit = f" and at most {most:g}" if np.isfinite(most) else ""
+        raise ValueError(f"{name} must be a finite number above 0{limit}, not {show(value)}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {show(value)}.")
+
+
+def draw_seed(random_state: Any) -> int:
+    """Turn any ``random_state`` into one integer, so that every refit can repeat its draws."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31 - 1))
+    if random_state is None:
+        # Fresh entropy: NumPy's global generator belongs to the user.
+        return draw_seed(np.random.default_rng())
+    if isinstance(random_state, Integral):
+        check_count("random_state", random_state, least=0)
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31 - 1))

@@ -1,0 +1,59 @@
+"""``bjq demo``."""
+
+from bjq_py.datasets import load_actg175, simulate_remission_trial
+from bjq_py.datasets.actg175 import ARM_NAMES, BASELINE
+from bjq_py.learners.q_learning import QLearner
+from bjq_py.trial.objectives import RestrictedMean
+from bjq_py.trial.trial import Trial
+
+_PLAIN_NAMES = {
+    "wtkg": "weight (kg)",
+    "hemo": "haemophilia",
+    "homo": "homosexual activity",
+    "drugs": "injected drugs",
+    "karnof": "Karnofsky score",
+    "oprior": "other prior therapy",
+    "z30": "recent zidovudine",
+    "preanti": "days of prior therapy",
+    "race": "non-white",
+    "gender": "male",
+    "str2": "any prior therapy",
+    "strat": "prior therapy stratum",
+    "symptom": "symptomatic",
+    "cd40": "CD4 count",
+    "cd80": "CD8 count",
+}
+
+
+def run_demo() -> int:
+    """Learn and print one regime for a real trial and one for a simulated two-stage trial."""
+    _heading(
+        "ACTG 175: which antiretroviral regimen, for whom?",
+        "The event is a 50% fall in CD4 count, AIDS or death. Times are in days.",
+    )
+    frame = load_actg175().rename(columns=_PLAIN_NAMES)
+    frame["regimen"] = frame["arms"].map(ARM_NAMES)
+    covariates = [_PLAIN_NAMES.get(name, name) for name in BASELINE]
+    trial = Trial(frame, time="days", event="cens", treatment="regimen", covariates=covariates)
+    print(QLearner("tree", objective=RestrictedMean(1000), random_state=0).fit(trial).summary())
+
+    print()
+    _heading(
+        "A simulated leukaemia trial: which induction, and which maintenance after a response?",
+        "The event is death. Times are in months.",
+    )
+    simulated = simulate_remission_trial(random_state=0)
+    regime = QLearner("tree", objective=RestrictedMean(36), random_state=0).fit(simulated.trial)
+    print(regime.summary())
+    print("\nHere the truth is known. The recommended arm is the one with the longer true survival")
+    for stage in (1, 2):
+        recommended = regime.recommend(simulated.trial, stage).dropna()
+        right = recommended == simulated.best_arm(stage)[recommended.index]
+        print(f"  for {right.mean():.0%} of the patients at stage {stage}")
+    print("\nThis is a research analysis, not clinical advice.")
+    return 0
+
+
+def _heading(question: str, setting: str) -> None:
+    print(question, "=" * len(question), setting, sep="\n")
+    print("The method is Q-learning with Buckley-James tree boosting.\n", flush=True)

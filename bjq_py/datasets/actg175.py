@@ -1,0 +1,47 @@
+"""ACTG 175: four antiretroviral regimens in adults with HIV."""
+
+from importlib.metadata import distribution
+
+import pandas as pd
+
+from bjq_py.trial.trial import Trial
+
+BASELINE = (
+    "age", "wtkg", "hemo", "homo", "drugs", "karnof", "oprior", "z30",
+    "preanti", "race", "gender", "str2", "strat", "symptom", "cd40", "cd80",
+)  # fmt: skip
+ARM_NAMES = {
+    0: "zidovudine",
+    1: "zidovudine + didanosine",
+    2: "zidovudine + zalcitabine",
+    3: "didanosine",
+}
+
+
+def load_actg175() -> pd.DataFrame:
+    """Load ACTG 175 (Hammer et al. 1996) as the R package speff2trial has it.
+
+    It is read from the copy that lifelines installs, so it needs neither R nor a network.
+
+    Returns
+    -------
+    DataFrame of shape (2139, 27)
+        ``days`` is the follow-up and ``cens`` is 1 for an **event**. ``arms`` is 0 for zidovudine,
+        1 for zidovudine + didanosine, 2 for zidovudine + zalcitabine and 3 for didanosine.
+        ``offtrt``, ``cd420``, ``cd496``, ``r`` and ``cd820`` were measured after randomization, and
+        must not be used to choose a treatment.
+    """
+    # Found without importing lifelines, which takes a second.
+    path = distribution("lifelines").locate_file("lifelines/datasets/ACTG175.csv")
+    return pd.read_csv(str(path), index_col=0).reset_index(drop=True)
+
+
+def actg175_trial() -> Trial:
+    """ACTG 175 as a one-stage trial with four arms and its 16 baseline covariates.
+
+    Returns
+    -------
+    Trial
+        With the columns and arm labels of ``load_actg175``.
+    """
+    return Trial(load_actg175(), time="days", event="cens", treatment="arms", covariates=BASELINE)

@@ -1,0 +1,174 @@
+"""The simulated trials of Lee and Kim's two Buckley-James papers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bjq_py._arrays import Floats
+from bjq_py.checks.settings import check_count, draw_seed
+from bjq_py.trial.stage import Stage
+from bjq_py.trial.trial import Trial, stage_position
+
+# The papers' normal errors can make a stage's time negative, so it is held at this or more.
+_SHORTEST_STAGE = 0.1
+
+
+@dataclass(frozen=True, repr=False)
+class SimulatedTrial:
+    """A simulated trial together with its truth.
+
+    Attributes
+    ----------
+    trial : Trial
+    """
+
+    trial: Trial
+    _q_values: Sequence[pd.DataFrame]
+
+    def q_values(self, stage: int = 1) -> pd.DataFrame:
+        """The true, unrestricted mean time still to come under each arm, if the best arms follow.
+
+        Parameters
+        ----------
+        stage : int, default=1
+
+        Returns
+        -------
+        DataFrame
+            One row per patient of the trial, reached or not, and one column per arm.
+        """
+        return self._q_values[stage_position(stage, len(self._q_values))].copy()
+
+    def best_arm(self, stage: int = 1) -> pd.Series:
+        """The arm with the highest true Q-value.
+
+        Parameters
+        ----------
+        stage : int, default=1
+
+        Returns
+        -------
+        Series
+        """
+        return self.q_values(stage).idxmax(axis=1)
+
+    def __repr__(self) -> str:
+        return f"Simulated {self.trial!r}"
+
+
+def simulate_cd4_trial(
+    n: int = 500, n_stages: int = 1, *, random_state: Any = None
+) -> SimulatedTrial:
+    """Simulate the trial of Lee and Kim, *Counterfactual Survival Q-learning via BJ Boosting*.
+
+    Arm 1 is better at a high CD4 count, through a nonlinear effect. About half the patients are
+    censored. docs/datasets.md has the formulas.
+
+    Parameters
+    ----------
+    n : int, default=500
+    n_stages : int, default=1
+        The paper has 1 and 2.
+    random_state : int or NumPy generator, optional
+
+    Returns
+    -------
+    SimulatedTrial
+        With the columns ``sex``, ``bmi``, ``age``, ``time`` and ``event``, and ``cd4_k``, ``arm_k``
+        and ``start_k`` for stage k.
+    """
+    check_count("n", n, least=2)
+    rng = np.random.default_rng(draw_seed(random_state))
+    sex, bmi, age = rng.integers(2, size=n), rng.normal(25, 5, n), rng.normal(50, 10, n)
+    bmi, age = np.maximum(bmi, 1.0), np.maximum(age, 0.0)
+    level = 10 + 0.4 * sex - 0.4 * np.log(bmi) - 0.01 * np.sqrt(age)
+
+    def location(cd4: Floats, arm: Any) -> Floats:
+        centred = cd4**2.3 - 2**2.3
+        return level - centred + arm * (0.05 + 1.3 * centred)
+
+    baseline = pd.DataFrame({"sex": sex, "bmi": bmi, "age": age})
+    return _simulate(baseline, "cd4", (1, 3), location, n_stages, 0.0, rng)
+
+
+def simulate_tumor_trial(
+    n: int = 500, n_stages: int = 1, *, missing: float = 0.0, random_state: Any = None
+) -> SimulatedTrial:
+    """Simulate the trial of Lee and Kim, *Counterfactual Q-Learning via the Linear BJ Method*.
+
+    Arm 1 is better for a tumour that has grown, through a linear effect. About half the patients
+    are censored. docs/datasets.md has the formulas.
+
+    Parameters
+    ----------
+    n : int, default=500
+    n_stages : int, default=1
+        The paper has 1 and 2.
+    missing : float, default=0.0
+        The chance that a tumour size is missing, completely at random. The truth still uses it.
+    random_state : int or NumPy generator, optional
+
+    Returns
+    -------
+    SimulatedTrial
+        With the columns ``sex``, ``time`` and ``event``, and ``tumor_k``, ``arm_k`` and ``start_k``
+        for stage k.
+    """
+    check_count("n", n, least=2)
+    if not 0 <= missing < 1:
+        raise ValueError(f"missing must be at least 0 and below 1, not {missing!r}.")
+    rng = np.random.default_rng(draw_seed(random_state))
+    sex = rng.integers(2, size=n)
+
+    def location(tumor: Floats, arm: Any) -> Floats:
+        return 10 + 0.1 * sex - tumor + arm * (0.01 + 1.3 * tumor)
+
+    return _simulate(pd.DataFrame({"sex": sex}), "tumor", (-1, 3), location, n_stages, missing, rng)
+
+
+def _simulate(
+    frame: pd.DataFrame,
+    marker: str,
+    marker_range: tuple[float, float],
+    location: Callable[[Floats, Any], Floats],
+    n_stages: int,
+    missing: float,
+    rng: np.random.Generator,
+) -> SimulatedTrial:
+    """Each stage draws a new uniform marker, and lasts ``location`` plus a standard normal."""
+    check_count("n_stages", n_stages, least=1)
+    n, baseline = len(frame), list(frame.columns)
+    markers = rng.uniform(*marker_range, (n_stages, n))
+    arms = rng.integers(2, size=(n_stages, n))
+    durations = np.maximum(location(markers, arms) + rng.normal(size=arms.shape), _SHORTEST_STAGE)
+    ends = np.cumsum(durations, axis=0)
+    censoring = rng.uniform(np.quantile(ends[-1], 0.2), np.quantile(ends[-1], 0.8), n)
+    recorded = np.where(rng.random(markers.shape) < missing, np.nan, markers)
+
+    def mean_durations(values: Any) -> Floats:
+        above = np.array([location(values, arm) for arm in (0, 1)]).T - _SHORTEST_STAGE
+        return _SHORTEST_STAGE + above * ndtr(above) + np.exp(-(above**2) / 2) / np.sqrt(2 * np.pi)
+
+    # The best mean of a stage whose marker is not drawn yet, by the midpoint rule.
+    grid = np.linspace(*marker_range, 401)[1::2] if n_stages > 1 else np.empty(0)
+    future = sum((mean_durations(value).max(axis=1) / len(grid) for value in grid), np.zeros(n))
+
+    stages, truths = [], []
+    for k in range(n_stages):
+        names = [f"{marker}_{k + 1}", f"arm_{k + 1}", f"start_{k + 1}"]
+        frame[names[0]], frame[names[1]] = recorded[k], arms[k]
+        if k:
+            frame[names[2]] = ends[k - 1]
+            frame[names] = frame[names].where(pd.Series(ends[k - 1] < censoring), axis=0)
+            stages.append(Stage(names[1], [names[0]], start=names[2]))
+        else:
+            stages.append(Stage(names[1], [*baseline, names[0]]))
+        later = (n_stages - 1 - k) * future[:, None]
+        truths.append(pd.DataFrame(mean_durations(markers[k]) + later))
+    frame["time"] = np.minimum(ends[-1], censoring)
+    frame["event"] = (ends[-1] <= censoring).astype(int)
+    return SimulatedTrial(Trial(frame, time="time", event="event", stages=stages), truths)

@@ -1,0 +1,86 @@
+"""A simulated two-stage trial in which many patients never reach the second decision."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from bjq_py._arrays import Floats
+from bjq_py.checks.settings import check_count, draw_seed
+from bjq_py.datasets.papers import SimulatedTrial
+from bjq_py.trial.stage import Stage
+from bjq_py.trial.trial import Trial
+
+_INDUCTIONS = ["intensive", "standard"]
+_MAINTENANCES = ["chemotherapy", "targeted"]
+_SPREAD = 0.5
+_LONGEST_FOLLOW_UP = 72
+
+
+def simulate_remission_trial(n: int = 600, *, random_state: Any = None) -> SimulatedTrial:
+    """Simulate induction, and then maintenance for the patients who respond.
+
+    Intensive induction is better for younger patients, and targeted maintenance for a high marker.
+    Patients die or are censored in both stages. docs/datasets.md has the formulas.
+
+    Parameters
+    ----------
+    n : int, default=600
+    random_state : int or NumPy generator, optional
+
+    Returns
+    -------
+    SimulatedTrial
+        With the columns ``age``, ``wbc``, ``induction``, ``response_month``, ``marker``,
+        ``maintenance``, ``months`` and ``died``.
+    """
+    check_count("n", n, least=2)
+    rng = np.random.default_rng(draw_seed(random_state))
+    age, wbc = rng.integers(45, 81, n), np.round(np.exp(rng.normal(2.5, 0.7, n)), 1)
+    marker = np.round(rng.uniform(0, 10, n), 1)
+    intensive, targeted = rng.random((2, n)) < 0.5
+    decade = (age - 62) / 10
+
+    def first_median(intensive: Any) -> Floats:
+        return np.exp(1.4 - 0.01 * wbc - 0.1 * intensive)
+
+    def response_chance(intensive: Any) -> Floats:
+        return expit(0.7 - 0.2 * decade + intensive * (0.1 - 0.9 * decade))
+
+    def second_median(marker: Any, targeted: Any) -> Floats:
+        return np.exp(2.7 - 0.1 * decade + targeted * 0.12 * (marker - 4.55))
+
+    first = first_median(intensive) * rng.lognormal(0, _SPREAD, n)
+    responds = rng.random(n) < response_chance(intensive)
+    death = first + responds * second_median(marker, targeted) * rng.lognormal(0, _SPREAD, n)
+    censoring = rng.uniform(0, _LONGEST_FOLLOW_UP, n)
+    reached = responds & (first < censoring)
+    frame = pd.DataFrame(
+        {
+            "age": age,
+            "wbc": wbc,
+            "induction": np.where(intensive, *_INDUCTIONS),
+            "response_month": np.where(reached, first, np.nan),
+            "marker": np.where(reached, marker, np.nan),
+            "maintenance": pd.Series(np.where(targeted, *_MAINTENANCES[::-1])).where(reached),
+            "months": np.minimum(death, censoring),
+            "died": (death <= censoring).astype(int),
+        }
+    )
+    stages = [
+        Stage("induction", covariates=["age", "wbc"]),
+        Stage("maintenance", start="response_month", covariates=["marker"]),
+    ]
+
+    to_mean = np.exp(_SPREAD**2 / 2)
+    # Rounding leaves the two end values of the marker half the chance of the others.
+    best_by_marker = [np.maximum(*(second_median(m / 10, t) for t in (0, 1))) for m in range(101)]
+    best_second = np.trapezoid(best_by_marker, dx=1 / 100, axis=0)
+    first_q = [first_median(i) + response_chance(i) * best_second for i in (1, 0)]
+    second_q = [second_median(marker, t) for t in (0, 1)]
+    truths = [
+        pd.DataFrame(dict(zip(arms, values, strict=True))) * to_mean
+        for arms, values in [(_INDUCTIONS, first_q), (_MAINTENANCES, second_q)]
+    ]
+    return SimulatedTrial(Trial(frame, time="months", event="died", stages=stages), truths)

@@ -1,0 +1,1 @@
+"""Learners: estimators that are fitted on a Trial and then are a regime."""

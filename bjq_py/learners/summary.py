@@ -1,0 +1,121 @@
+"""A fitted regime in words and small tables."""
+
+import textwrap
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Floats, Ints
+from bjq_py.checks.messages import counted, show
+from bjq_py.trial.objectives import GeometricMean, Objective, RestrictedMean, SurvivalAt
+from bjq_py.trial.trial import Trial
+
+_FEATURES_SHOWN = 3
+_WIDTH = 88
+_MEANINGS = {
+    RestrictedMean: "the mean event-free time from the decision to the horizon",
+    SurvivalAt: "the chance of being event-free at that time",
+    GeometricMean: "the geometric mean of the event-free time after the decision",
+}
+
+
+@dataclass(frozen=True)
+class StageSummary:
+    """One stage's figures by arm, and the features that most set the recommended groups apart."""
+
+    treatment: Hashable
+    table: pd.DataFrame
+    profiles: pd.DataFrame
+
+
+def summarise_stage(
+    trial: Trial, k: int, features: pd.DataFrame, q_values: Floats, best: Ints
+) -> StageSummary:
+    """Summarise the decisions for the patients treated at stage k (from 0)."""
+    timeline = trial._timelines[k]
+    treated, n_arms = timeline.arm >= 0, len(timeline.arms)
+    features, q_values, best = features[treated], q_values[treated], best[treated]
+    arms = pd.Index(timeline.arms, tupleize_cols=False)
+    table = pd.DataFrame(
+        {
+            "patients": np.bincount(timeline.arm[treated], minlength=n_arms),
+            "events": np.bincount(
+                timeline.arm[treated & trial._event[timeline.rows]], minlength=n_arms
+            ),
+            "mean_q": np.nanmean(q_values, axis=0),
+            "recommended": np.bincount(best, minlength=n_arms),
+        },
+        index=arms,
+    )
+    groups = features.groupby(best)
+    explained = (groups.transform("mean").var(ddof=0) / features.var(ddof=0)).fillna(0.0)
+    shown = explained[explained > 0.01].nlargest(_FEATURES_SHOWN).index
+    profiles = groups.mean()[shown]
+    return StageSummary(trial.stages[k].treatment, table, profiles.set_axis(arms[profiles.index]))
+
+
+@dataclass(frozen=True, repr=False)
+class RegimeSummary:
+    """What a regime recommends for its own training patients. It prints as text."""
+
+    _objective: Objective
+    _stages: Sequence[StageSummary]
+    _n_imputed: dict[int, dict[Hashable, int]]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By stage and arm: ``patients``, their ``events``, ``mean_q`` and ``recommended``."""
+        tables = {k + 1: stage.table for k, stage in enumerate(self._stages)}
+        return pd.concat(tables, names=["stage", "arm"])
+
+    def __repr__(self) -> str:
+        later = ", if the recommended arms follow" if len(self._stages) > 1 else ""
+        parts = [
+            _wrap(
+                f"Objective: {self._objective}. Q is {_MEANINGS[type(self._objective)]}{later}. "
+                "Mean Q averages it over all the patients who could get the arm."
+            )
+        ]
+        parts += [self._describe(k + 1, stage) for k, stage in enumerate(self._stages)]
+        parts.append(
+            _wrap(
+                "These figures come from the patients that the regime was learned on. They do not "
+                "show that it is better than giving everyone one arm."
+            )
+        )
+        return "\n\n".join(parts)
+
+    def _describe(self, number: int, stage: StageSummary) -> str:
+        table, total = stage.table, stage.table["patients"].sum()
+        shown = pd.DataFrame(
+            {
+                "treated": table["patients"],
+                "events": table["events"],
+                "mean Q": _figures(table["mean_q"]),
+                "recommended for": [f"{n} ({n / total:.0%})" for n in table["recommended"]],
+            }
+        )
+        lines = [f"Stage {number}, {stage.treatment}: {counted(total, 'patient')}", _indent(shown)]
+        if stage.profiles.shape[1]:
+            lines.append("  The average patient for whom each arm is recommended:")
+            lines.append(_indent(stage.profiles.apply(_figures)))
+        if imputed := self._n_imputed[number]:
+            counts = ", ".join(f"{show(name)} for {count}" for name, count in imputed.items())
+            lines.append(_wrap(f"  Imputed: {counts}."))
+        return "\n".join(lines)
+
+
+def _figures(values: pd.Series) -> pd.Series:
+    """Write a column with as many decimals as give its largest value three figures."""
+    decimals = max(2 - int(np.floor(np.log10(values.abs().max() or 1))), 0)
+    return values.map(lambda value: f"{value:.{decimals}f}")
+
+
+def _indent(table: pd.DataFrame) -> str:
+    return textwrap.indent(table.to_string(col_space=9), "    ")
+
+
+def _wrap(text: str) -> str:
+    return textwrap.fill(text, _WIDTH)

@@ -1,0 +1,1 @@
+"""Outcome models: scikit-learn estimators from covariates to a censored time."""

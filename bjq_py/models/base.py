@@ -1,0 +1,248 @@
+"""What every outcome model shares: reading its inputs, and its predictions."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from bjq_py._arrays import Floats
+from bjq_py.checks.columns import require_columns
+from bjq_py.checks.messages import counted, warn
+from bjq_py.checks.redundancy import describe_redundant, redundant
+from bjq_py.exceptions import RedundantCovariateWarning, TailWarning
+from bjq_py.models.inputs import as_frame, read_covariates, read_outcome
+from bjq_py.survival.censored import Censored
+from bjq_py.survival.lifetimes import Lifetimes
+from bjq_py.survival.ranks import concordance
+
+LEAST_EVENTS = 2
+
+
+class OutcomeModel(BaseEstimator, ABC):
+    """A regression from covariates to the distribution of a censored time."""
+
+    n_features_in_: int
+    imputed_times_: Floats
+    tail_share_: float
+
+    @abstractmethod
+    def _fit(self, X: Floats, times: Censored) -> None:
+        """Fit on checked arrays with positive weights, and set ``tail_share_``."""
+
+    @abstractmethod
+    def _lifetimes(self, X: Floats) -> Lifetimes:
+        """Predict the distribution for each row of a checked array."""
+
+    @abstractmethod
+    def _impute(self, X: Floats, times: Censored) -> Floats:
+        """Complete the censored times from the fitted model."""
+
+    @abstractmethod
+    def _for_means(self) -> "OutcomeModel":
+        """An unfitted model of like flexibility that predicts the mean of any uncensored number."""
+
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_patients, n_covariates)
+            Numeric covariates with none missing.
+        y : DataFrame, pair of arrays, or structured array
+            The time and the event (1, or 0 if censored), in that order. scikit-survival's
+            structured array is accepted as it is. An optional third column is 1 where the event
+            happened at some unknown moment *before* the time; the event is 0 in those rows.
+        sample_weight : array of shape (n_patients,), optional
+            Rows with weight 0 take no part in the fit.
+
+        Returns
+        -------
+        self
+        """
+        frame = as_frame(X)
+        if not len(frame):
+            raise ValueError("X has no rows.")
+        require_columns(frame, frame.columns)
+        times = read_outcome(X, y, sample_weight)
+        return self._fit_outcome(frame, times, named=hasattr(X, "columns"))
+
+    def _fit_outcome(self, frame: pd.DataFrame, times: Censored, named: bool = True) -> Self:
+        covariates = read_covariates(frame)
+        used = np.flatnonzero(times.weight > 0)
+        n_events = int(times.exact[used].sum())
+        if n_events < LEAST_EVENTS:
+            raise ValueError(
+                f"There {'is' if n_events == 1 else 'are'} {counted(n_events, 'event')} in "
+                f"{counted(len(used), 'row')}, and a model needs at least {LEAST_EVENTS}. "
+                "Check that 1 marks the event."
+            )
+        # One order for all orders of the rows, so that folds, subsamples and rounding agree.
+        used = used[canonical_order(covariates[used], times.take(used))]
+        self._fit(covariates[used], times.take(used))
+        _warn_if_redundant(covariates[used], frame.columns)
+
+        self.n_features_in_ = frame.shape[1]
+        self._longest_time = float(times.value[used].max())
+        self._columns = list(frame.columns) if named else None
+        self.__dict__.pop("feature_names_in_", None)
+        if self._columns and all(isinstance(name, str) for name in self._columns):
+            self.feature_names_in_ = np.array(self._columns, dtype=object)
+        self.imputed_times_ = np.where(times.exact, times.value, self._impute(covariates, times))
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Predict a typical survival time. Higher is better.
+
+        This is exp of the mean log time for a Buckley-James model on the log scale, and the mean
+        time otherwise.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_patients, n_covariates)
+            A DataFrame is matched to the training columns by name.
+
+        Returns
+        -------
+        ndarray of shape (n_patients,)
+
+        Warns
+        -----
+        TailWarning
+            If ``tail_share_`` is above one half. The patients' order is still sound.
+        """
+        lifetimes = self._predict_lifetimes(X)
+        self._warn_if_tail_heavy()
+        return lifetimes.ranking
+
+    def predict_mean(self, X: Any) -> Floats:
+        """Predict the mean survival time.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_patients, n_covariates)
+
+        Returns
+        -------
+        ndarray of shape (n_patients,)
+
+        Warns
+        -----
+        TailWarning
+            If ``tail_share_`` is above one half.
+        """
+        lifetimes = self._predict_lifetimes(X)
+        self._warn_if_tail_heavy()
+        return lifetimes.restricted_mean(np.inf)
+
+    def predict_restricted_mean(self, X: Any, horizon: ArrayLike) -> Floats:
+        """Predict the mean time survived up to a horizon.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_patients, n_covariates)
+        horizon : float or array of shape (n_patients,)
+
+        Returns
+        -------
+        ndarray of shape (n_patients,)
+
+        Warns
+        -----
+        TailWarning
+            If the horizon is beyond all follow-up and ``tail_share_`` is above one half.
+        """
+        lifetimes = self._predict_lifetimes(X)
+        horizons = _as_times("horizon", horizon)
+        if len(horizons) not in (1, len(X)):
+            raise ValueError(f"horizon must be one number or one per row, not {len(horizons)}.")
+        if horizons.max() > self._longest_time:
+            self._warn_if_tail_heavy()
+        return lifetimes.restricted_mean(horizons)
+
+    def predict_survival(self, X: Any, times: ArrayLike) -> Floats:
+        """Predict the probability of surviving beyond each time.
+
+        Like a Kaplan-Meier curve, a patient's curve stays flat where the data end.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_patients, n_covariates)
+        times : float or array of shape (n_times,)
+
+        Returns
+        -------
+        ndarray of shape (n_patients, n_times)
+        """
+        lifetimes = self._predict_lifetimes(X)
+        return np.column_stack([lifetimes.survival(time) for time in _as_times("times", times)])
+
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+        """Harrell's concordance between predicted and observed times.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for ``fit``. A pair of patients counts with the product of their weights.
+
+        Returns
+        -------
+        float
+            1 is a perfect ordering and 0.5 is chance.
+        """
+        ranking = self._predict_lifetimes(X).ranking
+        return concordance(read_outcome(X, y, sample_weight), ranking)
+
+    def _predict_lifetimes(self, X: Any) -> Lifetimes:
+        check_is_fitted(self, "imputed_times_")
+        frame = as_frame(X)
+        if self._columns is not None and hasattr(X, "columns"):
+            require_columns(frame, self._columns)
+            frame = frame[self._columns]
+        elif frame.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {counted(frame.shape[1], 'column')}, "
+                f"but the model was fitted on {self.n_features_in_}."
+            )
+        return self._lifetimes(read_covariates(frame))
+
+    def _warn_if_tail_heavy(self) -> None:
+        if self.tail_share_ > 0.5:
+            warn(
+                f"{self.tail_share_:.0%} of the unrestricted mean rests on the largest residual, "
+                "which stands in for everyone who outlives follow-up. The mean is probably too "
+                "low, by an amount that the data cannot tell. Use a restricted mean, with a "
+                "horizon inside follow-up.",
+                TailWarning,
+            )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+
+def canonical_order(X: Floats, times: Censored) -> np.ndarray:
+    """An order of the rows that depends only on their contents: by status, then time."""
+    order = np.lexsort((times.value, times.status))
+    tied = (np.diff(times.value[order]) == 0) & (np.diff(times.status[order]) == 0)
+    if not tied.any():
+        return order
+    return np.lexsort((times.weight, *X.T[::-1], times.value, times.status))
+
+
+def _warn_if_redundant(X: Floats, names: pd.Index) -> None:
+    constant, collinear = redundant(X)
+    if message := describe_redundant(list(names[constant]), list(names[collinear]), X.shape):
+        warn(message, RedundantCovariateWarning)
+
+
+def _as_times(name: str, value: ArrayLike) -> Floats:
+    times = np.atleast_1d(np.asarray(value, dtype=float))
+    if times.ndim != 1 or not len(times) or not (np.isfinite(times) & (times >= 0)).all():
+        raise ValueError(f"{name} must be one or more finite numbers, none of them negative.")
+    return times

@@ -1,0 +1,281 @@
+"""Buckley-James regression as a scikit-learn estimator."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone, is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from bjq_py._arrays import Floats
+from bjq_py.boosting.base import Fitter, Regression
+from bjq_py.boosting.componentwise import Componentwise
+from bjq_py.boosting.external import External
+from bjq_py.boosting.least_squares import LeastSquares
+from bjq_py.boosting.spline import Splines
+from bjq_py.boosting.tree import Trees, TreeSettings
+from bjq_py.checks.messages import counted, show, warn
+from bjq_py.checks.settings import check_choice, check_count, check_positive, draw_seed
+from bjq_py.models.base import OutcomeModel
+from bjq_py.models.loop import solve
+from bjq_py.models.tuning import CrossValidation, best_count
+from bjq_py.survival.censored import RIGHT_CENSORED, Censored, smallest_time
+from bjq_py.survival.lifetimes import ShiftedLifetimes
+from bjq_py.survival.residuals import residual_distribution
+
+LEARNERS = ("linear", "componentwise", "twin", "tree", "spline")
+
+
+class BuckleyJames(OutcomeModel):
+    """Buckley-James regression for censored times, with a choice of learners.
+
+    The model is log T = f(x) + e, or T = f(x) + e, where the residuals e share one distribution of
+    any shape. Censored times are imputed and f is refitted in turn (docs/methods.md, equations 1
+    to 6).
+
+    Parameters
+    ----------
+    learner : {"componentwise", "linear", "twin", "tree", "spline"} or scikit-learn regressor
+        How f is fitted: by componentwise linear boosting, least squares, twin boosting, tree
+        boosting, componentwise P-spline boosting, or the given regressor.
+    scale : {"log", "time"}, default="log"
+        The scale on which covariates act additively. On the log scale a time of 0 counts as half
+        the least positive time, with a warning.
+    n_steps : int, optional
+        Boosting steps (of the first round, for twin). By default, chosen by cross-validation.
+    twin_steps : int, optional
+        Steps of twin boosting's second round. By default, chosen by cross-validation.
+    twin_rule : {"coefficient", "correlation"}, default="coefficient"
+        How the second round favours covariates: by their standardised first-round coefficient, as
+        R's bujar does on standardised data, or by Algorithm 1 of Lee and Kim.
+    learning_rate : float, default=0.1
+        The share of each boosting step that is taken.
+    n_splits : int, default=2
+        Splits per tree, grown best first. 1 gives an additive model.
+    min_leaf : int, default=10
+        The fewest subsampled rows in a leaf.
+    subsample : float, default=0.5
+        The share of the rows that each tree sees.
+    max_bins : int or None, default=64
+        Trees split between at most this many groups of a covariate's values. None tries all.
+    cv : int, default=5
+        Folds for choosing step counts.
+    max_iter : int, default=200
+        The most passes of imputing and refitting.
+    tol : float, default=1e-4
+        The loop has converged when a pass moves the fitted values by at most this many standard
+        deviations of the response, in root mean square.
+    random_state : int or NumPy generator, optional
+        Seeds the trees' subsamples, and a regressor that has no seed of its own. The other
+        learners use no random numbers.
+
+    Attributes
+    ----------
+    imputed_times_ : ndarray of shape (n_patients,)
+        The training times, with each censored one replaced by its conditional mean on ``scale``.
+    coef_ : ndarray of shape (n_covariates,)
+        For linear learners, on ``scale`` and in the covariates' own units.
+    intercept_ : float
+        For linear learners.
+    feature_importances_ : ndarray of shape (n_covariates,)
+        Shares that sum to 1, or all 0 for a constant fit.
+    n_steps_, twin_steps_ : int or None
+        The step counts used.
+    cv_results_ : DataFrame
+        The held-out ``loss`` of each ``count`` tried for each ``parameter``.
+    n_iter_ : int
+        The number of passes.
+    convergence_ : {"converged", "oscillated", "max_iter"}
+        How the loop ended. After an oscillation, the model is the fit to the average of the last
+        six imputations.
+    changes_ : ndarray of shape (n_iter_ - 1,)
+        How far each pass after the first moved the fit, in the units of ``tol``.
+    tail_share_ : float
+        The share of the mean that comes from the largest residual, or 0 with no right censoring.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_covariates,)
+        Present when X has text column names.
+
+    Examples
+    --------
+    >>> from bjq_py import BuckleyJames, datasets
+    >>> frame = datasets.load_actg175().query("arms == 1")
+    >>> X, y = frame[["age", "karnof", "cd40"]], frame[["days", "cens"]]
+    >>> model = BuckleyJames("tree", random_state=0).fit(X, y)
+    >>> model.predict_restricted_mean(X, 1000).shape
+    (522,)
+    """
+
+    def __init__(
+        self,
+        learner: Any = "componentwise",
+        *,
+        scale: str = "log",
+        n_steps: int | None = None,
+        twin_steps: int | None = None,
+        twin_rule: str = "coefficient",
+        learning_rate: float = 0.1,
+        n_splits: int = 2,
+        min_leaf: int = 10,
+        subsample: float = 0.5,
+        max_bins: int | None = 64,
+        cv: int = 5,
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        random_state: Any = None,
+    ) -> None:
+        self.learner = learner
+        self.scale = scale
+        self.n_steps = n_steps
+        self.twin_steps = twin_steps
+        self.twin_rule = twin_rule
+        self.learning_rate = learning_rate
+        self.n_splits = n_splits
+        self.min_leaf = min_leaf
+        self.subsample = subsample
+        self.max_bins = max_bins
+        self.cv = cv
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    @property
+    def coef_(self) -> Floats:
+        """The coefficients of a linear learner."""
+        return self._part("coef", "coef_")
+
+    @property
+    def intercept_(self) -> float:
+        """The intercept of a linear learner."""
+        self._part("coef", "intercept_")
+        return self._part("intercept", "intercept_")
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """Each covariate's share of the fit."""
+        importances = self._part("importances", "feature_importances_")
+        return importances / (importances.sum() or 1.0)
+
+    def _part(self, name: str, public_name: str) -> Any:
+        check_is_fitted(self, "imputed_times_")
+        if not hasattr(self._function, name):
+            raise AttributeError(f"The learner {show(self.learner)} has no {public_name}.")
+        return getattr(self._function, name)
+
+    def _fit(self, X: Floats, times: Censored) -> None:
+        self._check_settings()
+        self._log_scale, self._smallest_time = self.scale == "log", smallest_time(times.value)
+        if self._log_scale and (zeros := int((times.value == 0).sum())):
+            warn(
+                f"The time is 0 in {counted(zeros, 'row')}. On the log scale it counts as "
+                f"{self._smallest_time:.4g}, half the least positive time."
+            )
+        outcome = self._on_scale(times)
+        solution = solve(self._tuned_fitter(X, outcome), outcome, self.tol, self.max_iter)
+        self._function: Regression = solution.last.function
+        self.convergence_, self.changes_ = solution.ending, solution.changes
+        self.n_iter_ = len(solution.changes) + 1
+        if solution.ending == "max_iter":
+            warn(
+                f"The fit was still moving after {counted(self.n_iter_, 'round')} of imputation, "
+                "and is that of the last one. Raise max_iter, or use fewer covariates or steps.",
+                ConvergenceWarning,
+            )
+        residuals = outcome.with_values(outcome.value - self._function.predict(X))
+        self._residuals = residual_distribution(residuals)
+        censored = (times.status == RIGHT_CENSORED).any()
+        self.tail_share_ = self._lifetimes(X).tail_share() if censored else 0.0
+
+    def _tuned_fitter(self, X: Floats, outcome: Censored) -> Fitter:
+        """Settle the step counts, and prepare the learner on all the rows."""
+        prepare = partial(self._prepare, seed=draw_seed(self.random_state))
+        learner = prepare(X, outcome.weight)
+        boosted = self.learner in LEARNERS[1:]
+        twin = self.learner == "twin"
+        self.n_steps_ = self.n_steps if boosted else None
+        self.twin_steps_ = self.twin_steps if twin else None
+        tried: list[tuple[str, int, float]] = []
+
+        def choose(parameter: str, fit: Callable[[Any, int, Floats], Any]) -> int:
+            losses = folds.search(fit, self._candidates())
+            tried.extend((parameter, *each) for each in losses.items())
+            return best_count(losses)
+
+        def fit_twin(learner: Any, count: int | None, y: Floats) -> Any:
+            return learner.fit_twin(y, self.n_steps_, count, self.twin_rule)
+
+        if (boosted and self.n_steps is None) or (twin and self.twin_steps is None):
+            folds = CrossValidation(prepare, X, outcome, self.cv)
+            if self.n_steps is None:
+                self.n_steps_ = choose("n_steps", lambda learner, count, y: learner.fit(y, count))
+            if twin and self.twin_steps is None:
+                self.twin_steps_ = choose("twin_steps", fit_twin)
+        self.cv_results_ = pd.DataFrame(tried, columns=["parameter", "count", "loss"])
+        if twin:
+            return partial(fit_twin, learner, self.twin_steps_)
+        return partial(learner.fit, n_steps=self.n_steps_) if boosted else learner.fit
+
+    def _candidates(self) -> list[int]:
+        """No steps, then doubling counts. A smaller learning rate needs more of them."""
+        least = max(round(0.5 / self.learning_rate), 1)
+        return [0] + [least * 2**power for power in range(9 if self.learner == "tree" else 11)]
+
+    def _prepare(self, X: Floats, weight: Floats, seed: int) -> Any:
+        if not isinstance(self.learner, str):
+            return External(X, weight, self.learner, seed)
+        if self.learner == "linear":
+            return LeastSquares(X, weight)
+        if self.learner == "spline":
+            return Splines(X, weight, self.learning_rate)
+        if self.learner == "tree":
+            settings = TreeSettings(
+                self.learning_rate, self.n_splits, self.min_leaf, self.subsample, self.max_bins
+            )
+            return Trees(X, weight, settings, np.random.default_rng(seed).random)
+        return Componentwise(X, weight, self.learning_rate)
+
+    def _check_settings(self) -> None:
+        if isinstance(self.learner, str):
+            check_choice("learner", self.learner, LEARNERS)
+        elif (
+            isinstance(self.learner, type | OutcomeModel)
+            or not all(hasattr(self.learner, name) for name in ("fit", "predict", "get_params"))
+            or is_classifier(self.learner)
+        ):
+            raise ValueError(
+                "learner must be a name or a scikit-learn regressor, such as 'tree' or "
+                f"ElasticNet(), not {self.learner!r}."
+            )
+        check_choice("scale", self.scale, ("log", "time"))
+        check_choice("twin_rule", self.twin_rule, ("coefficient", "correlation"))
+        for name, least in [("n_steps", 0), ("twin_steps", 0), ("max_bins", 2)]:
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least)
+        for name, least in [("n_splits", 1), ("min_leaf", 1), ("cv", 2), ("max_iter", 1)]:
+            check_count(name, getattr(self, name), least)
+        check_positive("learning_rate", self.learning_rate, most=1)
+        check_positive("subsample", self.subsample, most=1)
+        check_positive("tol", self.tol)
+
+    def _on_scale(self, times: Censored) -> Censored:
+        if not self._log_scale:
+            return times
+        return times.with_values(np.log(np.maximum(times.value, self._smallest_time)))
+
+    def _lifetimes(self, X: Floats) -> ShiftedLifetimes:
+        location = self._function.predict(X) if len(X) else np.empty(0)
+        return ShiftedLifetimes(location, self._residuals, self._log_scale, self._smallest_time)
+
+    def _impute(self, X: Floats, times: Censored) -> Floats:
+        outcome = self._on_scale(times)
+        residuals = outcome.with_values(outcome.value - self._function.predict(X))
+        shift = self._residuals.shift_to_mean(residuals)
+        if self._log_scale:
+            return np.maximum(times.value, self._smallest_time) * np.exp(shift)
+        return np.maximum(times.value + shift, 0.0)
+
+    def _for_means(self) -> "BuckleyJames":
+        return clone(self).set_params(scale="time")

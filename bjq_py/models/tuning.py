@@ -1,0 +1,88 @@
+"""Choose step counts by cross-validation (docs/methods.md, "Step counts")."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bjq_py._arrays import Floats
+from bjq_py.checks.messages import counted, warn
+from bjq_py.exceptions import FewEventsWarning
+from bjq_py.models.loop import solve
+from bjq_py.survival.censored import Censored
+from bjq_py.survival.ranks import gehan_loss
+from bjq_py.survival.residuals import impute
+
+_PATIENCE = 2
+_LEAST_GAIN = 1e-4
+_FOLD_TOLERANCE = 0.01
+_FOLD_PASSES = 8
+
+
+@dataclass
+class _Fold:
+    learner: Any
+    training: Censored
+    held_out: np.ndarray
+
+
+class CrossValidation:
+    """Prepares a learner on each fold's training rows once, for any number of searches.
+
+    The rows come sorted by status and time and are dealt out in turn, so every fold gets its share
+    of events and of long and short times, and nothing is left to chance.
+    """
+
+    def __init__(
+        self, prepare: Callable[[Floats, Floats], Any], X: Floats, outcome: Censored, n_folds: int
+    ) -> None:
+        self._X, self._outcome = X, outcome
+        n_events = int(outcome.exact.sum())
+        if n_events < n_folds:
+            warn(
+                f"With {counted(n_events, 'event')}, some of the {n_folds} folds would have none, "
+                f"so the step count was chosen on {n_events} folds. Consider setting n_steps.",
+                FewEventsWarning,
+            )
+            n_folds = n_events
+        fold_of_row = np.arange(len(X)) % n_folds
+        self._folds = []
+        for fold in range(n_folds):
+            training = outcome.take(fold_of_row != fold)
+            learner = prepare(X[fold_of_row != fold], training.weight)
+            self._folds.append(_Fold(learner, training, np.flatnonzero(fold_of_row == fold)))
+
+    def search(
+        self, fit: Callable[[Any, int, Floats], Any], candidates: Sequence[int]
+    ) -> dict[int, float]:
+        """Held-out loss of ``fit(learner, count, response)`` for rising counts, until it turns."""
+        losses: dict[int, float] = {}
+        # Each fold's loop goes on from its imputations at the previous count.
+        starts = [fold.training.value for fold in self._folds]
+        for count in candidates:
+            predicted = np.empty(len(self._X))
+            for k, fold in enumerate(self._folds):
+                fitter = partial(fit, fold.learner, count)
+                last = solve(fitter, fold.training, _FOLD_TOLERANCE, _FOLD_PASSES, starts[k]).last
+                starts[k] = impute(fold.training, last.fitted)
+                # Folds differ in level through their largest residual, which is not at issue here.
+                level = np.average(last.response, weights=fold.training.weight)
+                predicted[fold.held_out] = last.function.predict(self._X[fold.held_out]) - level
+            losses[count] = self._loss(predicted)
+            if len(losses) - list(losses).index(best_count(losses)) > _PATIENCE:
+                break
+        return losses
+
+    def _loss(self, predicted: Floats) -> float:
+        residuals = self._outcome.with_values(self._outcome.value - predicted)
+        if not residuals.exact.all():
+            return gehan_loss(residuals) / residuals.weight.sum() ** 2
+        return float(np.cov(residuals.value, aweights=residuals.weight, ddof=0))
+
+
+def best_count(losses: dict[int, float]) -> int:
+    """The smallest count whose loss is as good as the least."""
+    good_enough = min(losses.values()) * (1 + _LEAST_GAIN)
+    return next(count for count, loss in losses.items() if loss <= good_enough)

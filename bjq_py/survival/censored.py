@@ -1,0 +1,42 @@
+"""Censored values, as every estimator here takes them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bjq_py._arrays import Bools, Floats, Ints
+
+LEFT_CENSORED, RIGHT_CENSORED, EXACT = -1, 0, 1
+
+
+@dataclass(frozen=True)
+class Censored:
+    """Values on any scale, each exact or a strict bound on the true one, with positive weights."""
+
+    value: Floats
+    status: Ints
+    weight: Floats
+
+    @classmethod
+    def from_events(cls, value: Floats, event: Bools) -> "Censored":
+        """Right-censored values of equal weight."""
+        return cls(value, event.astype(np.int8), np.ones(len(value)))
+
+    @property
+    def exact(self) -> Bools:
+        """Which values are not censored."""
+        return self.status == EXACT
+
+    def take(self, rows: Ints | Bools) -> "Censored":
+        """Select rows."""
+        return Censored(self.value[rows], self.status[rows], self.weight[rows])
+
+    def with_values(self, value: Floats) -> "Censored":
+        """The same censoring and weights, on other values."""
+        return replace(self, value=value)
+
+
+def smallest_time(times: Floats) -> float:
+    """What a time of 0 counts as where its logarithm is needed: half the least positive time."""
+    positive = times[times > 0]
+    return float(positive.min()) / 2 if len(positive) else 1.0

@@ -1,0 +1,186 @@
+"""Predicted distributions of survival time, one per patient, without a patients x times array."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bjq_py._arrays import Floats, kernel
+from bjq_py.survival.residuals import ResidualDistribution
+
+_QUADRATURE_POINTS = 256
+
+
+class Lifetimes(ABC):
+    """Each patient's distribution. Arguments hold one value per patient, or one for all.
+
+    As with Kaplan-Meier, a curve stays flat after the last time that the data speak of, and means
+    count whoever is left as ending there.
+    """
+
+    smallest_time: float
+
+    @property
+    @abstractmethod
+    def ranking(self) -> Floats:
+        """A time that orders the patients, with no ties that a horizon or a step would cause."""
+
+    @property
+    @abstractmethod
+    def last_time(self) -> Floats:
+        """The last time that the data speak of."""
+
+    @abstractmethod
+    def survival(self, time: Floats | float) -> Floats:
+        """P(T > time)."""
+
+    @abstractmethod
+    def restricted_mean(self, horizon: Floats | float) -> Floats:
+        """E min(T, horizon). The horizon may be infinite."""
+
+    def mean_log(self, horizon: Floats | float, elapsed: Floats | float = 0.0) -> Floats:
+        """E log min(elapsed + T, horizon), by the midpoint rule on the log scale."""
+        end = np.log(np.maximum(np.minimum(elapsed + self.last_time, horizon), self.smallest_time))
+        begin = np.minimum(np.log(np.maximum(elapsed, self.smallest_time)), end)
+        width = (end - begin) / _QUADRATURE_POINTS
+        area = sum(
+            self.survival(np.maximum(np.exp(begin + (point + 0.5) * width) - elapsed, 0.0))
+            for point in range(_QUADRATURE_POINTS)
+        )
+        return begin + width * area
+
+
+@dataclass(frozen=True)
+class ShiftedLifetimes(Lifetimes):
+    """T or log T is a patient's location plus a residual (docs/methods.md, equation 6)."""
+
+    location: Floats
+    residuals: ResidualDistribution
+    log_scale: bool
+    smallest_time: float
+
+    @property
+    def ranking(self) -> Floats:
+        """The location, as a time."""
+        return np.exp(self.location) if self.log_scale else self.location
+
+    @property
+    def last_time(self) -> Floats:
+        """The time of the largest residual."""
+        last = self.location + self.residuals.values[-1]
+        return np.exp(last) if self.log_scale else np.maximum(last, 0.0)
+
+    def survival(self, time: Floats | float) -> Floats:
+        """P(T > time)."""
+        values = self.residuals.values
+        above = np.append(np.cumsum(self.residuals.masses[::-1])[::-1], self.residuals.open_mass)
+        # A death at exactly this time must not survive it through a rounding error.
+        nudge = 1e-12 * (values[-1] - values[0])
+        passed = np.searchsorted(values, self._scaled(time) - self.location + nudge, side="right")
+        return np.minimum(above[passed], 1.0)
+
+    def restricted_mean(self, horizon: Floats | float) -> Floats:
+        """E min(T, horizon)."""
+        values = self.residuals.values
+        if self.log_scale:
+            return self.ranking * self._capped_mean(np.exp(values), horizon / self.ranking)
+        # A location plus a residual can be negative, and then counts as 0.
+        return self._capped_mean(values, horizon - self.location) - self._capped_mean(
+            values, -self.location
+        )
+
+    def mean_log(self, horizon: Floats | float, elapsed: Floats | float = 0.0) -> Floats:
+        """E log min(elapsed + T, horizon), exactly where there is a closed form."""
+        if not self.log_scale or np.any(elapsed):
+            return super().mean_log(horizon, elapsed)
+        cap = self._scaled(horizon) - self.location
+        return self.location + self._capped_mean(self.residuals.values, cap)
+
+    def tail_share(self) -> float:
+        """The share of the patients' total mean that comes from the largest residual."""
+        from_tail = self.residuals.masses[-1] * self.last_time.sum()
+        return float(from_tail / self.restricted_mean(np.inf).sum())
+
+    def _scaled(self, time: Floats | float) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log(np.asarray(time)) if self.log_scale else np.asarray(time)
+
+    def _capped_mean(self, values: Floats, cap: Floats) -> Floats:
+        """E min(V, cap), where V takes these increasing values with the residuals' masses."""
+        masses = self.residuals.masses
+        cap = np.minimum(cap, values[-1])
+        below = np.searchsorted(values, cap)
+        sum_below = np.concatenate([[0.0], np.cumsum(masses * values)])
+        return sum_below[below] + cap * np.cumsum(masses[::-1])[::-1][below]
+
+
+@dataclass(frozen=True)
+class ProportionalLifetimes(Lifetimes):
+    """S(t) = exp(-risk x baseline(t)). The baseline steps up at ``times``, and ends at the last."""
+
+    risk: Floats
+    times: Floats
+    baseline: Floats
+    smallest_time: float
+
+    @property
+    def ranking(self) -> Floats:
+        """The mean."""
+        return self.restricted_mean(np.inf)
+
+    @property
+    def last_time(self) -> Floats:
+        """The end of follow-up."""
+        return np.full(len(self.risk), self.times[-1])
+
+    def survival(self, time: Floats | float) -> Floats:
+        """P(T > time)."""
+        passed = np.searchsorted(self.times, time, side="right")
+        return np.exp(-self.risk * np.concatenate([[0.0], self.baseline])[passed])
+
+    def restricted_mean(self, horizon: Floats | float) -> Floats:
+        """E min(T, horizon)."""
+        return self._means(self.times, -np.inf, horizon)
+
+    def mean_given_survival(self, time: Floats) -> Floats:
+        """E(T | T > time)."""
+        return self._means(self.times, time, np.inf)
+
+    def mean_log(self, horizon: Floats | float, elapsed: Floats | float = 0.0) -> Floats:
+        """E log min(elapsed + T, horizon), exactly where nothing has elapsed."""
+        if np.any(elapsed):
+            return super().mean_log(horizon, elapsed)
+        knots = np.log(np.maximum(self.times, self.smallest_time))
+        return self._means(knots, -np.inf, np.log(horizon))
+
+    def tail_share(self) -> float:
+        """The share of the mean that comes from the end of follow-up, at the median risk."""
+        typical = replace(self, risk=np.median(self.risk, keepdims=True))
+        return float((typical.survival(self.times[-1]) * self.times[-1] / typical.ranking)[0])
+
+    def _means(self, knots: Floats, after: Floats | float, cap: Floats | float) -> Floats:
+        ones = np.ones(len(self.risk))
+        return _capped_means(self.risk, knots, self.baseline, after * ones, cap * ones)
+
+
+@kernel
+def _capped_means(
+    risk: Floats, knots: Floats, baseline: Floats, after: Floats, cap: Floats
+) -> Floats:
+    """E(min(V, cap) | V > after), where P(V > knots[j]) = exp(-risk x baseline[j])."""
+    means = np.empty(len(risk))
+    for i in range(len(risk)):
+        first = np.searchsorted(knots, after[i], side="right")
+        if first == len(knots):
+            means[i] = min(after[i], cap[i])
+            continue
+        spent = baseline[first - 1] if first > 0 else 0.0
+        total = min(knots[first], cap[i])
+        for j in range(first, len(knots) - 1):
+            if knots[j] >= cap[i]:
+                break
+            total += (min(knots[j + 1], cap[i]) - knots[j]) * np.exp(
+                risk[i] * (spent - baseline[j])
+            )
+        means[i] = total
+    return means

@@ -1,0 +1,61 @@
+"""Scores that compare the pairs of patients whose order is known despite censoring."""
+
+import numpy as np
+
+from bjq_py._arrays import Floats, Ints, kernel
+from bjq_py.survival.censored import LEFT_CENSORED, RIGHT_CENSORED, Censored
+
+
+def concordance(times: Censored, predicted: Floats) -> float:
+    """Harrell's C: the share of ordered pairs that are predicted in that order, ties as half."""
+    # Among equal times, "before t" precedes "at t", which precedes "after t".
+    side = np.where(times.status == RIGHT_CENSORED, 2, times.status)
+    order = np.lexsort((side, times.value))
+    rank = np.unique(predicted, return_inverse=True)[1]
+    times = times.take(order)
+    agreeing, pairs = _count_pairs(times.value, times.status, times.weight, rank[order])
+    if pairs == 0:
+        raise ValueError("Concordance needs two patients whose order is known, and there are none.")
+    return agreeing / pairs
+
+
+def gehan_loss(residuals: Censored) -> float:
+    """Sum, over pairs, of how far one residual is known to exceed the other."""
+    residuals = residuals.take(np.argsort(residuals.value))
+    bounded_above = residuals.weight * (residuals.status != RIGHT_CENSORED)
+    bounded_below = residuals.weight * (residuals.status != LEFT_CENSORED)
+    # Each gap between neighbours counts once for every pair that spans it.
+    spanning = np.cumsum(bounded_above)[:-1] * np.cumsum(bounded_below[::-1])[::-1][1:]
+    return float(spanning @ np.diff(residuals.value))
+
+
+@kernel
+def _count_pairs(time: Floats, status: Ints, weight: Floats, rank: Ints) -> tuple[float, float]:
+    """Weights of the agreeing and of all ordered pairs. Rows come sorted by time, then side."""
+    n = len(time)
+    # A Fenwick tree over predicted ranks, of the patients known to have ended so far.
+    tree, at_rank = np.zeros(n + 1), np.zeros(n)
+    ended = agreeing = pairs = 0.0
+    first = 0
+    while first < n:
+        stop = first
+        while stop < n and time[stop] == time[first] and status[stop] == status[first]:
+            stop += 1
+        if status[first] != LEFT_CENSORED:
+            for i in range(first, stop):
+                below, node = 0.5 * at_rank[rank[i]], rank[i]
+                while node > 0:
+                    below += tree[node]
+                    node -= node & -node
+                agreeing += weight[i] * below
+                pairs += weight[i] * ended
+        if status[first] != RIGHT_CENSORED:
+            for i in range(first, stop):
+                ended += weight[i]
+                at_rank[rank[i]] += weight[i]
+                node = rank[i] + 1
+                while node <= n:
+                    tree[node] += weight[i]
+                    node += node & -node
+        first = stop
+    return agreeing, pairs

@@ -1,0 +1,111 @@
+"""The distribution of censored residuals, and Buckley-James imputation from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bjq_py._arrays import Floats, Ints, kernel
+from bjq_py.survival.censored import EXACT, LEFT_CENSORED, RIGHT_CENSORED, Censored
+from bjq_py.survival.turnbull import self_consistent
+
+
+@dataclass(frozen=True)
+class ResidualDistribution:
+    """A discrete distribution with increasing values and total mass one.
+
+    ``open_mass`` is the part of the last value's mass that belongs to censored residuals, and so
+    lies in truth somewhere beyond it.
+    """
+
+    values: Floats
+    masses: Floats
+    open_mass: float
+
+    def shift_to_mean(self, residuals: Censored) -> Floats:
+        """How far each residual is from its mean given its censoring: 0 for the exact ones."""
+        shift = np.zeros(len(residuals.value))
+        right, left = residuals.status == RIGHT_CENSORED, residuals.status == LEFT_CENSORED
+        shift[right] = _mean_beyond(self.values, self.masses, residuals.value[right])
+        shift[left] = -_mean_beyond(-self.values[::-1], self.masses[::-1], -residuals.value[left])
+        return shift
+
+
+def residual_distribution(residuals: Censored) -> ResidualDistribution:
+    """Estimate by Kaplan-Meier, or self-consistently if any residual is left-censored."""
+    if residuals.status.min() == LEFT_CENSORED:
+        values, masses = self_consistent(residuals)
+    else:
+        order = np.argsort(residuals.value)
+        values, masses = _kaplan_meier(residuals.value, residuals.status, residuals.weight, order)
+    last = residuals.take(residuals.value == residuals.value.max())
+    beyond = last.weight[last.status == RIGHT_CENSORED].sum()
+    share = beyond / (beyond + last.weight[last.exact].sum()) if beyond else 0.0
+    return ResidualDistribution(values, masses, float(masses[-1] * share))
+
+
+def impute(outcome: Censored, fitted: Floats) -> Floats:
+    """Replace each censored value by its conditional mean (docs/methods.md, equation 2)."""
+    residual = outcome.value - fitted
+    if outcome.status.min() != LEFT_CENSORED:
+        return outcome.value + _excess(
+            residual, outcome.status, outcome.weight, np.argsort(residual)
+        )
+    residuals = outcome.with_values(residual)
+    return outcome.value + residual_distribution(residuals).shift_to_mean(residuals)
+
+
+def _mean_beyond(values: Floats, masses: Floats, bounds: Floats) -> Floats:
+    """Mean distance to the values strictly above each bound, or 0 where there are none."""
+    mass_above = np.cumsum(masses[::-1])[::-1]
+    mean_above = np.cumsum((masses * values)[::-1])[::-1] / mass_above
+    first = np.minimum(np.searchsorted(values, bounds, side="right"), len(values) - 1)
+    return np.maximum(mean_above[first] - bounds, 0.0)
+
+
+@kernel
+def _excess(residual: Floats, status: Ints, weight: Floats, order: Ints) -> Floats:
+    """Kaplan-Meier mean excess over each right-censored residual, and 0 for the exact ones.
+
+    ``order`` sorts the residuals upward.
+    """
+    excess = np.zeros(len(order))
+    # The largest residual counts as an event, so that the distribution has total mass one.
+    mean_above = residual[order[-1]]
+    at_risk = 0.0
+    position = len(order) - 1
+    while position >= 0:
+        value = residual[order[position]]
+        events = 0.0
+        while position >= 0 and residual[order[position]] == value:
+            row = order[position]
+            at_risk += weight[row]
+            if status[row] == EXACT:
+                events += weight[row]
+            else:
+                excess[row] = max(mean_above - value, 0.0)
+            position -= 1
+        mean_above += events / at_risk * (value - mean_above)
+    return excess
+
+
+@kernel
+def _kaplan_meier(
+    residual: Floats, status: Ints, weight: Floats, order: Ints
+) -> tuple[Floats, Floats]:
+    """Values and masses of the Kaplan-Meier estimate. ``order`` sorts the residuals upward."""
+    n = len(order)
+    at_risk = np.cumsum(weight[order][::-1])[::-1]
+    values, masses = np.empty(n), np.empty(n)
+    count, position, surviving = 0, 0, 1.0
+    while position < n:
+        first, value, events = position, residual[order[position]], 0.0
+        while position < n and residual[order[position]] == value:
+            if status[order[position]] == EXACT:
+                events += weight[order[position]]
+            position += 1
+        if events > 0 or position == n:
+            values[count] = value
+            masses[count] = surviving if position == n else surviving * events / at_risk[first]
+            surviving -= masses[count]
+            count += 1
+    return values[:count], masses[:count]

@@ -1,0 +1,87 @@
+"""Turn covariates of any type into numbers."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Floats
+from bjq_py.checks.columns import as_numbers, codes_of, is_missing, levels_of, refuse
+from bjq_py.checks.messages import listing, show
+
+# Up to this many numerals stored as text may be labels, such as grades or centres.
+_MOST_NUMERALS = 10
+_FEW_LEVELS = 20
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One column of a history: numeric, or categorical with these levels."""
+
+    name: Hashable
+    levels: tuple[Any, ...] | None = None
+
+    def read(self, column: pd.Series) -> Floats:
+        """Numbers, or positions among the levels, with NaN where the value is missing."""
+        if self.levels is None:
+            return as_numbers(column)
+        codes = codes_of(column, self.levels)
+        unseen = (codes < 0) & ~is_missing(column)
+        refuse(
+            column, unseen, f"has the unseen level {listing(column[unseen].unique())}",
+            f"The training data had {listing(self.levels, most=_FEW_LEVELS)}.",
+        )  # fmt: skip
+        return np.where(codes < 0, np.nan, codes)
+
+    @property
+    def shown_levels(self) -> range:
+        """The levels that get an indicator.
+
+        Beyond two levels each gets its own, so that no fit depends on which one sorts first.
+        """
+        count = len(self.levels or ())
+        return range(1 if count == 2 else 0, count)
+
+    @property
+    def feature_names(self) -> list[str]:
+        """The names of the columns that ``expand`` gives."""
+        if self.levels is None:
+            return [str(self.name)]
+        return [f"{self.name}={self.levels[code]}" for code in self.shown_levels]
+
+    def expand(self, values: Floats) -> Floats:
+        """One column for a number, and indicators for a category."""
+        if self.levels is None:
+            return values[:, None]
+        return (values[:, None] == np.array(self.shown_levels)).astype(float)
+
+
+def expand(variables: Sequence[Variable], values: Floats) -> Floats:
+    """The design matrix of complete values."""
+    blocks = [variable.expand(column) for variable, column in zip(variables, values.T, strict=True)]
+    return np.hstack([np.empty((len(values), 0)), *blocks])
+
+
+def describe_covariate(column: pd.Series) -> Variable:
+    """Decide whether a covariate is numeric or categorical, or say why it is neither."""
+    if is_missing(column).all():
+        raise ValueError(
+            f"Column {show(column.name)} is missing for every patient at its stage, so it cannot "
+            "be imputed. Remove it from the covariates."
+        )
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return Variable(column.name, tuple(levels_of(column)))
+    if column.dtype.kind in "OUS":
+        present = pd.Series(column[~is_missing(column)].unique(), dtype=object)
+        numerals = pd.to_numeric(present.astype(str), errors="coerce").notna().sum()
+        if all(isinstance(value, str) for value in present) and numerals <= _MOST_NUMERALS:
+            if len(present) > max(_FEW_LEVELS, len(column) / 2):
+                raise ValueError(
+                    f"Column {show(column.name)} has {len(present)} different texts in "
+                    f"{len(column)} rows, like an identifier. Group its values, or remove it."
+                )
+            return Variable(column.name, tuple(levels_of(column)))
+    as_numbers(column, "Convert it with pd.to_numeric, or with .astype('category') for labels.")
+    return Variable(column.name)

@@ -1,0 +1,146 @@
+"""What is known about a patient at one decision, as a complete table of numbers."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Bools, Floats
+from bjq_py.checks.columns import as_times, require_columns
+from bjq_py.checks.messages import counted, listing, rows, show, warn
+from bjq_py.checks.redundancy import describe_redundant, redundant
+from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
+from bjq_py.models.base import canonical_order
+from bjq_py.survival.censored import Censored
+from bjq_py.trial.encoding import Variable, expand
+from bjq_py.trial.imputation import Imputer, impute_training
+from bjq_py.trial.options import ArmOptions, warn_if_arm_withheld
+from bjq_py.trial.trial import Trial
+
+
+@dataclass(frozen=True)
+class Patients:
+    """The rows of a table that reached a decision: their features, start times and open arms."""
+
+    reached: Bools
+    features: pd.DataFrame
+    start: Floats
+    available: Bools
+
+
+@dataclass(frozen=True)
+class History:
+    """Encodes and completes one stage's history as it was done in training."""
+
+    variables: Sequence[Variable]
+    start: Hashable | None
+    options: ArmOptions
+    imputer: Imputer
+    n_imputed: dict[Hashable, int]
+
+    def read(self, table: pd.DataFrame, report: bool = True) -> Patients:
+        """Read new patients. Those with no start time have not reached the decision."""
+        require_columns(table, [variable.name for variable in self.variables])
+        start: Floats = np.zeros(len(table))
+        if self.start is not None:
+            start = as_times(table[self.start], allow_missing=True)
+        reached = ~np.isnan(start)
+        table = table.loc[reached, [variable.name for variable in self.variables]]
+        available = self.options.available(table)
+        values = _values(self.variables, table)
+        if report:
+            _report_missing(self.variables, values, table.index)
+        features = _features(self.variables, self.imputer.complete(values))
+        return Patients(reached, features, start[reached], available)
+
+
+def learn_history(trial: Trial, k: int, seed: int) -> tuple[History, Patients]:
+    """Learn how to read stage k (from 0), and read the trial's own patients."""
+    stage, timeline, variables = trial.stages[k], trial._timelines[k], trial._variables(k)
+    table = trial._frame.iloc[timeline.rows]
+    keys = dict.fromkeys([*(each.treatment for each in trial.stages[:k]), *stage.arms_depend_on])
+    options = ArmOptions.observe(table, list(keys), timeline)
+    available = options.available(table)
+
+    values = _values(variables, table)
+    for variable, column in zip(variables, values.T, strict=True):
+        if np.isnan(column).all():
+            raise ValueError(f"Column {show(variable.name)} is missing for every patient here.")
+        warn_if_arm_withheld(variable, column, available, timeline.arm, timeline.arms)
+    n_imputed = _report_missing(variables, values, table.index)
+    remaining = Censored.from_events(
+        trial._time[timeline.rows] - timeline.start, trial._event[timeline.rows]
+    )
+    outcome = _outcome_terms(remaining, timeline.arm[:, None] == np.arange(len(timeline.arms)))
+    order = canonical_order(values, remaining)
+    completed, imputer = impute_training(variables, values, outcome, order, seed)
+
+    _warn_if_redundant(variables, completed, trial._covariates(k))
+    reached = np.isin(np.arange(len(trial)), timeline.rows)
+    patients = Patients(reached, _features(variables, completed), timeline.start, available)
+    return History(variables, stage.start, options, imputer, n_imputed), patients
+
+
+def _values(variables: Sequence[Variable], table: pd.DataFrame) -> Floats:
+    columns = [variable.read(table[variable.name]) for variable in variables]
+    return np.column_stack([np.empty((len(table), 0)), *columns])
+
+
+def _features(variables: Sequence[Variable], values: Floats) -> pd.DataFrame:
+    names = [name for variable in variables for name in variable.feature_names]
+    if repeated := list(pd.Index(names)[pd.Index(names).duplicated()]):
+        raise ValueError(
+            f"Two covariates or levels are both written {listing(repeated)}. Rename one."
+        )
+    return pd.DataFrame(expand(variables, values), columns=names)
+
+
+def _outcome_terms(remaining: Censored, in_arm: Bools) -> Floats:
+    """The event and the rank of the time still seen, with separate effects in each arm."""
+    rank = pd.Series(np.round(remaining.value / (remaining.value.max() or 1), 12)).rank(pct=True)
+    terms = [
+        np.ones(len(rank)),
+        remaining.exact,
+        rank.to_numpy(),
+        remaining.exact * rank.to_numpy(),
+    ]
+    return np.hstack([in_arm * term[:, None] for term in terms])
+
+
+def _report_missing(
+    variables: Sequence[Variable], values: Floats, index: pd.Index
+) -> dict[Hashable, int]:
+    missing = {
+        v.name: gaps for v, gaps in zip(variables, np.isnan(values).T, strict=True) if gaps.any()
+    }
+    if missing:
+        parts = [f"{show(name)} in {rows(index, gaps)}" for name, gaps in missing.items()]
+        more = f"; and {counted(len(parts) - 10, 'other column')}" if len(parts) > 10 else ""
+        warn(
+            "Missing values were imputed from the training data by predictive mean matching: "
+            f"{'; '.join(parts[:10])}{more}.",
+            ImputationWarning,
+        )
+    return {name: int(gaps.sum()) for name, gaps in missing.items()}
+
+
+def _warn_if_redundant(
+    variables: Sequence[Variable], completed: Floats, listed: Sequence[Hashable]
+) -> None:
+    """Name the covariates that the user listed, never an indicator or a column that we added."""
+    owners: list[Hashable] = []
+    blocks: list[np.ndarray] = [np.empty((len(completed), 0))]
+    for variable, column in zip(variables, completed.T, strict=True):
+        present = np.unique(column)
+        # One level is left out here, since a full set of indicators is collinear by design.
+        is_category = variable.levels is not None and len(present) > 1
+        blocks.append(column[:, None] == present[1:] if is_category else column[:, None])
+        owners += [variable.name] * blocks[-1].shape[1]
+    design = np.hstack(blocks)
+    constant, collinear = (
+        [name for name in dict.fromkeys(owners[j] for j in np.flatnonzero(marks)) if name in listed]
+        for marks in redundant(design)
+    )
+    if message := describe_redundant(constant, collinear, design.shape):
+        warn(message, RedundantCovariateWarning)

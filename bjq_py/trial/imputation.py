@@ -1,0 +1,139 @@
+"""Chained predictive mean matching (docs/methods.md, "Missing covariates")."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.boosting.base import LinearFunction
+from bjq_py.trial.encoding import Variable, expand
+
+_SWEEPS = 5
+_DONORS = 5
+_MOST_PREDICTORS = 25
+_MOST_KEPT_ROWS = 10_000
+# Predicted means are standardised, and count as tied if they agree to this many decimals.
+_DECIMALS = 8
+
+
+@dataclass(frozen=True)
+class Imputer:
+    """Completes new patients from training rows, which it keeps in a random order.
+
+    A new patient gets the typical value of the nearest donors rather than a random one, so the
+    answer does not depend on chance or on who else is in the table.
+    """
+
+    variables: Sequence[Variable]
+    completed: Floats
+    observed: Bools
+
+    def complete(self, values: Floats) -> Floats:
+        """Fill the NaNs of values that ``Variable.read`` gave."""
+        missing = np.isnan(values)
+        if not missing.any():
+            return values
+        values, matchers = values.copy(), {}
+        for j in np.flatnonzero(missing.any(axis=0)).tolist():
+            donors = self.completed[self.observed[:, j]]
+            matchers[j] = _Matcher(self.variables, j, donors, np.empty((len(donors), 0)))
+            values[missing[:, j], j] = _typical(self.variables[j], donors[None, :, j])
+        for _ in range(_SWEEPS):
+            for j, matcher in matchers.items():
+                rows = values[missing[:, j]]
+                size = max(_DONORS, int(np.sqrt(len(matcher.donated))))
+                pool = matcher.nearest(rows, np.empty((len(rows), 0)), size, within_ties=0.5)
+                values[missing[:, j], j] = _typical(self.variables[j], pool)
+        return values
+
+
+def impute_training(
+    variables: Sequence[Variable], values: Floats, outcome: Floats, order: Ints, seed: int
+) -> tuple[Floats, Imputer]:
+    """Complete the training rows by random draws, and keep what new patients will need.
+
+    ``outcome`` has columns that describe treatment and survival. Imputing without them would pull
+    every effect of an incomplete covariate toward zero. ``order`` sorts the rows by content.
+    """
+    rng = np.random.default_rng(seed)
+    order = order[rng.permutation(len(order))]
+    values, outcome = values[order], outcome[order]
+    missing = np.isnan(values)
+    incomplete = np.flatnonzero(missing.any(axis=0)).tolist()
+    for j in incomplete:
+        values[missing[:, j], j] = rng.choice(values[~missing[:, j], j], missing[:, j].sum())
+    for _ in range(_SWEEPS):
+        for j in incomplete:
+            absent, count = missing[:, j], missing[:, j].sum()
+            matcher = _Matcher(variables, j, values[~absent], outcome[~absent])
+            pool = matcher.nearest(values[absent], outcome[absent], _DONORS, rng.random(count))
+            values[absent, j] = pool[np.arange(count), rng.integers(pool.shape[1], size=count)]
+    kept = np.arange(len(values)) < _MOST_KEPT_ROWS
+    kept[np.argmax(~missing, axis=0)] = True
+    return values[np.argsort(order)], Imputer(variables, values[kept], ~missing[kept])
+
+
+class _Matcher:
+    """Donors of one variable, sorted by its mean as predicted from the other variables."""
+
+    def __init__(
+        self, variables: Sequence[Variable], target: int, donors: Floats, extra: Floats
+    ) -> None:
+        self._target, self._others = target, [*variables[:target], *variables[target + 1 :]]
+        response = variables[target].expand(donors[:, target])
+        self._score = _predicted_mean(self._predictors(donors, extra), response, extra.shape[1])
+        means = self._means(donors, extra)
+        order = np.argsort(means, kind="stable")
+        self._sorted_means, self.donated = means[order], donors[order, target]
+
+    def nearest(
+        self, rows: Floats, extra: Floats, size: int, within_ties: Floats | float
+    ) -> Floats:
+        """The values of each row's nearest donors. ``within_ties`` is from 0 to 1."""
+        means, n_donors = self._means(rows, extra), len(self.donated)
+        first = np.searchsorted(self._sorted_means, means, side="left")
+        stop = np.searchsorted(self._sorted_means, means, side="right")
+        centre = first + ((stop - first) * within_ties).astype(int)
+        width = min(2 * size, n_donors)
+        window = np.clip(centre - size, 0, n_donors - width)[:, None] + np.arange(width)
+        distance = np.round(abs(self._sorted_means[window] - means[:, None]), _DECIMALS)
+        closest = np.lexsort((abs(window - centre[:, None]), distance))[:, :size]
+        return self.donated[np.take_along_axis(window, closest, axis=1)]
+
+    def _predictors(self, rows: Floats, extra: Floats) -> Floats:
+        return np.hstack([extra, expand(self._others, np.delete(rows, self._target, axis=1))])
+
+    def _means(self, rows: Floats, extra: Floats) -> Floats:
+        return np.round(self._score.predict(self._predictors(rows, extra)), _DECIMALS)
+
+
+def _predicted_mean(predictors: Floats, response: Floats, n_required: int) -> LinearFunction:
+    """Ridge regression on the first predictors and on the most correlated of the rest.
+
+    A response with several indicators is reduced to the direction that is predicted best.
+    """
+    centre, spread = predictors.mean(axis=0), predictors.std(axis=0)
+    spread = np.where(spread > 1e-12 * abs(centre), spread, np.inf)
+    standard = (predictors - centre) / spread
+    response = (response - response.mean(axis=0)) / (response.std(axis=0).max() or 1.0)
+    covariance = standard.T @ response / len(response)
+    strength = np.round(np.linalg.norm(covariance, axis=1), _DECIMALS)
+    strength[:n_required] = np.inf
+    used = np.argsort(-strength, kind="stable")
+    used = used[: n_required + min(_MOST_PREDICTORS, len(response) // 4)]
+    gram = standard[:, used].T @ standard[:, used] / len(response)
+    slopes = np.linalg.solve(gram + np.eye(len(used)) / len(response), covariance[used])
+    direction = np.linalg.eigh(covariance[used].T @ slopes)[1][:, -1]
+    direction *= np.sign(direction[np.argmax(abs(direction))])
+    coef = np.zeros(len(centre))
+    coef[used] = slopes @ direction / spread[used]
+    return LinearFunction(-float(centre @ coef), coef, spread)
+
+
+def _typical(variable: Variable, pools: Floats) -> Floats:
+    """Each pool's lower median, or its commonest level."""
+    if variable.levels is None:
+        return np.quantile(pools, 0.5, axis=1, method="lower")
+    counts = [(pools == code).sum(axis=1) for code in range(len(variable.levels))]
+    return np.argmax(counts, axis=0).astype(float)

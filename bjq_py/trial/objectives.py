@@ -1,0 +1,155 @@
+"""What "better" means.
+
+Each objective is the mean of a reward that a patient's survival time earns. A reward is measured
+from some origin, such as the start of a stage, and ``window`` is the time from there to the
+horizon.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bjq_py._arrays import Floats
+from bjq_py.checks.messages import show
+from bjq_py.checks.settings import check_positive
+from bjq_py.survival.lifetimes import Lifetimes
+
+
+class Objective(ABC):
+    """The mean reward of a survival time. Higher is better."""
+
+    # Whether a mean reward from one origin gives the mean reward from an earlier one.
+    _carries_exactly: ClassVar[bool] = True
+    # The Q-value of a patient whose decision comes at or after the horizon.
+    _after_horizon: ClassVar[float] = 0.0
+
+    @property
+    @abstractmethod
+    def _horizon(self) -> float:
+        """The time after which nothing counts, or infinity."""
+
+    @abstractmethod
+    def _reward(self, time: Floats, window: Floats) -> Floats:
+        """The reward of an event at this time."""
+
+    @abstractmethod
+    def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
+        """The mean reward of ``elapsed`` plus a predicted time. ``elapsed`` is below ``window``."""
+
+    @abstractmethod
+    def _carry(self, value: Floats, elapsed: Floats) -> Floats:
+        """Restate a mean reward from an origin that lies ``elapsed`` earlier."""
+
+    def _q_value(self, value: Floats) -> Floats:
+        """Put a mean reward on the scale that users see."""
+        return value
+
+    def _bounds(self, window: Floats, elapsed: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest reward of a patient who is alive after ``elapsed``."""
+        return self._reward(elapsed, window), self._reward(np.full(len(window), np.inf), window)
+
+
+@dataclass(frozen=True)
+class RestrictedMean(Objective):
+    """The mean time without the event, up to a horizon.
+
+    Parameters
+    ----------
+    horizon : float
+        Counted from the first decision, in the units of the trial's times.
+    """
+
+    horizon: float
+
+    def __post_init__(self) -> None:
+        check_positive("horizon", self.horizon)
+
+    def __str__(self) -> str:
+        return f"restricted mean to {show(self.horizon)}"
+
+    @property
+    def _horizon(self) -> float:
+        return float(self.horizon)
+
+    def _reward(self, time: Floats, window: Floats) -> Floats:
+        return np.minimum(time, window)
+
+    def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
+        return elapsed + lifetimes.restricted_mean(window - elapsed)
+
+    def _carry(self, value: Floats, elapsed: Floats) -> Floats:
+        return elapsed + value
+
+
+@dataclass(frozen=True)
+class SurvivalAt(Objective):
+    """The probability of being without the event beyond a time.
+
+    Parameters
+    ----------
+    time : float
+        Counted from the first decision, in the units of the trial's times.
+    """
+
+    time: float
+    _after_horizon: ClassVar[float] = 1.0
+
+    def __post_init__(self) -> None:
+        check_positive("time", self.time)
+
+    def __str__(self) -> str:
+        return f"survival at {show(self.time)}"
+
+    @property
+    def _horizon(self) -> float:
+        return float(self.time)
+
+    def _reward(self, time: Floats, window: Floats) -> Floats:
+        return (time > window).astype(float)
+
+    def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
+        return lifetimes.survival(window - elapsed)
+
+    def _carry(self, value: Floats, elapsed: Floats) -> Floats:
+        return value
+
+
+@dataclass(frozen=True)
+class GeometricMean(Objective):
+    """Exp of the mean log time to the event.
+
+    Parameters
+    ----------
+    horizon : float, optional
+        Times are cut off here, counted from the first decision. With no horizon this is the
+        Q-function of the Buckley-James papers, which heavy censoring leaves unidentified.
+    """
+
+    horizon: float | None = None
+    _carries_exactly: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if self.horizon is not None:
+            check_positive("horizon", self.horizon)
+
+    def __str__(self) -> str:
+        return "geometric mean" + ("" if self.horizon is None else f" to {show(self.horizon)}")
+
+    @property
+    def _horizon(self) -> float:
+        return np.inf if self.horizon is None else float(self.horizon)
+
+    def _reward(self, time: Floats, window: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log(np.minimum(time, window))
+
+    def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
+        return lifetimes.mean_log(window, elapsed)
+
+    def _carry(self, value: Floats, elapsed: Floats) -> Floats:
+        return np.log(elapsed + np.exp(value))
+
+    def _q_value(self, value: Floats) -> Floats:
+        return np.exp(value)

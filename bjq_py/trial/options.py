@@ -1,0 +1,88 @@
+"""Which arms each patient could get."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.checks.columns import is_missing, levels_of, refuse
+from bjq_py.checks.messages import rows, show, warn
+from bjq_py.trial.encoding import Variable
+from bjq_py.trial.timeline import StageTimeline
+
+# Seeing no patient where this many are expected happens by chance once in 20,000 times.
+_EXPECTED_PATIENTS = 10
+_FEW_VALUES = 5
+
+
+@dataclass(frozen=True)
+class ArmOptions:
+    """An arm is open to a patient if the trial gave it to someone with the same key values."""
+
+    keys: Sequence[Variable]
+    open_arms: dict[tuple[int, ...], Bools]
+    n_arms: int
+
+    @classmethod
+    def observe(
+        cls, patients: pd.DataFrame, names: Sequence[Hashable], timeline: StageTimeline
+    ) -> "ArmOptions":
+        """Learn the options from the patients who reached a stage."""
+        keys = [Variable(name, tuple(levels_of(patients[name]))) for name in names]
+        groups, group_of_row = _groups(keys, patients)
+        treated = timeline.arm >= 0
+        given = np.zeros((len(groups), len(timeline.arms)), dtype=bool)
+        given[group_of_row[treated], timeline.arm[treated]] = True
+        return cls(keys, dict(zip(groups, given, strict=True)), len(timeline.arms))
+
+    def available(self, patients: pd.DataFrame) -> Bools:
+        """One row per patient and one column per arm."""
+        groups, group_of_row = _groups(self.keys, patients)
+        closed = np.zeros(self.n_arms, dtype=bool)
+        table = np.array([closed, *(self.open_arms.get(group, closed) for group in groups)])
+        available = table[group_of_row + 1]
+        if (stranded := available.sum(axis=1) == 0).any():
+            first = patients[stranded].iloc[[0]]
+            history = " and ".join(f"{k.name}={show(first[k.name].iloc[0])}" for k in self.keys)
+            raise ValueError(
+                f"No training patient with {history} was treated at this stage, so no arm is "
+                f"known to be open in {rows(patients.index, stranded)}."
+            )
+        return available
+
+
+def _groups(keys: Sequence[Variable], patients: pd.DataFrame) -> tuple[list[tuple[int, ...]], Ints]:
+    group_of_row = np.zeros(len(patients), dtype=int)
+    groups: list[tuple[int, ...]] = [()]
+    for key in keys:
+        column = patients[key.name]
+        refuse(column, is_missing(column), "is missing", "It decides which arms a patient can get.")
+        size = len(key.levels or ())
+        group_of_row, found = pd.factorize(group_of_row * size + key.read(column).astype(int))
+        groups = [(*groups[code // size], int(code % size)) for code in found]
+    return groups, group_of_row
+
+
+def warn_if_arm_withheld(
+    variable: Variable, values: Floats, available: Bools, arm: Ints, arms: Sequence[Any]
+) -> None:
+    """Warn if a covariate with few values rules out an arm, for the protocol probably did."""
+    distinct = np.unique(values[~np.isnan(values)])
+    if variable.levels is None and len(distinct) > _FEW_VALUES:
+        return
+    for code, label in enumerate(arms):
+        candidates = available[:, code] & (arm >= 0)
+        given = arm[candidates] == code
+        for value in distinct:
+            group = values[candidates] == value
+            if not given[group].any() and group.sum() * given.mean() >= _EXPECTED_PATIENTS:
+                level = value if variable.levels is None else variable.levels[int(value)]
+                warn(
+                    f"None of the {group.sum()} patients with {variable.name}={show(level)} got "
+                    f"arm {show(label)}, so its Q-values for them are guesses. If they could not "
+                    f"get it, say so with Stage(..., arms_depend_on=[{show(variable.name)}])."
+                )
+                return

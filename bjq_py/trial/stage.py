@@ -1,0 +1,91 @@
+"""The description of one decision, and the checks on a list of them."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from bjq_py.checks.messages import listing, show, warn
+from bjq_py.exceptions import RedundantCovariateWarning
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The columns that describe one treatment decision.
+
+    Parameters
+    ----------
+    treatment : column name
+        The arm given, empty for a patient who never got one at this stage.
+    covariates : list of column names, optional
+        What is newly known at this decision. The stage's history also holds the earlier covariates,
+        the earlier treatments and its start time.
+    start : column name, optional
+        The time of this decision, counted from the first, and empty for a patient who never reached
+        it. Every stage but the first needs one.
+    arms_depend_on : list of column names, optional
+        Covariates, such as response status, that the protocol uses to decide which arms a patient
+        can get. Earlier treatments always count, and need not be listed.
+    """
+
+    treatment: Hashable
+    covariates: Sequence[Hashable] = ()
+    _: KW_ONLY
+    start: Hashable | None = None
+    arms_depend_on: Sequence[Hashable] = ()
+
+    def __post_init__(self) -> None:
+        listed = as_names(self.covariates)
+        if repeated := {name for i, name in enumerate(listed) if name in listed[:i]}:
+            warn(
+                f"Covariates listed twice and used once: {listing(repeated)}.",
+                RedundantCovariateWarning,
+            )
+        object.__setattr__(self, "covariates", tuple(dict.fromkeys(listed)))
+        object.__setattr__(self, "arms_depend_on", as_names(self.arms_depend_on))
+
+
+def as_names(names: Any) -> tuple[Hashable, ...]:
+    """Read one column name, or several."""
+    if names is None:
+        return ()
+    return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+
+
+def new_covariates(stages: Sequence[Stage], k: int) -> list[Hashable]:
+    """The covariates that stage k (from 0) adds, less what its history holds anyway."""
+    known = {stages[k].start}
+    for earlier in stages[:k]:
+        known |= {earlier.treatment, *earlier.covariates, *earlier.arms_depend_on}
+    listed = dict.fromkeys([*stages[k].covariates, *stages[k].arms_depend_on])
+    return [name for name in listed if name not in known]
+
+
+def check_stages(stages: Sequence[Stage], time: Hashable, event: Hashable) -> None:
+    """Require one role per column, and no covariate that is unknown when its decision is made."""
+    if not stages or not all(isinstance(stage, Stage) for stage in stages):
+        raise ValueError("stages must be a list of one or more Stage objects.")
+    if stages[0].start is not None:
+        raise ValueError(
+            "The first stage takes no start, because all times count from the first decision. "
+            f"Subtract column {show(stages[0].start)} from the other times."
+        )
+    # Each column's role, and the first stage whose history may hold it.
+    roles = [(time, "the time", len(stages)), (event, "the event", len(stages))]
+    for k, stage in enumerate(stages):
+        roles.append((stage.treatment, f"the treatment of stage {k + 1}", k + 1))
+        if k and stage.start is None:
+            raise ValueError(
+                f"Stage {k + 1} needs start=, the column with the time of that decision."
+            )
+        if k:
+            roles.append((stage.start, f"the start of stage {k + 1}", k))
+    for i, (name, role, known_from) in enumerate(roles):
+        for other_name, other_role, _ in roles[:i]:
+            if name == other_name:
+                raise ValueError(f"Column {show(name)} is given as both {other_role} and {role}.")
+        for k, stage in enumerate(stages[:known_from]):
+            if name in (*stage.covariates, *stage.arms_depend_on):
+                raise ValueError(
+                    f"Column {show(name)} is {role}, so it is not known before the decision of "
+                    f"stage {k + 1}. Remove it from that stage's covariates."
+                )

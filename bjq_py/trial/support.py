@@ -1,0 +1,93 @@
+"""What a trial's follow-up and events can support."""
+
+from typing import Any
+
+import numpy as np
+
+from bjq_py.checks.messages import counted, show, warn
+from bjq_py.exceptions import FewEventsWarning
+from bjq_py.models.base import LEAST_EVENTS
+from bjq_py.trial.objectives import Objective, RestrictedMean
+from bjq_py.trial.trial import Trial
+
+_FEW_EVENTS = 10
+_DEFAULT_QUANTILE = 0.9
+
+
+def arm_place(k: int, arm: Any) -> str:
+    """Name an arm of stage k (from 0) at the head of a message."""
+    return f"Stage {k + 1}, arm {show(arm)}"
+
+
+def check_events(trial: Trial) -> None:
+    """Require a choice to make, and enough events on every arm to learn from."""
+    if all(len(timeline.arms) == 1 for timeline in trial._timelines):
+        raise ValueError(
+            f"Column {show(trial.stages[0].treatment)} holds only the arm {show(trial.arms()[0])}, "
+            "so there is no treatment to choose. For a single arm, use BuckleyJames on its own."
+        )
+    for k, timeline in enumerate(trial._timelines):
+        noun = "event" if k + 1 == len(trial.stages) else "observed stage end"
+        for code, arm in enumerate(timeline.arms):
+            ended = timeline.ended[timeline.arm == code]
+            seen = (
+                f"{arm_place(k, arm)} has {counted(ended.sum(), noun)} among "
+                f"{counted(len(ended), 'patient')}"
+            )
+            if ended.sum() < LEAST_EVENTS:
+                raise ValueError(
+                    f"{seen}, and a model needs at least {LEAST_EVENTS}. Check the spelling of the "
+                    f"labels in column {show(trial.stages[k].treatment)}, or merge or drop the arm."
+                )
+            if ended.sum() < _FEW_EVENTS:
+                warn(f"{seen}, so its Q-values are unreliable.", FewEventsWarning)
+
+
+def settle_objective(objective: Any, trial: Trial) -> Objective:
+    """Check an objective against the trial's follow-up, or make the default one."""
+    limit, limiting_arm = _longest_horizon(trial)
+    if objective is None:
+        objective = RestrictedMean(min(_default_horizon(trial), limit))
+    if not isinstance(objective, Objective):
+        raise ValueError(
+            "objective must be an object such as RestrictedMean(24), SurvivalAt(12) or "
+            f"GeometricMean(), not {objective!r}."
+        )
+    if limit < objective._horizon < np.inf:
+        raise ValueError(
+            f"{limiting_arm} is not followed as far as the horizon {show(objective._horizon)}. "
+            f"The largest horizon that every arm supports is {limit!r}."
+        )
+    for k, timeline in enumerate(trial._timelines):
+        for code, arm in enumerate(timeline.arms):
+            starts = timeline.start[timeline.arm == code]
+            if (starts < objective._horizon).sum() < LEAST_EVENTS:
+                raise ValueError(
+                    f"{arm_place(k, arm)} has fewer than {LEAST_EVENTS} patients who start before "
+                    f"the horizon {show(objective._horizon)}, so it has no bearing on the "
+                    "objective. Choose a later horizon, or leave the stage out."
+                )
+    return objective
+
+
+def _longest_horizon(trial: Trial) -> tuple[float, str]:
+    limits = [(np.inf, "")]
+    for k, timeline in enumerate(trial._timelines):
+        for code, arm in enumerate(timeline.arms):
+            rows = timeline.rows[timeline.arm == code]
+            time, censored = trial._time[rows], ~trial._event[rows]
+            # A later arm may rightly hold only short survivors, so it sets a limit only if its
+            # longest follow-up was cut short.
+            if censored[time == time.max()].any() or (k == 0 and censored.any()):
+                limits.append((float(time.max()), arm_place(k, arm)))
+    return min(limits)
+
+
+def _default_horizon(trial: Trial) -> float:
+    """The last time at which every first arm still has a tenth of its patients in follow-up."""
+    first = trial._timelines[0]
+    quantiles = [
+        np.quantile(trial._time[first.arm == code], _DEFAULT_QUANTILE, method="lower")
+        for code in range(len(first.arms))
+    ]
+    return float(min(quantiles))

@@ -1,0 +1,110 @@
+"""Each patient's way through the stages, as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.checks.columns import as_times, codes_of, is_missing, levels_of, refuse
+from bjq_py.checks.messages import show
+from bjq_py.trial.stage import Stage
+
+
+@dataclass(frozen=True)
+class StageTimeline:
+    """The patients who reached one decision.
+
+    ``rows`` are their positions in the trial, and ``arm`` their position in ``arms``, or -1 if
+    they were censored at the decision, untreated. The stage runs from ``start`` to ``end``, when
+    the patient ``died`` (had the event), ``moved_on`` to the next decision, or was censored.
+    """
+
+    arms: list[Any]
+    rows: Ints
+    arm: Ints
+    start: Floats
+    end: Floats
+    died: Bools
+    moved_on: Bools
+
+    @property
+    def duration(self) -> Floats:
+        """The time seen in this stage."""
+        return self.end - self.start
+
+    @property
+    def ended(self) -> Bools:
+        """Whether the stage was seen to its end."""
+        return self.died | self.moved_on
+
+    def take(self, which: Bools) -> "StageTimeline":
+        """Select patients."""
+        arrays = {name: value[which] for name, value in vars(self).items() if name != "arms"}
+        return StageTimeline(self.arms, **arrays)
+
+
+def read_timelines(
+    frame: pd.DataFrame, stages: Sequence[Stage], time: Floats, event: Bools
+) -> list[StageTimeline]:
+    """Check that the decisions follow each other within follow-up, and lay them out."""
+    first = frame[stages[0].treatment]
+    refuse(
+        first, is_missing(first), "is missing", "Remove the patients who got no first treatment."
+    )
+    starts: list[Floats] = [np.zeros(len(frame))]
+    for k in range(1, len(stages)):
+        starts.append(_read_start(frame, stages, k, starts[-1], time, event))
+
+    timelines = []
+    for stage, start, following in zip(
+        stages, starts, [*starts[1:], np.full(len(frame), np.nan)], strict=True
+    ):
+        rows = np.flatnonzero(~np.isnan(start))
+        treatment = frame[stage.treatment].iloc[rows]
+        arms, moved_on = levels_of(treatment), ~np.isnan(following[rows])
+        end = np.where(moved_on, following[rows], time[rows])
+        arm, died = codes_of(treatment, arms), event[rows] & ~moved_on
+        timelines.append(StageTimeline(arms, rows, arm, start[rows], end, died, moved_on))
+    return timelines
+
+
+def _read_start(
+    frame: pd.DataFrame,
+    stages: Sequence[Stage],
+    k: int,
+    previous: Floats,
+    time: Floats,
+    event: Bools,
+) -> Floats:
+    column, treatment = frame[stages[k].start], frame[stages[k].treatment]
+    start = as_times(column, allow_missing=True)
+    reached, treated = ~np.isnan(start), ~is_missing(treatment)
+    stage, leave_empty = f"stage {k + 1}", "Leave both empty for a patient who never reached it."
+    refuse(
+        column, start > time, f"starts {stage} after the end of follow-up",
+        "Start times and follow-up both count from the first decision, in the same units.",
+    )  # fmt: skip
+    refuse(
+        treatment, treated & ~reached,
+        f"gives a treatment at {stage}, but {show(column.name)} has no start time,", leave_empty,
+    )  # fmt: skip
+    refuse(
+        column, reached & is_missing(frame[stages[k - 1].treatment]),
+        f"starts {stage} with no treatment at stage {k}", "A patient cannot skip a stage.",
+    )  # fmt: skip
+    refuse(
+        column, start < previous, f"starts {stage} before stage {k}",
+        "Start times count from the first decision, not from the one before.",
+    )  # fmt: skip
+    refuse(
+        treatment, reached & ~treated & (start < time),
+        f"is missing although follow-up goes on after {stage} starts",
+        f"Give these patients an arm such as 'none', or censor them at that start. {leave_empty}",
+    )  # fmt: skip
+    if not treated.any():
+        raise ValueError(f"No patient has a treatment in column {show(treatment.name)} ({stage}).")
+    # An event at the moment of a decision that was never made belongs to the stage before.
+    return np.where(~treated & event, np.nan, start)

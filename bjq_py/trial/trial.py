@@ -1,0 +1,259 @@
+"""Validated patient data with one or more stages."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bjq_py.checks.columns import as_events, as_follow_up, is_missing, refuse, require_columns
+from bjq_py.checks.messages import counted, listing, show
+from bjq_py.trial.encoding import Variable, describe_covariate
+from bjq_py.trial.reshape import widen_durations, widen_start_stop
+from bjq_py.trial.stage import Stage, as_names, check_stages, new_covariates
+from bjq_py.trial.timeline import read_timelines
+
+
+class Trial:
+    """Patient data, one row per patient, with one or more treatment decisions.
+
+    Give either ``treatment`` and ``covariates`` for a single decision, or ``stages``. The frame is
+    copied and never changed.
+
+    Parameters
+    ----------
+    frame : DataFrame
+    time : column name
+        The whole follow-up, from the first decision to the event or to censoring.
+    event : column name
+        1 or True if follow-up ended in the event, 0 or False if it was censored.
+    treatment : column name, optional
+        The arm given. Labels may be numbers or text.
+    covariates : list of column names, optional
+        What is known before the decision: numbers, booleans, text or categories, with or without
+        missing values.
+    stages : list of Stage, optional
+        The decisions, in order.
+    event_value : optional
+        The code that marks the event, where it is not 1.
+
+    Attributes
+    ----------
+    stages : tuple of Stage
+    time, event : column name
+
+    Examples
+    --------
+    >>> from bjq_py import Trial, datasets
+    >>> frame = datasets.load_actg175()
+    >>> Trial(frame, time="days", event="cens", treatment="arms", covariates=["age", "cd40"])
+    Trial of 2139 patients with 521 events
+      Stage 1, 'arms': 2139 patients on arms 0, 1, 2 and 3
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        time: Hashable,
+        event: Hashable,
+        treatment: Hashable | None = None,
+        covariates: Sequence[Hashable] | None = None,
+        *,
+        stages: Sequence[Stage] | None = None,
+        event_value: Any = None,
+    ) -> None:
+        if (stages is None) == (treatment is None) or not (stages is None or covariates is None):
+            raise ValueError(
+                "Give treatment= and covariates= for one decision, or stages= for any number, "
+                "but not both."
+            )
+        self.time, self.event = time, event
+        self.stages = (
+            (Stage(treatment, as_names(covariates)),) if stages is None else _listed(stages)
+        )
+        check_stages(self.stages, time, event)
+        names = [time, event]
+        for k, stage in enumerate(self.stages):
+            names += [stage.treatment, *new_covariates(self.stages, k), *as_names(stage.start)]
+        require_columns(frame, names)
+        if frame.empty:
+            raise ValueError("The data have no rows.")
+
+        self._frame = frame.copy()
+        self._time, self._event = as_follow_up(frame[time]), as_events(frame[event], event_value)
+        self._timelines = read_timelines(self._frame, self.stages, self._time, self._event)
+        self._described: dict[Hashable, Variable] = {}
+        for k, (stage, timeline) in enumerate(zip(self.stages, self._timelines, strict=True)):
+            reached = self._frame.iloc[timeline.rows]
+            self._described[stage.treatment] = Variable(stage.treatment, tuple(timeline.arms))
+            for name in new_covariates(self.stages, k):
+                self._described[name] = describe_covariate(reached[name])
+            for name in stage.arms_depend_on:
+                remedy = f"It decides which arms a patient can get at stage {k + 1}."
+                refuse(reached[name], is_missing(reached[name]), "is missing", remedy)
+
+    @classmethod
+    def from_durations(
+        cls,
+        frame: pd.DataFrame,
+        durations: Sequence[Hashable],
+        event: Hashable | Sequence[Hashable],
+        stages: Sequence[Stage],
+        *,
+        event_value: Any = None,
+    ) -> "Trial":
+        """Build a trial from the time that each patient spent in each stage.
+
+        The trial's ``frame`` gains the columns ``total_time`` and ``start_2``, ``start_3``, and so
+        on. New patients need those start columns too.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            One row per patient.
+        durations : list of column names
+            One per stage, empty for a patient who never reached that stage.
+        event : column name, or list of one per stage
+            Whether follow-up ended in the event. With one column per stage, 1 means that the stage
+            was seen to its end (the event or the next decision), and ``final_event`` is added.
+        stages : list of Stage
+            Without ``start``.
+        event_value : optional
+            The code that marks the event, where it is not 1.
+
+        Returns
+        -------
+        Trial
+        """
+        return cls(**widen_durations(frame, durations, event, _listed(stages), event_value))
+
+    @classmethod
+    def from_start_stop(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        id: Hashable,
+        start: Hashable,
+        stop: Hashable,
+        event: Hashable,
+        treatment: Hashable,
+        covariates: Sequence[Hashable] = (),
+        stage_covariates: Sequence[Hashable] = (),
+        event_value: Any = None,
+    ) -> "Trial":
+        """Build a trial from one row per patient and decision.
+
+        Every row is taken to begin with a decision, and a patient's k-th row is stage k. The
+        trial's ``frame`` has one row per patient, indexed by ``id``. There the treatment, the start
+        and the stage covariates carry the stage's number: ``drug_1``, ``drug_2``, ``start_2``.
+
+        Parameters
+        ----------
+        frame : DataFrame
+        id : column name
+            The patient.
+        start, stop : column name
+            A patient's first row starts at 0, and each later one where the one before stops.
+        event : column name
+            On a patient's last row, whether follow-up ended in the event. Earlier rows may hold
+            any code but the event's.
+        treatment : column name
+        covariates : list of column names, optional
+            Baseline covariates, which do not change between a patient's rows.
+        stage_covariates : list of column names, optional
+            Covariates measured anew at each decision.
+        event_value : optional
+            The code that marks the event, where it is not 1.
+
+        Returns
+        -------
+        Trial
+        """
+        baseline, repeated = as_names(covariates), as_names(stage_covariates)
+        return cls(
+            **widen_start_stop(
+                frame, id, start, stop, event, treatment, baseline, repeated, event_value
+            )
+        )
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the data, one row per patient."""
+        return self._frame.copy()
+
+    def arms(self, stage: int = 1) -> list[Any]:
+        """List the arm labels of a stage.
+
+        Parameters
+        ----------
+        stage : int, default=1
+
+        Returns
+        -------
+        list
+        """
+        return list(self._timelines[stage_position(stage, len(self.stages))].arms)
+
+    def flow(self) -> pd.DataFrame:
+        """Count the patients on each arm of each stage, and how the stage ended for them.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by stage and arm, with the columns ``patients``, ``events``, ``censored``,
+            ``next_stage`` and ``left_at_next_decision``. The last counts those who reached the next
+            decision and were censored there, untreated.
+        """
+        counts = {}
+        for k, timeline in enumerate(self._timelines):
+            treated_next = pd.Series(False, range(len(self)))
+            for following in self._timelines[k + 1 : k + 2]:
+                treated_next[following.rows] = following.arm >= 0
+            went_on = treated_next.to_numpy()[timeline.rows]
+            for code, arm in enumerate(timeline.arms):
+                on_arm = timeline.arm == code
+                counts[k + 1, arm] = {
+                    "patients": on_arm.sum(),
+                    "events": (on_arm & timeline.died).sum(),
+                    "censored": (on_arm & ~timeline.ended).sum(),
+                    "next_stage": (on_arm & went_on).sum(),
+                    "left_at_next_decision": (on_arm & timeline.moved_on & ~went_on).sum(),
+                }
+        return pd.DataFrame.from_dict(counts, orient="index").rename_axis(["stage", "arm"])
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Trial of {counted(len(self), 'patient')} with {counted(self._event.sum(), 'event')}"
+        ]
+        for k, (stage, timeline) in enumerate(zip(self.stages, self._timelines, strict=True)):
+            lines.append(
+                f"  Stage {k + 1}, {show(stage.treatment)}: "
+                f"{counted(int((timeline.arm >= 0).sum()), 'patient')} on "
+                f"arm{'s' * (len(timeline.arms) > 1)} {listing(timeline.arms, most=10)}"
+            )
+        return "\n".join(lines)
+
+    def _covariates(self, k: int) -> list[Hashable]:
+        """The user's covariates up to stage k (from 0)."""
+        return [name for j in range(k + 1) for name in new_covariates(self.stages, j)]
+
+    def _variables(self, k: int) -> list[Variable]:
+        """The whole history of stage k (from 0)."""
+        names = [*self._covariates(k), *(stage.treatment for stage in self.stages[:k])]
+        start = [name for name in as_names(self.stages[k].start) if name not in names]
+        return [*(self._described[name] for name in names), *map(Variable, start)]
+
+
+def stage_position(stage: Any, n_stages: int) -> int:
+    """Turn a stage's number, which counts from 1, into its position."""
+    if isinstance(stage, bool) or stage not in range(1, n_stages + 1):
+        raise ValueError(
+            f"There is no stage {show(stage)}. Stages count from 1, and this trial has {n_stages}."
+        )
+    return int(stage) - 1
+
+
+def _listed(stages: Stage | Sequence[Stage]) -> tuple[Stage, ...]:
+    return (stages,) if isinstance(stages, Stage) else tuple(stages)
