@@ -8,7 +8,6 @@ from bjq_py.boosting.blockwise import Blocks, Path
 from bjq_py.checks.redundancy import varies
 
 
-
 class Componentwise:
     """Centres and scales the covariates once, and boosts any response on them from its mean."""
 
@@ -39,9 +38,7 @@ class Componentwise:
         """Fit one response."""
         return self.function(y, self.path(y, n_steps))
 
-    def twin_path(
-        self, y: Floats, first_round: Path, n_steps: int, rule: str, rate: float
-    ) -> Path:
+    def twin_path(self, y: Floats, first_round: Path, n_steps: int, rule: str, rate: float) -> Path:
         """Boost again from the mean, favouring the covariates that mattered in the first round.
 
         The rule is "coefficient", "correlation", or "unstandardised": the coefficient in the

@@ -49,12 +49,8 @@ class Outlook:
             outcome = self.outcome_at(np.minimum(typical, self.window))
             mass = self._still_running(low) - beyond
             # Midway through the bin, half of its mass is still to come.
-            left = beyond + mass / 2
-            yield (
-                low,
-                high,
-                np.divide(total + outcome * mass / 2, left, out=outcome.copy(), where=left > 1e-12),
-            )
+            left, to_come = beyond + mass / 2, total + outcome * mass / 2
+            yield low, high, np.divide(to_come, left, out=outcome.copy(), where=left > 1e-12)
             beyond, total = beyond + mass, total + outcome * mass
 
     def _still_running(self, time: float) -> Floats:

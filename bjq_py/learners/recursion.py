@@ -6,10 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from bjq_py._arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import counted, warn
 from bjq_py.learners.arm_models import ArmFitter, ArmModels
-from bjq_py.learners.completion import Outlook, complete
-from bjq_py.survival.censored import Censored, smallest_time
+from bjq_py.learners.pseudo_outcomes import PseudoOutcomes
+from bjq_py.survival.censored import Censored
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.timeline import StageTimeline
@@ -82,9 +81,16 @@ class StageProblem:
         if continuation is None:
             return QFunction(self.objective, self._durations[0], is_last=True)
         useful = self._treated & (self.timeline.start < self.objective._horizon)
-        outcome = _PseudoOutcomes(self, useful, origin).given(continuation)
-        features, arm = self.patients.features[useful], self.timeline.arm[useful]
-        return QFunction(self.objective, self.fitter.fit_means(features, arm, outcome), False)
+        seen, features = self.timeline.take(useful), self.patients.features[useful]
+        outcomes = PseudoOutcomes(self.objective, seen, origin[seen.rows], continuation[seen.rows])
+        outcomes.report_zeros(f"Stage {self.fitter.k + 1}")
+        if outcomes.known.all():
+            outcome = outcomes.seen
+        elif self.corrected:
+            outcome = outcomes.corrected(features, self._durations[0], self.fitter)
+        else:
+            outcome = outcomes.ending_after(self._durations[1][useful])
+        return QFunction(self.objective, self.fitter.fit_means(features, seen.arm, outcome), False)
 
     @property
     def _treated(self) -> Bools:
@@ -103,72 +109,6 @@ class StageProblem:
         durations = self.timeline.duration
         durations[self._treated] = imputed
         return models, durations
-
-
-class _PseudoOutcomes:
-    """The rewards of some of a stage's patients, if the best arms follow."""
-
-    def __init__(self, problem: StageProblem, which: Bools, origin: Floats) -> None:
-        self._problem, self._which, self._objective = problem, which, problem.objective
-        self._seen = seen = problem.timeline.take(which)
-        horizon = self._objective._horizon
-        self._elapsed, self._window = seen.start - origin[seen.rows], horizon - origin[seen.rows]
-        self._outlived = (seen.end > horizon) | ((seen.end == horizon) & ~seen.died)
-        self._best = self._objective._bounds(self._window, self._elapsed)[1]
-        self._least_time = smallest_time(self._elapsed + seen.duration)
-
-    def given(self, continuation: Floats) -> Floats:
-        seen = self._seen
-        self._report_zeros()
-        outcome = np.where(seen.moved_on, continuation[seen.rows], self._reward(seen.duration))
-        outcome[self._outlived] = self._best[self._outlived]
-        known = seen.ended | self._outlived
-        if known.all():
-            return outcome
-        if self._problem.corrected:
-            return self._corrected(outcome, known)
-        return np.where(known, outcome, self._reward(self._problem._durations[1][self._which]))
-
-    def _reward(self, duration: Floats, rows: Bools | slice = slice(None)) -> Floats:
-        """The reward of an event after this much time in the stage."""
-        time, window = self._elapsed[rows] + duration, self._window[rows]
-        reward = self._objective._reward(time, window)
-        floor = self._objective._reward(np.full(len(time), self._least_time), window)
-        return np.where(reward == -np.inf, floor, reward)
-
-    def _report_zeros(self) -> None:
-        reward = self._objective._reward(self._elapsed + self._seen.duration, self._window)
-        if zeros := int((self._seen.died & (reward == -np.inf)).sum()):
-            warn(
-                f"Stage {self._problem.fitter.k + 1}: The time is 0 in {counted(zeros, 'row')}. In "
-                f"a geometric mean it counts as {self._least_time:.4g}, half the least positive."
-            )
-
-    def _corrected(self, outcome: Floats, known: Bools) -> Floats:
-        problem, seen, horizon = self._problem, self._seen, self._objective._horizon
-        features = problem.patients.features[self._which]
-        # What the later stages added, given when this one ended. Censoring does not distort it.
-        ended = seen.ended & ~self._outlived
-        with_duration = features.assign(**{"(stage duration)": seen.duration})
-        gain = (outcome - self._reward(seen.duration))[ended]
-        gains = problem.fitter.fit_means(with_duration[ended], seen.arm[ended], gain)
-
-        completed = np.empty(len(outcome))
-        for arm in range(len(seen.arms)):
-            rows = seen.arm == arm
-            X, best = features.to_numpy()[rows], self._best[rows]
-
-            def outcome_at(duration: Floats) -> Floats:
-                added = gains.means(np.column_stack([X, duration]), arm)  # noqa: B023
-                return np.minimum(self._reward(duration, rows) + np.maximum(added, 0), best)  # noqa: B023
-
-            lifetimes = problem._durations[0].lifetimes(X, arm)
-            outlook = Outlook(lifetimes, horizon - seen.start[rows], best, outcome_at)
-            end = np.minimum(seen.end[rows], horizon)
-            completed[rows] = complete(
-                outcome[rows], known[rows], seen.start[rows], end, outlook, seen.duration[ended]
-            )
-        return completed
 
 
 def learn_backward(problems: list[StageProblem], n_patients: int) -> list[QFunction]:

@@ -49,11 +49,18 @@ def summarise_stage(
         },
         index=arms,
     )
-    groups = features.groupby(best)
-    explained = (groups.transform("mean").var(ddof=0) / features.var(ddof=0)).fillna(0.0)
-    shown = explained[explained > 0.01].nlargest(_FEATURES_SHOWN).index
-    profiles = groups.mean()[shown]
+    profiles = features[_telling_features(features, best)].groupby(best).mean()
     return StageSummary(trial.stages[k].treatment, table, profiles.set_axis(arms[profiles.index]))
+
+
+def _telling_features(features: pd.DataFrame, group: Ints) -> list[str]:
+    """The few features that differ most between groups, leaving out near copies of each other."""
+    explained = features.groupby(group).transform("mean").var(ddof=0) / features.var(ddof=0)
+    shown: list[str] = []
+    for name in explained[explained > 0.01].nlargest(10 * _FEATURES_SHOWN).index:
+        if all(abs(features[name].corr(features[other])) < 0.6 for other in shown):
+            shown.append(name)
+    return shown[:_FEATURES_SHOWN]
 
 
 @dataclass(frozen=True, repr=False)

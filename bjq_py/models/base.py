@@ -228,11 +228,13 @@ class OutcomeModel(BaseEstimator, ABC):
 
 def canonical_order(X: Floats, times: Censored) -> np.ndarray:
     """An order of the rows that depends only on their contents: by status, then time."""
-    order = np.lexsort((times.value, times.status))
-    tied = (np.diff(times.value[order]) == 0) & (np.diff(times.status[order]) == 0)
+    # Sums that are equal on paper differ by rounding, and differently in each unit of time.
+    rounded = np.round(times.value / (abs(times.value).max() or 1.0), 10)
+    order = np.lexsort((rounded, times.status))
+    tied = (np.diff(rounded[order]) == 0) & (np.diff(times.status[order]) == 0)
     if not tied.any():
         return order
-    return np.lexsort((times.weight, *X.T[::-1], times.value, times.status))
+    return np.lexsort((times.value, times.weight, *X.T[::-1], rounded, times.status))
 
 
 def _warn_if_redundant(X: Floats, names: pd.Index) -> None:

@@ -145,23 +145,22 @@ class BuckleyJames(OutcomeModel):
     @property
     def coef_(self) -> Floats:
         """The coefficients of a linear learner."""
-        return self._part("coef", "coef_")
+        return self._part("coef_", "coef")
 
     @property
     def intercept_(self) -> float:
         """The intercept of a linear learner."""
-        self._part("coef", "intercept_")
-        return self._part("intercept", "intercept_")
+        return self._part("intercept_", "intercept", needs="coef")
 
     @property
     def feature_importances_(self) -> Floats:
         """Each covariate's share of the fit."""
-        importances = self._part("importances", "feature_importances_")
+        importances = self._part("feature_importances_", "importances")
         return importances / (importances.sum() or 1.0)
 
-    def _part(self, name: str, public_name: str) -> Any:
+    def _part(self, public_name: str, name: str, needs: str | None = None) -> Any:
         check_is_fitted(self, "imputed_times_")
-        if not hasattr(self._function, name):
+        if not hasattr(self._function, needs or name):
             raise AttributeError(f"The learner {show(self.learner)} has no {public_name}.")
         return getattr(self._function, name)
 

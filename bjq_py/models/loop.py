@@ -66,7 +66,7 @@ def solve(
         recent.append(current)
         if changes[-1] <= tol:
             return Solution(current, "converged", np.array(changes))
-        # Six passes in one direction would carry the fit six steps away, not less than a third.
+        # A fit that still has somewhere to go ends up about as far away as it has travelled.
         if len(recent) > _WINDOW and distance(current, recent[0]) < sum(changes[-_WINDOW:]) / 4:
             response = np.mean([each.response for each in islice(recent, 1, None)], axis=0)
             return Solution(Pass(response, *fit(response)), "oscillated", np.array(changes))

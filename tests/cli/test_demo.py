@@ -1,0 +1,25 @@
+import subprocess
+import sys
+
+import pytest
+
+from bjq_py.cli import main
+
+
+def test_demo_prints_both_regimes(capsys):
+    assert main(["demo"]) == 0
+    printed = capsys.readouterr().out
+    for expected in ["restricted mean to 1000", "zidovudine + didanosine", "Stage 2, maintenance"]:
+        assert expected in printed
+    assert max(map(len, printed.splitlines())) <= 100
+
+
+def test_no_command_is_a_usage_error(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main([])
+    assert "usage: bjq" in capsys.readouterr().err
+
+
+def test_importing_loads_nothing_heavy_that_is_optional():
+    code = "import sys, bjq_py; print({'lifelines', 'matplotlib', 'rpy2'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

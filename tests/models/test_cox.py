@@ -1,0 +1,50 @@
+import numpy as np
+import pandas as pd
+import pytest
+from lifelines import CoxPHFitter
+from numpy.testing import assert_allclose
+
+from bjq_py import Cox
+from bjq_py.exceptions import DataWarning
+
+from helpers.samples import regression
+
+
+def test_coefficient_on_paper():
+    # The partial likelihood is r / (2r + 1) x 1 / (r + 1), which is greatest at r = 1 / sqrt(2).
+    model = Cox().fit([[1], [0], [1]], ([1, 2, 3], [1, 1, 0]))
+    assert model.coef_[0] == pytest.approx(-np.log(2) / 2)
+
+
+def test_curves_match_lifelines_far_from_the_origin():
+    X, y = regression()
+    X = X + 100
+    reference = CoxPHFitter().fit(X.join(y), "time", "event", fit_options={"precision": 1e-10})
+    model, times = Cox().fit(X, y), np.sort(y["time"])
+    curves = reference.predict_survival_function(X, times).to_numpy().T
+    assert_allclose(model.coef_, reference.params_, atol=1e-5)
+    assert_allclose(model.predict_survival(X, times), curves, atol=1e-5)
+    widths = np.diff(np.minimum(np.r_[0, times], 4))
+    areas = widths[0] + curves[:, :-1] @ widths[1:]
+    assert_allclose(model.predict_restricted_mean(X, 4), areas, rtol=1e-5)
+
+
+def test_imputed_times_are_not_below_the_censoring_times():
+    X, y = regression()
+    imputed = Cox().fit(X, y).imputed_times_
+    assert (imputed >= y["time"]).all()
+    assert (imputed > y["time"])[~y["event"]].mean() > 0.9
+
+
+def test_a_group_without_events_is_penalised_with_a_warning():
+    X, y = regression()
+    X["spared"] = ~y["event"] & (np.arange(len(X)) % 2 == 0)
+    with pytest.warns(DataWarning, match="no stable fit .* penalizer=0.1"):
+        model = Cox().fit(X, y)
+    assert -5 < model.coef_[-1] < 0
+
+
+def test_left_censoring_is_refused():
+    y = pd.DataFrame({"time": [1, 2, 3], "event": [1, 1, 0], "left": [0, 0, 1]})
+    with pytest.raises(ValueError, match="cannot use left-censored times. Use BuckleyJames"):
+        Cox().fit([[1], [0], [1]], y)

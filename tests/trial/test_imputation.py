@@ -1,0 +1,75 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+from bjq_py import BuckleyJames, QLearner, datasets
+from bjq_py.exceptions import ImputationWarning
+from bjq_py.trial.encoding import Variable
+from bjq_py.trial.imputation import impute_training
+
+from helpers.samples import one_stage, one_stage_frame
+
+
+@pytest.fixture
+def chained():
+    """A number and a category that both follow from a complete column, and are often missing."""
+    rng = np.random.default_rng(0)
+    base = rng.normal(size=600)
+    truth = np.column_stack([base, base + rng.normal(0, 0.2, 600), np.digitize(base, [-0.5, 0.5])])
+    missing = rng.random(truth.shape) < [0, 0.3, 0.3]
+    variables = [Variable("base"), Variable("twin"), Variable("band", ("low", "mid", "high"))]
+    values = np.where(missing, np.nan, truth)
+    return truth, values, *impute_training(variables, values, np.empty((600, 0)), np.arange(600), 0)
+
+
+def test_imputed_values_are_observed_ones_near_the_truth(chained):
+    truth, values, completed, imputer = chained
+    missing = np.isnan(values)
+    for filled in (completed, imputer.complete(values)):
+        assert (filled[~missing] == truth[~missing]).all()
+        assert set(filled[:, 1]) == set(truth[~missing[:, 1], 1])
+        assert np.std((filled - truth)[missing[:, 1], 1]) < 0.35
+        assert np.mean((filled == truth)[missing[:, 2], 2]) > 0.85
+
+
+def test_a_new_patient_does_not_depend_on_the_others(chained):
+    _, values, _, imputer = chained
+    alone = np.vstack([imputer.complete(values[[i]]) for i in range(20)])
+    assert (alone == imputer.complete(values)[:20]).all()
+
+
+def test_imputation_is_reported_and_reused():
+    frame = one_stage_frame()
+    gappy = frame.assign(
+        x=frame["x"].mask(frame.index < 7), site=frame["site"].mask(frame.index == 9)
+    )
+    with pytest.warns(ImputationWarning, match=r"'x' in 7 rows.*'site' in 1 row \(index 9\)"):
+        regime = QLearner("linear", random_state=0).fit(one_stage(gappy))
+    assert regime.n_imputed_ == {1: {"x": 7, "site": 1}}
+    assert "Imputed: 'x' for 7, 'site' for 1" in str(regime.summary())
+    # The column z was complete in training, and outcomes play no part for a new patient.
+    new = pd.DataFrame({"x": [1.0, 1.0], "z": None, "site": "west", "time": [1, 99]})
+    with pytest.warns(ImputationWarning, match="'z' in 2 rows"):
+        q_values = regime.q_values(new).to_numpy()
+    assert np.isfinite(q_values).all()
+    assert (q_values[0] == q_values[1]).all()
+
+
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.ImputationWarning")
+def test_row_order_does_not_change_the_imputation():
+    frame = one_stage_frame()
+    frame.loc[::4, "x"] = np.nan
+    first, second = (
+        QLearner("linear", random_state=0).fit(one_stage(rows)).q_values(frame)
+        for rows in (frame, frame[::-1])
+    )
+    assert_frame_equal(first, second)
+
+
+def test_half_missing_leaves_the_slopes_unbiased():
+    trial = datasets.simulate_tumor_trial(8000, missing=0.5, random_state=0).trial
+    with pytest.warns(ImputationWarning):
+        regime = QLearner(BuckleyJames("linear", scale="time"), random_state=0).fit(trial)
+    assert_allclose([regime.models_[1][arm].coef_[1] for arm in (0, 1)], [-1, 0.3], atol=0.08)
