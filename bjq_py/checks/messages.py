@@ -1,11 +1,12 @@
 """The wording that errors and warnings share."""
 
+import contextlib
 import difflib
+import functools
 import inspect
 import os
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import pandas as pd
 from bjq_py._arrays import Bools
 from bjq_py.exceptions import DataWarning
 
-_NOT_THE_USERS = (f"{Path(__file__).parents[1]}{os.sep}", contextmanager.__code__.co_filename)
+_NOT_THE_USERS = (f"{Path(__file__).parents[1]}{os.sep}", contextlib.__file__, functools.__file__)
 _SHOWN = 5
 
 
@@ -60,7 +61,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-@contextmanager
+@contextlib.contextmanager
 def located(place: str, ignore: tuple[type[Warning], ...] = ()) -> Iterator[None]:
     """Put a place, such as a stage and an arm, before the errors and warnings raised inside."""
     with warnings.catch_warnings(record=True) as caught:

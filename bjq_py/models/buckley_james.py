@@ -180,7 +180,8 @@ class BuckleyJames(OutcomeModel):
         if solution.ending == "max_iter":
             warn(
                 f"The fit was still moving after {counted(self.n_iter_, 'round')} of imputation, "
-                "and is that of the last one. Raise max_iter, or use fewer covariates or steps.",
+                "and is that of the last one. A flexible fit drifts upward wherever every patient "
+                "is censored. Use a restricted mean or a stiffer learner, or raise max_iter.",
                 ConvergenceWarning,
             )
         residuals = outcome.with_values(outcome.value - self._function.predict(X))
