@@ -3,12 +3,18 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test lint clean
+# rpy2 3.6 needs R 4.5, and does not load in an older one. With no R, the tests of R skip.
+R_IS_RECENT = $(shell Rscript -e 'cat(getRversion() >= "4.5")' 2>/dev/null)
+RPY2_TRUE := 'rpy2>=3.6'
+RPY2_FALSE := 'rpy2>=3.5.17,<3.6'
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint r record clean
 
 demo: $(INSTALLED)
 	@$(BIN)/bjq demo
 
-test: $(INSTALLED)-dev
+test: $(INSTALLED)-dev r
 	$(BIN)/pytest $(PYTEST_ARGS)
 
 lint: $(INSTALLED)-dev
@@ -16,6 +22,12 @@ lint: $(INSTALLED)-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+r: $(INSTALLED)
+	$(if $(R_IS_RECENT),$(PIP) $(RPY2_$(R_IS_RECENT)) || echo "rpy2 did not install.",@echo "R was not found.")
+
+record: r
+	$(BIN)/bjq validate --record
 
 clean:
 	rm -rf $(VENV)
@@ -26,9 +38,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(INSTALLED): pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	$(PIP) --editable .
 	@touch $@
 
 $(INSTALLED)-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(PIP) --editable '.[dev]'
 	@touch $@ $(INSTALLED)

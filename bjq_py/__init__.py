@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from bjq_py import datasets, exceptions
+from bjq_py import compat, datasets, exceptions, rbridge
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
@@ -20,6 +20,8 @@ __all__ = [
     "Stage",
     "SurvivalAt",
     "Trial",
+    "compat",
     "datasets",
     "exceptions",
+    "rbridge",
 ]

@@ -1,9 +1,12 @@
-"""The warnings that bjq_py gives. Errors are plain ``ValueError``."""
+"""The warnings that bjq_py gives, and the one error that is not a plain ``ValueError``."""
 
 __all__ = [
     "DataWarning",
     "FewEventsWarning",
     "ImputationWarning",
+    "MisfitWarning",
+    "RError",
+    "RWarning",
     "RedundantCovariateWarning",
     "TailWarning",
 ]
@@ -21,9 +24,21 @@ class ImputationWarning(DataWarning):
     """Missing covariates were imputed."""
 
 
+class MisfitWarning(DataWarning):
+    """A model's mean for an arm is far from what that arm's patients were seen to get."""
+
+
 class RedundantCovariateWarning(DataWarning):
     """A covariate is constant, or follows from the others."""
 
 
 class TailWarning(DataWarning):
     """An unrestricted mean depends mostly on what happens after follow-up ends."""
+
+
+class RWarning(UserWarning):
+    """R gave a warning."""
+
+
+class RError(ValueError):
+    """R stopped with an error."""

@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from bjq_py.rbridge.session import require_packages
+
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -14,3 +16,17 @@ def trial_files():
     if not (folder / "calgb8923.rda").is_file():
         pytest.skip("BJQ_DATA does not name a folder with the trial files")
     return folder
+
+
+@pytest.fixture
+def needs_r():
+    """Skip without R or these packages. BJQ_REQUIRE_R forbids that for what Debian has."""
+
+    def require(*packages):
+        try:
+            require_packages(*packages)
+        except ImportError as error:
+            in_debian = {"bujar", "speff2trial"}.isdisjoint(packages)
+            (pytest.fail if in_debian and os.getenv("BJQ_REQUIRE_R") else pytest.skip)(str(error))
+
+    return require

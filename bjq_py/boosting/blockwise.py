@@ -30,6 +30,10 @@ class Path:
         np.add.at(coef.T, self.chosen[:n_steps], self.changes[:n_steps])
         return Path(self.chosen[:n_steps], self.changes[:n_steps], self.rss[:n_steps], coef)
 
+    def squared_errors(self, basis: Floats, residual: Floats) -> Floats:
+        """The mean squared residual of other rows, before the first step and after each one."""
+        return _squared_errors(basis, residual.copy(), self.chosen, self.changes)
+
 
 class Blocks:
     """Boosts on blocks, keeping the inner products of each block from the first time it is chosen.
@@ -138,3 +142,18 @@ def _take_steps(
                 for j in range(n_covariates):
                     projection[m, j] -= change * products[m, j]
     return len(chosen)
+
+
+@kernel
+def _squared_errors(basis: Floats, residual: Floats, chosen: Ints, changes: Floats) -> Floats:
+    errors = np.zeros(len(chosen) + 1)
+    for step in range(len(errors)):
+        for k in range(changes.shape[1] if step else 0):
+            change, values = changes[step - 1, k], basis[chosen[step - 1], k]
+            for i in range(len(residual)):
+                residual[i] -= change * values[i]
+        total = 0.0
+        for i in range(len(residual)):
+            total += residual[i] ** 2
+        errors[step] = total / len(residual)
+    return errors

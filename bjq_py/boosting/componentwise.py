@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bjq_py._arrays import Floats
+from bjq_py._arrays import Floats, Ints
 from bjq_py.boosting.base import LinearFunction, combine
 from bjq_py.boosting.blockwise import Blocks, Path
 from bjq_py.checks.redundancy import varies
@@ -23,9 +23,11 @@ class Componentwise:
         self._standard /= self._scale
         self._blocks = Blocks(np.ones((1, X.shape[1])), self._inner_products)
 
-    def path(self, y: Floats, n_steps: int) -> Path:
+    def path(
+        self, y: Floats, n_steps: int, priority: Floats | None = None, by_ratio: bool = False
+    ) -> Path:
         """Boost, and keep every step. Its sums of squares are weighted means."""
-        return self._blocks.boost(*self._project(y), n_steps, self._rate)
+        return self._blocks.boost(*self._project(y), n_steps, self._rate, priority, by_ratio)
 
     def function(self, y: Floats, path: Path) -> tuple[LinearFunction, Floats]:
         """Turn the end of a path into a function and its fitted values."""
@@ -38,29 +40,21 @@ class Componentwise:
         """Fit one response."""
         return self.function(y, self.path(y, n_steps))
 
-    def twin_path(self, y: Floats, first_round: Path, n_steps: int, rule: str, rate: float) -> Path:
-        """Boost again from the mean, favouring the covariates that mattered in the first round.
-
-        The rule is "coefficient", "correlation", or "unstandardised": the coefficient in the
-        covariate's own units.
-        """
-        coef = first_round.coef[0]
+    def fit_twin(
+        self, y: Floats, n_steps: int, twin_steps: int, rule: str
+    ) -> tuple[LinearFunction, Floats]:
+        """Boost twice from the mean, favouring the covariates that mattered the first time."""
+        coef = self.path(y, n_steps).coef[0]
+        priority = coef**2
         if rule == "correlation":
             covariance = (self._share * (self._standard @ coef)) @ self._standard
             variance = max(float(covariance @ coef), np.finfo(float).tiny)
             priority = np.where(coef != 0, np.maximum(covariance**2 / variance, 1e-8), 0.0)
-        else:
-            priority = (coef if rule == "coefficient" else coef / self._scale) ** 2
-        return self._blocks.boost(
-            *self._project(y), n_steps, rate, priority, by_ratio=rule == "correlation"
-        )
+        return self.function(y, self.path(y, twin_steps, priority, rule == "correlation"))
 
-    def fit_twin(
-        self, y: Floats, n_steps: int, twin_steps: int, rule: str
-    ) -> tuple[LinearFunction, Floats]:
-        """Fit one response by both rounds."""
-        first_round = self.path(y, n_steps)
-        return self.function(y, self.twin_path(y, first_round, twin_steps, rule, self._rate))
+    def basis(self, rows: Ints) -> Floats:
+        """The functions that a path's changes multiply, by covariate, position in block and row."""
+        return np.ascontiguousarray(self._standard[rows].T)[:, None]
 
     def _project(self, y: Floats) -> tuple[Floats, float]:
         residual = y - self._share @ y

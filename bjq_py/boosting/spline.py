@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from bjq_py._arrays import Floats
+from bjq_py._arrays import Floats, Ints
 from bjq_py.boosting.blockwise import Blocks, Path
 from bjq_py.checks.redundancy import varies
 
@@ -49,7 +49,8 @@ class Splines:
         for j in np.flatnonzero(varying):
             block = self._block(j)
             gram = block.T @ (self._share[:, None] * block)
-            self._rotation[j], self._shrink[:, j] = _smoother(gram)
+            self._rotation[j], roughness = _demmler_reinsch(gram)
+            self._shrink[:, j] = 1 / (1 + _penalty(roughness) * roughness)
         self._level = self._rotate(self._transposed @ self._share)
         self._blocks = Blocks(self._shrink, self._inner_products)
 
@@ -72,6 +73,26 @@ class Splines:
     def fit(self, y: Floats, n_steps: int) -> tuple[SplineFunction, Floats]:
         """Fit one response."""
         return self.function(y, self.path(y, n_steps))
+
+    def basis(self, rows: Ints) -> Floats:
+        """The functions that a path's changes multiply, by covariate, position in block and row."""
+        return np.ascontiguousarray(self._rotate(self._basis[rows].T.toarray()).T)
+
+    def degrees_of_freedom(self, path: Path) -> Floats:
+        """The trace of the map from the response to the fit, after each step."""
+        used, block_of_step = np.unique(path.chosen, return_inverse=True)
+        gram = np.vstack(
+            [self._inner_products(j)[:, :, used].swapaxes(1, 2).reshape(_WIDTH, -1) for j in used]
+        )
+        # The coefficients are this matrix times the response's inner products with the basis.
+        operator, identity = np.zeros_like(gram), np.eye(len(gram))
+        traces = np.empty(len(path.chosen))
+        for step, block in enumerate(block_of_step):
+            rows = slice(block * _WIDTH, (block + 1) * _WIDTH)
+            kept = self._rate * self._shrink[:, used[block], None]
+            operator[rows] += kept * (identity[rows] - gram[rows] @ operator)
+            traces[step] = np.vdot(operator, gram)
+        return traces
 
     def _block(self, covariate: int | np.integer) -> Floats:
         return self._basis[:, covariate * _WIDTH : (covariate + 1) * _WIDTH].toarray()
@@ -103,26 +124,24 @@ def _basis(unit: Floats) -> sparse.csr_array:
     )
 
 
-def _smoother(gram: Floats) -> tuple[Floats, Floats]:
-    """The Demmler-Reinsch basis of a penalised fit, and how far the penalty shrinks each part."""
+def _demmler_reinsch(gram: Floats) -> tuple[Floats, Floats]:
+    """A basis that is orthonormal on the data and diagonal in the penalty, and its roughness."""
     seen, vectors = linalg.eigh(gram, gram + _PENALTY)
     # Where the data have gaps, some combinations of B-splines vanish on every row.
-    visible = seen > 1e-13
-    roughness = np.maximum(1 / seen[visible] - 1, 0.0)
+    seen = np.where(seen > 1e-13, seen, np.nan)
+    roughness = np.maximum(1 / seen - 1, 0.0)
     # The last two are the straight lines, which the penalty leaves alone.
-    roughness[-2:] = 0.0
+    roughness[-2:] *= 0.0
+    return np.nan_to_num(vectors / np.sqrt(seen)), np.nan_to_num(roughness, nan=np.inf)
 
-    def shrink_at(log_penalty: float) -> Floats:
-        return 1 / (1 + np.exp(log_penalty) * roughness)
+
+def _penalty(roughness: Floats) -> float:
+    """The penalty that leaves four degrees of freedom, or next to none if there are no more."""
 
     def excess_freedom(log_penalty: float) -> float:
-        kept = shrink_at(log_penalty)
+        kept = 1 / (1 + np.exp(log_penalty) * roughness)
         return float(kept @ (2 - kept)) - _DEGREES_OF_FREEDOM
 
-    rotation, shrink = np.zeros((_WIDTH, _WIDTH)), np.zeros(_WIDTH)
-    rotation[:, visible] = vectors[:, visible] / np.sqrt(seen[visible])
-    if visible.sum() <= _DEGREES_OF_FREEDOM:
-        shrink[visible] = 1.0
-    else:
-        shrink[visible] = shrink_at(optimize.brentq(excess_freedom, -60, 60, xtol=1e-13))
-    return rotation, shrink
+    if np.isfinite(roughness).sum() <= _DEGREES_OF_FREEDOM:
+        return 1e-100
+    return float(np.exp(optimize.brentq(excess_freedom, -60, 60, xtol=1e-13)))

@@ -1,6 +1,7 @@
 """Stochastic gradient boosting of regression trees (docs/methods.md, "Learners")."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,15 @@ class TreeSum:
         columns = np.ascontiguousarray(X.T)
         add_trees(columns, self.parent, self.feature, self.threshold, self.value, total)
         return total
+
+    def squared_errors(self, X: Floats, y: Floats) -> Floats:
+        """The mean squared residual of other rows after each tree."""
+        total, columns = np.full(len(X), self.intercept), np.ascontiguousarray(X.T)
+        arrays, errors = (self.parent, self.feature, self.threshold, self.value), []
+        for parent, feature, threshold, value in zip(*(a[:, None] for a in arrays), strict=True):
+            add_trees(columns, parent, feature, threshold, value, total)
+            errors.append((y - total) @ (y - total) / len(y))
+        return np.array(errors)
 
 
 @dataclass(frozen=True)
@@ -74,6 +84,12 @@ class Trees:
             float(settings.rate), y, fitted,
         )  # fmt: skip
         return TreeSum(mean, *trees), fitted
+
+    def redrawn(self, uniforms: Callable[[int], Floats]) -> "Trees":
+        """The same bins with other subsamples."""
+        other = copy(self)
+        other._uniforms, other._drawn = uniforms, self._drawn[:0]
+        return other
 
     def _draw_subsamples(self, n_steps: int) -> None:
         n_rows = len(self._weight)

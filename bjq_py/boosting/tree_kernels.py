@@ -42,7 +42,7 @@ def add_trees(
             for split in range(parent.shape[1]):
                 if parent[tree, split] >= 0:
                     column = columns[feature[tree, split], first : first + _ROWS_IN_CACHE]
-                    _divide(leaf, parent[tree, split], split, column, threshold[tree, split])
+                    divide(leaf, parent[tree, split], split, column, threshold[tree, split])
             for i in range(len(part)):
                 part[i] += value[tree, leaf[i]]
 
@@ -84,18 +84,15 @@ def boost_trees(
     leaf, residual = np.empty(n, dtype=np.uint32), np.empty(n)
 
     for tree in range(n_trees):
-        size = 0
-        for i in range(n):
-            sample[size] = i
-            size += (drawn[tree, i >> 3] >> (i & 7)) & 1
+        size = unpack(drawn[tree], n, sample)
         for i in range(n):
             leaf[i], residual[i] = 0, weight[i] * (y[i] - fitted[i])
-        _fill(histograms[0], masses[0], bins, sample[:size], residual, weight)
+        fill(histograms[0], masses[0], bins, sample[:size], residual, weight)
 
         for split in range(n_splits):
             left, right = 2 * split + 1, 2 * split + 2
             for node in range(max(left - 2, 0), left):
-                gain[node], best_feature[node], best_threshold[node] = _best_split(
+                gain[node], best_feature[node], best_threshold[node] = best_split(
                     histograms[slot[node]], masses[slot[node]], first_bin, low, high, min_leaf
                 )
             chosen = int(np.argmax(gain[:left]))
@@ -105,17 +102,17 @@ def boost_trees(
             threshold[tree, split] = best_threshold[chosen]
             importances[best_feature[chosen]] += gain[chosen]
             gain[chosen] = 0.0
-            _divide(leaf, chosen, split, columns[best_feature[chosen]], best_threshold[chosen])
+            divide(leaf, chosen, split, columns[best_feature[chosen]], best_threshold[chosen])
             if split + 1 == n_splits:
                 break
             # Only the smaller child is counted. The larger is what remains of the parent.
             small, large = left, right
-            count = _select(sample[:size], leaf, left, rows)
+            count = select(sample[:size], leaf, left, rows)
             if 2 * count > histograms[slot[chosen], : first_bin[1]].sum().imag:
                 small, large = right, left
-                count = _select(sample[:size], leaf, right, rows)
+                count = select(sample[:size], leaf, right, rows)
             slot[small], slot[large] = split + 1, slot[chosen]
-            _fill(histograms[split + 1], masses[split + 1], bins, rows[:count], residual, weight)
+            fill(histograms[split + 1], masses[split + 1], bins, rows[:count], residual, weight)
             for b in range(histograms.shape[1]):
                 histograms[slot[large], b] -= histograms[split + 1, b]
             for b in range(masses.shape[1]):
@@ -133,14 +130,25 @@ def boost_trees(
 
 
 @kernel
-def _divide(leaf: Ints, parent: int, split: int, column: Floats, threshold: float) -> None:
+def unpack(bits: Ints, n: int, rows: Ints) -> int:
+    """Put the rows whose bit is set at the front of ``rows``, and count them."""
+    count = 0
+    for i in range(n):
+        rows[count] = i
+        count += (bits[i >> 3] >> (i & 7)) & 1
+    return count
+
+
+@kernel
+def divide(leaf: Ints, parent: int, split: int, column: Floats, threshold: float) -> None:
+    """Move the rows of one leaf to the children that a split gives it."""
     for i in range(len(leaf)):
         child = 2 * split + 1 + (column[i] >= threshold)
         leaf[i] = child if leaf[i] == parent else leaf[i]
 
 
 @kernel
-def _select(sample: Ints, leaf: Ints, node: int, rows: Ints) -> int:
+def select(sample: Ints, leaf: Ints, node: int, rows: Ints) -> int:
     """Put the sampled rows of one node at the front of ``rows``, and count them."""
     count = 0
     for row in sample:
@@ -150,7 +158,7 @@ def _select(sample: Ints, leaf: Ints, node: int, rows: Ints) -> int:
 
 
 @kernel
-def _fill(
+def fill(
     histogram: Histogram, masses: Floats, bins: Ints, rows: Ints, residual: Floats, weight: Floats
 ) -> None:
     """Count rows into bins. ``masses`` is empty when every weight is 1."""
@@ -167,7 +175,7 @@ def _fill(
 
 
 @kernel
-def _best_split(
+def best_split(
     histogram: Histogram, masses: Floats, first_bin: Ints, low: Floats, high: Floats, min_leaf: int
 ) -> tuple[float, int, float]:
     """The gain, covariate and threshold of a leaf's best split. The gain is 0 if it has none."""
@@ -175,8 +183,8 @@ def _best_split(
     if len(first_bin) < 2:
         return 0.0, 0, 0.0
     weighted = len(masses) > 0
-    whole = histogram[: first_bin[1]].sum()
-    mass = masses[: first_bin[1]].sum() if weighted else whole.imag
+    whole = histogram[first_bin[0] : first_bin[1]].sum()
+    mass = masses[first_bin[0] : first_bin[1]].sum() if weighted else whole.imag
     to_beat = 0.0
     for j in range(len(first_bin) - 1):
         left, left_mass = 0j, 0.0
@@ -196,6 +204,7 @@ def _best_split(
     following = best_bin + 1
     while histogram[following].imag == 0:
         following += 1
-    middle = (high[best_bin] + low[following]) / 2
+    # A hair below the middle, so that a value right at it goes right in any units.
+    middle = high[best_bin] + (low[following] - high[best_bin]) / (2 * TIE)
     # Between adjacent floating-point numbers there is no middle.
     return best_gain, best_feature, middle if middle > high[best_bin] else low[following]

@@ -126,6 +126,8 @@ def as_events(column: pd.Series, event_value: Any = None, offer_value: bool = Tr
     if event_value is None:
         if not all(is_number(value) and value in (0, 1) for value in found):
             code = show(found[-1])
+            if len(found) > 10:
+                raise ValueError(f"{holds}, not events. Are the time and the event swapped?")
             remedy = f"pass event_value={code}" if offer_value else f"pass column == {code}"
             raise ValueError(
                 f"{holds}, but events must be 0 (censored) or 1. "

@@ -69,7 +69,8 @@ def located(place: str, ignore: tuple[type[Warning], ...] = ()) -> Iterator[None
         try:
             yield
         except ValueError as error:
-            raise ValueError(f"{place}: {error}") from error
+            error.args = (f"{place}: {error}",)
+            raise
     for message, category in dict.fromkeys((str(each.message), each.category) for each in caught):
         if not issubclass(category, ignore):
             warn(f"{place}: {message}", category)

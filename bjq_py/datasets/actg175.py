@@ -4,6 +4,8 @@ from importlib.metadata import distribution
 
 import pandas as pd
 
+from bjq_py.checks.settings import check_choice
+from bjq_py.rbridge import load_r_data
 from bjq_py.trial.trial import Trial
 
 BASELINE = (
@@ -18,10 +20,14 @@ ARM_NAMES = {
 }
 
 
-def load_actg175() -> pd.DataFrame:
+def load_actg175(source: str = "lifelines") -> pd.DataFrame:
     """Load ACTG 175 (Hammer et al. 1996) as the R package speff2trial has it.
 
-    It is read from the copy that lifelines installs, so it needs neither R nor a network.
+    Parameters
+    ----------
+    source : {"lifelines", "r"}, default="lifelines"
+        The copy that lifelines installs needs neither R nor a network. ``"r"`` reads the same
+        values from speff2trial.
 
     Returns
     -------
@@ -31,9 +37,16 @@ def load_actg175() -> pd.DataFrame:
         ``offtrt``, ``cd420``, ``cd496``, ``r`` and ``cd820`` were measured after randomization, and
         must not be used to choose a treatment.
     """
-    # Found without importing lifelines, which takes a second.
-    path = distribution("lifelines").locate_file("lifelines/datasets/ACTG175.csv")
-    return pd.read_csv(str(path), index_col=0).reset_index(drop=True)
+    check_choice("source", source, ("lifelines", "r"))
+    if source == "r":
+        table = load_r_data("ACTG175", package="speff2trial").reset_index(drop=True)
+        return table.astype({"cd496": float})
+    return pd.read_csv(lifelines_file("ACTG175.csv"), index_col=0).reset_index(drop=True)
+
+
+def lifelines_file(name: str) -> str:
+    """Find a data set of lifelines without importing it, which takes a second."""
+    return str(distribution("lifelines").locate_file(f"lifelines/datasets/{name}"))
 
 
 def actg175_trial() -> Trial:

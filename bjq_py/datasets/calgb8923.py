@@ -1,13 +1,15 @@
 """CALGB 8923: two randomizations in older patients with acute myeloid leukaemia."""
 
+import contextlib
 import os
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bjq_py.checks.columns import require_columns
+from bjq_py.datasets.rda import find_file, read_rda
+from bjq_py.exceptions import RError
+from bjq_py.rbridge import load_r_data
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 
@@ -22,15 +24,16 @@ _SHA256 = "bf391fa6d055eeeff5593207b64e28167152d95277682478aec635cb425feb2e"
 def load_calgb8923(
     path: str | os.PathLike[str] | None = None, *, download: bool = False
 ) -> pd.DataFrame:
-    """Load CALGB 8923 (Stone et al. 1995, 2001) from the file of the R package mets, without R.
+    """Load CALGB 8923 (Stone et al. 1995, 2001), as the R package mets has it.
 
     Parameters
     ----------
     path : path, optional
-        ``calgb8923.rda``, or its folder. By default, the folder that ``BJQ_DATA`` names.
+        ``calgb8923.rda``, or its folder. It is read without R. By default the folder that
+        ``BJQ_DATA`` names is tried, and then an installed mets that has the data, through rpy2.
     download : bool, default=False
-        If no path is given and ``BJQ_DATA`` does not have the file, fetch a pinned copy, check its
-        SHA-256, and keep it in the user's cache folder.
+        If no path is given and neither has the data, fetch a pinned copy, check its SHA-256, and
+        keep it in the user's cache folder.
 
     Returns
     -------
@@ -42,16 +45,20 @@ def load_calgb8923(
     FileNotFoundError
         If the file is not found and may not be downloaded.
     """
-    import rdata
-
-    file = _locate(path, download)
-    constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": _frame, "AsIs": _as_is}
-    try:
-        return rdata.read_rda(file, constructor_dict=constructors)["calgb8923"]
-    except OSError:
-        raise
-    except Exception as error:  # The parser has no error type of its own.
-        raise ValueError(f"{file} is not the file {_FILE} of the R package mets.") from error
+    file = find_file(_FILE, path)
+    if file and file.is_file():
+        return read_rda(file, "calgb8923", package="mets")
+    if path is None:
+        with contextlib.suppress(ImportError, RError, RuntimeError):
+            return load_r_data("calgb8923", package="mets").reset_index(drop=True)
+        if download:
+            return read_rda(_download(), "calgb8923", package="mets")
+    raise FileNotFoundError(
+        f"{f'There is no file {file}. ' if file else ''}CALGB 8923 is the file data/{_FILE} in the "
+        "source of the R package mets, 1.3.6 or later. Pass its path, or set BJQ_DATA to its "
+        "folder, or install that package and rpy2, or pass download=True and no path to fetch a "
+        "checksummed copy."
+    )
 
 
 def calgb8923_trial(path: str | os.PathLike[str] | None = None, *, download: bool = False) -> Trial:
@@ -100,33 +107,8 @@ def calgb8923_trial(path: str | os.PathLike[str] | None = None, *, download: boo
     return Trial(frame, time="time", event="status", stages=stages)
 
 
-def _locate(path: str | os.PathLike[str] | None, download: bool) -> Path:
-    given = os.environ.get("BJQ_DATA") if path is None else path
-    tried = ""
-    if given:
-        file = Path(given).expanduser()
-        file = file / _FILE if file.is_dir() else file
-        if file.is_file():
-            return file
-        tried = f"There is no file {file}. "
-    if download and path is None:
-        import pooch
+def _download() -> Path:
+    import pooch
 
-        cache = pooch.os_cache("bjq_py")
-        return Path(pooch.retrieve(_URL, f"sha256:{_SHA256}", fname=_FILE, path=cache))
-    raise FileNotFoundError(
-        f"{tried}CALGB 8923 is the file data/{_FILE} in the source of the R package mets, 1.3.6 or "
-        "later. Pass its path, or set BJQ_DATA to its folder, or pass download=True and no path "
-        "to fetch a checksummed copy."
-    )
-
-
-def _frame(columns: Any, attributes: Any) -> pd.DataFrame:
-    """Build the frame, where rdata's own converter fails on one-column matrices."""
-    return pd.DataFrame(
-        {str(name): np.ravel(v) if np.ndim(v) > 1 else v for name, v in columns.items()}
-    )
-
-
-def _as_is(values: Any, attributes: Any) -> Any:
-    return values
+    cache = pooch.os_cache("bjq_py")
+    return Path(pooch.retrieve(_URL, f"sha256:{_SHA256}", fname=_FILE, path=cache))

@@ -12,7 +12,7 @@ from bjq_py._arrays import Floats, Ints
 from bjq_py.checks.messages import located
 from bjq_py.exceptions import RedundantCovariateWarning
 from bjq_py.models.base import OutcomeModel
-from bjq_py.survival.censored import Censored
+from bjq_py.survival.censored import Censored, smallest_time
 from bjq_py.survival.lifetimes import Lifetimes
 from bjq_py.trial.encoding import Variable
 from bjq_py.trial.support import arm_place
@@ -71,11 +71,12 @@ class ArmFitter:
             design = _interact(features.to_numpy(), arm, n_arms, centre)
             features = pd.DataFrame(design, columns=self._pooled_names(features.columns))
             groups = {f"Stage {self.k + 1}": np.ones(len(arm), dtype=bool)}
-        models, imputed = [], np.empty(len(arm))
+        models, imputed, least_time = [], np.empty(len(arm)), smallest_time(outcome.value)
         for place, rows in groups.items():
             # Redundant covariates were reported already, in the user's own names.
             with located(place, ignore=(RedundantCovariateWarning,)):
-                models.append(clone(model)._fit_outcome(features[rows], outcome.take(rows)))
+                data = features[rows], outcome.take(rows)
+                models.append(clone(model)._fit_outcome(*data, least_time=least_time))
                 if unrestricted:
                     models[-1]._warn_if_tail_heavy()
             imputed[rows] = models[-1].imputed_times_

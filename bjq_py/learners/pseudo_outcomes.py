@@ -1,6 +1,7 @@
-"""What each patient's stage is worth if the best arms follow (docs/methods.md, equation 9)."""
+"""What each patient's stage is worth, given what follows it (docs/methods.md, equation 9)."""
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -8,75 +9,121 @@ import pandas as pd
 from bjq_py._arrays import Bools, Floats
 from bjq_py.checks.messages import counted, warn
 from bjq_py.learners.arm_models import ArmFitter, ArmModels
-from bjq_py.learners.completion import Outlook, complete
+from bjq_py.learners.completion import Bins, Outlook
 from bjq_py.survival.censored import smallest_time
+from bjq_py.survival.censoring import CensoringHazard, censoring_hazard
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.timeline import StageTimeline
 
+# Where fewer than one patient in this many is still followed, the models take over.
+_LARGEST_WEIGHT = 10.0
 
-class PseudoOutcomes:
-    """Rewards from each patient's ``origin``, which are ``seen`` only where they are ``known``.
 
-    ``continuation`` is the reward of those who reached the next decision.
+class Rewards:
+    """The rewards of patients who began a stage before the horizon, each from their ``origin``.
+
+    A reward is ``known`` if the stage ``ended`` before the horizon or the patient outlived it.
     """
 
     def __init__(
-        self, objective: Objective, stage: StageTimeline, origin: Floats, continuation: Floats
+        self, objective: Objective, stage: StageTimeline, origin: Floats, least_time: float = 0.0
     ) -> None:
-        self._objective, self._stage, horizon = objective, stage, objective._horizon
+        self.objective, self.stage, self._origin = objective, stage, origin
+        horizon = objective._horizon
         self._elapsed, self._window = stage.start - origin, horizon - origin
         self._outlived = (stage.end > horizon) | ((stage.end == horizon) & ~stage.died)
-        self._best = objective._bounds(self._window, self._elapsed)[1]
-        self._least_time = smallest_time(self._elapsed + stage.duration)
+        self.best = objective._bounds(self._window, self._elapsed)[1]
+        self.least_time = least_time or smallest_time(self._elapsed + stage.duration)
+        self.ended = stage.ended & ~self._outlived
         self.known = stage.ended | self._outlived
-        self.seen = np.where(stage.moved_on, continuation, self._reward(stage.duration))
-        self.seen[self._outlived] = self._best[self._outlived]
+        self.followed_to = np.minimum(stage.end, horizon)
+
+    def take(self, which: Bools) -> "Rewards":
+        """Select patients."""
+        return Rewards(self.objective, self.stage.take(which), self._origin[which], self.least_time)
+
+    def of_event(self, duration: Floats) -> Floats:
+        """The reward of an event after this much time in the stage."""
+        reward = self.objective._reward(self._elapsed + duration, self._window)
+        floor = self.objective._reward(np.full(len(reward), self.least_time), self._window)
+        return np.where(reward == -np.inf, floor, reward)
+
+    def seen(self, continuation: Floats | float) -> Floats:
+        """The rewards where known. ``continuation`` is that of reaching the next decision."""
+        reward = np.where(self.stage.moved_on, continuation, self.of_event(self.stage.duration))
+        return np.where(self._outlived, self.best, reward)
 
     def report_zeros(self, place: str) -> None:
         """Warn of events at time 0, if the objective takes logarithms."""
-        reward = self._objective._reward(self._elapsed + self._stage.duration, self._window)
-        if zeros := int((self._stage.died & (reward == -np.inf)).sum()):
+        reward = self.objective._reward(self._elapsed + self.stage.duration, self._window)
+        if zeros := int((self.stage.died & (reward == -np.inf)).sum()):
             warn(
                 f"{place}: The time is 0 in {counted(zeros, 'row')}. In a geometric mean it "
-                f"counts as {self._least_time:.4g}, half the least positive time."
+                f"counts as {self.least_time:.4g}, half the least positive time."
             )
 
-    def ending_after(self, durations: Floats) -> Floats:
-        """Give each censored patient the event at the end of an imputed stage."""
-        return np.where(self.known, self.seen, self._reward(durations))
+    def censoring(self) -> CensoringHazard:
+        """Estimate censoring before the horizon, by time since the first decision."""
+        return censoring_hazard(self.stage.start, self.followed_to, ~self.known)
 
-    def corrected(self, features: pd.DataFrame, durations: ArmModels, fitter: ArmFitter) -> Floats:
-        """Credit censored patients with the later stages that they might have reached."""
-        stage, horizon = self._stage, self._objective._horizon
-        # What the later stages added, given when this one ended. Censoring does not distort it.
-        ended = stage.ended & ~self._outlived
-        with_duration = features.assign(**{"(stage duration)": stage.duration})
-        gain = self.seen - self._reward(stage.duration)
-        gains = fitter.fit_means(with_duration[ended], stage.arm[ended], gain[ended])
+    def weight(self, hazard: CensoringHazard, most: float) -> Callable[[float], Floats]:
+        """The censoring weights that ``Outlook.complete`` takes."""
+        start, at_end = self.stage.start, hazard.before(self.followed_to)
+        at_start = hazard.before(start)
 
-        completed = np.empty(len(self.seen))
-        for arm in range(len(stage.arms)):
-            rows = stage.arm == arm
-            X, start = features.to_numpy()[rows], stage.start[rows]
-            outcome_at = partial(self._outcome_at, gains, arm, X, rows)
-            outlook = Outlook(
-                durations.lifetimes(X, arm), horizon - start, self._best[rows], outcome_at
-            )
-            end = np.minimum(stage.end[rows], horizon)
-            completed[rows] = complete(
-                self.seen[rows], self.known[rows], start, end, outlook, stage.duration[ended]
-            )
+        def weight(time: float) -> Floats:
+            spent = np.minimum(hazard.before(start + time), at_end) - at_start
+            return np.minimum(np.exp(spent), most)
+
+        return weight
+
+
+@dataclass(frozen=True)
+class StageModel:
+    """When a stage ends, and how much more than an event at that moment its end is worth."""
+
+    durations: ArmModels
+    gains: ArmModels | None
+    bins: Bins
+
+    @classmethod
+    def fit(
+        cls,
+        rewards: Rewards,
+        seen: Floats,
+        features: pd.DataFrame,
+        durations: ArmModels,
+        fitter: ArmFitter,
+    ) -> "StageModel":
+        """Regress the gain on the history and the duration. Censoring does not distort it."""
+        stage, ended = rewards.stage, rewards.ended
+        gain, gains = (seen - rewards.of_event(stage.duration))[ended], None
+        if gain.any():
+            with_duration = features.assign(**{"(stage duration)": stage.duration})
+            gains = fitter.fit_means(with_duration[ended], stage.arm[ended], gain)
+        return cls(durations, gains, Bins.of(stage.duration[ended]))
+
+    def outlook(self, rewards: Rewards, X: Floats, arm: int) -> Outlook:
+        """What these patients can expect on one arm."""
+
+        def outcome_at(duration: Floats) -> Floats:
+            reward = rewards.of_event(duration)
+            if self.gains is None:
+                return reward
+            added = self.gains.means(np.column_stack([X, duration]), arm)
+            return np.clip(reward + added, reward, rewards.best)
+
+        window = rewards.objective._horizon - rewards.stage.start
+        lifetimes = self.durations.lifetimes(X, arm)
+        return Outlook.of(self.bins, lifetimes, window, rewards.best, outcome_at)
+
+    def complete(self, rewards: Rewards, seen: Floats, X: Floats) -> Floats:
+        """Doubly robust outcomes, with each arm's own Kaplan-Meier weights."""
+        completed = seen.copy()
+        for arm in np.unique(rewards.stage.arm[~rewards.known]).tolist():
+            rows = rewards.stage.arm == arm
+            own = rewards.take(rows)
+            weight = own.weight(own.censoring(), _LARGEST_WEIGHT)
+            outlook = self.outlook(own, X[rows], arm)
+            completed[rows] = outlook.complete(seen[rows], own.known, own.stage.duration, weight)
         return completed
-
-    def _outcome_at(
-        self, gains: ArmModels, arm: int, X: Floats, rows: Bools, duration: Floats
-    ) -> Floats:
-        added = np.maximum(gains.means(np.column_stack([X, duration]), arm), 0)
-        return np.minimum(self._reward(duration, rows) + added, self._best[rows])
-
-    def _reward(self, duration: Floats, rows: Bools | slice = slice(None)) -> Floats:
-        """The reward of an event after this much time in the stage."""
-        time, window = self._elapsed[rows] + duration, self._window[rows]
-        reward = self._objective._reward(time, window)
-        floor = self._objective._reward(np.full(len(time), self._least_time), window)
-        return np.where(reward == -np.inf, floor, reward)

@@ -17,7 +17,7 @@ from bjq_py.models.names import outcome_model
 from bjq_py.trial.history import learn_history
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.support import check_events, settle_objective
-from bjq_py.trial.trial import Trial, stage_position
+from bjq_py.trial.trial import Trial, check_trial, stage_position
 
 
 class QLearner(BaseEstimator):
@@ -89,11 +89,7 @@ class QLearner(BaseEstimator):
         -------
         self
         """
-        if not isinstance(trial, Trial):
-            raise ValueError(
-                f"fit takes a Trial, not {type(trial).__name__}. "
-                "Describe the data with Trial(frame, time=..., event=..., treatment=...)."
-            )
+        check_trial(trial, "fit")
         check_choice("recursion", self.recursion, ("corrected", "paper"))
         check_flag("pooled", self.pooled)
         seed = draw_seed(self.random_state)

@@ -6,15 +6,20 @@ from functools import cached_property
 import numpy as np
 
 from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.checks.messages import warn
+from bjq_py.exceptions import MisfitWarning
 from bjq_py.learners.arm_models import ArmFitter, ArmModels
-from bjq_py.learners.pseudo_outcomes import PseudoOutcomes
-from bjq_py.survival.censored import Censored
+from bjq_py.learners.completion import Bins
+from bjq_py.learners.pseudo_outcomes import Rewards, StageModel
+from bjq_py.survival.censored import Censored, smallest_time
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
+from bjq_py.trial.support import arm_place
 from bjq_py.trial.timeline import StageTimeline
 
 # Values this close, relative to their size, differ by rounding alone.
 _TIED = 1e-10
+_ENOUGH_TO_CHECK = 30
 
 
 @dataclass(frozen=True)
@@ -78,37 +83,62 @@ class StageProblem:
         ``continuation`` is that reward for those who reached the next decision, and None at the
         last stage. Both have an entry for every patient of the trial.
         """
-        if continuation is None:
-            return QFunction(self.objective, self._durations[0], is_last=True)
-        useful = self._treated & (self.timeline.start < self.objective._horizon)
-        seen, features = self.timeline.take(useful), self.patients.features[useful]
-        outcomes = PseudoOutcomes(self.objective, seen, origin[seen.rows], continuation[seen.rows])
-        outcomes.report_zeros(f"Stage {self.fitter.k + 1}")
-        if outcomes.known.all():
-            outcome = outcomes.seen
-        elif self.corrected:
-            outcome = outcomes.corrected(features, self._durations[0], self.fitter)
-        else:
-            outcome = outcomes.ending_after(self._durations[1][useful])
-        return QFunction(self.objective, self.fitter.fit_means(features, seen.arm, outcome), False)
+        if continuation is None or not self._useful.any():
+            return QFunction(self.objective, self.durations[0], is_last=True)
+        stage, features = self.timeline.take(self._useful), self.patients.features[self._useful]
+        rewards = Rewards(self.objective, stage, origin[stage.rows])
+        rewards.report_zeros(f"Stage {self.fitter.k + 1}")
+        outcome = rewards.seen(continuation[stage.rows])
+        if self.corrected and not rewards.known.all():
+            model = StageModel.fit(rewards, outcome, features, self.durations[0], self.fitter)
+            outcome = model.complete(rewards, outcome, features.to_numpy())
+        elif not rewards.known.all():
+            imputed = rewards.of_event(self.durations[1][self._useful])
+            outcome = np.where(rewards.known, outcome, imputed)
+        return QFunction(self.objective, self.fitter.fit_means(features, stage.arm, outcome), False)
 
-    @property
-    def _treated(self) -> Bools:
-        return self.timeline.arm >= 0
+    def check_last_stage(self, function: QFunction) -> None:
+        """Warn of an arm whose mean Q is far from what its own patients were seen to get.
+
+        Earlier stages need no check, since they are regressions of doubly robust outcomes.
+        """
+        if self.objective._horizon == np.inf or not self._useful.any():
+            return
+        stage, features = self.timeline.take(self._useful), self.patients.features[self._useful]
+        rewards = Rewards(self.objective, stage, stage.start, smallest_time(self.timeline.duration))
+        model = StageModel(function.models, None, Bins.of(stage.duration[rewards.ended]))
+        outcome = model.complete(rewards, rewards.seen(np.nan), features.to_numpy())
+        values = function.values(self.patients)[self._useful]
+        for arm in np.flatnonzero(np.bincount(stage.arm) >= _ENOUGH_TO_CHECK):
+            own = stage.arm == arm
+            means = np.array([values[own, arm].mean(), outcome[own].mean()])
+            fitted, seen = self.objective._q_value(means)
+            beyond_chance = np.ptp(means) > 2 * outcome[own].std() / np.sqrt(own.sum())
+            if beyond_chance and abs(fitted - seen) > self.objective._material(seen):
+                warn(
+                    f"{arm_place(self.fitter.k, stage.arms[arm])}: The model puts the mean Q of "
+                    f"this arm's patients at {fitted:.4g}, but their own follow-up says {seen:.4g}."
+                    " Usual causes are times on a coarse grid, a cured fraction, a missed "
+                    "covariate effect, or pooling arms that differ in spread. Try another model.",
+                    MisfitWarning,
+                )
 
     @cached_property
-    def _durations(self) -> tuple[ArmModels, Floats]:
+    def durations(self) -> tuple[ArmModels, Floats]:
         """Models of the time to the end of the stage, and those times as imputed."""
-        treated = self.timeline.take(self._treated)
-        models, imputed = self.fitter.fit_times(
-            self.patients.features[self._treated],
+        rows = self.timeline.arm >= 0
+        treated, durations = self.timeline.take(rows), self.timeline.duration.copy()
+        models, durations[rows] = self.fitter.fit_times(
+            self.patients.features[rows],
             treated.arm,
             Censored.from_events(treated.duration, treated.ended),
             unrestricted=self.objective._horizon == np.inf,
         )
-        durations = self.timeline.duration
-        durations[self._treated] = imputed
         return models, durations
+
+    @cached_property
+    def _useful(self) -> Bools:
+        return (self.timeline.arm >= 0) & (self.timeline.start < self.objective._horizon)
 
 
 def learn_backward(problems: list[StageProblem], n_patients: int) -> list[QFunction]:
@@ -124,6 +154,8 @@ def learn_backward(problems: list[StageProblem], n_patients: int) -> list[QFunct
     for k, problem in reversed(list(enumerate(problems))):
         objective, patients, rows = problem.objective, problem.patients, problem.timeline.rows
         functions.insert(0, problem.solve(starts[k], continuations.get(k)))
+        if k + 1 == len(problems):
+            problem.check_last_stage(functions[0])
         if k == 0:
             break
         best = np.arange(len(rows)), functions[0].decide(patients)[1]

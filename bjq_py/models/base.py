@@ -1,7 +1,7 @@
 """What every outcome model shares: reading its inputs, and its predictions."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,8 @@ from bjq_py.checks.columns import require_columns
 from bjq_py.checks.messages import counted, warn
 from bjq_py.checks.redundancy import describe_redundant, redundant
 from bjq_py.exceptions import RedundantCovariateWarning, TailWarning
-from bjq_py.models.inputs import as_frame, read_covariates, read_outcome
-from bjq_py.survival.censored import Censored
+from bjq_py.models.inputs import as_frame, read_covariates, read_like, read_outcome
+from bjq_py.survival.censored import Censored, smallest_time
 from bjq_py.survival.lifetimes import Lifetimes
 from bjq_py.survival.ranks import concordance
 
@@ -29,6 +29,8 @@ class OutcomeModel(BaseEstimator, ABC):
     n_features_in_: int
     imputed_times_: Floats
     tail_share_: float
+    # One order for all orders of the rows makes folds, subsamples and rounding agree.
+    _sorts_rows: ClassVar[bool] = True
 
     @abstractmethod
     def _fit(self, X: Floats, times: Censored) -> None:
@@ -71,7 +73,10 @@ class OutcomeModel(BaseEstimator, ABC):
         times = read_outcome(X, y, sample_weight)
         return self._fit_outcome(frame, times, named=hasattr(X, "columns"))
 
-    def _fit_outcome(self, frame: pd.DataFrame, times: Censored, named: bool = True) -> Self:
+    def _fit_outcome(
+        self, frame: pd.DataFrame, times: Censored, named: bool = True, least_time: float = 0.0
+    ) -> Self:
+        """Fit. Models that will be compared must share the ``least_time`` that stands in for 0."""
         covariates = read_covariates(frame)
         used = np.flatnonzero(times.weight > 0)
         n_events = int(times.exact[used].sum())
@@ -81,8 +86,9 @@ class OutcomeModel(BaseEstimator, ABC):
                 f"{counted(len(used), 'row')}, and a model needs at least {LEAST_EVENTS}. "
                 "Check that 1 marks the event."
             )
-        # One order for all orders of the rows, so that folds, subsamples and rounding agree.
-        used = used[canonical_order(covariates[used], times.take(used))]
+        self._smallest_time = least_time or smallest_time(times.value[used])
+        if self._sorts_rows:
+            used = used[canonical_order(covariates[used], times.take(used))]
         self._fit(covariates[used], times.take(used))
         _warn_if_redundant(covariates[used], frame.columns)
 
@@ -199,16 +205,7 @@ class OutcomeModel(BaseEstimator, ABC):
 
     def _predict_lifetimes(self, X: Any) -> Lifetimes:
         check_is_fitted(self, "imputed_times_")
-        frame = as_frame(X)
-        if self._columns is not None and hasattr(X, "columns"):
-            require_columns(frame, self._columns)
-            frame = frame[self._columns]
-        elif frame.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"X has {counted(frame.shape[1], 'column')}, "
-                f"but the model was fitted on {self.n_features_in_}."
-            )
-        return self._lifetimes(read_covariates(frame))
+        return self._lifetimes(read_like(X, self._columns, self.n_features_in_))
 
     def _warn_if_tail_heavy(self) -> None:
         if self.tail_share_ > 0.5:

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone, is_classifier
+from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
 
 from bjq_py._arrays import Floats
 from bjq_py.boosting.base import Fitter, Regression
@@ -17,19 +16,18 @@ from bjq_py.boosting.external import External
 from bjq_py.boosting.least_squares import LeastSquares
 from bjq_py.boosting.spline import Splines
 from bjq_py.boosting.tree import Trees, TreeSettings
-from bjq_py.checks.messages import counted, show, warn
+from bjq_py.checks.messages import counted, warn
 from bjq_py.checks.settings import check_choice, check_count, check_positive, draw_seed
 from bjq_py.models.base import OutcomeModel
+from bjq_py.models.location import LocationModel
 from bjq_py.models.loop import solve
 from bjq_py.models.tuning import CrossValidation, best_count
-from bjq_py.survival.censored import RIGHT_CENSORED, Censored, smallest_time
-from bjq_py.survival.lifetimes import ShiftedLifetimes
-from bjq_py.survival.residuals import residual_distribution
+from bjq_py.survival.censored import Censored
 
 LEARNERS = ("linear", "componentwise", "twin", "tree", "spline")
 
 
-class BuckleyJames(OutcomeModel):
+class BuckleyJames(LocationModel):
     """Buckley-James regression for censored times, with a choice of learners.
 
     The model is log T = f(x) + e, or T = f(x) + e, where the residuals e share one distribution of
@@ -142,39 +140,9 @@ class BuckleyJames(OutcomeModel):
         self.tol = tol
         self.random_state = random_state
 
-    @property
-    def coef_(self) -> Floats:
-        """The coefficients of a linear learner."""
-        return self._part("coef_", "coef")
-
-    @property
-    def intercept_(self) -> float:
-        """The intercept of a linear learner."""
-        return self._part("intercept_", "intercept", needs="coef")
-
-    @property
-    def feature_importances_(self) -> Floats:
-        """Each covariate's share of the fit."""
-        importances = self._part("feature_importances_", "importances")
-        return importances / (importances.sum() or 1.0)
-
-    def _part(self, public_name: str, name: str, needs: str | None = None) -> Any:
-        check_is_fitted(self, "imputed_times_")
-        if not hasattr(self._function, needs or name):
-            raise AttributeError(f"The learner {show(self.learner)} has no {public_name}.")
-        return getattr(self._function, name)
-
-    def _fit(self, X: Floats, times: Censored) -> None:
+    def _fit_function(self, X: Floats, outcome: Censored) -> Regression:
         self._check_settings()
-        self._log_scale, self._smallest_time = self.scale == "log", smallest_time(times.value)
-        if self._log_scale and (zeros := int((times.value == 0).sum())):
-            warn(
-                f"The time is 0 in {counted(zeros, 'row')}. On the log scale it counts as "
-                f"{self._smallest_time:.4g}, half the least positive time."
-            )
-        outcome = self._on_scale(times)
         solution = solve(self._tuned_fitter(X, outcome), outcome, self.tol, self.max_iter)
-        self._function: Regression = solution.last.function
         self.convergence_, self.changes_ = solution.ending, solution.changes
         self.n_iter_ = len(solution.changes) + 1
         if solution.ending == "max_iter":
@@ -184,10 +152,7 @@ class BuckleyJames(OutcomeModel):
                 "is censored. Use a restricted mean or a stiffer learner, or raise max_iter.",
                 ConvergenceWarning,
             )
-        residuals = outcome.with_values(outcome.value - self._function.predict(X))
-        self._residuals = residual_distribution(residuals)
-        censored = (times.status == RIGHT_CENSORED).any()
-        self.tail_share_ = self._lifetimes(X).tail_share() if censored else 0.0
+        return solution.last.function
 
     def _tuned_fitter(self, X: Floats, outcome: Censored) -> Fitter:
         """Settle the step counts, and prepare the learner on all the rows."""
@@ -249,7 +214,6 @@ class BuckleyJames(OutcomeModel):
                 "learner must be a name or a scikit-learn regressor, such as 'tree' or "
                 f"ElasticNet(), not {self.learner!r}."
             )
-        check_choice("scale", self.scale, ("log", "time"))
         check_choice("twin_rule", self.twin_rule, ("coefficient", "correlation"))
         for name, least in [("n_steps", 0), ("twin_steps", 0), ("max_bins", 2)]:
             if getattr(self, name) is not None:
@@ -259,23 +223,3 @@ class BuckleyJames(OutcomeModel):
         check_positive("learning_rate", self.learning_rate, most=1)
         check_positive("subsample", self.subsample, most=1)
         check_positive("tol", self.tol)
-
-    def _on_scale(self, times: Censored) -> Censored:
-        if not self._log_scale:
-            return times
-        return times.with_values(np.log(np.maximum(times.value, self._smallest_time)))
-
-    def _lifetimes(self, X: Floats) -> ShiftedLifetimes:
-        location = self._function.predict(X) if len(X) else np.empty(0)
-        return ShiftedLifetimes(location, self._residuals, self._log_scale, self._smallest_time)
-
-    def _impute(self, X: Floats, times: Censored) -> Floats:
-        outcome = self._on_scale(times)
-        residuals = outcome.with_values(outcome.value - self._function.predict(X))
-        shift = self._residuals.shift_to_mean(residuals)
-        if self._log_scale:
-            return np.maximum(times.value, self._smallest_time) * np.exp(shift)
-        return np.maximum(times.value + shift, 0.0)
-
-    def _for_means(self) -> "BuckleyJames":
-        return clone(self).set_params(scale="time")

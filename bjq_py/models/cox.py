@@ -12,8 +12,8 @@ from bjq_py.checks.redundancy import independent, varies
 from bjq_py.checks.settings import check_positive
 from bjq_py.models.base import OutcomeModel
 from bjq_py.models.buckley_james import BuckleyJames
-from bjq_py.survival.censored import LEFT_CENSORED, RIGHT_CENSORED, Censored, smallest_time
-from bjq_py.survival.lifetimes import ProportionalLifetimes
+from bjq_py.survival.censored import LEFT_CENSORED, RIGHT_CENSORED, Censored
+from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ProportionalLifetimes
 
 _RESCUE_PENALIZER = 0.1
 
@@ -21,7 +21,7 @@ _RESCUE_PENALIZER = 0.1
 class Cox(OutcomeModel):
     """Cox's proportional hazards model, fitted by lifelines with Efron's rule for ties.
 
-    Curves use Breslow's baseline hazard (docs/methods.md, equation 7).
+    Curves use Efron's baseline hazard, as R's ``survfit`` does (docs/methods.md, equation 7).
 
     Parameters
     ----------
@@ -54,18 +54,13 @@ class Cox(OutcomeModel):
             check_positive("penalizer", self.penalizer)
         if (times.status == LEFT_CENSORED).any():
             raise ValueError("The Cox model cannot use left-censored times. Use BuckleyJames.")
-        self._smallest_time = smallest_time(times.value)
         self._means = np.average(X, axis=0, weights=times.weight) if X.size else np.empty(0)
         self.coef_ = self._coefficients(X, times)
         importances = abs(self.coef_) * X.std(axis=0)
         self.feature_importances_ = importances / (importances.sum() or 1.0)
 
         # The risks here and at prediction must be centred alike.
-        knots, position = np.unique(times.value, return_inverse=True)
-        at_risk = np.cumsum(np.bincount(position, times.weight * self._risk(X))[::-1])[::-1]
-        events = np.bincount(position, times.weight * times.exact)
-        needed = (events > 0) | (knots == knots[-1])
-        self._knots, self._baseline = knots[needed], np.cumsum(events / at_risk)[needed]
+        self._knots, self._baseline = _efron_baseline(times, self._risk(X))
         censored = (times.status == RIGHT_CENSORED).any()
         self.tail_share_ = self._lifetimes(X).tail_share() if censored else 0.0
 
@@ -95,7 +90,7 @@ class Cox(OutcomeModel):
         return coef
 
     def _risk(self, X: Floats) -> Floats:
-        return np.exp((X - self._means) @ self.coef_)
+        return np.exp(np.minimum((X - self._means) @ self.coef_, LARGEST_EXPONENT))
 
     def _lifetimes(self, X: Floats) -> ProportionalLifetimes:
         return ProportionalLifetimes(
@@ -109,6 +104,21 @@ class Cox(OutcomeModel):
 
     def _for_means(self) -> BuckleyJames:
         return BuckleyJames("componentwise" if self.penalizer else "linear", scale="time")
+
+
+def _efron_baseline(times: Censored, risk: Floats) -> tuple[Floats, Floats]:
+    """The event times and the last time, and the cumulative hazard at each."""
+    knots, position = np.unique(times.value, return_inverse=True)
+    at_risk = np.cumsum(np.bincount(position, times.weight * risk)[::-1])[::-1]
+    count, weight, leaving = (
+        np.bincount(position, times.exact * each) for each in (1, times.weight, times.weight * risk)
+    )
+    # Tied events leave the risk set one after another, each taking an equal share of their risk.
+    knot = np.sort(position[times.exact])
+    gone = (np.arange(len(knot)) - np.searchsorted(knot, knot)) / count[knot]
+    steps = weight[knot] / count[knot] / (at_risk[knot] - gone * leaving[knot])
+    needed = (count > 0) | (knots == knots[-1])
+    return knots[needed], np.cumsum(np.bincount(knot, steps, len(knots)))[needed]
 
 
 def _lifelines_coefficients(X: Floats, times: Censored, penalizer: float) -> Floats | None:

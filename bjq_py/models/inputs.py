@@ -1,5 +1,6 @@
 """Read the X, y and weights that an outcome model is given."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from bjq_py._arrays import Floats
-from bjq_py.checks.columns import as_events, as_follow_up, as_numbers, refuse
+from bjq_py.checks.columns import as_events, as_follow_up, as_numbers, refuse, require_columns
+from bjq_py.checks.messages import counted
 from bjq_py.survival.censored import LEFT_CENSORED, Censored
 
 _Y_FORMS = (
@@ -42,6 +44,29 @@ def read_covariates(frame: pd.DataFrame) -> Floats:
         values[:, j] = as_numbers(column, f"Encode it in a Pipeline, {helper}")
         refuse(column, np.isnan(values[:, j]), "is missing", f"Impute it in a Pipeline, {helper}")
     return values
+
+
+def read_like(X: Any, columns: list[Hashable] | None, n_columns: int) -> Floats:
+    """Read new covariates: by name if both they and the training data have names."""
+    frame = as_frame(X)
+    if columns is not None and hasattr(X, "columns"):
+        require_columns(frame, columns)
+        frame = frame[columns]
+    elif frame.shape[1] != n_columns:
+        raise ValueError(
+            f"X has {counted(frame.shape[1], 'column')}, but the model was fitted on {n_columns}."
+        )
+    return read_covariates(frame)
+
+
+def read_values(X: Any, y: Any, cens: Any) -> Censored:
+    """Read right-censored values on any scale for the rows of X."""
+    values, events = _column(y, "y"), _column(cens, "cens")
+    for column in (values, events):
+        _check_alignment(X, column)
+    numbers = as_numbers(values)
+    refuse(values, np.isnan(numbers), "is missing", "Remove those rows.")
+    return Censored.from_events(numbers, as_events(events, offer_value=False))
 
 
 def read_outcome(X: Any, y: Any, sample_weight: Any) -> Censored:

@@ -1,7 +1,7 @@
 """The Buckley-James loop, and the rule that ends it (docs/methods.md, "The loop")."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import Literal
@@ -14,6 +14,7 @@ from bjq_py.survival.censored import Censored
 from bjq_py.survival.residuals import impute
 
 Ending = Literal["converged", "oscillated", "max_iter"]
+Imputation = Callable[[Censored, Floats], Floats]
 
 # A multiple of 2 and 3, the usual lengths of a cycle.
 _WINDOW = 6
@@ -37,7 +38,9 @@ class Solution:
     changes: Floats
 
 
-def passes(fit: Fitter, outcome: Censored, response: Floats) -> Iterator[Pass]:
+def passes(
+    fit: Fitter, outcome: Censored, response: Floats, impute: Imputation = impute
+) -> Iterator[Pass]:
     """Fit the response, impute from the fit, and so on without end."""
     while True:
         function, fitted = fit(response)

@@ -7,6 +7,8 @@ import numpy as np
 from bjq_py._arrays import Bools, Floats, Ints
 
 LEFT_CENSORED, RIGHT_CENSORED, EXACT = -1, 0, 1
+# Times this close, relative to their size, differ by the rounding of a sum or a difference.
+SAME_TIME = 1e-12
 
 
 @dataclass(frozen=True)
@@ -40,3 +42,12 @@ def smallest_time(times: Floats) -> float:
     """What a time of 0 counts as where its logarithm is needed: half the least positive time."""
     positive = times[times > 0]
     return float(positive.min()) / 2 if len(positive) else 1.0
+
+
+def time_between(start: Floats, end: Floats) -> Floats:
+    """Subtract, so that differences that are equal on paper stay equal in any unit of time."""
+    if not start.any():
+        return end
+    distinct, position = np.unique(end - start, return_inverse=True)
+    is_new = np.diff(distinct, prepend=-np.inf) > SAME_TIME * end.max()
+    return distinct[is_new][np.cumsum(is_new) - 1][position]

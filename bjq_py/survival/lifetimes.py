@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bjq_py._arrays import Floats, kernel
+from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.residuals import ResidualDistribution
 
 _QUADRATURE_POINTS = 256
+# Absurd covariates must give the best or the worst outcome, not an overflow.
+LARGEST_EXPONENT = 300
 
 
 class Lifetimes(ABC):
@@ -75,7 +78,7 @@ class ShiftedLifetimes(Lifetimes):
         values = self.residuals.values
         above = np.append(np.cumsum(self.residuals.masses[::-1])[::-1], self.residuals.open_mass)
         # A death at exactly this time must not survive it through a rounding error.
-        nudge = 1e-12 * (values[-1] - values[0])
+        nudge = SAME_TIME * (values[-1] - values[0])
         passed = np.searchsorted(values, self._scaled(time) - self.location + nudge, side="right")
         return np.minimum(above[passed], 1.0)
 
@@ -135,7 +138,7 @@ class ProportionalLifetimes(Lifetimes):
 
     def survival(self, time: Floats | float) -> Floats:
         """P(T > time)."""
-        passed = np.searchsorted(self.times, time, side="right")
+        passed = np.searchsorted(self.times, time + SAME_TIME * self.times[-1], side="right")
         return np.exp(-self.risk * np.concatenate([[0.0], self.baseline])[passed])
 
     def restricted_mean(self, horizon: Floats | float) -> Floats:

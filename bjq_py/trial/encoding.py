@@ -75,8 +75,7 @@ def describe_covariate(column: pd.Series) -> Variable:
         return Variable(column.name, tuple(levels_of(column)))
     if column.dtype.kind in "OUS":
         present = pd.Series(column[~is_missing(column)].unique(), dtype=object)
-        numerals = pd.to_numeric(present.astype(str), errors="coerce").notna().sum()
-        if all(isinstance(value, str) for value in present) and numerals <= _MOST_NUMERALS:
+        if all(isinstance(value, str) for value in present) and _are_labels(present):
             if len(present) > max(_FEW_LEVELS, len(column) / 2):
                 raise ValueError(
                     f"Column {show(column.name)} has {len(present)} different texts in "
@@ -85,3 +84,10 @@ def describe_covariate(column: pd.Series) -> Variable:
             return Variable(column.name, tuple(levels_of(column)))
     as_numbers(column, "Convert it with pd.to_numeric, or with .astype('category') for labels.")
     return Variable(column.name)
+
+
+def _are_labels(texts: pd.Series) -> bool:
+    """Tell labels from numbers that were read as text, for a stray word or a decimal comma."""
+    plain = pd.to_numeric(texts, errors="coerce").notna()
+    numerals = pd.to_numeric(texts.str.replace(",", ""), errors="coerce").notna().sum()
+    return numerals <= _MOST_NUMERALS and (plain.all() or numerals <= len(texts) / 2)

@@ -18,6 +18,9 @@ from bjq_py.trial.imputation import Imputer, impute_training
 from bjq_py.trial.options import ArmOptions, warn_if_arm_withheld
 from bjq_py.trial.trial import Trial
 
+# In widths of the training range, from its middle.
+_FAR_OUT = 3
+
 
 @dataclass(frozen=True)
 class Patients:
@@ -38,6 +41,7 @@ class History:
     options: ArmOptions
     imputer: Imputer
     n_imputed: dict[Hashable, int]
+    extremes: Floats
 
     def read(self, table: pd.DataFrame, report: bool = True) -> Patients:
         """Read new patients. Those with no start time have not reached the decision."""
@@ -51,6 +55,7 @@ class History:
         values = _values(self.variables, table)
         if report:
             _report_missing(self.variables, values, table.index)
+            _report_far_out(self.variables, values, self.extremes, table.index)
         features = _features(self.variables, self.imputer.complete(values))
         return Patients(reached, features, start[reached], available)
 
@@ -79,7 +84,8 @@ def learn_history(trial: Trial, k: int, seed: int) -> tuple[History, Patients]:
     _warn_if_redundant(variables, completed, trial._covariates(k))
     reached = np.isin(np.arange(len(trial)), timeline.rows)
     patients = Patients(reached, _features(variables, completed), timeline.start, available)
-    return History(variables, stage.start, options, imputer, n_imputed), patients
+    extremes = np.array([completed.min(axis=0), completed.max(axis=0)])
+    return History(variables, stage.start, options, imputer, n_imputed, extremes), patients
 
 
 def _values(variables: Sequence[Variable], table: pd.DataFrame) -> Floats:
@@ -123,6 +129,18 @@ def _report_missing(
             ImputationWarning,
         )
     return {name: int(gaps.sum()) for name, gaps in missing.items()}
+
+
+def _report_far_out(
+    variables: Sequence[Variable], values: Floats, extremes: Floats, index: pd.Index
+) -> None:
+    for variable, column, (low, high) in zip(variables, values.T, extremes.T, strict=True):
+        far = abs(column - (low + high) / 2) > _FAR_OUT * (high - low)
+        if variable.levels is None and high > low and far.any():
+            warn(
+                f"Column {show(variable.name)} ran from {low:.4g} to {high:.4g} in training, and "
+                f"is far outside that in {rows(index, far)}. Are the units the same?"
+            )
 
 
 def _warn_if_redundant(

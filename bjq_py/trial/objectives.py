@@ -14,6 +14,7 @@ import numpy as np
 from bjq_py._arrays import Floats
 from bjq_py.checks.messages import show
 from bjq_py.checks.settings import check_positive
+from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.lifetimes import Lifetimes
 
 
@@ -45,6 +46,10 @@ class Objective(ABC):
     def _q_value(self, value: Floats) -> Floats:
         """Put a mean reward on the scale that users see."""
         return value
+
+    def _material(self, q_value: float) -> float:
+        """How large an error in this Q-value has to be to matter."""
+        return 0.03 * abs(q_value)
 
     def _bounds(self, window: Floats, elapsed: Floats) -> tuple[Floats, Floats]:
         """The least and the greatest reward of a patient who is alive after ``elapsed``."""
@@ -107,13 +112,16 @@ class SurvivalAt(Objective):
         return float(self.time)
 
     def _reward(self, time: Floats, window: Floats) -> Floats:
-        return (time > window).astype(float)
+        return (time > window * (1 + SAME_TIME)).astype(float)
 
     def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
         return lifetimes.survival(window - elapsed)
 
     def _carry(self, value: Floats, elapsed: Floats) -> Floats:
         return value
+
+    def _material(self, q_value: float) -> float:
+        return 0.02
 
 
 @dataclass(frozen=True)

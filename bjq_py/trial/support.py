@@ -11,7 +11,6 @@ from bjq_py.trial.objectives import Objective, RestrictedMean
 from bjq_py.trial.trial import Trial
 
 _FEW_EVENTS = 10
-_DEFAULT_QUANTILE = 0.9
 
 
 def arm_place(k: int, arm: Any) -> str:
@@ -58,14 +57,14 @@ def settle_objective(objective: Any, trial: Trial) -> Objective:
             f"{limiting_arm} is not followed as far as the horizon {show(objective._horizon)}. "
             f"The largest horizon that every arm supports is {limit!r}."
         )
-    for k, timeline in enumerate(trial._timelines):
+    for k, timeline in enumerate(trial._timelines[:-1]):
+        in_time = timeline.arm[timeline.start < objective._horizon]
         for code, arm in enumerate(timeline.arms):
-            starts = timeline.start[timeline.arm == code]
-            if (starts < objective._horizon).sum() < LEAST_EVENTS:
+            if len(in_time) and (in_time == code).sum() < LEAST_EVENTS:
                 raise ValueError(
                     f"{arm_place(k, arm)} has fewer than {LEAST_EVENTS} patients who start before "
-                    f"the horizon {show(objective._horizon)}, so it has no bearing on the "
-                    "objective. Choose a later horizon, or leave the stage out."
+                    f"the horizon {show(objective._horizon)}, which is too few to learn from. "
+                    "Choose another horizon, or leave the stage out."
                 )
     return objective
 
@@ -86,8 +85,5 @@ def _longest_horizon(trial: Trial) -> tuple[float, str]:
 def _default_horizon(trial: Trial) -> float:
     """The last time at which every first arm still has a tenth of its patients in follow-up."""
     first = trial._timelines[0]
-    quantiles = [
-        np.quantile(trial._time[first.arm == code], _DEFAULT_QUANTILE, method="lower")
-        for code in range(len(first.arms))
-    ]
-    return float(min(quantiles))
+    by_arm = [np.sort(trial._time[first.arm == code]) for code in range(len(first.arms))]
+    return float(min(times[-len(times) // 10] for times in by_arm))

@@ -1,7 +1,7 @@
 """Each patient's way through the stages, as arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from bjq_py._arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, codes_of, is_missing, levels_of, refuse
 from bjq_py.checks.messages import show
+from bjq_py.survival.censored import time_between
 from bjq_py.trial.stage import Stage
 
 
@@ -27,23 +28,26 @@ class StageTimeline:
     arm: Ints
     start: Floats
     end: Floats
+    duration: Floats
     died: Bools
     moved_on: Bools
-
-    @property
-    def duration(self) -> Floats:
-        """The time seen in this stage."""
-        return self.end - self.start
 
     @property
     def ended(self) -> Bools:
         """Whether the stage was seen to its end."""
         return self.died | self.moved_on
 
-    def take(self, which: Bools) -> "StageTimeline":
+    def take(self, which: Bools | Ints) -> "StageTimeline":
         """Select patients."""
         arrays = {name: value[which] for name, value in vars(self).items() if name != "arms"}
         return StageTimeline(self.arms, **arrays)
+
+    def among(self, patients: Ints, n_patients: int) -> "StageTimeline":
+        """The stage in a trial made of these rows of the present one, which may repeat."""
+        position = np.full(n_patients, -1)
+        position[self.rows] = np.arange(len(self.rows))
+        reached = position[patients] >= 0
+        return replace(self.take(position[patients[reached]]), rows=np.flatnonzero(reached))
 
 
 def read_timelines(
@@ -67,7 +71,8 @@ def read_timelines(
         arms, moved_on = levels_of(treatment), ~np.isnan(following[rows])
         end = np.where(moved_on, following[rows], time[rows])
         arm, died = codes_of(treatment, arms), event[rows] & ~moved_on
-        timelines.append(StageTimeline(arms, rows, arm, start[rows], end, died, moved_on))
+        times = start[rows], end, time_between(start[rows], end)
+        timelines.append(StageTimeline(arms, rows, arm, *times, died, moved_on))
     return timelines
 
 

@@ -1,10 +1,12 @@
 """Validated patient data with one or more stages."""
 
 from collections.abc import Hashable, Sequence
+from copy import copy
 from typing import Any
 
 import pandas as pd
 
+from bjq_py._arrays import Ints
 from bjq_py.checks.columns import as_events, as_follow_up, is_missing, refuse, require_columns
 from bjq_py.checks.messages import counted, listing, show
 from bjq_py.trial.encoding import Variable, describe_covariate
@@ -235,6 +237,14 @@ class Trial:
             )
         return "\n".join(lines)
 
+    def _take(self, patients: Ints) -> "Trial":
+        """The trial of some rows, with the arms and the category levels of the whole."""
+        part = copy(self)
+        part._frame = self._frame.iloc[patients]
+        part._time, part._event = self._time[patients], self._event[patients]
+        part._timelines = [timeline.among(patients, len(self)) for timeline in self._timelines]
+        return part
+
     def _covariates(self, k: int) -> list[Hashable]:
         """The user's covariates up to stage k (from 0)."""
         return [name for j in range(k + 1) for name in new_covariates(self.stages, j)]
@@ -253,6 +263,15 @@ def stage_position(stage: Any, n_stages: int) -> int:
             f"There is no stage {show(stage)}. Stages count from 1, and this trial has {n_stages}."
         )
     return int(stage) - 1
+
+
+def check_trial(trial: Any, caller: str) -> None:
+    """Require a Trial."""
+    if not isinstance(trial, Trial):
+        raise ValueError(
+            f"{caller} takes a Trial, not {type(trial).__name__}. "
+            "Describe the data with Trial(frame, time=..., event=..., treatment=...)."
+        )
 
 
 def _listed(stages: Stage | Sequence[Stage]) -> tuple[Stage, ...]:

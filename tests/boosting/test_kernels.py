@@ -60,7 +60,7 @@ def test_componentwise_with_many_chosen_covariates():
     assert_allclose(Componentwise(X, weight, 0.5).fit(y, 120)[0].coef, coef, atol=1e-10)
 
 
-@pytest.mark.parametrize("rule", ["coefficient", "unstandardised", "correlation"])
+@pytest.mark.parametrize("rule", ["coefficient", "correlation"])
 def test_twin_matches_its_definition(data, rule):
     X, y, weight = data
     first, first_fit = obvious.componentwise(X, y, weight, 25, 0.1)
@@ -71,7 +71,7 @@ def test_twin_matches_its_definition(data, rule):
             return np.inf
         if rule == "correlation":
             return rss / (covariance**2 / variance / fit_variance)
-        return -(first[j] ** 2) * (variance if rule == "coefficient" else 1) * (rss_before - rss)
+        return -(first[j] ** 2) * variance * (rss_before - rss)
 
     coef, _ = obvious.componentwise(X, y, weight, 40, 0.1, score)
     function, _ = Componentwise(X, weight, 0.1).fit_twin(y, 25, 40, rule)
@@ -114,7 +114,7 @@ def test_binned_trees_split_only_between_bins():
     x = np.arange(100.0)[:, None]
     settings = replace(EXACT_TREES, max_bins=4, subsample=1)
     function, _ = Trees(x, np.ones(100), settings, uniforms()).fit(x[:, 0], 20)
-    assert set(function.threshold[function.parent >= 0]) == {24.5, 49.5, 74.5}
+    assert set(function.threshold[function.parent >= 0].round(6)) == {24.5, 49.5, 74.5}
 
 
 def test_every_fit_sees_the_same_subsamples(data):

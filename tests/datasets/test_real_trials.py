@@ -1,7 +1,12 @@
 import hashlib
+import os
+import shutil
+import subprocess
+import sys
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -20,6 +25,26 @@ def test_actg175_has_its_published_size():
 def test_actg175_equals_the_file_of_speff2trial(trial_files):
     expected = pd.read_csv(trial_files / "ACTG175.txt", sep=r"\s+")
     assert_frame_equal(datasets.load_actg175(), expected.reset_index(drop=True))
+
+
+def test_actg175_through_r_is_the_same(needs_r):
+    needs_r("speff2trial")
+    assert_frame_equal(datasets.load_actg175(source="r"), datasets.load_actg175())
+
+
+def test_calgb8923_comes_from_a_mets_that_has_it(needs_r, trial_files, tmp_path):
+    needs_r("base")
+    source, library = tmp_path / "mets", tmp_path / "library"
+    shutil.copytree(trial_files, source / "data", ignore=shutil.ignore_patterns("*.txt", "chop*"))
+    library.mkdir()
+    (source / "DESCRIPTION").write_text("Package: mets\nVersion: 1.3.9\n")
+    (source / "NAMESPACE").touch()
+    subprocess.run(["R", "CMD", "INSTALL", "-l", library, source], check=True, capture_output=True)
+    code = "import sys, bjq_py; bjq_py.datasets.load_calgb8923().to_pickle(sys.argv[1])"
+    environment = {**os.environ, "R_LIBS": str(library), "BJQ_DATA": ""}
+    subprocess.run([sys.executable, "-c", code, tmp_path / "found"], env=environment, check=True)
+    found = pd.read_pickle(tmp_path / "found")
+    assert_frame_equal(found.astype(float), datasets.load_calgb8923().astype(float))
 
 
 def test_calgb8923_is_found_three_ways(trial_files):
@@ -55,6 +80,7 @@ def server(tmp_path, monkeypatch):
     with HTTPServer(("127.0.0.1", 0), partial(Handler, directory=served)) as http:
         threading.Thread(target=http.serve_forever, args=[0.01], daemon=True).start()
         monkeypatch.delenv("BJQ_DATA", raising=False)
+        monkeypatch.setattr(calgb8923, "load_r_data", Mock(side_effect=ImportError))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path / "cache")
         monkeypatch.setattr(calgb8923, "_URL", f"http://127.0.0.1:{http.server_port}/calgb8923.rda")

@@ -9,7 +9,12 @@ from sklearn.base import clone
 from sklearn.linear_model import ElasticNet
 
 from bjq_py import BuckleyJames, GeometricMean, QLearner, RestrictedMean, Stage, SurvivalAt, Trial
-from bjq_py.exceptions import DataWarning, FewEventsWarning, RedundantCovariateWarning
+from bjq_py.exceptions import (
+    DataWarning,
+    FewEventsWarning,
+    MisfitWarning,
+    RedundantCovariateWarning,
+)
 
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
 
@@ -59,6 +64,7 @@ def test_pooled_least_squares_equals_one_per_arm_without_censoring():
 
 @pytest.mark.parametrize("pooled", [False, True])
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.MisfitWarning")
 def test_never_recommends_an_arm_that_the_patient_could_not_get(model, pooled):
     regime = QLearner(model, pooled=pooled, random_state=0).fit(two_stage(TWO))
     q_values, recommended = regime.q_values(TWO, stage=2), regime.recommend(TWO, stage=2)
@@ -190,6 +196,62 @@ def test_a_decision_after_the_horizon_has_nothing_left():
     late = pd.DataFrame({"x": [0], "first": "B", "start": 9, "w": 0})
     assert regime.q_values(late, stage=2)[["D", "E"]].to_numpy().tolist() == [[0, 0]]
     assert regime.recommend(late, stage=2).item() == "E"
+
+
+@pytest.mark.parametrize("model", ["componentwise", "tree", "cox"])
+@pytest.mark.parametrize("objective", [RestrictedMean, SurvivalAt])
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.DataWarning")
+def test_time_units_change_nothing_when_times_are_tied(model, objective):
+    months = TWO.assign(time=np.ceil(TWO["time"]), start=np.ceil(TWO["start"]))
+    years = months.assign(time=months["time"] / 12, start=months["start"] / 12)
+    found, expected = (
+        QLearner(model, objective=objective(horizon), random_state=0).fit(trial).q_values(trial)
+        for trial, horizon in [(two_stage(years), 8 / 12), (two_stage(months), 8)]
+    )
+    assert_allclose(found * (1 if objective is SurvivalAt else 12), expected, rtol=1e-6)
+
+
+def test_a_horizon_before_the_second_decision_needs_only_the_first_stage():
+    frame = TWO.assign(start=TWO["start"] + 2, time=TWO["time"] + 2 * TWO["start"].notna())
+    regime = QLearner(objective=SurvivalAt(2.9)).fit(two_stage(frame))
+    followed = frame[(frame["time"] > 2.9) | (frame["event"] == 1)]
+    expected = (followed["time"] > 2.9).groupby(followed["first"]).mean()
+    assert_allclose(regime.q_values(frame).mean(), expected, atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:.*The time is 0")
+def test_a_time_of_zero_counts_alike_in_every_arm():
+    one_arm = ONE.assign(arm="A", time=ONE["time"].mask(ONE.index < 20, 0), event=1)
+    other = one_arm.assign(arm="B", time=one_arm["time"].mask(ONE.index == 50, 1e-3))
+    trial = one_stage(pd.concat([one_arm, other]), covariates=[])
+    first, second = QLearner(objective=GeometricMean()).fit(trial).q_values(ONE).iloc[0]
+    assert second / first == pytest.approx((1e-3 / ONE["time"][50]) ** (1 / 240))
+
+
+@pytest.mark.parametrize("model", ["linear", "cox"])
+def test_absurd_covariates_warn_and_never_give_nan(model):
+    regime = QLearner(model).fit(one_stage(ONE))
+    with pytest.warns(DataWarning, match="'x' ran from .* far outside that in 2 rows"):
+        q_values = regime.q_values(ONE[:2].assign(x=[-1e6, 1e6]))
+    assert q_values.notna().all(axis=None)
+
+
+def test_a_model_that_misses_its_own_arm_warns():
+    # A cured fraction that depends on x: the residuals share no distribution.
+    rng = np.random.default_rng(0)
+    x, arm, censoring = (
+        rng.normal(size=4000),
+        rng.choice(["A", "B"], 4000),
+        rng.uniform(20, 60, 4000),
+    )
+    cured = (arm == "B") & (rng.logistic(size=4000) < 1.5 * x)
+    death = np.where(cured, np.inf, rng.exponential(np.where(arm == "B", 4, 22)))
+    frame = pd.DataFrame(
+        {"x": x, "arm": arm, "time": np.minimum(death, censoring), "event": death < censoring}
+    )
+    with pytest.warns(MisfitWarning, match="arm 'B': The model puts the mean Q") as caught:
+        QLearner(objective=RestrictedMean(24)).fit(one_stage(frame, ["x"]))
+    assert len(caught) == 1
 
 
 def test_too_few_events_name_the_stage_and_arm():

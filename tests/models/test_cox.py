@@ -29,6 +29,12 @@ def test_curves_match_lifelines_far_from_the_origin():
     assert_allclose(model.predict_restricted_mean(X, 4), areas, rtol=1e-5)
 
 
+def test_heavy_ties_leave_the_curve_near_kaplan_meier():
+    time = np.repeat([1, 2, 3], [500, 250, 250])
+    model = Cox().fit(np.empty((1000, 0)), (time, time < 3))
+    assert_allclose(model.predict_survival(np.empty((1, 0)), [1, 2]), [[0.5, 0.25]], atol=1e-3)
+
+
 def test_imputed_times_are_not_below_the_censoring_times():
     X, y = regression()
     imputed = Cox().fit(X, y).imputed_times_

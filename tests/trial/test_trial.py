@@ -115,6 +115,8 @@ def test_bad_stages(stages, message):
         ([f"patient {i}" for i in ONE.index], "like an identifier"),
         (pd.Timestamp("2020-01-01"), "has the type datetime64"),
         (ONE["x"].astype(str), "pd.to_numeric"),
+        (np.resize(["0", "1", "2", "unknown"], 240), "has 'unknown' in 60 rows"),
+        (np.resize(["0,5", "1,5", "2"], 240), "has '0,5' and '1,5' in 160 rows"),
     ],
 )
 def test_unusable_covariates(column, message):

@@ -1,0 +1,38 @@
+"""``bjq validate``."""
+
+from bjq_py.validation.cases import CASES
+from bjq_py.validation.run import compare, manifest, record
+
+
+def run_validate(live: bool, only: str) -> int:
+    """Print each comparison with R. The exit status is 1 if any disagrees."""
+    cases = [case for case in CASES if only in case.name]
+    if not cases:
+        raise ValueError(f"No case has {only!r} in its name.")
+    width = max(len(case.name) for case in cases)
+    print(f"{'case':{width}}  R was     difference  tolerance")
+    outcomes = []
+    for case in cases:
+        outcomes.append(outcome := compare(case, live))
+        figures = f"{outcome.difference:10.1e}  {case.tolerance:9.0e}"
+        if outcome.source == "no data":
+            figures = "skipped: set BJQ_DATA to a folder with " + f"{case.data}.rda"
+        verdict = "  MISMATCH" * outcome.failed
+        print(f"{case.name:{width}}  {outcome.source:8}  {figures}{verdict}", flush=True)
+
+    sources = [outcome.source for outcome in outcomes]
+    failed, skipped = sum(outcome.failed for outcome in outcomes), sources.count("no data")
+    print(f"\n{len(outcomes) - failed - skipped} agree, {failed} differ, {skipped} skipped.")
+    if "recorded" in sources:
+        versions = manifest()["versions"]
+        listed = ", ".join(f"{name} {version}" for name, version in versions.items())
+        print(f"Recorded with {listed.replace('base', 'R')}.")
+        print("A case is live with --live, where R has its package.")
+    return int(failed > 0)
+
+
+def run_record() -> int:
+    """Record R's results again."""
+    for case in record():
+        print(f"recorded {case.name}", flush=True)
+    return 0

@@ -1,0 +1,148 @@
+"""Read bujar's data, run its loop, and fill in its result."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Floats
+from bjq_py.boosting.base import LinearFunction, Regression
+from bjq_py.checks.columns import require_columns
+from bjq_py.checks.messages import listing, warn
+from bjq_py.compat.gbm import TreeBoosting
+from bjq_py.compat.mboost import GlmboostFunction, LinearBoosting, SplineBoosting
+from bjq_py.compat.result import BujarFit
+from bjq_py.compat.rounding import impute_in_r_order
+from bjq_py.compat.settings import LINEAR, Settings
+from bjq_py.compat.start import first_response
+from bjq_py.compat.stopping import CONVERGED, UNSETTLED, Run, run_passes
+from bjq_py.models.inputs import as_frame, read_covariates, read_like, read_values
+from bjq_py.models.loop import passes
+from bjq_py.survival.residuals import impute
+
+_LEARNERS: dict[str, Any] = {
+    LINEAR: LinearBoosting,
+    "pspline": SplineBoosting,
+    "tree": TreeBoosting,
+}
+_LEAST_SPLINE_VALUES = 5
+
+
+def fit_bujar(y: Any, cens: Any, x: Any, valdata: Any, settings: Settings) -> BujarFit:
+    """Fit with checked settings."""
+    frame = as_frame(x)
+    require_columns(frame, frame.columns)
+    if frame.empty:
+        raise ValueError(
+            f"x needs at least one row and one column, but its shape is {frame.shape}."
+        )
+    X, outcome = read_covariates(frame), read_values(x, y, cens)
+    if not outcome.exact.any():
+        raise ValueError("cens is 0 in every row. It must be 1 for an event and 0 if censored.")
+    if settings.learner == "pspline":
+        _require_spline_values(X, frame.columns)
+    columns = list(frame.columns) if hasattr(x, "columns") else None
+    test = None if valdata is None else _read_valdata(valdata, columns, X.shape[1])
+
+    learner = _LEARNERS[settings.learner](X, settings)
+    imputation = impute_in_r_order if settings.learner == "tree" else impute
+    start = first_response(X, frame.columns, outcome, settings.mimpu, imputation)
+    run, contype = run_passes(passes(learner.fit, outcome, start, imputation), settings)
+    reported = run.functions[settings.iter_bj - 1 if contype == UNSETTLED else -1]
+    function = _as_bujar_predicts(reported)
+    if learner.mselect[-1] == 0 and settings.learner == LINEAR:
+        warn(
+            "Cross-validation chose 0 steps, so the fit is a constant. R stops with an error here."
+        )
+
+    n_passes, importances = settings.iter_bj + settings.max_cycle, function.importances
+    pred_bj = mse_bj_val = None
+    if test is not None:
+        pred_bj = function.predict(test[:, 2:])
+        mse_bj_val = _mean_square((test[:, 0] - pred_bj)[test[:, 1] == 1])
+    return BujarFit(
+        x=X.copy(),
+        y=outcome.value,
+        cens=outcome.status.astype(int),
+        valdata=test,
+        learner=settings.learner,
+        degree=settings.degree,
+        twin=settings.twin,
+        yhat=run.last.fitted,
+        ynew=run.last.response.copy(),
+        contype=contype,
+        mselect=_padded(learner.mselect, n_passes),
+        vim=100 * importances / (importances.sum() or 1) if settings.learner == "tree" else None,
+        pred_bj=pred_bj,
+        mse_bj=_mean_square((outcome.value - run.last.fitted)[outcome.exact]),
+        mse_bj_val=mse_bj_val,
+        mse_all=np.array(run.squared_errors[:-1]),
+        ybstdiff=np.array([np.nan, *run.largest_changes[:-1]]),
+        ybstcon=_padded(run.relative_changes, n_passes),
+        nonconv=contype != CONVERGED,
+        cycleperiod=max(len(run.functions) - settings.iter_bj, 0),
+        **_coefficient_fields(reported, run, settings),
+        _function=function,
+        _columns=columns,
+    )
+
+
+def _as_bujar_predicts(function: Regression) -> Regression:
+    if not isinstance(function, GlmboostFunction):
+        return function
+    if error := function.reported_intercept - function.intercept:
+        warn(
+            f"The intercept in coef_bj, and so every new prediction, is off by {error:.6g}, "
+            "as in R: when no centring happens and no step fits the constant, bujar takes the "
+            f"first slope for it. The right intercept is {function.intercept:.10g}, and yhat is "
+            "not affected. center=True avoids this, unless every covariate's mean is exactly 0."
+        )
+    return LinearFunction(function.reported_intercept, function.coef, function.spread)
+
+
+def _coefficient_fields(reported: Regression, run: Run, settings: Settings) -> dict[str, Any]:
+    if not isinstance(reported, GlmboostFunction):
+        used = (reported.importances > 0).astype(int)
+        return {"coef_bj": None, "nz_bj": None, "cycle_coef_diff": None, "xselect": used}
+    coef_bj = np.concatenate([[reported.reported_intercept], reported.coef])
+    gaps = [
+        abs(np.concatenate([[later.intercept], later.coef]) - coef_bj).max()
+        for later in run.functions[settings.iter_bj :]
+        if isinstance(later, LinearFunction) and not settings.twin
+    ]
+    return {
+        "coef_bj": coef_bj,
+        "nz_bj": reported.reported_size,
+        "cycle_coef_diff": max(gaps, default=None),
+        "xselect": (reported.coef != 0).astype(int),
+    }
+
+
+def _require_spline_values(X: Floats, names: pd.Index) -> None:
+    coarse = [len(np.unique(column)) < _LEAST_SPLINE_VALUES for column in X.T]
+    if any(coarse):
+        raise ValueError(
+            f"R's P-splines fail on a covariate with fewer than {_LEAST_SPLINE_VALUES} distinct "
+            f"values, as {listing(names[coarse])} has. BuckleyJames('spline') can use it."
+        )
+
+
+def _read_valdata(valdata: Any, columns: list[Hashable] | None, n_covariates: int) -> Floats:
+    frame = as_frame(valdata)
+    if frame.shape[1] != n_covariates + 2:
+        raise ValueError(
+            f"valdata has {frame.shape[1]} columns, but needs {n_covariates + 2}: "
+            "y, cens, and then the covariates."
+        )
+    outcome = read_values(frame, frame.iloc[:, 0], frame.iloc[:, 1])
+    covariates = read_like(frame.iloc[:, 2:], columns if frame is valdata else None, n_covariates)
+    return np.column_stack([outcome.value, outcome.status, covariates])
+
+
+def _padded(values: Sequence[float], length: int) -> Floats:
+    return np.array([*values, *[np.nan] * (length - len(values))])
+
+
+def _mean_square(errors: Floats) -> float:
+    return float(errors @ errors / len(errors)) if len(errors) else np.nan

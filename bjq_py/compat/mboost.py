@@ -1,0 +1,141 @@
+"""One pass of the learners that bujar takes from the R packages mboost and bst."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bjq_py._arrays import Floats
+from bjq_py.boosting.base import LinearFunction, Regression
+from bjq_py.boosting.blockwise import Path
+from bjq_py.boosting.componentwise import Componentwise
+from bjq_py.boosting.spline import Splines
+from bjq_py.checks.redundancy import varies
+from bjq_py.compat.settings import Settings
+
+_TWIN_RATE = 0.1
+
+
+@dataclass(frozen=True)
+class GlmboostFunction(LinearFunction):
+    """A linear fit, and the intercept and the number of covariates that bujar reports for it."""
+
+    reported_intercept: float
+    reported_size: int
+
+
+class _Boosting(ABC):
+    """Fits each pass's response, and lists the step counts in ``mselect``."""
+
+    def __init__(self, n_rows: int, settings: Settings) -> None:
+        self.mselect: list[int] = []
+        self._settings = settings
+        self._whole = self._prepare(np.ones(n_rows))
+        self._folds = []
+        if settings.tuning and settings.cv:
+            if n_rows < settings.nfold:
+                raise ValueError(f"nfold={settings.nfold} is more than the {n_rows} rows.")
+            # Consecutive blocks, of which the last takes the remainder.
+            block = np.minimum(np.arange(n_rows) // (n_rows // settings.nfold), settings.nfold - 1)
+            for fold in range(settings.nfold):
+                weight, held_out = (block != fold).astype(float), np.flatnonzero(block == fold)
+                learner = self._prepare(weight)
+                self._folds.append(
+                    (learner, weight / weight.sum(), held_out, learner.basis(held_out))
+                )
+
+    @abstractmethod
+    def _prepare(self, weight: Floats) -> Any:
+        """A learner on the rows with weight 1. Centring and knots always come from all rows."""
+
+    @abstractmethod
+    def _degrees_of_freedom(self, y: Floats, path: Path) -> Floats:
+        """What the information criteria charge for each step count."""
+
+    def _path(self, y: Floats) -> Path:
+        settings = self._settings
+        # A tuned count is the next pass's upper limit, so it can only shrink.
+        carried = settings.tuning and self.mselect
+        count = self.mselect[-1] if carried else settings.mstop[len(self.mselect)]
+        path = self._whole.path(y, self._best_by_folds(y, count) if self._folds else count)
+        if settings.tuning and not self._folds:
+            best = self._best_by_criterion(y, path)
+            # bujar passes over a pick of one step.
+            path = path.head(best) if 1 < best < count else path
+        self.mselect.append(len(path.chosen))
+        return path
+
+    def _best_by_folds(self, y: Floats, most: int) -> int:
+        risk = sum(
+            learner.path(y, most).squared_errors(basis, y[held_out] - share @ y)
+            for learner, share, held_out, basis in self._folds
+        )
+        return int(np.argmin(risk))
+
+    def _best_by_criterion(self, y: Floats, path: Path) -> int:
+        n, df = len(y), self._degrees_of_freedom(y, path)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self._settings.method == "corrected":
+                score = np.log(path.rss) + (1 + df / n) / (1 - (df + 2) / n)
+            else:
+                variance = n * path.rss / (n - df)
+                score = np.log(variance) + df / n * np.log((y @ y - n * path.rss) / (df * variance))
+        return int(np.argmin(np.where(np.isnan(score), np.inf, score))) + 1
+
+
+class LinearBoosting(_Boosting):
+    """glmboost, in which a column of ones competes with the covariates, and bst's second round."""
+
+    def __init__(self, X: Floats, settings: Settings) -> None:
+        self._means = X.mean(axis=0) if settings.center else np.zeros(X.shape[1])
+        columns = (X - self._means) * varies(X) if settings.center else X
+        self._design = np.column_stack([np.ones(len(X)), columns])
+        self._spread = X.std(axis=0)
+        # R adds in extended precision, which decides whether a mean is exactly 0.
+        self._shifted = settings.center and X.sum(axis=0, dtype=np.longdouble).any()
+        self._second = Componentwise(X, np.ones(len(X)), _TWIN_RATE) if settings.twin else None
+        super().__init__(len(X), settings)
+
+    def fit(self, y: Floats) -> tuple[Regression, Floats]:
+        """Fit one pass's response."""
+        path = self._path(y)
+        first, fitted = self._whole.function(y, path)
+        coef = first.coef[1:]
+        intercept = first.intercept + first.coef[0] - self._means @ coef
+        if self._second:
+            twin, fitted = self._second.function(
+                y, self._second.path(y, self._settings.mstop2, priority=coef**2)
+            )
+            intercept, coef = twin.intercept, twin.coef
+        reported, size = intercept, np.count_nonzero(coef)
+        if size and not (self._second or self._shifted or first.coef[0]):
+            # mboost then lists no intercept, and bujar takes the first slope for it.
+            reported, size = intercept + coef[coef != 0][0], size - 1
+        return GlmboostFunction(intercept, coef, self._spread, reported, int(size)), fitted
+
+    def _prepare(self, weight: Floats) -> Componentwise:
+        return Componentwise(self._design, weight, self._settings.nu, center=False)
+
+    def _degrees_of_freedom(self, y: Floats, path: Path) -> Floats:
+        is_new = np.zeros(len(path.chosen))
+        is_new[np.unique(path.chosen, return_index=True)[1]] = 1
+        return is_new.cumsum() + (y.mean() != 0)
+
+
+class SplineBoosting(_Boosting):
+    """gamboost with its default base learner."""
+
+    def __init__(self, X: Floats, settings: Settings) -> None:
+        self._X = X
+        super().__init__(len(X), settings)
+
+    def fit(self, y: Floats) -> tuple[Regression, Floats]:
+        """Fit one pass's response."""
+        return self._whole.function(y, self._path(y))
+
+    def _prepare(self, weight: Floats) -> Splines:
+        return Splines(self._X, weight, self._settings.nu)
+
+    def _degrees_of_freedom(self, y: Floats, path: Path) -> Floats:
+        return self._whole.degrees_of_freedom(path)

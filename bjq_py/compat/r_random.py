@@ -1,0 +1,44 @@
+"""The random numbers that R 3.6 and later give after ``set.seed``."""
+
+import numpy as np
+
+from bjq_py._arrays import Floats, Ints
+
+_STATE_SIZE = 624
+_SCRAMBLES = 51
+
+
+class RandomStream:
+    """R's default generator, which is MT19937 with a state from a congruential sequence."""
+
+    def __init__(self, seed: int) -> None:
+        sequence = [seed]
+        for _ in range(_SCRAMBLES + _STATE_SIZE):
+            sequence.append((69069 * sequence[-1] + 1) % 2**32)
+        key = np.array(sequence[-_STATE_SIZE:], dtype=np.uint32)
+        self._bits = np.random.MT19937(0)
+        self._bits.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": _STATE_SIZE}}
+
+    def uniforms(self, n: int) -> Floats:
+        """``runif(n)``."""
+        return self._bits.random_raw(n) * 2.0**-32
+
+    def permutation(self, n: int) -> Ints:
+        """``sample(n) - 1``."""
+        left, drawn = list(range(n)), []
+        while left:
+            position = self._below(len(left))
+            drawn.append(left[position])
+            left[position] = left[-1]
+            left.pop()
+        return np.array(drawn)
+
+    def _below(self, limit: int) -> int:
+        """Rejection sampling from just enough bits, which come 16 to a draw."""
+        n_bits = (limit - 1).bit_length()
+        while True:
+            value = 0
+            for _ in range(n_bits // 16 + 1):
+                value = value << 16 | int(self._bits.random_raw()) >> 16
+            if (value := value % 2**n_bits) < limit:
+                return value

@@ -1,0 +1,71 @@
+"""Where bujar stops the Buckley-James loop, and which pass it reports."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bjq_py._arrays import Floats
+from bjq_py.boosting.base import LinearFunction, Regression
+from bjq_py.compat.settings import Settings
+from bjq_py.models.loop import Pass
+
+CONVERGED, CYCLED, UNSETTLED = 0, 1, 2
+
+
+@dataclass
+class Run:
+    """The last pass, every pass's function, and the measures of change that bujar reports."""
+
+    last: Pass
+    functions: list[Regression] = field(default_factory=list)
+    squared_errors: list[float] = field(default_factory=list)
+    largest_changes: list[float] = field(default_factory=list)
+    relative_changes: list[float] = field(default_factory=list)
+
+    def add(self, current: Pass) -> None:
+        """Record a pass."""
+        before, error = self.last.fitted, current.fitted - current.response
+        change = current.fitted - before if self.functions else np.array([np.nan])
+        self.largest_changes.append(float(np.abs(change).max()))
+        self.relative_changes.append(float(change @ change) / (float(before @ before) or np.nan))
+        self.squared_errors.append(float(error @ error) / len(error))
+        self.functions.append(current.function)
+        self.last = current
+
+
+def run_passes(stream: Iterator[Pass], settings: Settings) -> tuple[Run, int]:
+    """Take passes until bujar would stop, and give its ``contype``."""
+    run = Run(next(stream))
+    run.add(run.last)
+    while True:
+        run.add(next(stream))
+        if settings.trace:
+            print(
+                f"pass {len(run.functions)}: ybstdiff {run.largest_changes[-1]:.6g}, "
+                f"ybstcon {run.relative_changes[-1]:.6g}"
+            )
+        if (contype := _ending(run, settings)) is not None:
+            return run, contype
+
+
+def _ending(run: Run, settings: Settings) -> int | None:
+    tol, count, latest = settings.tol, len(run.functions), run.functions[-1]
+    still = run.largest_changes[-1] <= tol
+    if count <= settings.iter_bj:
+        moved = min(_coefficient_change(latest, run.functions[-2]), run.relative_changes[-1])
+        return CONVERGED if still or moved <= tol else None
+    if isinstance(latest, LinearFunction):
+        gap = _coefficient_change(latest, run.functions[settings.iter_bj - 1])
+    else:
+        gap = abs(run.relative_changes[-1] - run.relative_changes[settings.iter_bj - 1])
+    if still or gap < tol:
+        return CYCLED
+    return UNSETTLED if count == settings.iter_bj + settings.max_cycle else None
+
+
+def _coefficient_change(one: Regression, other: Regression) -> float:
+    if not (isinstance(one, LinearFunction) and isinstance(other, LinearFunction)):
+        return np.inf
+    change: Floats = one.coef - other.coef
+    return float(change @ change)

@@ -1,0 +1,87 @@
+"""Outcome models in which a time, or its logarithm, is a fitted function plus a residual."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from bjq_py._arrays import Floats
+from bjq_py.boosting.base import Regression
+from bjq_py.checks.messages import counted, show, warn
+from bjq_py.checks.settings import check_choice
+from bjq_py.models.base import OutcomeModel
+from bjq_py.survival.censored import RIGHT_CENSORED, Censored
+from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ShiftedLifetimes
+from bjq_py.survival.residuals import residual_distribution
+
+
+class LocationModel(OutcomeModel):
+    """Predicts from any fitted function and the distribution of its residuals."""
+
+    learner: Any
+    scale: str
+
+    @abstractmethod
+    def _fit_function(self, X: Floats, outcome: Censored) -> Regression:
+        """Fit the function to censored values that are on ``scale`` already."""
+
+    @property
+    def coef_(self) -> Floats:
+        """The coefficients of a linear learner."""
+        return self._part("coef_", "coef")
+
+    @property
+    def intercept_(self) -> float:
+        """The intercept of a linear learner."""
+        return self._part("intercept_", "intercept", needs="coef")
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """Each covariate's share of the fit."""
+        importances = self._part("feature_importances_", "importances")
+        return importances / (importances.sum() or 1.0)
+
+    def _part(self, public_name: str, name: str, needs: str | None = None) -> Any:
+        check_is_fitted(self, "imputed_times_")
+        if not hasattr(self._function, needs or name):
+            raise AttributeError(f"The learner {show(self.learner)} has no {public_name}.")
+        return getattr(self._function, name)
+
+    def _fit(self, X: Floats, times: Censored) -> None:
+        check_choice("scale", self.scale, ("log", "time"))
+        self._log_scale = self.scale == "log"
+        if self._log_scale and (zeros := int((times.value == 0).sum())):
+            warn(
+                f"The time is 0 in {counted(zeros, 'row')}. On the log scale it counts as "
+                f"{self._smallest_time:.4g}, half the least positive time."
+            )
+        outcome = self._on_scale(times)
+        self._function = self._fit_function(X, outcome)
+        residuals = outcome.with_values(outcome.value - self._function.predict(X))
+        self._residuals = residual_distribution(residuals)
+        censored = (times.status == RIGHT_CENSORED).any()
+        self.tail_share_ = self._lifetimes(X).tail_share() if censored else 0.0
+
+    def _on_scale(self, times: Censored) -> Censored:
+        if not self._log_scale:
+            return times
+        return times.with_values(np.log(np.maximum(times.value, self._smallest_time)))
+
+    def _lifetimes(self, X: Floats) -> ShiftedLifetimes:
+        location = self._function.predict(X) if len(X) else np.empty(0)
+        if self._log_scale:
+            location = np.clip(location, -LARGEST_EXPONENT, LARGEST_EXPONENT)
+        return ShiftedLifetimes(location, self._residuals, self._log_scale, self._smallest_time)
+
+    def _impute(self, X: Floats, times: Censored) -> Floats:
+        outcome = self._on_scale(times)
+        residuals = outcome.with_values(outcome.value - self._function.predict(X))
+        shift = self._residuals.shift_to_mean(residuals)
+        if self._log_scale:
+            return np.maximum(times.value, self._smallest_time) * np.exp(shift)
+        return np.maximum(times.value + shift, 0.0)
+
+    def _for_means(self) -> Self:
+        return clone(self).set_params(scale="time")

@@ -1,0 +1,80 @@
+# Tables, taken apart into plain vectors that Python can put together again.
+
+from_package <- function(name, package) {
+  # Some data sets share a file of another name, and are found only as lazy data.
+  lazy <- getNamespaceInfo(loadNamespace(package), "lazydata")
+  if (exists(name, lazy, inherits = FALSE)) return(describe_table(lazy[[name]], name))
+  found <- new.env()
+  suppressWarnings(utils::data(list = name, package = package, envir = found))
+  if (!exists(name, found, inherits = FALSE)) {
+    stop("package ", package, " ", utils::packageVersion(package), " has no data set '", name, "'")
+  }
+  describe_table(found[[name]], name)
+}
+
+from_rds <- function(path) describe_table(readRDS(path), basename(path))
+
+from_rda <- function(path, name) {
+  found <- new.env()
+  held <- load(path, envir = found)
+  if (is.null(name) && length(held) == 1) name <- held
+  if (!isTRUE(name %in% held)) {
+    stop("the file holds ", toString(sQuote(held, FALSE)), ". Choose one with name=")
+  }
+  describe_table(found[[name]], name)
+}
+
+describe_table <- function(table, name) {
+  if (is.table(table) || (is.matrix(table) && !inherits(table, "Surv"))) {
+    table <- as.data.frame(table, stringsAsFactors = FALSE)
+  }
+  if (is.data.frame(table)) {
+    index <- if (.row_names_info(table) > 0) describe_vector(attr(table, "row.names"), "row names")
+    return(list(n = nrow(table), index = index, columns = describe_parts(table, names(table))))
+  }
+  if (!is.atomic(table) || is.null(table)) {
+    stop("'", name, "' is of class ", class(table)[1], ", which is not a table")
+  }
+  index <- if (is.null(dim(table)) && !is.null(names(table))) describe_vector(names(table), "names")
+  list(n = NROW(table), index = index, columns = describe_column(table, name))
+}
+
+describe_parts <- function(parts, labels) {
+  c(list(), unlist(unname(Map(describe_column, unclass(parts), labels)), recursive = FALSE))
+}
+
+# A column with columns of its own becomes several, named as R prints them.
+describe_column <- function(column, name) {
+  if (is.data.frame(column)) return(describe_parts(column, paste(name, names(column), sep = ".")))
+  if (length(dim(column)) > 2) stop("column '", name, "' has more than two dimensions")
+  if (!is.matrix(column)) return(list(describe_vector(column, name)))
+  if (inherits(column, "Surv")) column <- unclass(column)
+  labels <- if (is.null(colnames(column))) seq_len(ncol(column)) else colnames(column)
+  parts <- lapply(seq_len(ncol(column)), function(j) column[, j])
+  describe_parts(parts, if (ncol(column) == 1) name else paste(name, labels, sep = "."))
+}
+
+describe_vector <- function(x, name) {
+  if (inherits(x, "POSIXlt")) x <- as.POSIXct(x)
+  bare <- unclass(x)
+  attributes(bare) <- NULL
+  described <- if (is.factor(x)) {
+    list(kind = "factor", values = bare, levels = enc2utf8(levels(x)), ordered = is.ordered(x))
+  } else if (inherits(x, "Date")) {
+    list(kind = "instant", values = bare * 86400, zone = "")
+  } else if (inherits(x, "POSIXct")) {
+    zone <- c(attr(x, "tzone"), "")[1]
+    list(kind = "instant", values = bare, zone = if (nzchar(zone)) zone else "UTC")
+  } else if (inherits(x, "difftime")) {
+    list(kind = "duration", values = as.double(x, units = "secs"))
+  } else if (inherits(x, "integer64")) {
+    list(kind = "integer64", values = writeBin(bare, raw()))
+  } else if (is.character(bare)) {
+    list(kind = "character", values = enc2utf8(bare))
+  } else if (is.logical(bare) || is.numeric(bare)) {
+    list(kind = typeof(bare), values = bare)
+  } else {
+    stop("column '", name, "' is of type ", typeof(bare), ". Convert or drop it in R")
+  }
+  c(list(name = enc2utf8(name)), described)
+}

@@ -1,0 +1,56 @@
+"""Split a trial's patients into folds."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Ints
+from bjq_py.checks.settings import check_count
+from bjq_py.trial.trial import Trial
+
+
+def split(trial: Trial, folds: Any, seed: int) -> list[tuple[Ints, Ints]]:
+    """Training and held-out rows, from a count, each patient's fold, or a scikit-learn splitter."""
+    fold_of_patient = (
+        _dealt(trial, folds, seed) if isinstance(folds, Integral) else _given(trial, folds)
+    )
+    if fold_of_patient.max() < 1:
+        raise ValueError("folds must make at least two folds.")
+    return [
+        (np.flatnonzero(fold_of_patient != fold), np.flatnonzero(fold_of_patient == fold))
+        for fold in range(fold_of_patient.max() + 1)
+    ]
+
+
+def _dealt(trial: Trial, n_folds: Any, seed: int) -> Ints:
+    """Random folds that each get their share of every sequence of arms, and of its events."""
+    check_count("folds", n_folds, least=2)
+    if n_folds > len(trial):
+        raise ValueError(f"folds={n_folds} is more than the {len(trial)} patients.")
+    strata = np.full((len(trial.stages), len(trial)), -1)
+    for row, timeline in zip(strata, trial._timelines, strict=True):
+        row[timeline.rows] = timeline.arm
+    chance = np.random.default_rng(seed).permutation(len(trial))
+    order = np.lexsort((chance, trial._event, *strata[::-1]))
+    return np.argsort(order) % n_folds
+
+
+def _given(trial: Trial, folds: Any) -> Ints:
+    if hasattr(folds, "split") and not isinstance(folds, str):
+        pairs = [tuple(pair) for pair in folds.split(trial._frame, trial._timelines[0].arm)]
+        held_out = np.concatenate([rows for _, rows in pairs])
+        whole = all(len(training) + len(rows) == len(trial) for training, rows in pairs)
+        if not whole or not np.array_equal(np.sort(held_out), np.arange(len(trial))):
+            raise ValueError("The splitter must hold out each patient once and train on the rest.")
+        sizes = [len(rows) for _, rows in pairs]
+        return np.repeat(np.arange(len(pairs)), sizes)[np.argsort(held_out)]
+    if np.shape(folds) != (len(trial),) or pd.isna(folds).any():
+        raise ValueError(
+            f"folds must be a number of folds, a fold for each of the {len(trial)} patients, "
+            "or a scikit-learn splitter."
+        )
+    if isinstance(folds, pd.Series) and not folds.index.equals(trial._frame.index):
+        raise ValueError("folds has another index than the trial's frame. Pass an array instead.")
+    return pd.factorize(np.asarray(folds), sort=True)[0]

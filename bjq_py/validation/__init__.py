@@ -1,0 +1,1 @@
+"""``bjq validate``: our results beside those of R, live or as recorded."""

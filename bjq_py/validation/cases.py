@@ -1,0 +1,112 @@
+"""The list of comparisons with R."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from bjq_py.validation import inputs
+
+# docs/from-r.md gives the cause of each tolerance above the first.
+_EXACT, _SPLINES, _NEWTON, _CYCLE = 1e-8, 1e-6, 1e-6, 1e-3
+
+
+@dataclass(frozen=True)
+class Case:
+    """One function, run on both sides on ``prepare(the data set)`` and the ``options``."""
+
+    name: str
+    function: str
+    data: str
+    prepare: Callable[[pd.DataFrame], dict[str, Any]] = inputs.regression
+    options: dict[str, Any] = field(default_factory=dict)
+    package: str = "bujar"
+    tolerance: float = _EXACT
+
+    @property
+    def script(self) -> str:
+        """The file in r_reference that has R's side."""
+        return "bujar.R" if self.package == "bujar" else "debian.R"
+
+
+def _bujar(label: str, data: str, function: str = "one_fit", **arguments: Any) -> list[Case]:
+    """The same call on each of several data sets."""
+    tolerance = _SPLINES if arguments.get("learner") == "pspline" else _EXACT
+    options = {"arguments": arguments}
+    return [
+        Case(f"{label}.{name}", function, name, options=options, tolerance=tolerance)
+        for name in data.split()
+    ]
+
+
+def _q_learning(label: str, **arguments: Any) -> list[Case]:
+    one = {"horizon": 1000, "arguments": arguments}
+    return [
+        Case(f"one_stage_{label}.actg175", "one_stage", "actg175", inputs.one_stage, one),
+        *(
+            Case(
+                f"two_stages_{label}_{recursion}.remission", "two_stages", "remission",
+                inputs.two_stages, {"horizon": 36, "recursion": recursion, "arguments": arguments},
+            )
+            for recursion in ("corrected", "paper")
+        ),
+    ]  # fmt: skip
+
+
+def _debian(
+    package: str, function: str, data: str, prepare: Any, tolerance: float = _EXACT, **options: Any
+) -> list[Case]:
+    return [
+        Case(f"{package}_{function}.{name}", function, name, prepare, options, package, tolerance)
+        for name in data.split()
+    ]
+
+
+_CENSORED = "censored_0 censored_30 censored_60 censored_85"
+_TREE: dict[str, Any] = {"learner": "tree", "nfold": 0}
+# With nfold above 1 and two cores, R spends seconds on every pass starting processes.
+_SHORT: dict[str, Any] = {"iter_bj": 2, "max_cycle": 1}
+
+CASES = [
+    *_bujar("linear_aic", f"actg175_0 actg175_1 rossi gbsg2 lung {_CENSORED} tied wide"),
+    *_bujar("linear_fixed", "actg175_1 actg175_2 censored_85 tied wide", tuning=False),
+    *_bujar("linear_long", "chop", tuning=False, mstop=300, iter_bj=4, max_cycle=2),
+    *_bujar("linear_gmdl", "gbsg2", method="gMDL", mstop=200, nu=0.3),
+    *_bujar("linear_cv", "actg175_1 censored_60 wide", cv=True),
+    *_bujar("linear_cv_7", "lung", cv=True, nfold=7, mstop=100),
+    *_bujar("linear_uncentred", "actg175_3 censored_30", center=False),
+    *_bujar("linear_mimpu_true", "rossi censored_60", mimpu=True, **_SHORT),
+    *_bujar("linear_mimpu_false", "actg175_1 censored_60", mimpu=False, **_SHORT),
+    *_bujar("linear_vector", "gbsg2", tuning=False, mstop=list(range(10, 260, 10))),
+    *_bujar("linear_tol", "actg175_1", tol=1e-7),
+    *_bujar("twin", "censored_30 censored_85 wide", twin=True, tuning=False),
+    *_bujar("twin_tuned", "censored_60", twin=True, nu=0.05, mstop2=40),
+    *_bujar("twin_untied", "actg175_1 tied", "one_fit_untied", twin=True, tuning=False),
+    *_bujar("tree_1", "actg175_1 rossi censored_0 censored_85 wide", **_TREE),
+    *_bujar("tree_2", "actg175_1 gbsg2 tied", degree=2, **_TREE),
+    *_bujar("tree_5", "actg175_0 actg175_3", degree=5, rng=-7, mimpu=True, **_TREE),
+    *_bujar("tree_default", "actg175_1", learner="tree", degree=2, **_SHORT),
+    *_bujar("tree_one_core", "actg175_2", learner="tree", degree=3, nfold=3, n_cores=1),
+    *_bujar("tree_cv", "lung", learner="tree", cv=True, **_SHORT),
+    *_bujar("tree_cv_one_core", "actg175_1", learner="tree", degree=2, cv=True, n_cores=1),
+    *_bujar(
+        "pspline_fixed", "actg175_smooth censored_0 censored_85", learner="pspline", tuning=False
+    ),
+    *_bujar("pspline_aic", "censored_30 gbsg2", learner="pspline", mstop=200, **_SHORT),
+    *_bujar("pspline_cv", "censored_60", learner="pspline", cv=True, mstop=200, **_SHORT),
+    *_bujar("held_out_linear", "actg175_1 wide", "cross_validated"),
+    *_bujar("held_out_twin", "censored_30", "cross_validated", twin=True),
+    *_bujar("held_out_tree", "actg175_1", "cross_validated", degree=2, **_TREE),
+    *_bujar("held_out_pspline", "censored_30", "cross_validated", learner="pspline", tuning=False),
+    *_q_learning("linear", tuning=False),
+    *_q_learning("tree", degree=2, **_TREE)[:1],
+    Case("table_5.calgb8923", "table_5", "calgb8923", inputs.logged_one_stage),
+    *_debian("survival", "kaplan_meier", "actg175_0 rossi lung", inputs.survival),
+    *_debian("survival", "cox", "actg175_0 rossi lung", inputs.survival, _NEWTON),
+    *_debian("rms", "least_squares", "censored_0", inputs.regression, arguments={}),
+    *_debian(
+        "rms", "least_squares", "censored_30 rossi lung", inputs.regression, _CYCLE, arguments={}
+    ),
+    *_debian("gbm", "trees", "censored_0 wide", inputs.off_grid, arguments={"degree": 3, "rng": 1}),
+]

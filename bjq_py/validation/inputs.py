@@ -1,0 +1,106 @@
+"""The data of the comparisons with R, as the arrays that both sides are given."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py.datasets import load_actg175, load_calgb8923
+from bjq_py.datasets.actg175 import BASELINE, lifelines_file
+from bjq_py.datasets.rda import find_file, read_rda
+
+_BUNDLED = Path(__file__).with_name("bundled")
+# A wheel carries the repository's folders data and r_reference.
+ROOT = _BUNDLED if _BUNDLED.is_dir() else Path(__file__).parents[2]
+
+# Each data set of lifelines: its file, time, event and covariates.
+_LIFELINES = {
+    "rossi": ("rossi.csv", "week", "arrest", ["fin", "age", "race", "wexp", "mar", "paro", "prio"]),
+    "gbsg2": ("gbsg2.csv", "time", "cens", ["age", "tsize", "pnodes", "progrec", "estrec"]),
+    "lung": ("lung.csv", "time", "status", ["age", "sex", "ph.ecog", "ph.karno", "wt.loss"]),
+}
+
+
+def load_table(name: str) -> pd.DataFrame:
+    """A data set as ``time`` (or ``y``, if it is not to be logged), the event, and the rest.
+
+    Raises FileNotFoundError for a file that the user has not supplied.
+    """
+    if name.startswith("actg175"):
+        frame = load_actg175().rename(columns={"days": "time"})
+        if name == "actg175":
+            return frame[["time", "cens", "arms", *BASELINE]]
+        smooth = name == "actg175_smooth"
+        covariates = ["age", "wtkg", "preanti", "cd40", "cd80"] if smooth else BASELINE
+        return frame.loc[
+            frame["arms"] == (1 if smooth else int(name[-1])), ["time", "cens", *covariates]
+        ]
+    if name in _LIFELINES:
+        file, time, event, covariates = _LIFELINES[name]
+        frame = pd.read_csv(lifelines_file(file))[[time, event, *covariates]]
+        return frame.dropna().rename(columns={time: "time"})
+    if name == "calgb8923":
+        rows = load_calgb8923().astype(float).query("Count2 == 1 and consent == 1")
+        rows = rows.assign(time=np.maximum(rows["time"] - rows["TR"], 0.1))
+        return rows[["time", "status", "A1", "age", "wbc", "sex", "race"]]
+    if name == "chop":
+        if not ((path := find_file("chop.rda")) and path.is_file()):
+            raise FileNotFoundError("BJQ_DATA has no chop.rda, from the R package bujar.")
+        frame = pd.DataFrame(np.asarray(read_rda(path, "chop", package="bujar")))
+        return frame.rename(columns={0: "time"}).assign(time=frame[0] + 1)
+    folder = ROOT / "data" if name == "remission" else ROOT / "data" / "reference"
+    return pd.read_csv(folder / f"{name}.csv")
+
+
+def checksum(table: pd.DataFrame) -> str:
+    """A SHA-256 of the values, which last-digit rounding on other machines does not change."""
+    text = table.to_csv(index=False, header=False, float_format="%.10g", lineterminator="\n")
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def regression(table: pd.DataFrame) -> dict[str, Any]:
+    """The arguments of bujar, and new rows that lie between and beyond the old ones."""
+    values = table.to_numpy(dtype=float)
+    y, x = np.log(values[:, 0]) if "time" in table else values[:, 0], values[:, 2:]
+    return {"y": y, "cens": values[:, 1], "x": x, "newx": 1.25 * x[:20] - 0.25 * x[20:40]}
+
+
+def off_grid(table: pd.DataFrame) -> dict[str, Any]:
+    """The same with no covariate midway between two others, where rounding picks gbm's side."""
+    data = regression(table)
+    return {**data, "x": np.exp(data["x"] / 3), "newx": np.exp(data["newx"] / 3)}
+
+
+def survival(table: pd.DataFrame) -> dict[str, Any]:
+    """Times, events, covariates, and some times at which to read curves."""
+    values = table.to_numpy(dtype=float)
+    times = np.unique(np.quantile(values[:, 0], [0.05, 0.1, 0.25, 0.5, 0.75], method="lower"))
+    return {"time": values[:, 0], "event": values[:, 1], "x": values[:, 2:], "times": times}
+
+
+def one_stage(table: pd.DataFrame) -> dict[str, Any]:
+    """A trial whose third column is the arm."""
+    values = table.to_numpy(dtype=float)
+    return {"time": values[:, 0], "event": values[:, 1], "arm": values[:, 2], "x": values[:, 3:]}
+
+
+def logged_one_stage(table: pd.DataFrame) -> dict[str, Any]:
+    """The same under bujar's names, with log times."""
+    trial = one_stage(table)
+    return {"y": np.log(trial.pop("time")), "cens": trial.pop("event"), **trial}
+
+
+def two_stages(table: pd.DataFrame) -> dict[str, Any]:
+    """The remission trial, with its arms as 0 and 1."""
+    columns = {
+        "time": table["months"],
+        "event": table["died"],
+        "x": table[["age", "wbc"]],
+        "arm": table["induction"] == "standard",
+        "start": table["response_month"],
+        "marker": table["marker"],
+        "second": table["maintenance"].map({"chemotherapy": 0, "targeted": 1}),
+    }
+    return {name: column.to_numpy(dtype=float) for name, column in columns.items()}

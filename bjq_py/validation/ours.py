@@ -1,0 +1,100 @@
+"""Our side of each comparison. Every function has a namesake in r_reference."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from bjq_py._arrays import Floats
+from bjq_py.boosting.tree import Trees, TreeSettings
+from bjq_py.compat import Bujar, bujar
+from bjq_py.compat.r_random import RandomStream
+from bjq_py.learners.q_learning import QLearner
+from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.models.cox import Cox
+from bjq_py.trial.objectives import RestrictedMean
+from bjq_py.trial.stage import Stage
+from bjq_py.trial.trial import Trial
+
+Results = dict[str, Any]
+
+
+def one_fit(y: Floats, cens: Floats, x: Floats, newx: Floats, arguments: Results) -> Results:
+    """Every field of one bujar fit."""
+    valdata = np.column_stack([y[: len(newx)], cens[: len(newx)], newx])
+    fit = bujar(y, cens, x, valdata, **arguments)
+    return {**vars(fit), "predict": fit.predict(newx)}
+
+
+one_fit_untied = one_fit
+
+
+def cross_validated(
+    y: Floats, cens: Floats, x: Floats, newx: Floats, arguments: Results
+) -> Results:
+    """Five-fold held-out predictions."""
+    held_out = np.empty(len(y))
+    for fold in range(5):
+        out = np.arange(len(y)) % 5 == fold
+        held_out[out] = bujar(y[~out], cens[~out], x[~out], **arguments).predict(x[out])
+    return {"held_out": held_out}
+
+
+def one_stage(x: Floats, horizon: float, arguments: Results, **columns: Floats) -> Results:
+    """The first hundred patients' Q-values."""
+    trial = Trial(pd.DataFrame(x).assign(**columns), "time", "event", "arm", range(x.shape[1]))
+    regime = QLearner(Bujar(**arguments), objective=RestrictedMean(horizon)).fit(trial)
+    return {"q": regime.q_values(trial)[:100]}
+
+
+def two_stages(
+    x: Floats, horizon: float, recursion: str, arguments: Results, **columns: Floats
+) -> Results:
+    """Both stages' Q-values."""
+    stages = [Stage("arm", range(x.shape[1])), Stage("second", ["marker"], start="start")]
+    trial = Trial(pd.DataFrame(x).assign(**columns), "time", "event", stages=stages)
+    regime = QLearner(Bujar(**arguments), objective=RestrictedMean(horizon), recursion=recursion)
+    return {"q1": regime.fit(trial).q_values(trial), "q2": regime.q_values(trial, 2).dropna()}
+
+
+def table_5(y: Floats, cens: Floats, x: Floats, arm: Floats) -> Results:
+    """The recommendations and the signed-rank statistic of the boosting paper's Table 5."""
+    fits = [bujar(y[arm == a], cens[arm == a], x[arm == a], tuning=False) for a in (0, 1)]
+    q = np.exp([fit.predict(x) for fit in fits]).T
+    gain = q[:, 1] - q[:, 0]
+    counts = [np.sum(gain > 0), np.sum(gain <= 0)]
+    return {"recommended": counts, "v": rankdata(abs(gain))[gain < 0].sum(), "q": q}
+
+
+def kaplan_meier(time: Floats, event: Floats, x: Floats, times: Floats) -> Results:
+    """A Buckley-James model that takes no steps."""
+    model = BuckleyJames(n_steps=0).fit(x, (time, event))
+    return {
+        "survival": model.predict_survival(x[:1], times),
+        "restricted_mean": model.predict_restricted_mean(x[:1], times.max()),
+    }
+
+
+def cox(time: Floats, event: Floats, x: Floats, times: Floats) -> Results:
+    """Coefficients, and ten patients' curves and restricted means as shares of the horizon."""
+    model = Cox().fit(x, (time, event))
+    return {
+        "coef": model.coef_,
+        "survival": model.predict_survival(x[:10], times),
+        "restricted_mean": model.predict_restricted_mean(x[:10], times.max()) / times.max(),
+    }
+
+
+def least_squares(y: Floats, cens: Floats, x: Floats, newx: Floats, arguments: Results) -> Results:
+    """The linear Buckley-James estimate."""
+    model = BuckleyJames("linear", tol=1e-12).fit(x, (np.exp(y), cens))
+    return {"coef": [model.intercept_, *model.coef_]}
+
+
+def trees(y: Floats, cens: Floats, x: Floats, newx: Floats, arguments: Results) -> Results:
+    """The trees of ``BuckleyJames``, on R's subsamples."""
+    settings = TreeSettings(0.1, arguments["degree"], min_leaf=10, subsample=0.5, max_bins=None)
+    uniforms = RandomStream(arguments["rng"]).uniforms
+    function, fitted = Trees(x, np.ones(len(y)), settings, uniforms).fit(y, 100)
+    return {"fitted": fitted, "predict": function.predict(newx), "gain": function.importances}

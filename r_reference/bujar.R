@@ -1,0 +1,140 @@
+# Fits of the R package bujar, and Q-learning on them that shares no code with bjq_py.
+
+named <- function(x) `colnames<-`(x, paste0("x", seq_len(ncol(x))))
+
+fit <- function(y, cens, x, arguments) {
+  library(survival)
+  x <- named(x)
+  do.call(bujar::bujar, c(alist(y = y, cens = cens, x = x), arguments))
+}
+
+as_new <- function(x, learner) if (identical(learner, "pspline")) as.data.frame(x) else x
+
+predicted <- function(model, x) {
+  as.vector(suppressWarnings(stats::predict(model, newx = as_new(named(x), model$learner))))
+}
+
+one_fit <- function(y, cens, x, newx, arguments) {
+  rows <- seq_len(nrow(newx))
+  valdata <- as_new(cbind(y = y[rows], cens = cens[rows], named(newx)), arguments$learner)
+  model <- suppressWarnings(fit(y, cens, x, c(arguments, list(valdata = valdata))))
+  linear <- model$learner == "linear.regression"
+  fields <- c(
+    "yhat", "pred.bj", "mselect", "contype", "mse.bj", "mse.bj.val", "mse.all", "ybstdiff",
+    "ybstcon", "cycleperiod", if (linear) c("coef.bj", "nz.bj", "xselect"),
+    if (model$learner == "tree") c("vim", "xselect")
+  )
+  result <- stats::setNames(unclass(model)[fields], chartr(".", "_", fields))
+  c(result, list(predict = predicted(model, newx)))
+}
+
+# With the censored times raised by a hair, rounding can no longer reorder tied residuals.
+one_fit_untied <- function(y, cens, ...) one_fit(y + 1e-11 * (cens == 0), cens, ...)
+
+cross_validated <- function(y, cens, x, newx, arguments) {
+  fold <- seq_along(y) %% 5
+  held_out <- numeric(length(y))
+  for (out in split(seq_along(y), fold)) {
+    held_out[out] <- predicted(fit(y[-out], cens[-out], x[-out, ], arguments), x[out, ])
+  }
+  list(held_out = held_out)
+}
+
+# The function that gives, for new rows, every time that they might have, with its probability.
+time_model <- function(time, event, x, arguments) {
+  model <- fit(log(time), event, x, arguments)
+  residual <- log(time) - predicted(model, x)
+  curve <- survival::survfit(survival::Surv(residual, event) ~ 1, timefix = FALSE)
+  mass <- -diff(c(1, utils::head(curve$surv, -1), 0))
+  function(new) {
+    times <- exp(outer(predicted(model, new), curve$time, "+"))
+    list(times = times, mass = mass, open = min(curve$surv))
+  }
+}
+
+restricted_mean <- function(spread, window) as.vector(pmin(spread$times, window) %*% spread$mass)
+
+last_stage <- function(time, event, x, arm, window, arguments) {
+  sapply(sort(unique(arm)), function(a) {
+    own <- arm == a
+    restricted_mean(time_model(time[own], event[own], x[own, ], arguments)(x), window)
+  })
+}
+
+one_stage <- function(time, event, x, arm, horizon, arguments) {
+  list(q = last_stage(time, event, x, arm, horizon, arguments)[1:100, ])
+}
+
+two_stages <- function(time, event, x, arm, start, marker, second, horizon, recursion, arguments) {
+  on <- !is.na(start)
+  window <- pmax(horizon - start[on], 0)
+  history <- cbind(x, marker, arm, start)[on, ]
+  q2 <- last_stage(round(time - start, 9)[on], event[on], history, second[on], window, arguments)
+
+  spent <- ifelse(on, start, time)
+  ended <- on | event == 1
+  outcome <- pmin(spent, horizon)
+  outcome[on] <- outcome[on] + apply(q2, 1, max)
+  in_time <- ended & spent <= horizon
+  q1 <- sapply(sort(unique(arm)), function(a) {
+    own <- arm == a
+    spread <- time_model(spent[own], ended[own], x[own, ], arguments)(x[own, ])
+    filled <- if (recursion == "paper") {
+      ending_with_the_stage(outcome[own], spent[own], ended[own], spread, horizon)
+    } else {
+      seen <- own & in_time
+      gain <- fit((outcome - spent)[seen], rep(1, sum(seen)), cbind(x, spent)[seen, ], arguments)
+      worth <- function(d) pmin(d + pmax(predicted(gain, cbind(x[own, ], d)), 0), horizon)
+      doubly_robust(outcome[own], spent[own], ended[own], spread, horizon, worth, spent[in_time])
+    }
+    pmin(pmax(predicted(fit(filled, rep(1, sum(own)), x[own, ], arguments), x), 0), horizon)
+  })
+  list(q1 = q1, q2 = q2)
+}
+
+# Equation 19 of the boosting paper.
+ending_with_the_stage <- function(outcome, spent, ended, spread, horizon) {
+  for (i in which(!ended)) {
+    later <- spread$times[i, ] > spent[i] * (1 + 1e-12)
+    log_time <- stats::weighted.mean(log(spread$times[i, later]), spread$mass[later])
+    outcome[i] <- min(if (any(later)) exp(log_time) else spent[i], horizon)
+  }
+  outcome
+}
+
+# Equation 10 of docs/methods.md.
+doubly_robust <- function(outcome, spent, ended, spread, horizon, worth, ends) {
+  edges <- c(0, unique(sort(ends)[floor((length(ends) - 1) * (1:19) / 20) + 1]), Inf)
+  lasting <- function(t) {
+    pmax(as.vector((spread$times >= min(t * (1 - 1e-9), horizon)) %*% spread$mass), spread$open)
+  }
+  bins <- seq_len(length(edges) - 1)
+  mass <- sapply(bins, function(b) lasting(edges[b]) - lasting(edges[b + 1]))
+  value <- sapply(bins, function(b) worth(mean(ends[findInterval(ends, edges) == b])))
+  outlook <- sapply(bins, function(b) {
+    share <- (bins > b) + (bins == b) / 2
+    left <- mass %*% share + lasting(horizon)
+    ifelse(left > 1e-12, ((mass * value) %*% share + horizon * lasting(horizon)) / left, value[, b])
+  })
+
+  known <- ended | spent >= horizon
+  # The offset puts events before censoring where they tie.
+  followed <- pmin(spent, horizon)
+  staying <- survival::survfit(survival::Surv(followed - 1e-9 * known, !known) ~ 1, timefix = FALSE)
+  weight <- function(t) {
+    passed <- findInterval(pmin(t, followed), staying$time, left.open = TRUE)
+    pmin(1 / c(1, staying$surv)[passed + 1], 10)
+  }
+  last <- ifelse(known, outcome, outlook[cbind(seq_along(spent), findInterval(spent, edges))])
+  steps <- sapply(bins, function(b) weight(edges[b + 1]) - weight(edges[b]))
+  last * weight(Inf) - rowSums(outlook * steps)
+}
+
+# Table 5 of the boosting paper, row BJ.
+table_5 <- function(y, cens, x, arm) {
+  q <- sapply(0:1, function(a) {
+    exp(predicted(fit(y[arm == a], cens[arm == a], x[arm == a, ], list(tuning = FALSE)), x))
+  })
+  test <- stats::wilcox.test(q[, 1], q[, 2], paired = TRUE)
+  list(recommended = c(sum(q[, 2] > q[, 1]), sum(q[, 2] <= q[, 1])), v = test$statistic, q = q)
+}

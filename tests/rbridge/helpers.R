@@ -1,0 +1,1 @@
+run <- function(code) eval(parse(text = code), globalenv())
