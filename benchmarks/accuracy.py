@@ -1,6 +1,7 @@
 """How close Q-learning comes to known truths. Prints the tables of docs/results.md."""
 
 import sys
+import warnings
 from itertools import product
 from pathlib import Path
 
@@ -68,5 +69,6 @@ def censored_before_a_decision(replicates: int = 5) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     for table in (actg175, decision_accuracy, censored_before_a_decision):
         print(f"\n{table.__name__}\n{table().to_string()}", flush=True)

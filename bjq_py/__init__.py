@@ -3,6 +3,8 @@
 from importlib.metadata import version as _version
 
 from bjq_py import compat, datasets, exceptions, rbridge
+from bjq_py.evaluation.bootstrap import bootstrap
+from bjq_py.evaluation.value import evaluate
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
@@ -20,8 +22,10 @@ __all__ = [
     "Stage",
     "SurvivalAt",
     "Trial",
+    "bootstrap",
     "compat",
     "datasets",
+    "evaluate",
     "exceptions",
     "rbridge",
 ]

@@ -9,6 +9,7 @@ __all__ = [
     "RWarning",
     "RedundantCovariateWarning",
     "TailWarning",
+    "WeightWarning",
 ]
 
 
@@ -34,6 +35,10 @@ class RedundantCovariateWarning(DataWarning):
 
 class TailWarning(DataWarning):
     """An unrestricted mean depends mostly on what happens after follow-up ends."""
+
+
+class WeightWarning(DataWarning):
+    """An estimate rests on a few patients with large weights."""
 
 
 class RWarning(UserWarning):

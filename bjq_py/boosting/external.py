@@ -1,5 +1,6 @@
 """Any scikit-learn regressor as a learner."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from bjq_py._arrays import Floats
+from bjq_py.checks.messages import warn
+from bjq_py.checks.settings import seeded_clone
 
 
 @dataclass(frozen=True)
@@ -48,17 +51,20 @@ class External:
 
     def __init__(self, X: Floats, weight: Floats, regressor: Any, seed: int) -> None:
         self._X, self._spread = X, X.std(axis=0)
-        unseeded = [
-            name
-            for name, value in regressor.get_params().items()
-            if name.split("__")[-1] == "random_state" and value is None
-        ]
-        self._regressor = clone(regressor).set_params(**dict.fromkeys(unseeded, seed))
+        self._regressor = seeded_clone(regressor, seed)
+        self._warned: set[type[Warning]] = set()
         self._weights = {_weight_argument(regressor): weight} if (weight != 1).any() else {}
 
     def fit(self, y: Floats) -> tuple[ExternalFunction, Floats]:
         """Fit one response."""
-        regressor = clone(self._regressor).fit(self._X, y, **self._weights)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            regressor = clone(self._regressor).fit(self._X, y, **self._weights)
+        # Every pass would repeat them.
+        for category, message in {each.category: each.message for each in caught}.items():
+            if category not in self._warned:
+                self._warned.add(category)
+                warn(str(message), category)
         function = ExternalFunction(regressor, self._spread)
         return function, function.predict(self._X)
 

@@ -5,8 +5,12 @@ import difflib
 import functools
 import inspect
 import os
+import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +50,12 @@ def rows(index: pd.Index, where: Bools) -> str:
     return f"{counted(int(where.sum()), 'row')} (index {listing(index[where])})"
 
 
+def figure(value: float, like: float | None = None) -> str:
+    """Write a number with as many decimals as give ``like``, or else itself, three figures."""
+    size = abs(value if like is None else like)
+    return f"{value:.{max(2 - int(np.floor(np.log10(size if size > 0 else 1))), 0)}f}"
+
+
 def did_you_mean(name: Any, known: Iterable[Any]) -> str:
     """Suggest the known name nearest to a mistyped one, if any is near."""
     by_text = {str(candidate).strip().lower(): candidate for candidate in known}
@@ -53,24 +63,66 @@ def did_you_mean(name: Any, known: Iterable[Any]) -> str:
     return f" Did you mean {show(by_text[near[0]])}?" if near else ""
 
 
+@dataclass(frozen=True)
+class _Context:
+    place: str = ""
+    ignored: tuple[type[Warning], ...] = ()
+    collected: list[Warning] | None = None
+
+
+_OUTERMOST = _Context()
+# Unlike warnings.catch_warnings, this is safe in threads.
+_CONTEXT = ContextVar("context", default=_OUTERMOST)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn from the user's own line, however deep in the library the cause lies."""
+    context = _CONTEXT.get()
+    if issubclass(category, context.ignored):
+        return
+    if context.collected is not None:
+        context.collected.append(category(context.place + message))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(context.place + message, category, stacklevel=level)
 
 
 @contextlib.contextmanager
-def located(place: str, ignore: tuple[type[Warning], ...] = ()) -> Iterator[None]:
-    """Put a place, such as a stage and an arm, before the errors and warnings raised inside."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            yield
-        except ValueError as error:
-            error.args = (f"{place}: {error}",)
-            raise
-    for message, category in dict.fromkeys((str(each.message), each.category) for each in caught):
-        if not issubclass(category, ignore):
-            warn(f"{place}: {message}", category)
+def located(place: str = "", ignore: tuple[type[Warning], ...] = ()) -> Iterator[None]:
+    """Put a place, such as a stage and an arm, before our errors and warnings from inside."""
+    outer, prefix = _CONTEXT.get(), f"{place}: " if place else ""
+    token = _CONTEXT.set(replace(outer, place=outer.place + prefix, ignored=outer.ignored + ignore))
+    try:
+        yield
+    except ValueError as error:
+        error.args = (f"{prefix}{error}",)
+        raise
+    finally:
+        _CONTEXT.reset(token)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[Warning]]:
+    """Keep our warnings from inside in a list, instead of giving them."""
+    collected: list[Warning] = []
+    token = _CONTEXT.set(_Context(collected=collected))
+    try:
+        yield collected
+    finally:
+        _CONTEXT.reset(token)
+
+
+def warn_once_each(by_run: Sequence[Sequence[Warning]], noun: str) -> None:
+    """Give one example of each warning that several runs collected, and say how many had it."""
+    examples: dict[str, Warning] = {}
+    counts: Counter[str] = Counter()
+    for collected in by_run:
+        kinds = {
+            re.sub(r"(?<!Stage )(?<!arm )\b\d[\d.]*", "", str(each)): each for each in collected
+        }
+        examples = kinds | examples
+        counts.update(kinds.keys())
+    for kind, example in examples.items():
+        warn(f"In {counts[kind]} of {counted(len(by_run), noun)}: {example}", type(example))

@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.utils import check_random_state
 
 from bjq_py.checks.messages import did_you_mean, listing, show
@@ -50,3 +51,21 @@ def draw_seed(random_state: Any) -> int:
         check_count("random_state", random_state, least=0)
         return int(random_state)
     return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def seeded_clone(estimator: Any, seed: int) -> Any:
+    """An unfitted copy in which every ``random_state`` that was None is the seed."""
+    unseeded = [
+        name
+        for name, value in estimator.get_params().items()
+        if name.split("__")[-1] == "random_state" and value is None
+    ]
+    return clone(estimator).set_params(**dict.fromkeys(unseeded, seed))
+
+
+def check_confidence(value: Any) -> None:
+    """Require a confidence level."""
+    if not (isinstance(value, Real) and 0.5 <= float(value) < 1):
+        raise ValueError(
+            f"confidence must be from 0.5 to below 1, such as 0.95, not {show(value)}."
+        )

@@ -1,7 +1,10 @@
 """``bjq demo``."""
 
+from joblib import parallel_config
+
 from bjq_py.datasets import load_actg175, simulate_remission_trial
 from bjq_py.datasets.actg175 import ARM_NAMES, BASELINE
+from bjq_py.evaluation.value import evaluate
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.trial.objectives import RestrictedMean
 from bjq_py.trial.trial import Trial
@@ -35,16 +38,15 @@ def run_demo() -> int:
     frame["regimen"] = frame["arms"].map(ARM_NAMES)
     covariates = [_PLAIN_NAMES.get(name, name) for name in BASELINE]
     trial = Trial(frame, time="days", event="cens", treatment="regimen", covariates=covariates)
-    print(QLearner("tree", objective=RestrictedMean(1000), random_state=0).fit(trial).summary())
+    _analyse(trial, "tree", horizon=1000)
 
     print()
     _heading(
         "A simulated leukaemia trial: which induction, and which maintenance after a response?",
         "The event is death. Times are in months.",
     )
-    simulated = simulate_remission_trial(random_state=0)
-    regime = QLearner("tree", objective=RestrictedMean(36), random_state=0).fit(simulated.trial)
-    print(regime.summary())
+    simulated = simulate_remission_trial(1000, random_state=0)
+    regime = _analyse(simulated.trial, "componentwise", horizon=36)
     print("\nHere the truth is known. The recommended arm is the one with the longer true survival")
     for stage in (1, 2):
         recommended = regime.recommend(simulated.trial, stage).dropna()
@@ -54,6 +56,15 @@ def run_demo() -> int:
     return 0
 
 
+def _analyse(trial: Trial, model: str, horizon: float) -> QLearner:
+    print(f"The method is Q-learning with Buckley-James {model} boosting.\n", flush=True)
+    learner = QLearner(model, objective=RestrictedMean(horizon), random_state=0)
+    # Starting worker processes would take longer than the work.
+    with parallel_config("threading"):
+        result = evaluate(learner, trial, folds=4, random_state=0, n_jobs=2)
+    print(learner.fit(trial).summary(), result, sep="\n\n", flush=True)
+    return learner
+
+
 def _heading(question: str, setting: str) -> None:
     print(question, "=" * len(question), setting, sep="\n")
-    print("The method is Q-learning with Buckley-James tree boosting.\n", flush=True)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bjq_py._arrays import Floats
-from bjq_py.checks.settings import check_count, draw_seed
+from bjq_py.checks.settings import check_count, check_positive, draw_seed
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial, stage_position
 
@@ -61,18 +61,20 @@ class SimulatedTrial:
 
 
 def simulate_cd4_trial(
-    n: int = 500, n_stages: int = 1, *, random_state: Any = None
+    n: int = 500, n_stages: int = 1, *, censored: float = 0.5, random_state: Any = None
 ) -> SimulatedTrial:
     """Simulate the trial of Lee and Kim, *Counterfactual Survival Q-learning via BJ Boosting*.
 
-    Arm 1 is better at a high CD4 count, through a nonlinear effect. About half the patients are
-    censored. docs/datasets.md has the formulas.
+    Arm 1 is better at a high CD4 count, through a nonlinear effect. docs/datasets.md has the
+    formulas.
 
     Parameters
     ----------
     n : int, default=500
     n_stages : int, default=1
         The paper has 1 and 2.
+    censored : float, default=0.5
+        About this share of the patients is censored. The paper has 0.5.
     random_state : int or NumPy generator, optional
 
     Returns
@@ -82,6 +84,7 @@ def simulate_cd4_trial(
         and ``start_k`` for stage k.
     """
     check_count("n", n, least=2)
+    check_positive("censored", censored, most=0.99)
     rng = np.random.default_rng(draw_seed(random_state))
     sex, bmi, age = rng.integers(2, size=n), rng.normal(25, 5, n), rng.normal(50, 10, n)
     bmi, age = np.maximum(bmi, 1.0), np.maximum(age, 0.0)
@@ -92,7 +95,7 @@ def simulate_cd4_trial(
         return level - centred + arm * (0.05 + 1.3 * centred)
 
     baseline = pd.DataFrame({"sex": sex, "bmi": bmi, "age": age})
-    return _simulate(baseline, "cd4", (1, 3), location, n_stages, 0.0, rng)
+    return _simulate(baseline, "cd4", (1, 3), location, n_stages, rng, censored=censored)
 
 
 def simulate_tumor_trial(
@@ -127,7 +130,7 @@ def simulate_tumor_trial(
     def location(tumor: Floats, arm: Any) -> Floats:
         return 10 + 0.1 * sex - tumor + arm * (0.01 + 1.3 * tumor)
 
-    return _simulate(pd.DataFrame({"sex": sex}), "tumor", (-1, 3), location, n_stages, missing, rng)
+    return _simulate(pd.DataFrame({"sex": sex}), "tumor", (-1, 3), location, n_stages, rng, missing)
 
 
 def _simulate(
@@ -136,8 +139,9 @@ def _simulate(
     marker_range: tuple[float, float],
     location: Callable[[Floats, Any], Floats],
     n_stages: int,
-    missing: float,
     rng: np.random.Generator,
+    missing: float = 0.0,
+    censored: float = 0.5,
 ) -> SimulatedTrial:
     """Each stage draws a new uniform marker, and lasts ``location`` plus a standard normal."""
     check_count("n_stages", n_stages, least=1)
@@ -146,7 +150,9 @@ def _simulate(
     arms = rng.integers(2, size=(n_stages, n))
     durations = np.maximum(location(markers, arms) + rng.normal(size=arms.shape), _SHORTEST_STAGE)
     ends = np.cumsum(durations, axis=0)
-    censoring = rng.uniform(np.quantile(ends[-1], 0.2), np.quantile(ends[-1], 0.8), n)
+    reach = 0.6 * min(censored, 1 - censored)
+    first, last = np.quantile(ends[-1], [1 - censored - reach, 1 - censored + reach])
+    censoring = rng.uniform(first, last, n)
     recorded = np.where(rng.random(markers.shape) < missing, np.nan, markers)
 
     def mean_durations(values: Any) -> Floats:

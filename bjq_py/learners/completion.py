@@ -71,6 +71,10 @@ class Outlook:
             beyond, total = beyond + mass, total + outcome * mass
         return cls(bins, total, by_bin)
 
+    def take(self, which: Bools) -> "Outlook":
+        """Select patients."""
+        return Outlook(self.bins, self.at_start[which], self.by_bin[:, which])
+
     def complete(
         self, outcome: Floats, known: Bools, duration: Floats, weight: Callable[[float], Floats]
     ) -> Floats:

@@ -1,7 +1,7 @@
 """What each patient's stage is worth, given what follows it (docs/methods.md, equation 9)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,12 @@ from bjq_py._arrays import Bools, Floats
 from bjq_py.checks.messages import counted, warn
 from bjq_py.learners.arm_models import ArmFitter, ArmModels
 from bjq_py.learners.completion import Bins, Outlook
+from bjq_py.models.base import LEAST_EVENTS
 from bjq_py.survival.censored import smallest_time
 from bjq_py.survival.censoring import CensoringHazard, censoring_hazard
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.timeline import StageTimeline
+from bjq_py.trial.trial import Trial
 
 # Where fewer than one patient in this many is still followed, the models take over.
 _LARGEST_WEIGHT = 10.0
@@ -37,6 +39,12 @@ class Rewards:
         self.ended = stage.ended & ~self._outlived
         self.known = stage.ended | self._outlived
         self.followed_to = np.minimum(stage.end, horizon)
+
+    @classmethod
+    def total(cls, objective: Objective, trial: Trial, k: int) -> "Rewards":
+        """Rewards from the first decision, for those who reached stage k (from 0)."""
+        stage = trial._timelines[k]
+        return cls(objective, stage, np.zeros(len(stage.rows)), smallest_time(trial._time))
 
     def take(self, which: Bools) -> "Rewards":
         """Select patients."""
@@ -98,7 +106,9 @@ class StageModel:
         """Regress the gain on the history and the duration. Censoring does not distort it."""
         stage, ended = rewards.stage, rewards.ended
         gain, gains = (seen - rewards.of_event(stage.duration))[ended], None
-        if gain.any():
+        if len(gain) >= LEAST_EVENTS and gain.any():
+            if np.bincount(stage.arm[ended], minlength=len(stage.arms)).min() < LEAST_EVENTS:
+                fitter = replace(fitter, pooled=True)
             with_duration = features.assign(**{"(stage duration)": stage.duration})
             gains = fitter.fit_means(with_duration[ended], stage.arm[ended], gain)
         return cls(durations, gains, Bins.of(stage.duration[ended]))

@@ -1,26 +1,19 @@
 """Q-learning for censored survival times."""
 
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
-import pandas as pd
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
-
-from bjq_py._arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import located
-from bjq_py.checks.settings import check_choice, check_flag, draw_seed
+from bjq_py.checks.settings import check_choice, check_flag
 from bjq_py.learners.arm_models import ArmFitter
+from bjq_py.learners.base import QValueLearner, Rule
 from bjq_py.learners.recursion import StageProblem, learn_backward
-from bjq_py.learners.summary import RegimeSummary, summarise_stage
 from bjq_py.models.names import outcome_model
-from bjq_py.trial.history import learn_history
+from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
-from bjq_py.trial.support import check_events, settle_objective
-from bjq_py.trial.trial import Trial, check_trial, stage_position
+from bjq_py.trial.trial import Trial
 
 
-class QLearner(BaseEstimator):
+class QLearner(QValueLearner):
     """Learn who should get which arm at each decision, from the last stage backward.
 
     Once fitted, the learner is the regime (docs/methods.md, equations 8 to 10).
@@ -78,115 +71,35 @@ class QLearner(BaseEstimator):
         self.recursion = recursion
         self.random_state = random_state
 
-    def fit(self, trial: Trial) -> Self:
-        """Learn the regime.
-
-        Parameters
-        ----------
-        trial : Trial
-
-        Returns
-        -------
-        self
-        """
-        check_trial(trial, "fit")
+    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
         check_choice("recursion", self.recursion, ("corrected", "paper"))
         check_flag("pooled", self.pooled)
-        seed = draw_seed(self.random_state)
-        model = outcome_model(self.model, seed)
-        check_events(trial)
-        objective = settle_objective(self.objective, trial)
-
-        histories, problems = [], []
-        for k, timeline in enumerate(trial._timelines):
-            with located(f"Stage {k + 1}"):
-                history, patients = learn_history(trial, k, seed)
-            fitter = ArmFitter(model, self.pooled, k, timeline.arms)
-            histories.append(history)
-            problems.append(
-                StageProblem(objective, fitter, timeline, patients, self.recursion == "corrected")
+        model, corrected = outcome_model(self.model, seed), self.recursion == "corrected"
+        problems = [
+            StageProblem(
+                self.objective_, ArmFitter(model, self.pooled, k, timeline.arms), timeline,
+                patients[k], corrected,
             )
-        self._functions = learn_backward(problems, len(trial))
-        self._histories = histories
+            for k, timeline in enumerate(trial._timelines)
+        ]  # fmt: skip
+        return learn_backward(problems, len(trial))
 
-        self.objective_ = objective
-        self.models_, self.n_patients_, self.n_imputed_, self._stage_summaries = {}, {}, {}, []
-        for k, (timeline, function) in enumerate(
-            zip(trial._timelines, self._functions, strict=True)
-        ):
-            self.models_[k + 1] = dict(zip(timeline.arms, function.models.models, strict=True))
-            self.n_patients_[k + 1] = int((timeline.arm >= 0).sum())
-            self.n_imputed_[k + 1] = histories[k].n_imputed
-            patients = histories[k].read(trial._frame.iloc[timeline.rows], report=False)
-            self._stage_summaries.append(
-                summarise_stage(trial, k, patients.features, *function.decide(patients))
-            )
-        return self
+    @property
+    def models_(self) -> dict[int, dict[Any, Any]]:
+        """The fitted outcome models, by stage and arm."""
+        return {
+            k + 1: dict(zip(arms, rule.models.models, strict=True))
+            for k, (arms, rule) in enumerate(zip(self._arms, self._rules, strict=True))
+        }
 
-    def q_values(self, patients: pd.DataFrame | Trial, stage: int = 1) -> pd.DataFrame:
-        """Estimate each patient's outcome under each arm, if the recommended arms follow.
-
-        Parameters
-        ----------
-        patients : DataFrame or Trial
-            With the stage's history: the covariates so far, the earlier treatments and the start
-            time. Other columns are ignored.
-        stage : int, default=1
-
-        Returns
-        -------
-        DataFrame
-            The patients' index, and one column per arm. At a later stage, times are the time still
-            to come. NaN marks an arm that the patient could not get, or a patient with no start
-            time at this stage.
-        """
-        index, arms, reached, q_values, _ = self._decide(patients, stage)
-        table = np.full((len(index), len(arms)), np.nan)
-        table[reached] = q_values
-        result = pd.DataFrame(table, index=index, columns=arms.rename(str(self.objective_)))
-        result.attrs["objective"] = str(self.objective_)
-        return result
-
-    def recommend(self, patients: pd.DataFrame | Trial, stage: int = 1) -> pd.Series:
-        """Choose each patient's arm with the highest Q-value, among those open to them.
-
-        Where the horizon makes arms equal, the one with the best unrestricted prediction wins.
-
-        Parameters
-        ----------
-        patients : DataFrame or Trial
-            As for ``q_values``.
-        stage : int, default=1
-
-        Returns
-        -------
-        Series
-            Arm labels, missing for a patient with no start time at this stage.
-        """
-        index, arms, reached, _, best = self._decide(patients, stage)
-        chosen = pd.Series(arms[best], index=np.flatnonzero(reached), name="recommended")
-        result = chosen.reindex(range(len(index))).set_axis(index)
-        result.attrs["objective"] = str(self.objective_)
-        return result
-
-    def summary(self) -> RegimeSummary:
-        """Describe what the regime recommends for the patients it was learned from.
-
-        Returns
-        -------
-        RegimeSummary
-            It prints as text, and its ``table`` holds the figures by stage and arm.
-        """
-        check_is_fitted(self)
-        return RegimeSummary(self.objective_, self._stage_summaries, self.n_imputed_)
-
-    def _decide(
-        self, patients: pd.DataFrame | Trial, stage: int
-    ) -> tuple[pd.Index, pd.Index, Bools, Floats, Ints]:
-        check_is_fitted(self)
-        k = stage_position(stage, len(self._functions))
-        table = patients._frame if isinstance(patients, Trial) else patients
-        with located(f"Stage {k + 1}"):
-            read = self._histories[k].read(table)
-        arms = pd.Index(list(self.models_[k + 1]), tupleize_cols=False)
-        return table.index, arms, read.reached, *self._functions[k].decide(read)
+    def _coefficients(self, k: int) -> dict[tuple[Any, str], float]:
+        by_arm = self.models_[k + 1]
+        found = {}
+        for arm, model in (
+            {"pooled": next(iter(by_arm.values()))} if self.pooled else by_arm
+        ).items():
+            if hasattr(model, "intercept_"):
+                found[arm, "(intercept)"] = model.intercept_
+            if hasattr(model, "coef_"):
+                found |= {(arm, n): c for n, c in zip(model._columns, model.coef_, strict=True)}
+        return found

@@ -75,7 +75,7 @@ class StageProblem:
     fitter: ArmFitter
     timeline: StageTimeline
     patients: Patients
-    corrected: bool
+    corrected: bool = True
 
     def solve(self, origin: Floats, continuation: Floats | None) -> QFunction:
         """Learn the mean reward from each patient's ``origin``.

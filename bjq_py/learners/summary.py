@@ -8,17 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bjq_py._arrays import Floats, Ints
-from bjq_py.checks.messages import counted, show
-from bjq_py.trial.objectives import GeometricMean, Objective, RestrictedMean, SurvivalAt
+from bjq_py.checks.messages import counted, figure, show
+from bjq_py.trial.objectives import Objective
 from bjq_py.trial.trial import Trial
 
 _FEATURES_SHOWN = 3
 _WIDTH = 88
-_MEANINGS = {
-    RestrictedMean: "the mean event-free time from the decision to the horizon",
-    SurvivalAt: "the chance of being event-free at that time",
-    GeometricMean: "the geometric mean of the event-free time after the decision",
-}
 
 
 @dataclass(frozen=True)
@@ -31,12 +26,12 @@ class StageSummary:
 
 
 def summarise_stage(
-    trial: Trial, k: int, features: pd.DataFrame, q_values: Floats, best: Ints
+    trial: Trial, k: int, features: pd.DataFrame, q_values: Floats | None, best: Ints
 ) -> StageSummary:
     """Summarise the decisions for the patients treated at stage k (from 0)."""
     timeline = trial._timelines[k]
     treated, n_arms = timeline.arm >= 0, len(timeline.arms)
-    features, q_values, best = features[treated], q_values[treated], best[treated]
+    features, best = features[treated], best[treated]
     arms = pd.Index(timeline.arms, tupleize_cols=False)
     table = pd.DataFrame(
         {
@@ -44,11 +39,12 @@ def summarise_stage(
             "events": np.bincount(
                 timeline.arm[treated & trial._event[timeline.rows]], minlength=n_arms
             ),
-            "mean_q": np.nanmean(q_values, axis=0),
             "recommended": np.bincount(best, minlength=n_arms),
         },
         index=arms,
     )
+    if q_values is not None:
+        table.insert(2, "mean_q", np.nanmean(q_values[treated], axis=0))
     profiles = features[_telling_features(features, best)].groupby(best).mean()
     return StageSummary(trial.stages[k].treatment, table, profiles.set_axis(arms[profiles.index]))
 
@@ -69,6 +65,7 @@ class RegimeSummary:
 
     _objective: Objective
     _stages: Sequence[StageSummary]
+    _rules: Sequence[str]
     _n_imputed: dict[int, dict[Hashable, int]]
 
     @property
@@ -79,17 +76,16 @@ class RegimeSummary:
 
     def __repr__(self) -> str:
         later = ", if the recommended arms follow" if len(self._stages) > 1 else ""
-        parts = [
-            _wrap(
-                f"Objective: {self._objective}. Q is {_MEANINGS[type(self._objective)]}{later}. "
-                "Mean Q averages it over all the patients who could get the arm."
-            )
-        ]
+        meaning = (
+            f" Q is {self._objective._meaning}{later}. "
+            "Mean Q averages it over all the patients who could get the arm."
+        )
+        parts = [_wrap(f"Objective: {self._objective}.{meaning * ('mean_q' in self.table)}")]
         parts += [self._describe(k + 1, stage) for k, stage in enumerate(self._stages)]
         parts.append(
             _wrap(
-                "These figures come from the patients that the regime was learned on. They do not "
-                "show that it is better than giving everyone one arm."
+                "These figures come from the patients that the regime was learned on. Only a "
+                "held-out evaluation can show whether it is better than giving everyone one arm."
             )
         )
         return "\n\n".join(parts)
@@ -100,12 +96,15 @@ class RegimeSummary:
             {
                 "treated": table["patients"],
                 "events": table["events"],
-                "mean Q": _figures(table["mean_q"]),
                 "recommended for": [f"{n} ({n / total:.0%})" for n in table["recommended"]],
             }
         )
+        if "mean_q" in table:
+            shown.insert(2, "mean Q", _figures(table["mean_q"]))
         lines = [f"Stage {number}, {stage.treatment}: {counted(total, 'patient')}", _indent(shown)]
-        if stage.profiles.shape[1]:
+        if rule := self._rules[number - 1]:
+            lines.append(textwrap.indent(rule, "  "))
+        elif stage.profiles.shape[1]:
             lines.append("  The average patient for whom each arm is recommended:")
             lines.append(_indent(stage.profiles.apply(_figures)))
         if imputed := self._n_imputed[number]:
@@ -116,8 +115,7 @@ class RegimeSummary:
 
 def _figures(values: pd.Series) -> pd.Series:
     """Write a column with as many decimals as give its largest value three figures."""
-    decimals = max(2 - int(np.floor(np.log10(values.abs().max() or 1))), 0)
-    return values.map(lambda value: f"{value:.{decimals}f}")
+    return values.map(lambda value: figure(value, like=values.abs().max()))
 
 
 def _indent(table: pd.DataFrame) -> str:

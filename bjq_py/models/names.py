@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from sklearn.base import clone
-
-from bjq_py.checks.settings import check_choice
+from bjq_py.checks.settings import check_choice, seeded_clone
 from bjq_py.models.base import OutcomeModel
 from bjq_py.models.buckley_james import LEARNERS, BuckleyJames
 from bjq_py.models.cox import Cox
@@ -20,7 +18,4 @@ def outcome_model(model: Any, seed: int) -> OutcomeModel:
             "model must be a name such as 'tree', or an outcome model such as BuckleyJames() or "
             f"Cox(), not {model!r}. Wrap a scikit-learn regressor: BuckleyJames(regressor)."
         )
-    fresh = clone(model)
-    if fresh.get_params().get("random_state", seed) is None:
-        fresh.set_params(random_state=seed)
-    return fresh
+    return seeded_clone(model, seed)

@@ -19,6 +19,7 @@ _PATIENCE = 2
 _LEAST_GAIN = 1e-4
 _FOLD_TOLERANCE = 0.01
 _FOLD_PASSES = 8
+_DISTINCT_EVENTS_PER_FOLD = 4
 
 
 @dataclass
@@ -47,7 +48,12 @@ class CrossValidation:
                 FewEventsWarning,
             )
             n_folds = n_events
-        fold_of_row = np.arange(len(X)) % n_folds
+        # A bootstrap's copies of one patient stay together, or each would predict the others.
+        is_new = np.diff(outcome.value, prepend=np.nan) != 0
+        tied = np.flatnonzero(~is_new)
+        is_new[tied] = (X[tied] != X[tied - 1]).any(axis=1)
+        many = is_new[outcome.exact].sum() >= _DISTINCT_EVENTS_PER_FOLD * n_folds
+        fold_of_row = (np.cumsum(is_new) - 1 if many else np.arange(len(X))) % n_folds
         self._folds = []
         for fold in range(n_folds):
             training = outcome.take(fold_of_row != fold)

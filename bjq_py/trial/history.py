@@ -64,8 +64,7 @@ def learn_history(trial: Trial, k: int, seed: int) -> tuple[History, Patients]:
     """Learn how to read stage k (from 0), and read the trial's own patients."""
     stage, timeline, variables = trial.stages[k], trial._timelines[k], trial._variables(k)
     table = trial._frame.iloc[timeline.rows]
-    keys = dict.fromkeys([*(each.treatment for each in trial.stages[:k]), *stage.arms_depend_on])
-    options = ArmOptions.observe(table, list(keys), timeline)
+    options = ArmOptions.observe(trial, k)
     available = options.available(table)
 
     values = _values(variables, table)

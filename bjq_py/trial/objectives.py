@@ -21,6 +21,7 @@ from bjq_py.survival.lifetimes import Lifetimes
 class Objective(ABC):
     """The mean reward of a survival time. Higher is better."""
 
+    _meaning: ClassVar[str]
     # Whether a mean reward from one origin gives the mean reward from an earlier one.
     _carries_exactly: ClassVar[bool] = True
     # The Q-value of a patient whose decision comes at or after the horizon.
@@ -47,6 +48,10 @@ class Objective(ABC):
         """Put a mean reward on the scale that users see."""
         return value
 
+    def _q_slope(self, value: float) -> float:
+        """The derivative of ``_q_value``."""
+        return 1.0
+
     def _material(self, q_value: float) -> float:
         """How large an error in this Q-value has to be to matter."""
         return 0.03 * abs(q_value)
@@ -67,6 +72,7 @@ class RestrictedMean(Objective):
     """
 
     horizon: float
+    _meaning: ClassVar[str] = "the mean event-free time from the decision to the horizon"
 
     def __post_init__(self) -> None:
         check_positive("horizon", self.horizon)
@@ -99,6 +105,7 @@ class SurvivalAt(Objective):
     """
 
     time: float
+    _meaning: ClassVar[str] = "the chance of being event-free at that time"
     _after_horizon: ClassVar[float] = 1.0
 
     def __post_init__(self) -> None:
@@ -136,6 +143,7 @@ class GeometricMean(Objective):
     """
 
     horizon: float | None = None
+    _meaning: ClassVar[str] = "the geometric mean of the event-free time after the decision"
     _carries_exactly: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -161,3 +169,6 @@ class GeometricMean(Objective):
 
     def _q_value(self, value: Floats) -> Floats:
         return np.exp(value)
+
+    def _q_slope(self, value: float) -> float:
+        return float(np.exp(value))

@@ -1,6 +1,6 @@
 """Which arms each patient could get."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from bjq_py._arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import is_missing, levels_of, refuse
 from bjq_py.checks.messages import rows, show, warn
 from bjq_py.trial.encoding import Variable
-from bjq_py.trial.timeline import StageTimeline
+from bjq_py.trial.trial import Trial
 
 # Seeing no patient where this many are expected happens by chance once in 20,000 times.
 _EXPECTED_PATIENTS = 10
@@ -27,10 +27,11 @@ class ArmOptions:
     n_arms: int
 
     @classmethod
-    def observe(
-        cls, patients: pd.DataFrame, names: Sequence[Hashable], timeline: StageTimeline
-    ) -> "ArmOptions":
-        """Learn the options from the patients who reached a stage."""
+    def observe(cls, trial: Trial, k: int) -> "ArmOptions":
+        """Learn the options from the patients who reached stage k (from 0)."""
+        timeline, earlier = trial._timelines[k], [stage.treatment for stage in trial.stages[:k]]
+        names = list(dict.fromkeys([*earlier, *trial.stages[k].arms_depend_on]))
+        patients = trial._frame[names].iloc[timeline.rows]
         keys = [Variable(name, tuple(levels_of(patients[name]))) for name in names]
         groups, group_of_row = _groups(keys, patients)
         treated = timeline.arm >= 0
@@ -38,9 +39,13 @@ class ArmOptions:
         given[group_of_row[treated], timeline.arm[treated]] = True
         return cls(keys, dict(zip(groups, given, strict=True)), len(timeline.arms))
 
+    def groups(self, patients: pd.DataFrame) -> tuple[list[tuple[int, ...]], Ints]:
+        """The key values found, as positions among each key's levels, and each patient's."""
+        return _groups(self.keys, patients)
+
     def available(self, patients: pd.DataFrame) -> Bools:
         """One row per patient and one column per arm."""
-        groups, group_of_row = _groups(self.keys, patients)
+        groups, group_of_row = self.groups(patients)
         closed = np.zeros(self.n_arms, dtype=bool)
         table = np.array([closed, *(self.open_arms.get(group, closed) for group in groups)])
         available = table[group_of_row + 1]

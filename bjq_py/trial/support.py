@@ -18,7 +18,7 @@ def arm_place(k: int, arm: Any) -> str:
     return f"Stage {k + 1}, arm {show(arm)}"
 
 
-def check_events(trial: Trial) -> None:
+def check_events(trial: Trial, quiet: bool = False) -> None:
     """Require a choice to make, and enough events on every arm to learn from."""
     if all(len(timeline.arms) == 1 for timeline in trial._timelines):
         raise ValueError(
@@ -38,7 +38,7 @@ def check_events(trial: Trial) -> None:
                     f"{seen}, and a model needs at least {LEAST_EVENTS}. Check the spelling of the "
                     f"labels in column {show(trial.stages[k].treatment)}, or merge or drop the arm."
                 )
-            if ended.sum() < _FEW_EVENTS:
+            if ended.sum() < _FEW_EVENTS and not quiet:
                 warn(f"{seen}, so its Q-values are unreliable.", FewEventsWarning)
 
 
@@ -52,7 +52,8 @@ def settle_objective(objective: Any, trial: Trial) -> Objective:
             "objective must be an object such as RestrictedMean(24), SurvivalAt(12) or "
             f"GeometricMean(), not {objective!r}."
         )
-    if limit < objective._horizon < np.inf:
+    # A fold or a resample may lack the longest follow-up of the trial that it came from.
+    if limit < objective._horizon < np.inf and not trial._is_part:
         raise ValueError(
             f"{limiting_arm} is not followed as far as the horizon {show(objective._horizon)}. "
             f"The largest horizon that every arm supports is {limit!r}."
@@ -75,6 +76,8 @@ def _longest_horizon(trial: Trial) -> tuple[float, str]:
         for code, arm in enumerate(timeline.arms):
             rows = timeline.rows[timeline.arm == code]
             time, censored = trial._time[rows], ~trial._event[rows]
+            if not len(rows):
+                continue
             # A later arm may rightly hold only short survivors, so it sets a limit only if its
             # longest follow-up was cut short.
             if censored[time == time.max()].any() or (k == 0 and censored.any()):

@@ -1,9 +1,11 @@
 """Validated patient data with one or more stages."""
 
+import hashlib
 from collections.abc import Hashable, Sequence
 from copy import copy
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bjq_py._arrays import Ints
@@ -80,7 +82,7 @@ class Trial:
         if frame.empty:
             raise ValueError("The data have no rows.")
 
-        self._frame = frame.copy()
+        self._frame, self._is_part = frame.copy(), False
         self._time, self._event = as_follow_up(frame[time]), as_events(frame[event], event_value)
         self._timelines = read_timelines(self._frame, self.stages, self._time, self._event)
         self._described: dict[Hashable, Variable] = {}
@@ -240,10 +242,16 @@ class Trial:
     def _take(self, patients: Ints) -> "Trial":
         """The trial of some rows, with the arms and the category levels of the whole."""
         part = copy(self)
+        part._is_part = True
         part._frame = self._frame.iloc[patients]
         part._time, part._event = self._time[patients], self._event[patients]
         part._timelines = [timeline.among(patients, len(self)) for timeline in self._timelines]
         return part
+
+    def _fingerprint(self) -> str:
+        """The same for the same patients' outcomes in any order, and tells nothing about them."""
+        outcomes = np.sort(np.where(self._event, self._time, -self._time))
+        return hashlib.sha256(outcomes.tobytes()).hexdigest()
 
     def _covariates(self, k: int) -> list[Hashable]:
         """The user's covariates up to stage k (from 0)."""

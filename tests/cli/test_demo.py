@@ -11,6 +11,8 @@ def test_demo_prints_both_regimes(capsys):
     printed = capsys.readouterr().out
     for expected in ["restricted mean to 1000", "zidovudine + didanosine", "Stage 2, maintenance"]:
         assert expected in printed
+    assert printed.count("the best fixed choice") == 2
+    assert "always didanosine" in printed
     assert max(map(len, printed.splitlines())) <= 100
 
 

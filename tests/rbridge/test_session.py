@@ -53,7 +53,8 @@ def test_a_fork_of_a_process_with_r_is_refused(r):
 def test_joblib_workers_start_their_own_r_and_clean_up(r, tmp_path):
     code = (
         "from joblib import Parallel, delayed; from bjq_py.rbridge import load_r_data as load;"
-        "print([len(t) for t in Parallel(2)(delayed(load)(n, 'datasets') for n in ['iris', 'cars'])])"
+        "print([len(t) for t in Parallel(2)(delayed(load)(n, 'datasets') for n in ['iris', "
+        "'cars'])])"
     )
     environment = {**os.environ, "TMPDIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)

@@ -1,0 +1,39 @@
+"""The chance of staying in follow-up during a stage, by Kaplan-Meier or by a Cox model."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Bools, Floats
+from bjq_py.checks.messages import located
+from bjq_py.exceptions import RedundantCovariateWarning
+from bjq_py.learners.pseudo_outcomes import Rewards
+from bjq_py.models.cox import Cox
+from bjq_py.survival.censored import Censored
+
+CENSORING_MODELS = ("kaplan-meier", "cox")
+_LEAST_CENSORED_FOR_COX = 10
+
+
+def censoring_weight(
+    model: str,
+    rewards: Rewards,
+    features: pd.DataFrame,
+    training: Bools,
+    tested: Bools,
+    most: float,
+) -> Callable[[float], Floats]:
+    """Learn from some patients of one arm, and give others' weights for ``Outlook.complete``."""
+    if model != "cox" or (training & ~rewards.known).sum() < _LEAST_CENSORED_FOR_COX:
+        return rewards.take(tested).weight(rewards.take(training).censoring(), most)
+    followed = np.minimum(rewards.stage.duration, rewards.objective._horizon - rewards.stage.start)
+    # At a tie, events come before censoring.
+    instant = 1e-9 * followed.max()
+    times = Censored.from_events(followed + instant * ~rewards.known, ~rewards.known)
+    with located("The censoring model", ignore=(RedundantCovariateWarning,)):
+        fitted = Cox()._fit_outcome(features[training], times.take(training))
+    staying = fitted._lifetimes(features.to_numpy()[tested])
+    return lambda time: (
+        1 / np.maximum(staying.survival(np.minimum(time, followed[tested])), 1 / most)
+    )
