@@ -1,4 +1,4 @@
-"""Whether evaluate and bootstrap can be believed. Prints the tables of docs/results.md."""
+"""Whether evaluate can be believed. Prints the tables of docs/results.md."""
 
 import sys
 import warnings
@@ -10,7 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.linear_model import LogisticRegression
 
-from bjq_py import BuckleyJames, QLearner, RestrictedMean, bootstrap, evaluate
+from bjq_py import BuckleyJames, QLearner, RestrictedMean, evaluate
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from helpers.worlds import World
@@ -95,20 +95,7 @@ def false_claims() -> pd.Series:
     return pd.Series({name: over_trials(partial(one, w))[0].mean() for name, w in worlds.items()})
 
 
-def bootstrap_coverage(trials=100) -> pd.Series:
-    """A first-stage contrast that is 0, where everyone is indifferent at the second stage."""
-    world, learner = World(2, benefit=0, heterogeneity=0), QLearner("linear", objective=OBJECTIVE)
-    patient = pd.DataFrame({"x": [0.5], "noise": 0.0, "marker1": 0.5})
-
-    def one(seed):
-        run = partial(bootstrap, learner, world.trial(300, seed), patient, n_resamples=100)
-        found = {m: run(m=m, random_state=seed).contrast(1, 0).iloc[0] for m in (None, "auto")}
-        return {f"m={m}": row["low"] <= 0 <= row["high"] for m, row in found.items()}
-
-    return over_trials(one, trials).mean()
-
-
 if __name__ == "__main__":
-    tables = [coverage, double_robustness, false_claims, bootstrap_coverage]
+    tables = [coverage, double_robustness, false_claims]
     for table in (each for each in tables if each.__name__ in sys.argv or len(sys.argv) == 1):
         print(f"\n{table.__name__}\n{table().round(3).to_string()}", flush=True)

@@ -8,6 +8,7 @@ from bjq_py.evaluation.value import evaluate
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
+from bjq_py.studies.catalogue import reproduce
 from bjq_py.trial.objectives import GeometricMean, RestrictedMean, SurvivalAt
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
@@ -28,4 +29,5 @@ __all__ = [
     "evaluate",
     "exceptions",
     "rbridge",
+    "reproduce",
 ]

@@ -1,4 +1,4 @@
-# Comparisons with survival, rms and gbm, which Debian has.
+# Comparisons with the packages that Debian has.
 
 kaplan_meier <- function(time, event, x, times) {
   curve <- survival::survfit(survival::Surv(time, event) ~ 1)
@@ -39,4 +39,14 @@ trees <- function(y, cens, x, newx, arguments) {
     fitted = model$fit, predict = stats::predict(model, data.frame(newx), n.trees = 100),
     gain = gbm::relative.influence(model, 100)
   )
+}
+
+fixed_arms <- function(time, event, x, arm, horizon) {
+  library(mets)
+  table <- data.frame(time, event, arm = factor(arm), x)
+  outcome <- stats::reformulate(c("arm", names(table)[-(1:3)]), "Event(time, event)", env = globalenv())
+  model <- mets::resmeanATE(
+    outcome, table, time = horizon, model = "lin", treat.model = arm ~ 1, cens.model = ~ strata(arm)
+  )
+  list(value = model$riskDR)
 }

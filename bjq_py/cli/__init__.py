@@ -34,6 +34,18 @@ def _parser() -> argparse.ArgumentParser:
     source.add_argument("--live", action="store_true", help="run R, not its recorded results")
     source.add_argument("--record", action="store_true", help="record R's results again")
     validate.set_defaults(run=_validate)
+
+    reproduce = commands.add_parser("reproduce", help="reproduce a paper's table or figure")
+    reproduce.add_argument("name", nargs="?", help="a study or a paper; leave it out for the list")
+    size = reproduce.add_mutually_exclusive_group()
+    size.add_argument("--quick", action="store_true", help="simulate only four replicates")
+    size.add_argument("--replicates", type=int, metavar="N", help="default: the paper's number")
+    reproduce.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    reproduce.add_argument("--jobs", type=int, default=-1, metavar="N", help="default: all cores")
+    reproduce.add_argument(
+        "--out", metavar="DIR", help="write CSV and PNG files (default for figures: reproduced)"
+    )
+    reproduce.set_defaults(run=_reproduce)
     return parser
 
 
@@ -46,9 +58,13 @@ def _demo(_: argparse.Namespace) -> int:
     return run_demo()
 
 
+def _reproduce(options: argparse.Namespace) -> int:
+    from bjq_py.cli.reproduce import run_reproduce
+
+    return run_reproduce(options)
+
+
 def _validate(options: argparse.Namespace) -> int:
     from bjq_py.cli.validate import run_record, run_validate
 
-    if options.record and options.only:
-        raise ValueError("--record always covers every case, so it takes no --only.")
-    return run_record() if options.record else run_validate(options.live, options.only)
+    return run_record(options.only) if options.record else run_validate(options.live, options.only)

@@ -1,14 +1,12 @@
 """``bjq validate``."""
 
-from bjq_py.validation.cases import CASES
+from bjq_py.validation.cases import CASES, Case
 from bjq_py.validation.run import compare, manifest, record
 
 
 def run_validate(live: bool, only: str) -> int:
     """Print each comparison with R. The exit status is 1 if any disagrees."""
-    cases = [case for case in CASES if only in case.name]
-    if not cases:
-        raise ValueError(f"No case has {only!r} in its name.")
+    cases = _named(only)
     width = max(len(case.name) for case in cases)
     print(f"{'case':{width}}  R was     difference  tolerance")
     outcomes = []
@@ -31,8 +29,14 @@ def run_validate(live: bool, only: str) -> int:
     return int(failed > 0)
 
 
-def run_record() -> int:
+def run_record(only: str) -> int:
     """Record R's results again."""
-    for case in record():
+    for case in record(_named(only)):
         print(f"recorded {case.name}", flush=True)
     return 0
+
+
+def _named(text: str) -> list[Case]:
+    if cases := [case for case in CASES if text in case.name]:
+        return cases
+    raise ValueError(f"No case has {text!r} in its name.")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from bjq_py._arrays import Floats
@@ -28,6 +29,8 @@ class SimulatedTrial:
 
     trial: Trial
     _q_values: Sequence[pd.DataFrame]
+    # In the papers' trials: each stage's own mean time, by patient and arm.
+    _stage_means: Sequence[Floats] = ()
 
     def q_values(self, stage: int = 1) -> pd.DataFrame:
         """The true, unrestricted mean time still to come under each arm, if the best arms follow.
@@ -61,7 +64,7 @@ class SimulatedTrial:
 
 
 def simulate_cd4_trial(
-    n: int = 500, n_stages: int = 1, *, censored: float = 0.5, random_state: Any = None
+    n: int = 500, n_stages: int = 1, *, censored: float | None = None, random_state: Any = None
 ) -> SimulatedTrial:
     """Simulate the trial of Lee and Kim, *Counterfactual Survival Q-learning via BJ Boosting*.
 
@@ -73,8 +76,9 @@ def simulate_cd4_trial(
     n : int, default=500
     n_stages : int, default=1
         The paper has 1 and 2.
-    censored : float, default=0.5
-        About this share of the patients is censored. The paper has 0.5.
+    censored : float, optional
+        The share of the patients lost at a constant rate. By default half are censored, as in the
+        paper, between the 20th and the 80th percentile of the time.
     random_state : int or NumPy generator, optional
 
     Returns
@@ -84,7 +88,8 @@ def simulate_cd4_trial(
         and ``start_k`` for stage k.
     """
     check_count("n", n, least=2)
-    check_positive("censored", censored, most=0.99)
+    if censored is not None:
+        check_positive("censored", censored, most=0.99)
     rng = np.random.default_rng(draw_seed(random_state))
     sex, bmi, age = rng.integers(2, size=n), rng.normal(25, 5, n), rng.normal(50, 10, n)
     bmi, age = np.maximum(bmi, 1.0), np.maximum(age, 0.0)
@@ -133,6 +138,14 @@ def simulate_tumor_trial(
     return _simulate(pd.DataFrame({"sex": sex}), "tumor", (-1, 3), location, n_stages, rng, missing)
 
 
+def exponential_censoring(times: Floats, share: float, rng: np.random.Generator) -> Floats:
+    """Censoring times at the constant rate that censors this share of the times, on average."""
+    log_rate = brentq(
+        lambda log_rate: np.mean(-np.expm1(-np.exp(log_rate) * times)) - share, -40, 40
+    )
+    return rng.exponential(np.exp(-log_rate), len(times))
+
+
 def _simulate(
     frame: pd.DataFrame,
     marker: str,
@@ -141,7 +154,7 @@ def _simulate(
     n_stages: int,
     rng: np.random.Generator,
     missing: float = 0.0,
-    censored: float = 0.5,
+    censored: float | None = None,
 ) -> SimulatedTrial:
     """Each stage draws a new uniform marker, and lasts ``location`` plus a standard normal."""
     check_count("n_stages", n_stages, least=1)
@@ -150,9 +163,11 @@ def _simulate(
     arms = rng.integers(2, size=(n_stages, n))
     durations = np.maximum(location(markers, arms) + rng.normal(size=arms.shape), _SHORTEST_STAGE)
     ends = np.cumsum(durations, axis=0)
-    reach = 0.6 * min(censored, 1 - censored)
-    first, last = np.quantile(ends[-1], [1 - censored - reach, 1 - censored + reach])
-    censoring = rng.uniform(first, last, n)
+    censoring: Floats
+    if censored is None:
+        censoring = rng.uniform(np.quantile(ends[-1], 0.2), np.quantile(ends[-1], 0.8), n)
+    else:
+        censoring = exponential_censoring(ends[-1], censored, rng)
     recorded = np.where(rng.random(markers.shape) < missing, np.nan, markers)
 
     def mean_durations(values: Any) -> Floats:
@@ -177,4 +192,5 @@ def _simulate(
         truths.append(pd.DataFrame(mean_durations(markers[k]) + later))
     frame["time"] = np.minimum(ends[-1], censoring)
     frame["event"] = (ends[-1] <= censoring).astype(int)
-    return SimulatedTrial(Trial(frame, time="time", event="event", stages=stages), truths)
+    trial = Trial(frame, time="time", event="event", stages=stages)
+    return SimulatedTrial(trial, truths, [mean_durations(values) for values in markers])

@@ -1,1 +1,1 @@
-"""x."""
+"""The papers' tables and figures, reproduced."""

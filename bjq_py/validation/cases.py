@@ -10,6 +10,8 @@ from bjq_py.validation import inputs
 
 # docs/from-r.md gives the cause of each tolerance above the first.
 _EXACT, _SPLINES, _NEWTON, _CYCLE = 1e-8, 1e-6, 1e-6, 1e-3
+# In days. The smallest of the four arms' standard errors is a little above this.
+_ONE_STANDARD_ERROR = 8
 
 
 @dataclass(frozen=True)
@@ -108,5 +110,6 @@ CASES = [
     *_debian(
         "rms", "least_squares", "censored_30 rossi lung", inputs.regression, _CYCLE, arguments={}
     ),
+    *_debian("mets", "fixed_arms", "actg175", inputs.one_stage, _ONE_STANDARD_ERROR, horizon=1000),
     *_debian("gbm", "trees", "censored_0 wide", inputs.off_grid, arguments={"degree": 3, "rng": 1}),
 ]

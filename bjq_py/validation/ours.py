@@ -10,6 +10,7 @@ from bjq_py._arrays import Floats
 from bjq_py.boosting.tree import Trees, TreeSettings
 from bjq_py.compat import Bujar, bujar
 from bjq_py.compat.r_random import RandomStream
+from bjq_py.evaluation.value import evaluate
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
@@ -46,6 +47,13 @@ def one_stage(x: Floats, horizon: float, arguments: Results, **columns: Floats) 
     trial = Trial(pd.DataFrame(x).assign(**columns), "time", "event", "arm", range(x.shape[1]))
     regime = QLearner(Bujar(**arguments), objective=RestrictedMean(horizon)).fit(trial)
     return {"q": regime.q_values(trial)[:100]}
+
+
+def fixed_arms(x: Floats, horizon: float, **columns: Floats) -> Results:
+    """Each arm's doubly robust restricted mean."""
+    trial = Trial(pd.DataFrame(x).assign(**columns), "time", "event", "arm", range(x.shape[1]))
+    table = evaluate(0, trial, objective=RestrictedMean(horizon), random_state=0).table
+    return {"value": table["value"].iloc[1:-1]}
 
 
 def two_stages(

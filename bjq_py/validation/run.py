@@ -19,7 +19,7 @@ from bjq_py.validation.inputs import ROOT, checksum, load_table
 
 _FOLDER = ROOT / "r_reference"
 _MANIFEST = _FOLDER / "manifest.json"
-_VERSIONED = ["base", "bujar", "mboost", "bst", "gbm", "rms", "survival"]
+_VERSIONED = ["base", "bujar", "mboost", "bst", "gbm", "rms", "survival", "mets"]
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,15 @@ def manifest() -> dict[str, Any]:
     return json.loads(_MANIFEST.read_text())
 
 
-def record(cases: Sequence[Case] = CASES) -> Iterator[Case]:
-    """Run R on every case and write down its results. Each case is yielded when it is done."""
+def record(cases: Sequence[Case]) -> Iterator[Case]:
+    """Run R on the cases and write down its results. Each case is yielded when it is done."""
     require_packages(*{case.package for case in cases})
-    checksums = {case.data: checksum(_table(case.data)) for case in cases}
+    checksums = {case.data: checksum(_table(case.data)) for case in CASES}
+    listed = {"versions": package_versions(_VERSIONED), "inputs": checksums}
+    if len(cases) < len(CASES) and any(
+        listed[part].get(name) != old for part in listed for name, old in manifest()[part].items()
+    ):
+        raise ValueError("Versions or inputs have changed, so every case must be recorded again.")
     for case in cases:
         lines = [
             f'"{name}": {json.dumps([None if np.isnan(v) else float(f"{v:.14g}") for v in values])}'
@@ -69,7 +74,6 @@ def record(cases: Sequence[Case] = CASES) -> Iterator[Case]:
         ]
         (_FOLDER / "recorded" / f"{case.name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
         yield case
-    listed = {"versions": package_versions(_VERSIONED), "inputs": checksums}
     _MANIFEST.write_text(json.dumps(listed, indent=2) + "\n")
 
 

@@ -1,0 +1,62 @@
+"""Survival curves by arm."""
+
+from typing import Any
+
+import numpy as np
+
+from bjq_py._arrays import Bools, Floats
+from bjq_py.checks.messages import located
+from bjq_py.checks.settings import draw_seed
+from bjq_py.exceptions import DataWarning
+from bjq_py.learners.arm_models import ArmFitter
+from bjq_py.models.names import outcome_model
+from bjq_py.report.style import axes, colour, plain
+from bjq_py.survival.censored import Censored
+from bjq_py.survival.residuals import residual_distribution
+from bjq_py.trial.history import learn_history
+from bjq_py.trial.trial import Trial, check_trial
+
+
+def plot_survival(
+    trial: Trial, imputed_by: Any = None, *, random_state: Any = 0, ax: Any = None
+) -> Any:
+    """Draw the Kaplan-Meier curve of each first-stage arm.
+
+    Parameters
+    ----------
+    trial : Trial
+    imputed_by : str or outcome model, optional
+        Adds, dashed, the curves of the times as this model imputes them. Imputed times are means,
+        so those curves are too steep to be estimates of survival.
+    random_state : int or NumPy generator, default=0
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    check_trial(trial, "plot_survival")
+    ax, first, imputed = axes(ax), trial._timelines[0], None
+    if imputed_by is not None:
+        seed, times = draw_seed(random_state), Censored.from_events(trial._time, trial._event)
+        fitter = ArmFitter(outcome_model(imputed_by, seed), False, 0, first.arms)
+        with located(ignore=(DataWarning,)):
+            features = learn_history(trial, 0, seed)[1].features
+            imputed = fitter.fit_times(features, first.arm, times, unrestricted=False)[1]
+    for code, label in enumerate(first.arms):
+        own = first.arm == code
+        draw_curve(ax, trial._time[own], trial._event[own], color=colour(code), label=plain(label))
+        if imputed is not None:
+            style = {"color": colour(code), "linestyle": "--", "linewidth": 1}
+            draw_curve(ax, imputed[own], own[own], label=f"{plain(label)}, imputed", **style)
+    ax.set(xlabel=plain(trial.time), ylabel="share without the event", ylim=(0, 1.02))
+    ax.set_xlim(0, trial._time.max() * (1.02 if imputed is None else 1.5))
+    ax.legend(title=plain(trial.stages[0].treatment), frameon=False, fontsize="small")
+    return ax
+
+
+def draw_curve(ax: Any, time: Floats, event: Bools, **style: Any) -> None:
+    """Draw one Kaplan-Meier curve."""
+    estimate = residual_distribution(Censored.from_events(time, event))
+    survival = np.maximum(1 - np.cumsum(estimate.masses), estimate.open_mass)
+    ax.step(np.r_[0, estimate.values], np.r_[1, survival], where="post", **style)

@@ -1,0 +1,38 @@
+"""What the plots share. matplotlib is imported only when one is drawn."""
+
+from typing import Any
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+GREY = "#666666"
+
+
+def colour(position: int) -> str:
+    """The colour of an arm or a method."""
+    return COLOURS[position % len(COLOURS)]
+
+
+def plain(text: Any) -> str:
+    """A user's text, so that matplotlib reads no maths in it and hides it from no legend."""
+    escaped = str(text).replace("$", r"\$")
+    return f"\u200b{escaped}" if escaped.startswith("_") else escaped
+
+
+def new_figure(n_rows: int = 1, n_columns: int = 1, **options: Any) -> tuple[Any, Any]:
+    """A figure that needs no screen and is kept in no global list, and its grid of axes."""
+    from matplotlib.figure import Figure
+
+    size = options.pop("size", (6.4, 3.6))
+    figure = Figure((size[0] * n_columns, size[1] * n_rows), layout="constrained")
+    grid = figure.subplots(n_rows, n_columns, squeeze=False, **options)
+    return figure, [axes(ax) for ax in grid.flat]
+
+
+def axes(ax: Any) -> Any:
+    """The axes to draw on: those given, or new ones from pyplot."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax

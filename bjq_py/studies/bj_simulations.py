@@ -1,0 +1,203 @@
+"""The simulations of Lee and Kim's two papers."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Floats
+from bjq_py.datasets import simulate_cd4_trial, simulate_tumor_trial
+from bjq_py.learners.q_learning import QLearner
+from bjq_py.report.style import GREY, colour, new_figure
+from bjq_py.studies.base import Reproduction, Run
+from bjq_py.trial.objectives import GeometricMean
+from bjq_py.trial.trial import Trial
+
+# The true Q-values and each method's, by stage, patient and arm.
+_Estimates = dict[str, Floats]
+_TRUE = "true"
+_BOOSTING = {"BJ": "linear", "BJ-LS": "twin", "BJ-Tree": "tree", "Cox": "cox"}
+_LINEAR = {"BJ": "linear", "Cox": "cox"}
+_COX = (
+    "The paper's Cox rows do not reproduce: a Cox model per arm, with its baseline centred as its "
+    "linear predictor is, decides about as well as Buckley-James."
+)
+_MISSING = (
+    "Half the tumour sizes are missing in training. Decisions are judged with the true sizes, "
+    "since no method could reach the published accuracy without them."
+)
+_STAGEWISE = "As in the paper, each stage's time is modelled on its own and the Q-values are added."
+
+
+def boosting_table_1(run: Run) -> Reproduction:
+    """One stage."""
+    published = [0.8917, 0.8832, 0.9221, 0.4402, 0.9002, 0.8882, 0.9285, 0.4405]
+    table = _accuracy(run, partial(_cd4, n_stages=1), (500, 1000), published)
+    return Reproduction(f"Each method has its default settings. {_COX}", {"accuracy": table})
+
+
+def boosting_table_2(run: Run) -> Reproduction:
+    """Two stages."""
+    published = [0.7876, 0.7759, 0.8475, 0.1897, 0.8052, 0.7874, 0.8482, 0.1932]
+    table = _accuracy(run, partial(_cd4, n_stages=2), (500, 1000), published)
+    return Reproduction(f"Both decisions must be right. {_STAGEWISE} {_COX}", {"accuracy": table})
+
+
+def linear_table_1(run: Run) -> Reproduction:
+    """One stage, with missing covariates."""
+    published = [0.919, 0.721, 0.961, 0.752, 0.973, 0.768]
+    table = _accuracy(run, partial(_tumor, n_stages=1), (100, 500, 1000), published)
+    return Reproduction(f"{_MISSING} {_COX}", {"accuracy": table})
+
+
+def linear_table_2(run: Run) -> Reproduction:
+    """Two stages, with missing covariates."""
+    published = [
+        0.934, 0.907, 0.850, 0.737, 0.677, 0.503, 0.950, 0.933, 0.886,
+        0.706, 0.719, 0.508, 0.956, 0.940, 0.900, 0.712, 0.709, 0.506,
+    ]  # fmt: skip
+    table = _accuracy(run, partial(_tumor, n_stages=2), (100, 500, 1000), published, by_stage=True)
+    note = f"{_STAGEWISE} Each is censored on its own, too. {_MISSING} {_COX}"
+    return Reproduction(note, {"accuracy": table})
+
+
+def boosting_figure_1(run: Run) -> Reproduction:
+    """One replicate of one stage."""
+    return _box_plots({n: _cd4(n, run.seed, 1) for n in (500, 1000)}, "")
+
+
+def boosting_figure_2(run: Run) -> Reproduction:
+    """One replicate of two stages."""
+    return _box_plots({n: _cd4(n, run.seed, 2) for n in (500, 1000)}, _STAGEWISE)
+
+
+def linear_figure_2(run: Run) -> Reproduction:
+    """One replicate of one stage, with missing covariates."""
+    return _box_plots({n: _tumor(n, run.seed, 1) for n in (100, 500, 1000)}, "")
+
+
+def linear_figure_3(run: Run) -> Reproduction:
+    """One replicate of two stages, with missing covariates."""
+    return _box_plots({n: _tumor(n, run.seed, 2) for n in (100, 500, 1000)}, _STAGEWISE)
+
+
+def censoring(run: Run) -> Reproduction:
+    """The study that the boosting paper leaves open."""
+    means = run.simulate(_by_censoring).mean().rename_axis(["measure", "censored %", "method"])
+    tables = {name: means[name].unstack() for name in ("accuracy", "error")}
+    figure, panels = new_figure(1, 2, size=(4.6, 3.4))
+    labels = ["share of right decisions", "root mean square error of Q"]
+    for ax, table, label in zip(panels, tables.values(), labels, strict=True):
+        for k, (method, marker) in enumerate(zip(table, "os^d", strict=True)):
+            ax.plot(table[method], marker=marker, color=colour(k), label=method)
+        ax.set(xlabel="patients censored (%)", ylabel=label)
+    panels[1].legend(frameon=False)
+    note = (
+        "The one-stage design with 500 patients. They are lost at a constant rate, since the "
+        "paper's scheme leaves an arm with no events at 90%. The error is that of the unrestricted "
+        "Q, whose true mean is about 9. The paper has no such study."
+    )
+    return Reproduction(note, tables, {"figure": figure})
+
+
+def _by_censoring(seed: int) -> dict[tuple[str, int, str], float]:
+    found = {}
+    for percent in range(10, 100, 10):
+        estimates = _cd4(500, seed, 1, percent / 100)
+        truth = estimates.pop(_TRUE)
+        for method, q_values in estimates.items():
+            found["accuracy", percent, method] = np.mean(q_values.argmax(-1) == truth.argmax(-1))
+            found["error", percent, method] = np.sqrt(np.mean((q_values - truth) ** 2))
+    return found
+
+
+def _cd4(n: int, seed: int, n_stages: int, censored: float | None = None) -> _Estimates:
+    simulated = simulate_cd4_trial(n, n_stages, censored=censored, random_state=seed)
+    frame, stages = simulated.trial.frame, []
+    complete = frame.notna().all(axis=1).to_numpy()
+    for k, timeline in enumerate(simulated.trial._timelines, start=1):
+        own = frame.iloc[timeline.rows].assign(time=timeline.duration, event=timeline.ended)
+        trial = Trial(own, "time", "event", f"arm_{k}", ["sex", "bmi", "age", f"cd4_{k}"])
+        truth = simulated._stage_means[k - 1][complete]
+        stages.append({_TRUE: truth, **_fit(trial, frame[complete], _BOOSTING, seed)})
+    return _stacked(stages)
+
+
+def _tumor(n: int, seed: int, n_stages: int) -> _Estimates:
+    stages = []
+    for own_seed in range(seed, seed + n_stages):
+        trial = simulate_tumor_trial(n, missing=0.5, random_state=own_seed).trial
+        whole = simulate_tumor_trial(n, random_state=own_seed)
+        truth = whole.q_values().to_numpy()
+        stages.append({_TRUE: truth, **_fit(trial, whole.trial.frame, _LINEAR, seed)})
+    return _stacked(stages)
+
+
+def _fit(trial: Trial, patients: pd.DataFrame, methods: dict[str, str], seed: int) -> _Estimates:
+    learner = partial(QLearner, objective=GeometricMean(), random_state=seed)
+    return {
+        method: learner(model).fit(trial).q_values(patients).to_numpy()
+        for method, model in methods.items()
+    }
+
+
+def _stacked(stages: Sequence[_Estimates]) -> _Estimates:
+    return {method: np.array([stage[method] for stage in stages]) for method in stages[0]}
+
+
+def _accuracy(
+    run: Run,
+    estimate: Callable[[int, int], _Estimates],
+    sizes: Sequence[int],
+    published: Sequence[float],
+    by_stage: bool = False,
+) -> pd.DataFrame:
+    shares = run.simulate(partial(_shares_right, estimate, sizes, by_stage))
+    table = shares.describe().T[["min", "25%", "50%", "75%", "max", "mean"]]
+    names = ["n", "method", "decision"][: table.index.nlevels]
+    return table.rename_axis(names).assign(**{"paper's mean": published})
+
+
+def _shares_right(
+    estimate: Callable[[int, int], _Estimates], sizes: Sequence[int], by_stage: bool, seed: int
+) -> dict[Any, float]:
+    shares: dict[Any, float] = {}
+    for n in sizes:
+        estimates = estimate(n, seed)
+        best = estimates.pop(_TRUE).argmax(-1)
+        for method, q_values in estimates.items():
+            right = q_values.argmax(-1) == best
+            for k, share in enumerate(right.mean(axis=1) if by_stage else [], start=1):
+                shares[n, method, f"stage {k}"] = share
+            shares[(n, method, "both") if by_stage else (n, method)] = right.all(axis=0).mean()
+    return shares
+
+
+def _box_plots(by_size: dict[int, _Estimates], note: str) -> Reproduction:
+    figure, panels = new_figure(len(by_size), size=(7.5, 2.7), sharey=True)
+    medians = {}
+    for ax, (n, estimates) in zip(panels, by_size.items(), strict=True):
+        # The papers call arm 1 "A" and arm 0 "B".
+        sequences = list(product((1, 0), repeat=len(estimates[_TRUE])))
+        names = ["".join("BA"[arm] for arm in sequence) for sequence in sequences]
+        width = 0.8 / len(estimates)
+        for j, (method, q_values) in enumerate(estimates.items()):
+            totals = [sum(q[:, a] for q, a in zip(q_values, s, strict=True)) for s in sequences]
+            medians[n, method] = pd.Series(np.median(totals, axis=1), names)
+            ax.boxplot(
+                totals, positions=np.arange(len(names)) + (j + 0.5) * width - 0.4,
+                widths=0.8 * width, patch_artist=True, label=method, manage_ticks=False,
+                boxprops={"facecolor": colour(j - 1) if j else "white"},
+                medianprops={"color": "black"}, flierprops={"markersize": 2, "color": GREY},
+            )  # fmt: skip
+        ax.set(xticks=range(len(names)), xticklabels=names, ylabel="Q", title=f"n = {n}")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", frameon=False)
+    note = (
+        f"One replicate with half the patients censored. {note} A Cox model cannot predict beyond "
+        "the end of follow-up, which caps its Q-values."
+    )
+    table = pd.DataFrame(medians).T.rename_axis(["n", "method"])
+    return Reproduction(" ".join(note.split()), {"median Q": table}, {"figure": figure})
