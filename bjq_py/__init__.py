@@ -5,19 +5,23 @@ from importlib.metadata import version as _version
 from bjq_py import compat, datasets, exceptions, rbridge
 from bjq_py.evaluation.bootstrap import bootstrap
 from bjq_py.evaluation.value import evaluate
+from bjq_py.learners.contrast import ContrastLearner
+from bjq_py.learners.pseudo_values import pseudo_values
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
 from bjq_py.studies.catalogue import reproduce
-from bjq_py.trial.objectives import GeometricMean, RestrictedMean, SurvivalAt
+from bjq_py.trial.objectives import GeometricMean, Incidence, RestrictedMean, SurvivalAt
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 
 __version__ = _version("bjq_py")
 __all__ = [
     "BuckleyJames",
+    "ContrastLearner",
     "Cox",
     "GeometricMean",
+    "Incidence",
     "QLearner",
     "RestrictedMean",
     "Stage",
@@ -28,6 +32,7 @@ __all__ = [
     "datasets",
     "evaluate",
     "exceptions",
+    "pseudo_values",
     "rbridge",
     "reproduce",
 ]

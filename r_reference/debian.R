@@ -44,9 +44,40 @@ trees <- function(y, cens, x, newx, arguments) {
 fixed_arms <- function(time, event, x, arm, horizon) {
   library(mets)
   table <- data.frame(time, event, arm = factor(arm), x)
-  outcome <- stats::reformulate(c("arm", names(table)[-(1:3)]), "Event(time, event)", env = globalenv())
+  # mets looks for its own and survival's functions from where each formula was made.
+  formula <- function(text) stats::as.formula(text, env = globalenv())
   model <- mets::resmeanATE(
-    outcome, table, time = horizon, model = "lin", treat.model = arm ~ 1, cens.model = ~ strata(arm)
+    formula(paste("Event(time, event) ~", paste(names(table)[-(1:2)], collapse = " + "))), table,
+    time = horizon, model = "lin", treat.model = formula("arm ~ 1"),
+    cens.model = formula("~ strata(arm)")
   )
   list(value = model$riskDR)
+}
+
+pseudo_values <- function(time, event, x, times) {
+  # The first covariate splits the events into two causes.
+  table <- data.frame(time, event, cause = event * (1 + (x[, 1] > stats::median(x[, 1]))))
+  jackknife <- function(text, ...) {
+    prodlim::jackknife(prodlim::prodlim(stats::as.formula(text, asNamespace("prodlim")), table), ...)
+  }
+  horizon <- times[3]
+  steps <- sort(unique(time[time < horizon]))
+  list(
+    survival = jackknife("Hist(time, event) ~ 1", times = max(times)),
+    incidence = jackknife("Hist(time, cause) ~ 1", times = max(times), cause = 2),
+    restricted_mean = (steps[1] + jackknife("Hist(time, event) ~ 1", times = steps) %*%
+      diff(c(steps, horizon))) / horizon
+  )
+}
+
+# Equation 8 of the contrast-learning paper, in its primal form.
+linear_program <- function(y, cens, x, newx) {
+  n <- length(y)
+  side <- ifelse(y > stats::median(y), 1, -1)
+  signed <- side * cbind(1, x)
+  list(objective = sapply(c(0.002, 0.02, 0.2), function(strength) {
+    penalty <- c(0, strength * (seq_len(ncol(x)) %% 3))
+    costs <- c((1 + cens) / n, penalty, penalty)
+    lpSolve::lp("min", costs, cbind(diag(n), signed, -signed), rep(">=", n), rep(1, n))$objval
+  }))
 }

@@ -129,6 +129,11 @@ def as_events(column: pd.Series, event_value: Any = None, offer_value: bool = Tr
             if len(found) > 10:
                 raise ValueError(f"{holds}, not events. Are the time and the event swapped?")
             remedy = f"pass event_value={code}" if offer_value else f"pass column == {code}"
+            if offer_value and len(found) > 2 and found[0] == 0:
+                raise ValueError(
+                    f"{holds}, but events must be 0 (censored) or 1. If these are competing "
+                    f"causes of failure, pass causes={found[1:]}."
+                )
             raise ValueError(
                 f"{holds}, but events must be 0 (censored) or 1. "
                 f"If {code} marks the event, {remedy}."
@@ -142,3 +147,12 @@ def as_events(column: pd.Series, event_value: Any = None, offer_value: bool = Tr
             "Make a column that is 1 for the event and 0 otherwise."
         )
     return (column.astype(object) == event_value).to_numpy(dtype=bool)
+
+
+def as_causes(column: pd.Series, causes: Sequence[int]) -> Ints:
+    """Read a column that is 0 if censored, and otherwise one of the causes of failure."""
+    refuse(column, is_missing(column), "is missing", "Give each a cause, or 0 if censored.")
+    codes = codes_of(column, [0, *causes])
+    other = f"holds {listing(column[codes < 0].unique())}, which is neither 0 nor in causes,"
+    refuse(column, codes < 0, other, "List every cause, and write 0 for censored.")
+    return np.array([0, *causes])[codes]

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bjq_py.checks.messages import figure, listing, warn
+from bjq_py.checks.messages import figure, listing, located, warn
 from bjq_py.exceptions import WeightWarning
+from bjq_py.learners.follow_up import warn_if_rarely_followed
+from bjq_py.learners.propensity import POOR_CHANCE
 from bjq_py.trial.objectives import Objective
 
 REGIME, OBSERVED = "regime", "observed"
-_POOR_CHANCE, _POOR_SAMPLE = 0.05, 30
+_POOR_SAMPLE = 30
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -81,11 +83,12 @@ class Evaluation:
     def verdict(self) -> str:
         """One line on whether personalising beats the best fixed strategy."""
         low, high = self.gain_interval
+        gain = "gain" if self.objective._q_slope(0) > 0 else "fall"
         finding = "There is no evidence that personalising beats"
         if low > 0 or high < 0:
             finding = "Personalising beats" if low > 0 else "Personalising does worse than"
         return (
-            f"{finding} the best fixed choice ({self.best_fixed}): the gain in "
+            f"{finding} the best fixed choice ({self.best_fixed}): the {gain} in "
             f"{self.objective} is {self._with_interval(self.gain, low, high)}."
         )
 
@@ -168,17 +171,15 @@ def summarise(
 
 
 def _warn_if_poor(effective_n: pd.Series, smallest_chances: pd.DataFrame) -> None:
-    remedies = {
-        "treatment": ("an arm", "Leave out the patients for whom the arm was hardly a choice."),
-        "follow_up": ("being followed to the event or the horizon", "Choose an earlier horizon."),
-    }
-    for column, (what, remedy) in remedies.items():
-        if (chances := smallest_chances[column]).min() < _POOR_CHANCE:
-            warn(
-                f"Stage {chances.idxmin()}: A patient's chance of {what} is only "
-                f"{chances.min():.2g}, so the values are unstable. {remedy}",
-                WeightWarning,
-            )
+    for stage, (treatment, follow_up) in smallest_chances.iterrows():
+        with located(f"Stage {stage}"):
+            warn_if_rarely_followed(np.array([1 / follow_up]))
+            if treatment < POOR_CHANCE:
+                warn(
+                    f"A patient's chance of an arm is only {treatment:.2g}, so the values are "
+                    "unstable. Leave out the patients for whom the arm was hardly a choice.",
+                    WeightWarning,
+                )
     if len(few := effective_n[effective_n < _POOR_SAMPLE]):
         warn(
             f"The effective sample is as small as {few.min():.0f} patients for "

@@ -12,7 +12,6 @@ from bjq_py.learners.arm_models import ArmFitter
 from bjq_py.learners.follow_up import censoring_weight
 from bjq_py.learners.propensity import LEAST_CHANCE, arm_chances
 from bjq_py.learners.pseudo_outcomes import Rewards, StageModel
-from bjq_py.learners.recursion import StageProblem
 from bjq_py.models.base import OutcomeModel
 from bjq_py.trial.history import Patients, learn_history
 from bjq_py.trial.objectives import Objective
@@ -75,9 +74,10 @@ class FoldStage:
         )
 
         self._fitter = ArmFitter(nuisances.model, False, k, timeline.arms)
-        problem = StageProblem(nuisances.objective, self._fitter, part._timelines[k], learned_from)
         with located(ignore=(Warning,)):
-            self._durations = problem.durations[0]
+            self._durations = self._fitter.fit_durations(learned_from.features, part._timelines[k])[
+                0
+            ]
         # After the horizon, neither the arm nor the follow-up matters.
         self.in_time = timeline.start < nuisances.objective._horizon
         self._rewards = Rewards.total(nuisances.objective, trial, k).take(self.in_time)

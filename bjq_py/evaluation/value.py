@@ -20,7 +20,7 @@ from bjq_py.models.names import outcome_model as read_outcome_model
 from bjq_py.trial.folds import split
 from bjq_py.trial.history import learn_history
 from bjq_py.trial.objectives import Objective
-from bjq_py.trial.support import check_events, settle_objective
+from bjq_py.trial.support import check_events, require_horizon, settle_objective
 from bjq_py.trial.trial import Trial, check_trial
 
 # These are given once for the whole trial.
@@ -134,11 +134,7 @@ def _objective(objective: Any, rule: Any, trial: Trial) -> Objective:
     if objective is None:
         objective = getattr(rule, "objective_", None) or getattr(rule, "objective", None)
     settled = settle_objective(objective, trial)
-    if settled._horizon == np.inf:
-        raise ValueError(
-            f"The value of the {settled} depends on what happens after follow-up ends, so it "
-            "cannot be estimated. Pass objective= with a horizon, such as GeometricMean(24)."
-        )
+    require_horizon(settled)
     return settled
 
 

@@ -1,7 +1,7 @@
 """An outcome model for each arm of a stage, fitted separately or pooled."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ from sklearn.base import clone
 from bjq_py._arrays import Floats, Ints
 from bjq_py.checks.messages import located
 from bjq_py.exceptions import RedundantCovariateWarning
-from bjq_py.models.base import OutcomeModel
+from bjq_py.models.base import LEAST_EVENTS, OutcomeModel
 from bjq_py.survival.censored import Censored, smallest_time
 from bjq_py.survival.lifetimes import Lifetimes
 from bjq_py.trial.encoding import Variable
 from bjq_py.trial.support import arm_place
+from bjq_py.trial.timeline import StageTimeline
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,21 @@ class ArmFitter:
         """Model censored times, and give them back with the censored ones imputed."""
         return self._fit(self.model, features, arm, times, unrestricted)
 
+    def fit_durations(
+        self, features: pd.DataFrame, stage: StageTimeline, unrestricted: bool = False
+    ) -> tuple[ArmModels, Floats]:
+        """Model the time to the end of the stage, and give those times as imputed."""
+        rows = stage.arm >= 0
+        times, imputed = Censored.from_events(stage.duration, stage.ended), stage.duration.copy()
+        models, imputed[rows] = self.fit_times(
+            features[rows], stage.arm[rows], times.take(rows), unrestricted
+        )
+        return models, imputed
+
     def fit_means(self, features: pd.DataFrame, arm: Ints, values: Floats) -> ArmModels:
         """Model the mean of uncensored numbers."""
+        if np.bincount(arm, minlength=len(self.arms)).min() < LEAST_EVENTS and not self.pooled:
+            return replace(self, pooled=True).fit_means(features, arm, values)
         complete = Censored.from_events(values, np.ones(len(values), dtype=bool))
         return self._fit(self.model._for_means(), features, arm, complete, False)[0]
 

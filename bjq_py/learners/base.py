@@ -129,6 +129,13 @@ class Learner(BaseEstimator, ABC):
         scores, best = self._rules[k].decide(read)
         return table.index, arms, read.reached, scores, best
 
+    def __str__(self) -> str:
+        rules = [self._describe(k) for k in range(len(getattr(self, "_rules", ())))]
+        if not any(rules):
+            return repr(self)
+        stages = [f"Stage {k + 1}: " * (len(rules) > 1) + rule for k, rule in enumerate(rules)]
+        return "\n".join([f"For the {self.objective_}:", *stages])
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_rules")
 

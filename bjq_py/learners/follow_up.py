@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bjq_py._arrays import Bools, Floats
-from bjq_py.checks.messages import located
-from bjq_py.exceptions import RedundantCovariateWarning
+from bjq_py.checks.messages import located, warn
+from bjq_py.exceptions import RedundantCovariateWarning, WeightWarning
+from bjq_py.learners.propensity import POOR_CHANCE
 from bjq_py.learners.pseudo_outcomes import Rewards
 from bjq_py.models.cox import Cox
 from bjq_py.survival.censored import Censored
@@ -37,3 +38,13 @@ def censoring_weight(
     return lambda time: (
         1 / np.maximum(staying.survival(np.minimum(time, followed[tested])), 1 / most)
     )
+
+
+def warn_if_rarely_followed(weights: Floats) -> None:
+    """Warn of censoring weights so large that a few patients decide the result."""
+    if weights.max() > 1 / POOR_CHANCE:
+        warn(
+            f"A patient's chance of being followed to the event or the horizon is only "
+            f"{1 / weights.max():.2g}, so the result is unstable. Choose an earlier horizon.",
+            WeightWarning,
+        )

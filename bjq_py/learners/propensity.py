@@ -15,7 +15,8 @@ from bjq_py.trial.history import Patients
 from bjq_py.trial.options import ArmOptions
 from bjq_py.trial.trial import Trial
 
-LEAST_CHANCE = 0.01
+# Below the first a weight is cut off, and below the second it is reported.
+LEAST_CHANCE, POOR_CHANCE = 0.01, 0.05
 
 
 def arm_chances(

@@ -58,7 +58,9 @@ class Rewards:
 
     def seen(self, continuation: Floats | float) -> Floats:
         """The rewards where known. ``continuation`` is that of reaching the next decision."""
-        reward = np.where(self.stage.moved_on, continuation, self.of_event(self.stage.duration))
+        stage = self.stage
+        at_event = self.of_event(stage.duration) + self.objective._gain_of_cause(stage.cause)
+        reward = np.where(stage.moved_on, continuation, at_event)
         return np.where(self._outlived, self.best, reward)
 
     def report_zeros(self, place: str) -> None:
@@ -86,6 +88,18 @@ class Rewards:
         return weight
 
 
+def whole_rewards(objective: Objective, trial: Trial) -> tuple[Rewards, Floats]:
+    """The whole follow-up as if it were one stage, and each patient's reward where it is known."""
+    reward = np.full(len(trial), np.nan)
+    for k, timeline in reversed(list(enumerate(trial._timelines))):
+        reward[timeline.rows] = Rewards.total(objective, trial, k).seen(reward[timeline.rows])
+    whole = replace(
+        trial._timelines[0], end=trial._time, duration=trial._time, cause=trial._cause,
+        moved_on=np.zeros(len(trial), dtype=bool),
+    )  # fmt: skip
+    return Rewards(objective, whole, whole.start), reward
+
+
 @dataclass(frozen=True)
 class StageModel:
     """When a stage ends, and how much more than an event at that moment its end is worth."""
@@ -107,8 +121,6 @@ class StageModel:
         stage, ended = rewards.stage, rewards.ended
         gain, gains = (seen - rewards.of_event(stage.duration))[ended], None
         if len(gain) >= LEAST_EVENTS and gain.any():
-            if np.bincount(stage.arm[ended], minlength=len(stage.arms)).min() < LEAST_EVENTS:
-                fitter = replace(fitter, pooled=True)
             with_duration = features.assign(**{"(stage duration)": stage.duration})
             gains = fitter.fit_means(with_duration[ended], stage.arm[ended], gain)
         return cls(durations, gains, Bins.of(stage.duration[ended]))
@@ -121,7 +133,7 @@ class StageModel:
             if self.gains is None:
                 return reward
             added = self.gains.means(np.column_stack([X, duration]), arm)
-            return np.clip(reward + added, reward, rewards.best)
+            return np.clip(reward + added, reward + rewards.objective._worst_gain, rewards.best)
 
         window = rewards.objective._horizon - rewards.stage.start
         lifetimes = self.durations.lifetimes(X, arm)

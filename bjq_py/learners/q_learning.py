@@ -9,7 +9,7 @@ from bjq_py.learners.base import QValueLearner, Rule
 from bjq_py.learners.recursion import StageProblem, learn_backward
 from bjq_py.models.names import outcome_model
 from bjq_py.trial.history import Patients
-from bjq_py.trial.objectives import Objective
+from bjq_py.trial.objectives import Objective, TimeObjective
 from bjq_py.trial.trial import Trial
 
 
@@ -74,6 +74,11 @@ class QLearner(QValueLearner):
     def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
         check_choice("recursion", self.recursion, ("corrected", "paper"))
         check_flag("pooled", self.pooled)
+        if not isinstance(self.objective_, TimeObjective):
+            raise ValueError(
+                f"QLearner models only the time, so it cannot serve the {self.objective_}. "
+                "ContrastLearner can."
+            )
         model, corrected = outcome_model(self.model, seed), self.recursion == "corrected"
         problems = [
             StageProblem(

@@ -11,9 +11,9 @@ from bjq_py.exceptions import MisfitWarning
 from bjq_py.learners.arm_models import ArmFitter, ArmModels
 from bjq_py.learners.completion import Bins
 from bjq_py.learners.pseudo_outcomes import Rewards, StageModel
-from bjq_py.survival.censored import Censored, smallest_time
+from bjq_py.survival.censored import smallest_time
 from bjq_py.trial.history import Patients
-from bjq_py.trial.objectives import Objective
+from bjq_py.trial.objectives import TimeObjective
 from bjq_py.trial.support import arm_place
 from bjq_py.trial.timeline import StageTimeline
 
@@ -30,7 +30,7 @@ class QFunction:
     the pseudo-outcome.
     """
 
-    objective: Objective
+    objective: TimeObjective
     models: ArmModels
     is_last: bool
 
@@ -71,11 +71,11 @@ class QFunction:
 class StageProblem:
     """The patients who reached one stage, and how to learn from those who were treated."""
 
-    objective: Objective
+    objective: TimeObjective
     fitter: ArmFitter
     timeline: StageTimeline
     patients: Patients
-    corrected: bool = True
+    corrected: bool
 
     def solve(self, origin: Floats, continuation: Floats | None) -> QFunction:
         """Learn the mean reward from each patient's ``origin``.
@@ -84,16 +84,16 @@ class StageProblem:
         last stage. Both have an entry for every patient of the trial.
         """
         if continuation is None or not self._useful.any():
-            return QFunction(self.objective, self.durations[0], is_last=True)
+            return QFunction(self.objective, self._durations[0], is_last=True)
         stage, features = self.timeline.take(self._useful), self.patients.features[self._useful]
         rewards = Rewards(self.objective, stage, origin[stage.rows])
         rewards.report_zeros(f"Stage {self.fitter.k + 1}")
         outcome = rewards.seen(continuation[stage.rows])
         if self.corrected and not rewards.known.all():
-            model = StageModel.fit(rewards, outcome, features, self.durations[0], self.fitter)
+            model = StageModel.fit(rewards, outcome, features, self._durations[0], self.fitter)
             outcome = model.complete(rewards, outcome, features.to_numpy())
         elif not rewards.known.all():
-            imputed = rewards.of_event(self.durations[1][self._useful])
+            imputed = rewards.of_event(self._durations[1][self._useful])
             outcome = np.where(rewards.known, outcome, imputed)
         return QFunction(self.objective, self.fitter.fit_means(features, stage.arm, outcome), False)
 
@@ -124,17 +124,9 @@ class StageProblem:
                 )
 
     @cached_property
-    def durations(self) -> tuple[ArmModels, Floats]:
-        """Models of the time to the end of the stage, and those times as imputed."""
-        rows = self.timeline.arm >= 0
-        treated, durations = self.timeline.take(rows), self.timeline.duration.copy()
-        models, durations[rows] = self.fitter.fit_times(
-            self.patients.features[rows],
-            treated.arm,
-            Censored.from_events(treated.duration, treated.ended),
-            unrestricted=self.objective._horizon == np.inf,
-        )
-        return models, durations
+    def _durations(self) -> tuple[ArmModels, Floats]:
+        unrestricted = self.objective._horizon == np.inf
+        return self.fitter.fit_durations(self.patients.features, self.timeline, unrestricted)
 
     @cached_property
     def _useful(self) -> Bools:

@@ -7,7 +7,7 @@ from typing import Any
 from bjq_py.checks.messages import located
 from bjq_py.checks.settings import check_choice, check_count, draw_seed
 from bjq_py.exceptions import DataWarning
-from bjq_py.studies import bj_simulations, bj_trials
+from bjq_py.studies import bj_simulations, bj_trials, contrast_tables
 from bjq_py.studies.base import Reproduction, Run
 
 _QUICK_REPLICATES = 4
@@ -37,6 +37,10 @@ STUDIES = {
     "linear-figure2": Study(bj_simulations.linear_figure_2, "Q-values in one stage"),
     "linear-figure3": Study(bj_simulations.linear_figure_3, "Q-values of treatment sequences"),
     "linear-figure4": Study(bj_trials.figure_4, "Observed and imputed survival in ACTG 175"),
+    "contrast-table1": Study(contrast_tables.table_1, "Survival and competing risks", 40),
+    "contrast-observational": Study(contrast_tables.observational, "Confounded treatment", 40),
+    "contrast-three-arms": Study(contrast_tables.three_arms, "Three arms, both bounds", 40),
+    "contrast-actg175": Study(contrast_tables.actg175, "Survival under each rule in ACTG 175"),
 }
 
 

@@ -11,9 +11,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from bjq_py._arrays import Floats
+from bjq_py._arrays import Floats, Ints
 from bjq_py.checks.messages import show
-from bjq_py.checks.settings import check_positive
+from bjq_py.checks.settings import check_count, check_positive
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.lifetimes import Lifetimes
 
@@ -22,10 +22,8 @@ class Objective(ABC):
     """The mean reward of a survival time. Higher is better."""
 
     _meaning: ClassVar[str]
-    # Whether a mean reward from one origin gives the mean reward from an earlier one.
-    _carries_exactly: ClassVar[bool] = True
-    # The Q-value of a patient whose decision comes at or after the horizon.
-    _after_horizon: ClassVar[float] = 0.0
+    # The least that a cause, or a later stage, can add to the reward of an event.
+    _worst_gain: ClassVar[float] = 0.0
 
     @property
     @abstractmethod
@@ -36,13 +34,9 @@ class Objective(ABC):
     def _reward(self, time: Floats, window: Floats) -> Floats:
         """The reward of an event at this time."""
 
-    @abstractmethod
-    def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
-        """The mean reward of ``elapsed`` plus a predicted time. ``elapsed`` is below ``window``."""
-
-    @abstractmethod
-    def _carry(self, value: Floats, elapsed: Floats) -> Floats:
-        """Restate a mean reward from an origin that lies ``elapsed`` earlier."""
+    def _gain_of_cause(self, cause: Ints) -> Floats:
+        """What an event's cause adds to that reward."""
+        return np.zeros(len(cause))
 
     def _q_value(self, value: Floats) -> Floats:
         """Put a mean reward on the scale that users see."""
@@ -61,8 +55,25 @@ class Objective(ABC):
         return self._reward(elapsed, window), self._reward(np.full(len(window), np.inf), window)
 
 
+class TimeObjective(Objective):
+    """An objective that a model of the time to the event is enough for."""
+
+    # Whether a mean reward from one origin gives the mean reward from an earlier one.
+    _carries_exactly: ClassVar[bool] = True
+    # The Q-value of a patient whose decision comes at or after the horizon.
+    _after_horizon: ClassVar[float] = 0.0
+
+    @abstractmethod
+    def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
+        """The mean reward of ``elapsed`` plus a predicted time. ``elapsed`` is below ``window``."""
+
+    @abstractmethod
+    def _carry(self, value: Floats, elapsed: Floats) -> Floats:
+        """Restate a mean reward from an origin that lies ``elapsed`` earlier."""
+
+
 @dataclass(frozen=True)
-class RestrictedMean(Objective):
+class RestrictedMean(TimeObjective):
     """The mean time without the event, up to a horizon.
 
     Parameters
@@ -95,7 +106,7 @@ class RestrictedMean(Objective):
 
 
 @dataclass(frozen=True)
-class SurvivalAt(Objective):
+class SurvivalAt(TimeObjective):
     """The probability of being without the event beyond a time.
 
     Parameters
@@ -132,7 +143,7 @@ class SurvivalAt(Objective):
 
 
 @dataclass(frozen=True)
-class GeometricMean(Objective):
+class GeometricMean(TimeObjective):
     """Exp of the mean log time to the event.
 
     Parameters
@@ -172,3 +183,46 @@ class GeometricMean(Objective):
 
     def _q_slope(self, value: float) -> float:
         return float(np.exp(value))
+
+
+@dataclass(frozen=True)
+class Incidence(Objective):
+    """The chance of failing from one cause by a time. Lower is better.
+
+    An arm can lower it by raising another cause, so look at those too.
+
+    Parameters
+    ----------
+    time : float
+        Counted from the first decision, in the units of the trial's times.
+    cause : int, default=1
+        One of the trial's ``causes``.
+    """
+
+    time: float
+    cause: int = 1
+    _meaning: ClassVar[str] = "the chance of failing from that cause by that time"
+    _worst_gain: ClassVar[float] = -1.0
+
+    def __post_init__(self) -> None:
+        check_positive("time", self.time)
+        check_count("cause", self.cause, least=1)
+
+    def __str__(self) -> str:
+        return f"incidence of cause {self.cause} by {show(self.time)}"
+
+    @property
+    def _horizon(self) -> float:
+        return float(self.time)
+
+    def _reward(self, time: Floats, window: Floats) -> Floats:
+        return np.zeros(len(time))
+
+    def _gain_of_cause(self, cause: Ints) -> Floats:
+        return np.where(cause == self.cause, -1.0, 0.0)
+
+    def _q_value(self, value: Floats) -> Floats:
+        return -value
+
+    def _q_slope(self, value: float) -> float:
+        return -1.0

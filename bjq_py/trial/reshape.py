@@ -81,7 +81,7 @@ def widen_start_stop(
     treatment: Hashable,
     baseline: Sequence[Hashable],
     repeated: Sequence[Hashable],
-    event_value: Any,
+    event_codes: Sequence[Any],
 ) -> dict[str, Any]:
     """Turn one row per patient and decision into one row per patient."""
     roles = [id, start, stop, event, treatment, *baseline, *repeated]
@@ -105,7 +105,7 @@ def widen_start_stop(
         f"differs from {show(stop)} on the patient's row before",
         "A patient's rows must have no gaps and no overlaps.",
     )  # fmt: skip
-    is_event = long[event].isin([1 if event_value is None else event_value]).to_numpy()
+    is_event = long[event].isin(event_codes).to_numpy()
     refuse(
         long[event], is_event & ~last, "marks the event before the last row", "It ends follow-up."
     )
@@ -134,7 +134,6 @@ def widen_start_stop(
         "time": stop,
         "event": event,
         "stages": stages,
-        "event_value": event_value,
     }
 
 

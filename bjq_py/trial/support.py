@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from bjq_py.checks.messages import counted, show, warn
+from bjq_py.checks.messages import counted, listing, show, warn
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.base import LEAST_EVENTS
-from bjq_py.trial.objectives import Objective, RestrictedMean
+from bjq_py.trial.objectives import Incidence, Objective, RestrictedMean
 from bjq_py.trial.trial import Trial
 
 _FEW_EVENTS = 10
@@ -52,6 +52,11 @@ def settle_objective(objective: Any, trial: Trial) -> Objective:
             "objective must be an object such as RestrictedMean(24), SurvivalAt(12) or "
             f"GeometricMean(), not {objective!r}."
         )
+    if isinstance(objective, Incidence) and objective.cause not in trial._cause:
+        raise ValueError(
+            f"No patient failed from cause {objective.cause}. The trial's causes are "
+            f"{listing(trial.causes)}, and others are declared with Trial(..., causes=[...])."
+        )
     # A fold or a resample may lack the longest follow-up of the trial that it came from.
     if limit < objective._horizon < np.inf and not trial._is_part:
         raise ValueError(
@@ -68,6 +73,15 @@ def settle_objective(objective: Any, trial: Trial) -> Objective:
                     "Choose another horizon, or leave the stage out."
                 )
     return objective
+
+
+def require_horizon(objective: Objective) -> None:
+    """Refuse an objective that only a model's extrapolation can serve."""
+    if objective._horizon == np.inf:
+        raise ValueError(
+            f"The {objective} depends on what happens after follow-up ends. Pass objective= with a "
+            "horizon, such as GeometricMean(24). QLearner can do without one."
+        )
 
 
 def _longest_horizon(trial: Trial) -> tuple[float, str]:

@@ -20,7 +20,8 @@ class StageTimeline:
 
     ``rows`` are their positions in the trial, and ``arm`` their position in ``arms``, or -1 if
     they were censored at the decision, untreated. The stage runs from ``start`` to ``end``, when
-    the patient ``died`` (had the event), ``moved_on`` to the next decision, or was censored.
+    the patient had an event of some ``cause`` above 0, ``moved_on`` to the next decision, or was
+    censored.
     """
 
     arms: list[Any]
@@ -29,8 +30,13 @@ class StageTimeline:
     start: Floats
     end: Floats
     duration: Floats
-    died: Bools
+    cause: Ints
     moved_on: Bools
+
+    @property
+    def died(self) -> Bools:
+        """Whether the stage ended in an event."""
+        return self.cause > 0
 
     @property
     def ended(self) -> Bools:
@@ -51,7 +57,7 @@ class StageTimeline:
 
 
 def read_timelines(
-    frame: pd.DataFrame, stages: Sequence[Stage], time: Floats, event: Bools
+    frame: pd.DataFrame, stages: Sequence[Stage], time: Floats, cause: Ints
 ) -> list[StageTimeline]:
     """Check that the decisions follow each other within follow-up, and lay them out."""
     first = frame[stages[0].treatment]
@@ -60,7 +66,7 @@ def read_timelines(
     )
     starts: list[Floats] = [np.zeros(len(frame))]
     for k in range(1, len(stages)):
-        starts.append(_read_start(frame, stages, k, starts[-1], time, event))
+        starts.append(_read_start(frame, stages, k, starts[-1], time, cause > 0))
 
     timelines = []
     for stage, start, following in zip(
@@ -70,9 +76,9 @@ def read_timelines(
         treatment = frame[stage.treatment].iloc[rows]
         arms, moved_on = levels_of(treatment), ~np.isnan(following[rows])
         end = np.where(moved_on, following[rows], time[rows])
-        arm, died = codes_of(treatment, arms), event[rows] & ~moved_on
+        arm, ending = codes_of(treatment, arms), cause[rows] * ~moved_on
         times = start[rows], end, time_between(start[rows], end)
-        timelines.append(StageTimeline(arms, rows, arm, *times, died, moved_on))
+        timelines.append(StageTimeline(arms, rows, arm, *times, ending, moved_on))
     return timelines
 
 

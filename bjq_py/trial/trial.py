@@ -8,9 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Ints
-from bjq_py.checks.columns import as_events, as_follow_up, is_missing, refuse, require_columns
+from bjq_py._arrays import Bools, Ints
+from bjq_py.checks.columns import (
+    as_causes,
+    as_events,
+    as_follow_up,
+    is_missing,
+    refuse,
+    require_columns,
+)
 from bjq_py.checks.messages import counted, listing, show
+from bjq_py.checks.settings import check_count
 from bjq_py.trial.encoding import Variable, describe_covariate
 from bjq_py.trial.reshape import widen_durations, widen_start_stop
 from bjq_py.trial.stage import Stage, as_names, check_stages, new_covariates
@@ -39,11 +47,15 @@ class Trial:
         The decisions, in order.
     event_value : optional
         The code that marks the event, where it is not 1.
+    causes : list of int, optional
+        The codes of competing causes of failure, with 0 for censored. Objectives other than
+        ``Incidence`` count a failure of any cause as the event.
 
     Attributes
     ----------
     stages : tuple of Stage
     time, event : column name
+    causes : tuple of int
 
     Examples
     --------
@@ -64,6 +76,7 @@ class Trial:
         *,
         stages: Sequence[Stage] | None = None,
         event_value: Any = None,
+        causes: Sequence[int] | None = None,
     ) -> None:
         if (stages is None) == (treatment is None) or not (stages is None or covariates is None):
             raise ValueError(
@@ -83,8 +96,12 @@ class Trial:
             raise ValueError("The data have no rows.")
 
         self._frame, self._is_part = frame.copy(), False
-        self._time, self._event = as_follow_up(frame[time]), as_events(frame[event], event_value)
-        self._timelines = read_timelines(self._frame, self.stages, self._time, self._event)
+        self._time, self.causes = as_follow_up(frame[time]), _read_causes(causes, event_value)
+        if causes is None:
+            self._cause: Ints = as_events(frame[event], event_value).astype(int)
+        else:
+            self._cause = as_causes(frame[event], self.causes)
+        self._timelines = read_timelines(self._frame, self.stages, self._time, self._cause)
         self._described: dict[Hashable, Variable] = {}
         for k, (stage, timeline) in enumerate(zip(self.stages, self._timelines, strict=True)):
             reached = self._frame.iloc[timeline.rows]
@@ -104,6 +121,7 @@ class Trial:
         stages: Sequence[Stage],
         *,
         event_value: Any = None,
+        causes: Sequence[int] | None = None,
     ) -> "Trial":
         """Build a trial from the time that each patient spent in each stage.
 
@@ -123,12 +141,17 @@ class Trial:
             Without ``start``.
         event_value : optional
             The code that marks the event, where it is not 1.
+        causes : list of int, optional
+            As for ``Trial``.
 
         Returns
         -------
         Trial
         """
-        return cls(**widen_durations(frame, durations, event, _listed(stages), event_value))
+        if causes is not None and len(as_names(event)) > 1:
+            raise ValueError("With causes=, give one event column for the whole follow-up.")
+        arguments = widen_durations(frame, durations, event, _listed(stages), event_value)
+        return cls(**arguments, causes=causes)
 
     @classmethod
     def from_start_stop(
@@ -143,6 +166,7 @@ class Trial:
         covariates: Sequence[Hashable] = (),
         stage_covariates: Sequence[Hashable] = (),
         event_value: Any = None,
+        causes: Sequence[int] | None = None,
     ) -> "Trial":
         """Build a trial from one row per patient and decision.
 
@@ -167,17 +191,17 @@ class Trial:
             Covariates measured anew at each decision.
         event_value : optional
             The code that marks the event, where it is not 1.
+        causes : list of int, optional
+            As for ``Trial``.
 
         Returns
         -------
         Trial
         """
         baseline, repeated = as_names(covariates), as_names(stage_covariates)
-        return cls(
-            **widen_start_stop(
-                frame, id, start, stop, event, treatment, baseline, repeated, event_value
-            )
-        )
+        codes = _read_causes(causes, event_value) if event_value is None else (event_value,)
+        wide = widen_start_stop(frame, id, start, stop, event, treatment, baseline, repeated, codes)
+        return cls(**wide, event_value=event_value, causes=causes)
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -239,12 +263,16 @@ class Trial:
             )
         return "\n".join(lines)
 
+    @property
+    def _event(self) -> Bools:
+        return self._cause > 0
+
     def _take(self, patients: Ints) -> "Trial":
         """The trial of some rows, with the arms and the category levels of the whole."""
         part = copy(self)
         part._is_part = True
         part._frame = self._frame.iloc[patients]
-        part._time, part._event = self._time[patients], self._event[patients]
+        part._time, part._cause = self._time[patients], self._cause[patients]
         part._timelines = [timeline.among(patients, len(self)) for timeline in self._timelines]
         return part
 
@@ -280,6 +308,18 @@ def check_trial(trial: Any, caller: str) -> None:
             f"{caller} takes a Trial, not {type(trial).__name__}. "
             "Describe the data with Trial(frame, time=..., event=..., treatment=...)."
         )
+
+
+def _read_causes(causes: Any, event_value: Any) -> tuple[int, ...]:
+    if causes is None:
+        return (1,)
+    if event_value is not None:
+        raise ValueError(
+            "Give event_value= for one kind of event or causes= for several, not both."
+        )
+    for cause in as_names(causes) or [None]:
+        check_count("Each of the causes", cause, least=1)
+    return tuple(dict.fromkeys(np.ravel(causes).tolist()))
 
 
 def _listed(stages: Stage | Sequence[Stage]) -> tuple[Stage, ...]:

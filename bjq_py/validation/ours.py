@@ -11,10 +11,12 @@ from bjq_py.boosting.tree import Trees, TreeSettings
 from bjq_py.compat import Bujar, bujar
 from bjq_py.compat.r_random import RandomStream
 from bjq_py.evaluation.value import evaluate
+from bjq_py.learners.pseudo_values import pseudo_values as our_pseudo_values
 from bjq_py.learners.q_learning import QLearner
+from bjq_py.learners.sparse_svm import solve_l1
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
-from bjq_py.trial.objectives import RestrictedMean
+from bjq_py.trial.objectives import Incidence, RestrictedMean, SurvivalAt
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 
@@ -106,3 +108,25 @@ def trees(y: Floats, cens: Floats, x: Floats, newx: Floats, arguments: Results) 
     uniforms = RandomStream(arguments["rng"]).uniforms
     function, fitted = Trees(x, np.ones(len(y)), settings, uniforms).fit(y, 100)
     return {"fitted": fitted, "predict": function.predict(newx), "gain": function.importances}
+
+
+def pseudo_values(time: Floats, event: Floats, x: Floats, times: Floats) -> Results:
+    """For survival, an incidence, and the restricted mean as a share of its horizon."""
+    cause = event * (1 + (x[:, 0] > np.median(x[:, 0])))
+    frame = pd.DataFrame({"time": time, "cause": cause, "arm": 0})
+    trial = Trial(frame, "time", "cause", "arm", causes=[1, 2])
+    return {
+        "survival": our_pseudo_values(trial, SurvivalAt(times.max())),
+        "incidence": our_pseudo_values(trial, Incidence(times.max(), cause=2)),
+        "restricted_mean": our_pseudo_values(trial, RestrictedMean(times[2])) / times[2],
+    }
+
+
+def linear_program(y: Floats, cens: Floats, x: Floats, newx: Floats) -> Results:
+    """The objective at our solution, for three strengths of an uneven penalty."""
+    sign, objective = np.where(y > np.median(y), 1.0, -1.0), []
+    for strength in (0.002, 0.02, 0.2):
+        penalty = strength * (np.arange(1, x.shape[1] + 1) % 3)
+        plane = solve_l1(x, sign, 1 + cens, penalty)
+        objective.append(np.mean((1 + cens) * plane.hinge(x, sign)) + penalty @ abs(plane.coef))
+    return {"objective": objective}

@@ -19,7 +19,18 @@ from bjq_py.validation.inputs import ROOT, checksum, load_table
 
 _FOLDER = ROOT / "r_reference"
 _MANIFEST = _FOLDER / "manifest.json"
-_VERSIONED = ["base", "bujar", "mboost", "bst", "gbm", "rms", "survival", "mets"]
+_VERSIONED = [
+    "base",
+    "bujar",
+    "mboost",
+    "bst",
+    "gbm",
+    "rms",
+    "survival",
+    "mets",
+    "prodlim",
+    "lpSolve",
+]
 
 
 @dataclass(frozen=True)

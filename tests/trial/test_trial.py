@@ -64,7 +64,7 @@ def test_other_event_codes_must_be_named(censored, event):
         ({"time": np.nan}, "'time' is missing in 2 rows"),
         ({"time": "lost"}, "'time' must hold numbers, but has 'lost' in 2 rows"),
         ({"event": np.nan}, "'event' is missing in 2 rows"),
-        ({"event": 2}, "'event' holds 0, 1 and 2"),
+        ({"event": 2}, r"'event' holds 0, 1 and 2.* pass causes=\[1, 2\]"),
         ({"arm": " "}, "'arm' is missing in 2 rows"),
         ({"x": np.inf}, "'x' is infinite in 2 rows"),
         ({"x": "<5"}, "'x' must hold numbers, but has '<5' in 2 rows"),
