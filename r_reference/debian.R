@@ -81,3 +81,24 @@ linear_program <- function(y, cens, x, newx) {
     lpSolve::lp("min", costs, cbind(diag(n), signed, -signed), rep(">=", n), rep(1, n))$objval
   }))
 }
+
+# Section 3.1 of the quality-adjusted paper, by two weighted regressions with interactions.
+weighted_q <- function(time, event, x, arm, start, marker, second, horizon, utilities) {
+  followed <- pmin(time, horizon)
+  known <- event == 1 | time >= horizon
+  # The offset puts events before censoring where they tie.
+  staying <- survival::survfit(survival::Surv(followed - 1e-9 * known, !known) ~ 1, timefix = FALSE)
+  weight <- known / c(1, staying$surv)[findInterval(followed, staying$time, left.open = TRUE) + 1]
+  q_values <- function(outcome, history, given, weight) {
+    model <- stats::lm(outcome ~ history * given, weights = weight)
+    sapply(0:1, function(a) stats::predict(model, list(history = history, given = 0 * given + a)))
+  }
+
+  on <- !is.na(start) & start < horizon
+  later <- utilities[2, second[on] + 1] * (followed - start)[on]
+  q2 <- q_values(later, cbind(x, marker, arm, start)[on, ], second[on], weight[on])
+  outcome <- utilities[1, arm + 1] * ifelse(on, start, followed)
+  regret <- apply(q2, 1, max) - q2[cbind(seq_along(later), second[on] + 1)]
+  outcome[on] <- outcome[on] + later + regret
+  list(q1 = q_values(outcome, x, arm, weight), q2 = q2)
+}

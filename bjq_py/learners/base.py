@@ -14,7 +14,7 @@ from bjq_py.checks.messages import located
 from bjq_py.checks.settings import draw_seed
 from bjq_py.learners.summary import RegimeSummary, summarise_stage
 from bjq_py.trial.history import Patients, learn_history
-from bjq_py.trial.objectives import Objective
+from bjq_py.trial.objectives import Objective, TimeObjective
 from bjq_py.trial.support import check_events, settle_objective
 from bjq_py.trial.trial import Trial, check_trial, stage_position
 
@@ -35,6 +35,14 @@ class Learner(BaseEstimator, ABC):
     @abstractmethod
     def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
         """Learn each stage's rule for ``objective_``, from the patients who reached it."""
+
+    def _time_objective(self) -> TimeObjective:
+        if not isinstance(self.objective_, TimeObjective):
+            raise ValueError(
+                f"{type(self).__name__} models only the time, so it cannot serve the "
+                f"{self.objective_}. {self.objective_._served_by} can."
+            )
+        return self.objective_
 
     def _coefficients(self, k: int) -> dict[tuple[Any, str], float]:
         """The linear coefficients of stage k (from 0), by what they belong to and their term."""

@@ -1,6 +1,7 @@
 """Contrast learning on pseudo-values."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -9,23 +10,20 @@ import pandas as pd
 
 from bjq_py._arrays import Floats
 from bjq_py.checks.messages import located
-from bjq_py.checks.redundancy import varies
 from bjq_py.checks.settings import check_choice, check_positive
 from bjq_py.learners.arm_models import ArmFitter
-from bjq_py.learners.base import Learner, Rule
-from bjq_py.learners.pairwise import PairwiseRule
+from bjq_py.learners.base import Rule
+from bjq_py.learners.pairwise import LinearRuleLearner, PairwiseRule, Standardised
 from bjq_py.learners.propensity import arm_chances
 from bjq_py.learners.pseudo_values import pseudo_rewards
-from bjq_py.learners.sparse_svm import constant, fit_l2, fit_scad
+from bjq_py.learners.sparse_svm import fit_l2, fit_scad
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.trial import Trial
 
-_LEAST_PATIENTS = 10
 
-
-class ContrastLearner(Learner):
+class ContrastLearner(LinearRuleLearner):
     """Learn a short linear rule by weighted classification of treatment contrasts.
 
     This is the method of Choi, Lee and Choi (docs/methods.md, equations 12 to 14). It serves every
@@ -86,20 +84,6 @@ class ContrastLearner(Learner):
         self.bound = bound
         self.random_state = random_state
 
-    @property
-    def coef_(self) -> dict[int, pd.DataFrame]:
-        """Each stage's linear scores."""
-        found = (pd.Series(self._coefficients(k), dtype=float) for k in range(len(self._rules)))
-        return {
-            k + 1: c.unstack(sort=False) if len(c) else pd.DataFrame() for k, c in enumerate(found)
-        }
-
-    def _coefficients(self, k: int) -> dict[tuple[Any, str], float]:
-        return self._rules[k].coefficients(self._arms[k])
-
-    def _describe(self, k: int) -> str:
-        return self._rules[k].describe(self._arms[k])
-
     def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
         check_choice("contrast", self.contrast, ("doubly-robust", "inverse-probability"))
         check_choice("penalty", self.penalty, ("scad", "l2"))
@@ -148,28 +132,12 @@ class ContrastLearner(Learner):
         pairs = [
             p for p in combinations(range(scores.shape[1]), 2) if is_open[:, p].all(axis=1).any()
         ]
+        fit = partial(fit_scad if self.penalty == "scad" else fit_l2, strength=self.strength)
         lines = np.zeros((len(pairs), 1 + features.shape[1]))
         for line, pair in zip(lines, pairs, strict=True):
             rows = np.isin(best, pair) & is_open[:, pair].all(axis=1) & (lead > 0)
-            sign = np.where(best[rows] == pair[1], 1.0, -1.0)
-            line[:] = self._line(features.to_numpy()[rows], sign, lead[rows])
+            signed = np.where(best == pair[1], lead, -lead)[rows]
+            line[:] = Standardised.of(features.to_numpy()[rows], signed).line(fit)
         return PairwiseRule(
             np.array(pairs, dtype=int).reshape(-1, 2), lines[:, 0], lines[:, 1:], list(features)
         )
-
-    def _line(self, X: Floats, sign: Floats, weight: Floats) -> Floats:
-        """The intercept and the slopes in the covariates' own units."""
-        coef = np.zeros(X.shape[1])
-        if len(X) < _LEAST_PATIENTS or not (kept := varies(X)).any():
-            return np.r_[constant(X, sign, weight).intercept, coef]
-        # In an order that depends on neither the rows' order, nor the units, nor the arms' labels.
-        order = np.lexsort((*X.T, np.round(weight / weight.max(), 10)))
-        X, sign, weight = X[order][:, kept], sign[order], weight[order] / weight.mean()
-        centre, spread = X.mean(axis=0), X.std(axis=0)
-        fit = fit_scad if self.penalty == "scad" else fit_l2
-        plane = fit((X - centre) / spread, sign, weight, self.strength)
-        decisions = plane.intercept + (X - centre) / spread @ plane.coef > 0
-        if decisions.all() or not decisions.any():
-            return np.r_[1.0 if decisions.all() else -1.0, coef]
-        coef[kept] = plane.coef / spread
-        return np.r_[plane.intercept - centre @ coef[kept], coef]

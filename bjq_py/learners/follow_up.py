@@ -1,6 +1,6 @@
 """The chance of staying in follow-up during a stage, by Kaplan-Meier or by a Cox model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,13 @@ import pandas as pd
 from bjq_py._arrays import Bools, Floats
 from bjq_py.checks.messages import located, warn
 from bjq_py.exceptions import RedundantCovariateWarning, WeightWarning
-from bjq_py.learners.propensity import POOR_CHANCE
-from bjq_py.learners.pseudo_outcomes import Rewards
+from bjq_py.learners.propensity import LEAST_CHANCE, POOR_CHANCE, arm_chances
+from bjq_py.learners.pseudo_outcomes import Rewards, whole_follow_up
 from bjq_py.models.cox import Cox
 from bjq_py.survival.censored import Censored
+from bjq_py.trial.history import Patients
+from bjq_py.trial.objectives import Objective
+from bjq_py.trial.trial import Trial
 
 CENSORING_MODELS = ("kaplan-meier", "cox")
 _LEAST_CENSORED_FOR_COX = 10
@@ -48,3 +51,29 @@ def warn_if_rarely_followed(weights: Floats) -> None:
             f"{1 / weights.max():.2g}, so the result is unstable. Choose an earlier horizon.",
             WeightWarning,
         )
+
+
+def complete_case_weights(
+    model: str, objective: Objective, trial: Trial, patients: Sequence[Patients]
+) -> Floats:
+    """One over the chance of being followed to the event or the horizon, and 0 for the rest.
+
+    "kaplan-meier" is one curve for everyone. Otherwise each arm of each stage has its own model.
+    """
+    whole = whole_follow_up(objective, trial)
+    weight = whole.known.astype(float)
+    if model == "kaplan-meier":
+        weight *= whole.weight(whole.censoring(), most=np.inf)(np.inf)
+    for k, stage in enumerate(trial._timelines if model != "kaplan-meier" else []):
+        rewards, in_time = Rewards.total(objective, trial, k), stage.start < objective._horizon
+        everyone = np.ones(len(in_time), dtype=bool)
+        staying = arm_chances(None, trial, k, patients[k], everyone, seed=0)[1]
+        for own in (
+            in_time & (stage.arm == arm) for arm in np.unique(stage.arm[in_time & (stage.arm >= 0)])
+        ):
+            followed = censoring_weight(
+                model, rewards, patients[k].features, own, own, 1 / LEAST_CHANCE
+            )
+            weight[stage.rows[own]] *= followed(np.inf) / staying[own]
+    warn_if_rarely_followed(weight)
+    return weight

@@ -1,14 +1,20 @@
 """A rule that holds one linear contest for each pair of arms, and its wording."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bjq_py._arrays import Floats, Ints
+from bjq_py._arrays import Bools, Floats, Ints
 from bjq_py.boosting.base import combine
+from bjq_py.checks.redundancy import varies
+from bjq_py.learners.base import Learner
+from bjq_py.learners.sparse_svm import Hyperplane, constant
 from bjq_py.trial.history import Patients
+
+_LEAST_PATIENTS = 10
 
 
 @dataclass(frozen=True)
@@ -77,3 +83,59 @@ class PairwiseRule:
             f"{'-' if c < 0 else '+'} {abs(c):.4g} * {n}" for n, c in zip(names, coef, strict=True)
         ]
         return f"{' '.join(terms)[2:]} {side} {bound:.4g}"
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """A weighted classification in standard units, on the covariates that are ``kept``.
+
+    The rows are in order of weight, which depends on neither the units nor the arms' labels.
+    """
+
+    X: Floats
+    sign: Floats
+    weight: Floats
+    kept: Bools
+    centre: Floats
+    spread: Floats
+
+    @classmethod
+    def of(cls, X: Floats, signed_weight: Floats) -> "Standardised":
+        """Standardise. Too few patients keep no covariate."""
+        weight = abs(signed_weight)
+        if len(X) < _LEAST_PATIENTS:
+            nothing, none_kept = np.empty(0), np.zeros(X.shape[1], dtype=bool)
+            return cls(X[:, :0], np.sign(signed_weight), weight, none_kept, nothing, nothing)
+        order, kept = np.lexsort((*X.T, np.round(weight / weight.max(), 10))), varies(X)
+        X, sign, weight = X[order][:, kept], np.sign(signed_weight[order]), weight[order]
+        centre, spread = X.mean(axis=0), X.std(axis=0)
+        return cls((X - centre) / spread, sign, weight / weight.mean(), kept, centre, spread)
+
+    def line(self, fit: Callable[[Floats, Floats, Floats], Hyperplane]) -> Floats:
+        """The intercept and the slopes in the covariates' own units."""
+        plane = (fit if self.X.size else constant)(self.X, self.sign, self.weight)
+        coef, decisions = np.zeros(len(self.kept)), plane.intercept + self.X @ plane.coef > 0
+        if decisions.all() or not decisions.any():
+            return np.r_[1.0 if decisions.any() else -1.0, coef]
+        coef[self.kept] = plane.coef / self.spread
+        return np.r_[plane.intercept - self.centre @ coef[self.kept], coef]
+
+
+class LinearRuleLearner(Learner):
+    """A learner whose rules may be linear contests."""
+
+    @property
+    def coef_(self) -> dict[int, pd.DataFrame]:
+        """Each stage's linear scores."""
+        found = (pd.Series(self._coefficients(k), dtype=float) for k in range(len(self._rules)))
+        return {
+            k + 1: c.unstack(sort=False) if len(c) else pd.DataFrame() for k, c in enumerate(found)
+        }
+
+    def _coefficients(self, k: int) -> dict[tuple[Any, str], float]:
+        rule = self._rules[k]
+        return rule.coefficients(self._arms[k]) if isinstance(rule, PairwiseRule) else {}
+
+    def _describe(self, k: int) -> str:
+        rule = self._rules[k]
+        return rule.describe(self._arms[k]) if isinstance(rule, PairwiseRule) else ""

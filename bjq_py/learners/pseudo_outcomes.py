@@ -22,20 +22,27 @@ _LARGEST_WEIGHT = 10.0
 
 
 class Rewards:
-    """The rewards of patients who began a stage before the horizon, each from their ``origin``.
+    """The rewards of patients who began stage k (from 0) before the horizon.
 
-    A reward is ``known`` if the stage ``ended`` before the horizon or the patient outlived it.
+    ``accrued`` is the time that counts already at that start. A reward is ``known`` if the stage
+    ``ended`` before the horizon, or the patient outlived that and so earned ``outliving``.
     """
 
     def __init__(
-        self, objective: Objective, stage: StageTimeline, origin: Floats, least_time: float = 0.0
+        self,
+        objective: Objective,
+        k: int,
+        stage: StageTimeline,
+        accrued: Floats,
+        least_time: float = 0.0,
     ) -> None:
-        self.objective, self.stage, self._origin = objective, stage, origin
-        horizon = objective._horizon
-        self._elapsed, self._window = stage.start - origin, horizon - origin
+        self.objective, self.stage, self._k, self._accrued = objective, stage, k, accrued
+        horizon, self._pace = objective._horizon, objective._paces(k, stage.arms)[stage.arm]
+        self._window = accrued + self._pace * (horizon - stage.start)
         self._outlived = (stage.end > horizon) | ((stage.end == horizon) & ~stage.died)
-        self.best = objective._bounds(self._window, self._elapsed)[1]
-        self.least_time = least_time or smallest_time(self._elapsed + stage.duration)
+        self.outliving = objective._bounds(self._window, accrued)[1]
+        self.greatest = objective._bounds(accrued + horizon - stage.start, accrued)[1]
+        self.least_time = least_time or smallest_time(accrued + stage.duration)
         self.ended = stage.ended & ~self._outlived
         self.known = stage.ended | self._outlived
         self.followed_to = np.minimum(stage.end, horizon)
@@ -43,16 +50,29 @@ class Rewards:
     @classmethod
     def total(cls, objective: Objective, trial: Trial, k: int) -> "Rewards":
         """Rewards from the first decision, for those who reached stage k (from 0)."""
+        discount = np.zeros(len(trial))
+        for j, earlier in enumerate(trial._timelines[:k]):
+            discount[earlier.rows] += (
+                1 - objective._paces(j, earlier.arms)[earlier.arm]
+            ) * earlier.duration
         stage = trial._timelines[k]
-        return cls(objective, stage, np.zeros(len(stage.rows)), smallest_time(trial._time))
+        return cls(
+            objective, k, stage, stage.start - discount[stage.rows], smallest_time(trial._time)
+        )
 
     def take(self, which: Bools) -> "Rewards":
         """Select patients."""
-        return Rewards(self.objective, self.stage.take(which), self._origin[which], self.least_time)
+        stage, accrued = self.stage.take(which), self._accrued[which]
+        return Rewards(self.objective, self._k, stage, accrued, self.least_time)
+
+    def on_arm(self, arm: int) -> "Rewards":
+        """The same as if everyone got one arm."""
+        stage = replace(self.stage, arm=np.full(len(self.known), arm))
+        return Rewards(self.objective, self._k, stage, self._accrued, self.least_time)
 
     def of_event(self, duration: Floats) -> Floats:
         """The reward of an event after this much time in the stage."""
-        reward = self.objective._reward(self._elapsed + duration, self._window)
+        reward = self.objective._reward(self._accrued + self._pace * duration, self._window)
         floor = self.objective._reward(np.full(len(reward), self.least_time), self._window)
         return np.where(reward == -np.inf, floor, reward)
 
@@ -61,11 +81,11 @@ class Rewards:
         stage = self.stage
         at_event = self.of_event(stage.duration) + self.objective._gain_of_cause(stage.cause)
         reward = np.where(stage.moved_on, continuation, at_event)
-        return np.where(self._outlived, self.best, reward)
+        return np.where(self._outlived, self.outliving, reward)
 
     def report_zeros(self, place: str) -> None:
         """Warn of events at time 0, if the objective takes logarithms."""
-        reward = self.objective._reward(self._elapsed + self.stage.duration, self._window)
+        reward = self.objective._reward(self._accrued + self.stage.duration, self._window)
         if zeros := int((self.stage.died & (reward == -np.inf)).sum()):
             warn(
                 f"{place}: The time is 0 in {counted(zeros, 'row')}. In a geometric mean it "
@@ -88,16 +108,21 @@ class Rewards:
         return weight
 
 
-def whole_rewards(objective: Objective, trial: Trial) -> tuple[Rewards, Floats]:
-    """The whole follow-up as if it were one stage, and each patient's reward where it is known."""
-    reward = np.full(len(trial), np.nan)
-    for k, timeline in reversed(list(enumerate(trial._timelines))):
-        reward[timeline.rows] = Rewards.total(objective, trial, k).seen(reward[timeline.rows])
+def whole_follow_up(objective: Objective, trial: Trial) -> Rewards:
+    """The whole follow-up as if it were one stage, for its censoring."""
     whole = replace(
         trial._timelines[0], end=trial._time, duration=trial._time, cause=trial._cause,
         moved_on=np.zeros(len(trial), dtype=bool),
     )  # fmt: skip
-    return Rewards(objective, whole, whole.start), reward
+    return Rewards(objective, 0, whole, whole.start)
+
+
+def total_rewards(objective: Objective, trial: Trial) -> Floats:
+    """Each patient's reward over all the stages, where it is known."""
+    reward = np.full(len(trial), np.nan)
+    for k, timeline in reversed(list(enumerate(trial._timelines))):
+        reward[timeline.rows] = Rewards.total(objective, trial, k).seen(reward[timeline.rows])
+    return reward
 
 
 @dataclass(frozen=True)
@@ -127,17 +152,18 @@ class StageModel:
 
     def outlook(self, rewards: Rewards, X: Floats, arm: int) -> Outlook:
         """What these patients can expect on one arm."""
+        rewards = rewards.on_arm(arm)
 
         def outcome_at(duration: Floats) -> Floats:
             reward = rewards.of_event(duration)
             if self.gains is None:
                 return reward
             added = self.gains.means(np.column_stack([X, duration]), arm)
-            return np.clip(reward + added, reward + rewards.objective._worst_gain, rewards.best)
+            return np.clip(reward + added, reward + rewards.objective._worst_gain, rewards.greatest)
 
         window = rewards.objective._horizon - rewards.stage.start
         lifetimes = self.durations.lifetimes(X, arm)
-        return Outlook.of(self.bins, lifetimes, window, rewards.best, outcome_at)
+        return Outlook.of(self.bins, lifetimes, window, rewards.outliving, outcome_at)
 
     def complete(self, rewards: Rewards, seen: Floats, X: Floats) -> Floats:
         """Doubly robust outcomes, with each arm's own Kaplan-Meier weights."""

@@ -10,7 +10,7 @@ from bjq_py.checks.messages import located
 from bjq_py.checks.settings import check_choice, check_flag, draw_seed
 from bjq_py.learners.follow_up import censoring_weight, warn_if_rarely_followed
 from bjq_py.learners.propensity import LEAST_CHANCE
-from bjq_py.learners.pseudo_outcomes import whole_rewards
+from bjq_py.learners.pseudo_outcomes import total_rewards, whole_follow_up
 from bjq_py.survival.jackknife import jackknife, weighted_jackknife
 from bjq_py.trial.history import learn_history
 from bjq_py.trial.objectives import Objective
@@ -71,13 +71,13 @@ def pseudo_rewards(
     """Pseudo-values of the reward, for which higher is always better."""
     check_choice("The method of the pseudo-values", method, METHODS)
     require_horizon(objective)
-    whole, reward = whole_rewards(objective, trial)
+    whole, reward = whole_follow_up(objective, trial), total_rewards(objective, trial)
     group, values = whole.stage.arm * by_arm, np.empty(len(trial))
     for own in (group == code for code in range(group.max() + 1)):
         if method == "kaplan-meier":
             time = np.where(whole.known & ~whole.ended, np.inf, whole.stage.end)
             values[own] = jackknife(
-                time[own], whole.known[own], reward[own], whole.best[own].mean()
+                time[own], whole.known[own], reward[own], whole.outliving[own].mean()
             )
             continue
         weight = censoring_weight("cox", whole, features, own, own, 1 / LEAST_CHANCE)(np.inf)

@@ -9,7 +9,7 @@ from bjq_py.learners.base import QValueLearner, Rule
 from bjq_py.learners.recursion import StageProblem, learn_backward
 from bjq_py.models.names import outcome_model
 from bjq_py.trial.history import Patients
-from bjq_py.trial.objectives import Objective, TimeObjective
+from bjq_py.trial.objectives import Objective
 from bjq_py.trial.trial import Trial
 
 
@@ -21,8 +21,8 @@ class QLearner(QValueLearner):
     Parameters
     ----------
     model : str or outcome model, default="componentwise"
-        ``"linear"``, ``"componentwise"``, ``"twin"``, ``"tree"``, ``"spline"`` or ``"cox"``, or a
-        ``BuckleyJames`` or ``Cox`` object with settings of your own.
+        ``"linear"``, ``"componentwise"``, ``"twin"``, ``"tree"``, ``"spline"``, ``"cox"`` or
+        ``"forest"``, or a ``BuckleyJames``, ``Cox`` or ``SurvivalForest`` with other settings.
     objective : RestrictedMean, SurvivalAt or GeometricMean, optional
         By default a restricted mean, up to the last time at which every first-stage arm still has
         a tenth of its patients in follow-up.
@@ -74,15 +74,10 @@ class QLearner(QValueLearner):
     def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
         check_choice("recursion", self.recursion, ("corrected", "paper"))
         check_flag("pooled", self.pooled)
-        if not isinstance(self.objective_, TimeObjective):
-            raise ValueError(
-                f"QLearner models only the time, so it cannot serve the {self.objective_}. "
-                "ContrastLearner can."
-            )
         model, corrected = outcome_model(self.model, seed), self.recursion == "corrected"
         problems = [
             StageProblem(
-                self.objective_, ArmFitter(model, self.pooled, k, timeline.arms), timeline,
+                self._time_objective(), ArmFitter(model, self.pooled, k, timeline.arms), timeline,
                 patients[k], corrected,
             )
             for k, timeline in enumerate(trial._timelines)

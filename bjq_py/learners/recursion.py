@@ -27,12 +27,12 @@ class QFunction:
     """The mean reward of each arm at one stage, if the best arms follow.
 
     At the last stage the models are of the time to the event. Before it they are regressions of
-    the pseudo-outcome.
+    the pseudo-outcome, and there are no ``paces``.
     """
 
     objective: TimeObjective
     models: ArmModels
-    is_last: bool
+    paces: Floats | None = None
 
     def values(self, patients: Patients, elapsed: Floats | None = None) -> Floats:
         """Mean rewards from ``elapsed`` before the decision. NaN if closed or past the horizon."""
@@ -44,8 +44,9 @@ class QFunction:
             if not rows.any():
                 continue
             span = (left + elapsed)[rows], elapsed[rows]
-            if self.is_last:
-                value = self.objective._expected(self.models.lifetimes(X[rows], arm), *span)
+            if self.paces is not None:
+                lifetimes = self.models.lifetimes(X[rows], arm)
+                value = self.paces[arm] * self.objective._expected(lifetimes, *span)
             else:
                 value = self.models.means(X[rows], arm)
             # A regression knows no bounds, but a reward has them.
@@ -84,9 +85,9 @@ class StageProblem:
         last stage. Both have an entry for every patient of the trial.
         """
         if continuation is None or not self._useful.any():
-            return QFunction(self.objective, self._durations[0], is_last=True)
+            return QFunction(self.objective, self._durations[0], self.paces)
         stage, features = self.timeline.take(self._useful), self.patients.features[self._useful]
-        rewards = Rewards(self.objective, stage, origin[stage.rows])
+        rewards = Rewards(self.objective, self.fitter.k, stage, stage.start - origin[stage.rows])
         rewards.report_zeros(f"Stage {self.fitter.k + 1}")
         outcome = rewards.seen(continuation[stage.rows])
         if self.corrected and not rewards.known.all():
@@ -95,7 +96,7 @@ class StageProblem:
         elif not rewards.known.all():
             imputed = rewards.of_event(self._durations[1][self._useful])
             outcome = np.where(rewards.known, outcome, imputed)
-        return QFunction(self.objective, self.fitter.fit_means(features, stage.arm, outcome), False)
+        return QFunction(self.objective, self.fitter.fit_means(features, stage.arm, outcome))
 
     def check_last_stage(self, function: QFunction) -> None:
         """Warn of an arm whose mean Q is far from what its own patients were seen to get.
@@ -105,7 +106,8 @@ class StageProblem:
         if self.objective._horizon == np.inf or not self._useful.any():
             return
         stage, features = self.timeline.take(self._useful), self.patients.features[self._useful]
-        rewards = Rewards(self.objective, stage, stage.start, smallest_time(self.timeline.duration))
+        least_time = smallest_time(self.timeline.duration)
+        rewards = Rewards(self.objective, self.fitter.k, stage, 0 * stage.start, least_time)
         model = StageModel(function.models, None, Bins.of(stage.duration[rewards.ended]))
         outcome = model.complete(rewards, rewards.seen(np.nan), features.to_numpy())
         values = function.values(self.patients)[self._useful]
@@ -122,6 +124,11 @@ class StageProblem:
                     "covariate effect, or pooling arms that differ in spread. Try another model.",
                     MisfitWarning,
                 )
+
+    @property
+    def paces(self) -> Floats:
+        """How much a unit of time counts on each arm."""
+        return self.objective._paces(self.fitter.k, self.timeline.arms)
 
     @cached_property
     def _durations(self) -> tuple[ArmModels, Floats]:
@@ -156,7 +163,9 @@ def learn_backward(problems: list[StageProblem], n_patients: int) -> list[QFunct
         for origin in [k - 1] if carried else range(k):
             elapsed = patients.start - starts[origin][rows]
             if carried:
-                value = objective._carry(functions[0].values(patients)[best], elapsed)
+                before = problems[origin].timeline
+                pace = problems[origin].paces[before.arm[np.searchsorted(before.rows, rows)]]
+                value = objective._carry(functions[0].values(patients)[best], pace * elapsed)
             else:
                 function = problem.solve(starts[origin], later.get(origin))
                 value = function.values(patients, elapsed)[best]

@@ -45,6 +45,8 @@ def summarise_stage(
     )
     if q_values is not None:
         table.insert(2, "mean_q", np.nanmean(q_values[treated], axis=0))
+    if trial._outcomes:
+        del table["events"]
     profiles = features[_telling_features(features, best)].groupby(best).mean()
     return StageSummary(trial.stages[k].treatment, table, profiles.set_axis(arms[profiles.index]))
 
@@ -95,12 +97,13 @@ class RegimeSummary:
         shown = pd.DataFrame(
             {
                 "treated": table["patients"],
-                "events": table["events"],
                 "recommended for": [f"{n} ({n / total:.0%})" for n in table["recommended"]],
             }
         )
         if "mean_q" in table:
-            shown.insert(2, "mean Q", _figures(table["mean_q"]))
+            shown.insert(1, "mean Q", _figures(table["mean_q"]))
+        if "events" in table:
+            shown.insert(1, "events", table["events"])
         lines = [f"Stage {number}, {stage.treatment}: {counted(total, 'patient')}", _indent(shown)]
         if rule := self._rules[number - 1]:
             lines.append(textwrap.indent(rule, "  "))

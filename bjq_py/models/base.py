@@ -105,7 +105,7 @@ class OutcomeModel(BaseEstimator, ABC):
         """Predict a typical survival time. Higher is better.
 
         This is exp of the mean log time for a Buckley-James model on the log scale, and the mean
-        time otherwise.
+        time otherwise (up to its horizon, for a forest).
 
         Parameters
         ----------
@@ -163,9 +163,7 @@ class OutcomeModel(BaseEstimator, ABC):
             If the horizon is beyond all follow-up and ``tail_share_`` is above one half.
         """
         lifetimes = self._predict_lifetimes(X)
-        horizons = _as_times("horizon", horizon)
-        if len(horizons) not in (1, len(X)):
-            raise ValueError(f"horizon must be one number or one per row, not {len(horizons)}.")
+        horizons = one_time_per_row("horizon", horizon, X)
         if horizons.max() > self._longest_time:
             self._warn_if_tail_heavy()
         return lifetimes.restricted_mean(horizons)
@@ -238,6 +236,14 @@ def _warn_if_redundant(X: Floats, names: pd.Index) -> None:
     constant, collinear = redundant(X)
     if message := describe_redundant(list(names[constant]), list(names[collinear]), X.shape):
         warn(message, RedundantCovariateWarning)
+
+
+def one_time_per_row(name: str, value: ArrayLike, X: Any) -> Floats:
+    """Read one time for all the rows of X, or one for each."""
+    times = _as_times(name, value)
+    if len(times) not in (1, len(X)):
+        raise ValueError(f"{name} must be one number or one per row, not {len(times)}.")
+    return times
 
 
 def _as_times(name: str, value: ArrayLike) -> Floats:

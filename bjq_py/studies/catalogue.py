@@ -7,7 +7,7 @@ from typing import Any
 from bjq_py.checks.messages import located
 from bjq_py.checks.settings import check_choice, check_count, draw_seed
 from bjq_py.exceptions import DataWarning
-from bjq_py.studies import bj_simulations, bj_trials, contrast_tables
+from bjq_py.studies import bj_simulations, bj_trials, contrast_tables, quality, weighted_tables
 from bjq_py.studies.base import Reproduction, Run
 
 _QUICK_REPLICATES = 4
@@ -41,6 +41,12 @@ STUDIES = {
     "contrast-observational": Study(contrast_tables.observational, "Confounded treatment", 40),
     "contrast-three-arms": Study(contrast_tables.three_arms, "Three arms, both bounds", 40),
     "contrast-actg175": Study(contrast_tables.actg175, "Survival under each rule in ACTG 175"),
+    "weighted-table1": Study(weighted_tables.table_1, "Regrets with the censoring as printed", 30),
+    "weighted-table4": Study(weighted_tables.table_4, "Regrets with 30% censored", 30),
+    "weighted-table5": Study(weighted_tables.table_5, "Regrets with 60% censored", 30),
+    "weighted-actg175": Study(weighted_tables.actg175, "Held-out value in ACTG 175", 5),
+    "quality-table1": Study(quality.table_1, "Coverage of 90% intervals", 400),
+    "quality-figure1": Study(quality.figure_1, "True and estimated threshold planes"),
 }
 
 

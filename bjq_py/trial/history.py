@@ -47,7 +47,8 @@ class History:
         """Read new patients. Those with no start time have not reached the decision."""
         require_columns(table, [variable.name for variable in self.variables])
         start: Floats = np.zeros(len(table))
-        if self.start is not None:
+        # A trial of outcomes has start columns only to mark who reached a stage.
+        if self.start is not None and self.start in table.columns:
             start = as_times(table[self.start], allow_missing=True)
         reached = ~np.isnan(start)
         table = table.loc[reached, [variable.name for variable in self.variables]]

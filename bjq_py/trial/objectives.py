@@ -6,8 +6,9 @@ horizon.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class Objective(ABC):
     """The mean reward of a survival time. Higher is better."""
 
     _meaning: ClassVar[str]
+    _served_by: ClassVar[str] = "QLearner"
     # The least that a cause, or a later stage, can add to the reward of an event.
     _worst_gain: ClassVar[float] = 0.0
 
@@ -33,6 +35,13 @@ class Objective(ABC):
     @abstractmethod
     def _reward(self, time: Floats, window: Floats) -> Floats:
         """The reward of an event at this time."""
+
+    def _paces(self, k: int, arms: Sequence[Any]) -> Floats:
+        """How much a unit of time counts on each arm of stage k (from 0)."""
+        return np.ones(len(arms))
+
+    def _check_arms(self, arms: Sequence[Sequence[Any]]) -> None:  # noqa: B027
+        """Require that the objective fits a trial with these arms at each stage."""
 
     def _gain_of_cause(self, cause: Ints) -> Floats:
         """What an event's cause adds to that reward."""
@@ -202,6 +211,7 @@ class Incidence(Objective):
     time: float
     cause: int = 1
     _meaning: ClassVar[str] = "the chance of failing from that cause by that time"
+    _served_by: ClassVar[str] = "ContrastLearner"
     _worst_gain: ClassVar[float] = -1.0
 
     def __post_init__(self) -> None:

@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bjq_py._arrays import Bools
-from bjq_py.checks.columns import as_events, as_times, is_missing, refuse, require_columns
+from bjq_py.checks.columns import (
+    as_events,
+    as_numbers,
+    as_times,
+    is_missing,
+    refuse,
+    require_columns,
+)
 from bjq_py.checks.messages import listing, show
 from bjq_py.trial.stage import Stage, as_names
 
@@ -26,13 +33,8 @@ def widen_durations(
             "columns. Give one duration per stage, and one event column in all or one per stage."
         )
     require_columns(frame, [*durations, *events])
-    for k, stage in enumerate(stages):
-        unknown = {*durations[k:], *(events[k:] if len(events) > 1 else ())}
-        if leaked := [name for name in stage.covariates if name in unknown]:
-            raise ValueError(
-                f"Column {listing(leaked)} is an outcome, so it is not known before the decision "
-                f"of stage {k + 1}. Remove it from that stage's covariates."
-            )
+    _refuse_leaks(stages, durations)
+    _refuse_leaks(stages, events if len(events) > 1 else ())
 
     total, reached = as_times(frame[durations[0]]), [np.ones(len(frame), dtype=bool)]
     added: dict[Hashable, Any] = {}
@@ -57,6 +59,32 @@ def widen_durations(
         "stages": [replace(s, start=f"start_{k + 1}") if k else s for k, s in enumerate(stages)],
         "event_value": event_value,
     }
+
+
+def count_stages(
+    frame: pd.DataFrame, outcomes: Sequence[Hashable], stages: Sequence[Stage]
+) -> dict[str, Any]:
+    """Let every stage that has an outcome last one unit of time."""
+    if len(outcomes) != len(stages) or not all(isinstance(stage, Stage) for stage in stages):
+        raise ValueError("Give a list of Stage objects, and one outcome for each.")
+    require_columns(frame, [*outcomes, *(stage.treatment for stage in stages)])
+    _refuse_leaks(stages, outcomes)
+    for k, (name, stage) in enumerate(zip(outcomes, stages, strict=True)):
+        unmatched = is_missing(frame[name]) != (is_missing(frame[stage.treatment]) & (k > 0))
+        remedy = f"Stage {k + 1} needs an outcome exactly where it has a treatment."
+        refuse(frame[name], unmatched, f"does not match {show(stage.treatment)}", remedy)
+    units = {f"reached_{k + 1}": 0 * as_numbers(frame[name]) + 1 for k, name in enumerate(outcomes)}
+    _refuse_clashes([*frame.columns.intersection([*units, "complete"]), *units, "complete"])
+    return widen_durations(frame.assign(**units, complete=1), list(units), "complete", stages, None)
+
+
+def _refuse_leaks(stages: Sequence[Stage], outcomes: Sequence[Hashable]) -> None:
+    for k, stage in enumerate(stages):
+        if leaked := [name for name in stage.covariates if name in outcomes[k:]]:
+            raise ValueError(
+                f"Column {listing(leaked)} is an outcome, so it is not known before the decision "
+                f"of stage {k + 1}. Remove it from that stage's covariates."
+            )
 
 
 def _final_event(

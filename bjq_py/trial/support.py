@@ -9,6 +9,7 @@ from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.base import LEAST_EVENTS
 from bjq_py.trial.objectives import Incidence, Objective, RestrictedMean
 from bjq_py.trial.trial import Trial
+from bjq_py.trial.utilities import TotalOutcome
 
 _FEW_EVENTS = 10
 
@@ -45,13 +46,18 @@ def check_events(trial: Trial, quiet: bool = False) -> None:
 def settle_objective(objective: Any, trial: Trial) -> Objective:
     """Check an objective against the trial's follow-up, or make the default one."""
     limit, limiting_arm = _longest_horizon(trial)
-    if objective is None:
+    if objective is None and trial._outcomes:
+        objective = TotalOutcome()
+    elif objective is None:
         objective = RestrictedMean(min(_default_horizon(trial), limit))
     if not isinstance(objective, Objective):
         raise ValueError(
             "objective must be an object such as RestrictedMean(24), SurvivalAt(12) or "
             f"GeometricMean(), not {objective!r}."
         )
+    if isinstance(objective, TotalOutcome) != bool(trial._outcomes):
+        raise ValueError("TotalOutcome is the objective of Trial.from_outcomes, and of no other.")
+    objective._check_arms([timeline.arms for timeline in trial._timelines])
     if isinstance(objective, Incidence) and objective.cause not in trial._cause:
         raise ValueError(
             f"No patient failed from cause {objective.cause}. The trial's causes are "
@@ -77,6 +83,8 @@ def settle_objective(objective: Any, trial: Trial) -> Objective:
 
 def require_horizon(objective: Objective) -> None:
     """Refuse an objective that only a model's extrapolation can serve."""
+    if isinstance(objective, TotalOutcome):
+        raise ValueError("This needs survival times. WeightedQLearner serves the total outcome.")
     if objective._horizon == np.inf:
         raise ValueError(
             f"The {objective} depends on what happens after follow-up ends. Pass objective= with a "

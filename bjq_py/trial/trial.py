@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools, Ints
+from bjq_py._arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import (
     as_causes,
     as_events,
     as_follow_up,
+    as_numbers,
     is_missing,
     refuse,
     require_columns,
@@ -20,7 +21,7 @@ from bjq_py.checks.columns import (
 from bjq_py.checks.messages import counted, listing, show
 from bjq_py.checks.settings import check_count
 from bjq_py.trial.encoding import Variable, describe_covariate
-from bjq_py.trial.reshape import widen_durations, widen_start_stop
+from bjq_py.trial.reshape import count_stages, widen_durations, widen_start_stop
 from bjq_py.trial.stage import Stage, as_names, check_stages, new_covariates
 from bjq_py.trial.timeline import read_timelines
 
@@ -96,6 +97,8 @@ class Trial:
             raise ValueError("The data have no rows.")
 
         self._frame, self._is_part = frame.copy(), False
+        self._taken: Ints = np.arange(len(frame))
+        self._outcomes: tuple[Hashable, ...] = ()
         self._time, self.causes = as_follow_up(frame[time]), _read_causes(causes, event_value)
         if causes is None:
             self._cause: Ints = as_events(frame[event], event_value).astype(int)
@@ -203,6 +206,32 @@ class Trial:
         wide = widen_start_stop(frame, id, start, stop, event, treatment, baseline, repeated, codes)
         return cls(**wide, event_value=event_value, causes=causes)
 
+    @classmethod
+    def from_outcomes(
+        cls, frame: pd.DataFrame, outcomes: Sequence[Hashable], stages: Sequence[Stage]
+    ) -> "Trial":
+        """Build a trial in which each stage yields an uncensored number, and higher is better.
+
+        ``WeightedQLearner`` and ``threshold_analysis`` serve it, with ``TotalOutcome``.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            One row per patient.
+        outcomes : list of column names
+            One per stage, empty for a patient who never reached it. An outcome may be listed as a
+            covariate of a later stage.
+        stages : list of Stage
+            Without ``start``.
+
+        Returns
+        -------
+        Trial
+        """
+        trial = cls(**count_stages(frame, as_names(outcomes), _listed(stages)))
+        trial._outcomes = as_names(outcomes)
+        return trial
+
     @property
     def frame(self) -> pd.DataFrame:
         """A copy of the data, one row per patient."""
@@ -252,9 +281,8 @@ class Trial:
         return len(self._frame)
 
     def __repr__(self) -> str:
-        lines = [
-            f"Trial of {counted(len(self), 'patient')} with {counted(self._event.sum(), 'event')}"
-        ]
+        seen = "continuous outcomes" if self._outcomes else counted(self._event.sum(), "event")
+        lines = [f"Trial of {counted(len(self), 'patient')} with {seen}"]
         for k, (stage, timeline) in enumerate(zip(self.stages, self._timelines, strict=True)):
             lines.append(
                 f"  Stage {k + 1}, {show(stage.treatment)}: "
@@ -270,11 +298,18 @@ class Trial:
     def _take(self, patients: Ints) -> "Trial":
         """The trial of some rows, with the arms and the category levels of the whole."""
         part = copy(self)
-        part._is_part = True
+        part._is_part, part._taken = True, patients
         part._frame = self._frame.iloc[patients]
         part._time, part._cause = self._time[patients], self._cause[patients]
         part._timelines = [timeline.among(patients, len(self)) for timeline in self._timelines]
         return part
+
+    def _yield(self, k: int, horizon: float) -> Floats:
+        """What stage k (from 0) gave each who reached it: an outcome, or time before a horizon."""
+        stage = self._timelines[k]
+        if self._outcomes:
+            return as_numbers(self._frame[self._outcomes[k]])[stage.rows]
+        return np.clip(horizon - stage.start, 0, stage.duration)
 
     def _fingerprint(self) -> str:
         """The same for the same patients' outcomes in any order, and tells nothing about them."""
@@ -288,7 +323,11 @@ class Trial:
     def _variables(self, k: int) -> list[Variable]:
         """The whole history of stage k (from 0)."""
         names = [*self._covariates(k), *(stage.treatment for stage in self.stages[:k])]
-        start = [name for name in as_names(self.stages[k].start) if name not in names]
+        start = [
+            name
+            for name in as_names(self.stages[k].start)
+            if name not in names and not self._outcomes
+        ]
         return [*(self._described[name] for name in names), *map(Variable, start)]
 
 

@@ -113,5 +113,13 @@ CASES = [
     *_debian("mets", "fixed_arms", "actg175", inputs.one_stage, _ONE_STANDARD_ERROR, horizon=1000),
     *_debian("prodlim", "pseudo_values", "rossi lung gbsg2", inputs.survival, 1e-9),
     *_debian("lpSolve", "linear_program", "censored_30 tied wide", inputs.regression),
+    *_debian(
+        "survival",
+        "weighted_q",
+        "remission",
+        inputs.two_stages,
+        horizon=36,
+        utilities=[[0.6, 0.9], [0.7, 1]],
+    ),
     *_debian("gbm", "trees", "censored_0 wide", inputs.off_grid, arguments={"degree": 3, "rng": 1}),
 ]

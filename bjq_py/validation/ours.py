@@ -14,11 +14,13 @@ from bjq_py.evaluation.value import evaluate
 from bjq_py.learners.pseudo_values import pseudo_values as our_pseudo_values
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.learners.sparse_svm import solve_l1
+from bjq_py.learners.weighted_q import WeightedQLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
 from bjq_py.trial.objectives import Incidence, RestrictedMean, SurvivalAt
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
+from bjq_py.trial.utilities import QualityAdjusted
 
 Results = dict[str, Any]
 
@@ -62,9 +64,19 @@ def two_stages(
     x: Floats, horizon: float, recursion: str, arguments: Results, **columns: Floats
 ) -> Results:
     """Both stages' Q-values."""
+    regime = QLearner(Bujar(**arguments), objective=RestrictedMean(horizon), recursion=recursion)
+    return _both_stages(regime, x, columns)
+
+
+def weighted_q(x: Floats, horizon: float, utilities: Floats, **columns: Floats) -> Results:
+    """Both stages' quality-adjusted Q-values."""
+    objective = QualityAdjusted(horizon, [dict(enumerate(row)) for row in utilities])
+    return _both_stages(WeightedQLearner(objective=objective), x, columns)
+
+
+def _both_stages(regime: Any, x: Floats, columns: dict[str, Floats]) -> Results:
     stages = [Stage("arm", range(x.shape[1])), Stage("second", ["marker"], start="start")]
     trial = Trial(pd.DataFrame(x).assign(**columns), "time", "event", stages=stages)
-    regime = QLearner(Bujar(**arguments), objective=RestrictedMean(horizon), recursion=recursion)
     return {"q1": regime.fit(trial).q_values(trial), "q2": regime.q_values(trial, 2).dropna()}
 
 

@@ -1,0 +1,200 @@
+"""Outcome weighted learning for censored survival times."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Bools, Floats
+from bjq_py.checks.messages import located
+from bjq_py.checks.settings import check_choice, check_count, check_flag, check_positive
+from bjq_py.exceptions import RedundantCovariateWarning
+from bjq_py.learners.base import Rule
+from bjq_py.learners.kernel_svm import KernelRule, best_by_value, gaussian, solve_kernel
+from bjq_py.learners.pairwise import LinearRuleLearner, PairwiseRule, Standardised
+from bjq_py.learners.propensity import arm_chances
+from bjq_py.learners.sparse_svm import solve_l2
+from bjq_py.learners.weighted_rewards import REWARDS, weighted_rewards
+from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.models.names import outcome_model
+from bjq_py.survival.censored import Censored
+from bjq_py.trial.history import Patients
+from bjq_py.trial.objectives import Objective, TimeObjective
+from bjq_py.trial.trial import Trial
+
+_STRENGTHS = {"linear": 4.0 ** -np.arange(-1, 3), "gaussian": 4.0 ** -np.arange(2, 6)}
+_BANDWIDTHS = (1.0, 0.6)
+_MOST_FOR_GAUSSIAN = 10_000
+
+
+class OutcomeWeightedLearner(LinearRuleLearner):
+    """Learn a rule for one decision between two arms, by classification weighted by the outcome.
+
+    This is the method of Cui, Zhu and Kosorok (docs/methods.md, equation 15). It learns the rule
+    directly, so it has no Q-values. With the linear kernel, a fitted learner prints as its rule.
+
+    Parameters
+    ----------
+    objective : RestrictedMean, SurvivalAt or GeometricMean, optional
+        By default a restricted mean. The paper's is ``GeometricMean``.
+    reward : {"imputed", "predicted", "inverse-censoring", "doubly-robust"}, default="imputed"
+        What stands in for the outcome. The first two are the paper's R2 and R1, from the forest.
+        The others are its comparators, from Cox models of censoring and of survival.
+    kernel : {"linear", "gaussian"}, default="linear"
+        The Gaussian kernel takes at most 10,000 patients.
+    residuals : bool, default=True
+        Weight by the reward less its regression on the covariates, which steadies the rule.
+    strength : float, optional
+        The penalty, for standardised covariates and weights with mean 1.
+    bandwidth : float, optional
+        Of the Gaussian kernel, in standard deviations of the covariates.
+    cv : int, default=5
+        Folds for choosing the last two, where not given, by the held-out value.
+    forest : outcome model, default="forest"
+        For example a ``SurvivalForest`` with settings of your own.
+    propensity : dict, column name or scikit-learn classifier, optional
+        As for ``evaluate``. By default, the sample proportions.
+    random_state : int or NumPy generator, optional
+
+    Attributes
+    ----------
+    strength_, bandwidth_ : float
+        Those used. The bandwidth is None for the linear kernel.
+    coef_ : dict of DataFrame
+        For the linear kernel, as for ``ContrastLearner``.
+    objective_, n_patients_, n_imputed_
+        As for ``QLearner``.
+    """
+
+    def __init__(
+        self,
+        *,
+        objective: Objective | None = None,
+        reward: str = "imputed",
+        kernel: str = "linear",
+        residuals: bool = True,
+        strength: float | None = None,
+        bandwidth: float | None = None,
+        cv: int = 5,
+        forest: Any = "forest",
+        propensity: Any = None,
+        random_state: Any = None,
+    ) -> None:
+        self.objective = objective
+        self.reward = reward
+        self.kernel = kernel
+        self.residuals = residuals
+        self.strength = strength
+        self.bandwidth = bandwidth
+        self.cv = cv
+        self.forest = forest
+        self.propensity = propensity
+        self.random_state = random_state
+
+    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
+        objective = self._check_settings(trial)
+        features, arm = patients[0].features, trial._timelines[0].arm
+        everyone = np.ones(len(trial), dtype=bool)
+        chances = arm_chances(self.propensity, trial, 0, patients[0], everyone, seed)[0]
+        forest = outcome_model(self.forest, seed)
+        reward, weight = weighted_rewards(self.reward, objective, trial, features, forest)
+        weight = weight / chances[np.arange(len(arm)), arm]
+        if self.residuals:
+            reward = reward - _main_effect(features, reward, weight)
+        # A reward below 0 is a reason to give the other arm.
+        signed = weight * reward * (2 * arm - 1)
+        data = Standardised.of(features.to_numpy()[signed != 0], signed[signed != 0])
+        self.strength_: Any = self.strength
+        self.bandwidth_: Any = None
+        if self.kernel == "gaussian" and data.X.size:
+            return [self._gaussian_rule(data)]
+        line = data.line(self._hyperplane)
+        return [PairwiseRule(np.array([[0, 1]]), line[:1], line[None, 1:], list(features))]
+
+    def _hyperplane(self, X: Floats, sign: Floats, weight: Floats) -> Any:
+        def margins(strength: float) -> Floats:
+            held_out = np.empty(len(X))
+            for out in self._folds(len(X)):
+                plane = solve_l2(X[~out], sign[~out], weight[~out], strength)
+                held_out[out] = plane.intercept + X[out] @ plane.coef
+            return held_out
+
+        if self.strength is None:
+            strengths = _STRENGTHS["linear"]
+            self.strength_ = strengths[best_by_value(list(map(margins, strengths)), sign, weight)]
+        return solve_l2(X, sign, weight, self.strength_)
+
+    def _gaussian_rule(self, data: Standardised) -> KernelRule:
+        X, sign, weight = data.X, data.sign, data.weight
+
+        def margins(bandwidth: float, strength: float) -> Floats:
+            gram, held_out = gaussian(X / bandwidth, X / bandwidth), np.empty(len(X))
+            for out in self._folds(len(X)):
+                heights, intercept = solve_kernel(
+                    gram[~out][:, ~out], sign[~out], weight[~out], strength
+                )
+                held_out[out] = intercept + gram[out][:, ~out] @ heights
+            return held_out
+
+        bandwidths = (
+            [self.bandwidth] if self.bandwidth else np.sqrt(X.shape[1]) * np.array(_BANDWIDTHS)
+        )
+        settings = list(
+            product(bandwidths, [self.strength] if self.strength else _STRENGTHS["gaussian"])
+        )
+        best = (
+            best_by_value([margins(*each) for each in settings], sign, weight)
+            if settings[1:]
+            else 0
+        )
+        self.bandwidth_, self.strength_ = bandwidth, strength = settings[best]
+        heights, intercept = solve_kernel(
+            gaussian(X / bandwidth, X / bandwidth), sign, weight, strength
+        )
+        scale, support = (
+            np.full(len(data.kept), np.inf),
+            np.zeros((np.count_nonzero(heights), len(data.kept))),
+        )
+        scale[data.kept], support[:, data.kept] = (
+            data.spread * bandwidth,
+            X[heights != 0] / bandwidth,
+        )
+        centre = np.zeros(len(data.kept))
+        centre[data.kept] = data.centre
+        return KernelRule(centre, scale, support, heights[heights != 0], intercept)
+
+    def _folds(self, n: int) -> list[Bools]:
+        """The rows come in order of weight, so each fold gets its share of the heavy ones."""
+        return [np.arange(n) % self.cv == fold for fold in range(min(self.cv, n))]
+
+    def _check_settings(self, trial: Trial) -> TimeObjective:
+        if len(trial.stages) > 1 or len(trial.arms()) > 2:
+            raise ValueError(
+                "OutcomeWeightedLearner serves one decision between two arms. For more of either, "
+                "use ContrastLearner, or QLearner('forest')."
+            )
+        check_choice("reward", self.reward, REWARDS)
+        check_choice("kernel", self.kernel, _STRENGTHS)
+        check_flag("residuals", self.residuals)
+        check_count("cv", self.cv, least=2)
+        for name in ("strength", "bandwidth"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+        if self.bandwidth and self.kernel == "linear":
+            raise ValueError("bandwidth belongs to kernel='gaussian'.")
+        if self.kernel == "gaussian" and len(trial) > _MOST_FOR_GAUSSIAN:
+            raise ValueError(
+                f"The Gaussian kernel takes at most {_MOST_FOR_GAUSSIAN} patients, as its memory "
+                "grows with their square. Use kernel='linear', or QLearner('forest')."
+            )
+        return self._time_objective()
+
+
+def _main_effect(features: pd.DataFrame, reward: Floats, weight: Floats) -> Floats:
+    """The mean of both arms' rewards given the covariates."""
+    outcome = Censored(reward, np.ones(len(reward), dtype=np.int8), weight)
+    with located(ignore=(RedundantCovariateWarning,)):
+        model = BuckleyJames(scale="time")._fit_outcome(features, outcome)
+    return model._lifetimes(features.to_numpy()).ranking

@@ -1,0 +1,175 @@
+"""Recursively imputed survival trees."""
+
+from typing import Any, Self
+
+import numpy as np
+from joblib import Parallel, delayed
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from bjq_py._arrays import Bools, Floats
+from bjq_py.checks.messages import show
+from bjq_py.checks.redundancy import varies
+from bjq_py.checks.settings import check_count, check_flag, check_positive, draw_seed
+from bjq_py.models.base import OutcomeModel, one_time_per_row
+from bjq_py.models.forest_curves import Forest, ForestLifetimes
+from bjq_py.models.forest_kernels import grow_tree
+from bjq_py.survival.censored import LEFT_CENSORED, Censored
+
+
+class SurvivalForest(OutcomeModel):
+    """Zhu and Kosorok's recursively imputed survival trees (docs/methods.md, "The forest").
+
+    Unlike Buckley-James, it lets the shape of the survival curve differ between patients.
+
+    Parameters
+    ----------
+    n_trees : int, default=100
+    min_events : int, default=6
+        The fewest events in a leaf.
+    n_candidates : int, optional
+        The random splits among which the log-rank test picks, each on another covariate. By default
+        the square root of the number of covariates, rounded down.
+    n_imputations : int, default=1
+        Rounds of drawing the censored times from the forest and growing it again.
+    horizon : float, optional
+        Follow-up is cut off here, and nothing is predicted beyond it. By default all of it is used.
+    random_state : int or NumPy generator, optional
+    n_jobs : int, optional
+        Threads for growing trees. The result does not depend on it.
+
+    Attributes
+    ----------
+    imputed_times_ : ndarray of shape (n_patients,)
+        The training times, with each censored one replaced by its conditional mean.
+    feature_importances_ : ndarray of shape (n_covariates,)
+        Each covariate's share of the log-rank statistics of the splits.
+    tail_share_ : float
+        The share of the mean that comes from the end of follow-up, or 0 with a horizon.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_covariates,)
+        Present when X has text column names.
+    """
+
+    def __init__(
+        self,
+        *,
+        n_trees: int = 100,
+        min_events: int = 6,
+        n_candidates: int | None = None,
+        n_imputations: int = 1,
+        horizon: float | None = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_trees = n_trees
+        self.min_events = min_events
+        self.n_candidates = n_candidates
+        self.n_imputations = n_imputations
+        self.horizon = horizon
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def predict_restricted_log_mean(self, X: Any, horizon: ArrayLike) -> Floats:
+        """Predict the mean of the log time, with the time cut off at a horizon.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_patients, n_covariates)
+        horizon : float or array of shape (n_patients,)
+
+        Returns
+        -------
+        ndarray of shape (n_patients,)
+        """
+        return self._predict_lifetimes(X).mean_log(one_time_per_row("horizon", horizon, X))
+
+    def predict_conditional_mean(self, X: Any, time: ArrayLike, *, log: bool = False) -> Floats:
+        """Predict E(T | T > time), with T cut off at the horizon or at the end of follow-up.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_patients, n_covariates)
+        time : float or array of shape (n_patients,)
+        log : bool, default=False
+            Predict the mean of log T instead.
+
+        Returns
+        -------
+        ndarray of shape (n_patients,)
+        """
+        check_flag("log", log)
+        lifetimes: Any = self._predict_lifetimes(X)
+        return lifetimes.mean_given_survival(one_time_per_row("time", time, X), log)
+
+    def _fit(self, X: Floats, times: Censored) -> None:
+        self._check_settings(times)
+        rng, end = np.random.default_rng(draw_seed(self.random_state)), times.value.max()
+        end = end if self.horizon is None else float(self.horizon)
+        time, event = np.minimum(times.value, end), times.exact & (times.value <= end)
+        self._forest = self._grow(X, times.weight, time, event, end, rng)
+        lost = ~event & (time < end)
+        for _ in range(self.n_imputations if lost.any() else 0):
+            uniforms = rng.random((lost.sum(), self.n_trees))
+            drawn = self._lifetimes(X[lost]).draw_beyond(time[lost], uniforms)
+            self._forest = self._grow(X, times.weight, time, event, end, rng, lost, drawn)
+        self.feature_importances_ = self._forest.importances / (self._forest.importances.sum() or 1)
+        self.tail_share_ = 0.0
+        if self.horizon is None and not event.all():
+            lifetimes = self._lifetimes(X[:: -(-len(X) // 2000)])
+            self.tail_share_ = float(end * lifetimes.survival(end).sum() / lifetimes.ranking.sum())
+
+    def _grow(
+        self,
+        X: Floats,
+        weight: Floats,
+        time: Floats,
+        event: Bools,
+        end: float,
+        rng: np.random.Generator,
+        lost: Bools | None = None,
+        drawn: Floats | None = None,
+    ) -> Forest:
+        """One tree on each copy of the data, in which those ``lost`` have ``drawn`` times."""
+        columns, order = np.ascontiguousarray(X.T), np.argsort(time, kind="stable")
+        n_candidates = int(self.n_candidates or max(np.sqrt(varies(X).sum()), 1))
+
+        def grow(copy: int, seed: int) -> Any:
+            data = order, time, event
+            if drawn is not None:
+                filled, ended = time.copy(), event.copy()
+                filled[lost], ended[lost] = np.minimum(drawn[:, copy], end), drawn[:, copy] <= end
+                data = np.argsort(filled, kind="stable"), filled, ended
+            return grow_tree(columns, *data, weight, int(self.min_events), n_candidates, seed)
+
+        seeds = rng.integers(2**31, size=self.n_trees).tolist()
+        tasks = (delayed(grow)(copy, seed) for copy, seed in enumerate(seeds))
+        trees = Parallel(self.n_jobs, require="sharedmem")(tasks)
+        return Forest.join(trees, float(end), np.inf if self.horizon is None else float(end))
+
+    def _check_settings(self, times: Censored) -> None:
+        for name, least in [("n_trees", 1), ("min_events", 1), ("n_imputations", 0)]:
+            check_count(name, getattr(self, name), least)
+        if self.n_candidates is not None:
+            check_count("n_candidates", self.n_candidates, 1)
+        if (times.status == LEFT_CENSORED).any():
+            raise ValueError("The forest cannot use left-censored times. Use BuckleyJames.")
+        if self.horizon is not None:
+            check_positive("horizon", self.horizon)
+            if self.horizon > times.value.max() and not times.exact.all():
+                raise ValueError(
+                    f"No patient is followed as far as the horizon {show(self.horizon)}. "
+                    f"The largest horizon supported is {float(times.value.max())!r}."
+                )
+
+    def _lifetimes(self, X: Floats) -> ForestLifetimes:
+        return self._forest.lifetimes(X, self._smallest_time)
+
+    def _impute(self, X: Floats, times: Censored) -> Floats:
+        imputed, censored = times.value.copy(), ~times.exact
+        means = self._lifetimes(X[censored]).mean_given_survival(imputed[censored])
+        imputed[censored] = np.maximum(means, imputed[censored])
+        return imputed
+
+    def _for_means(self) -> Self:
+        return clone(self).set_params(horizon=None)

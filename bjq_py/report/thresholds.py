@@ -1,0 +1,54 @@
+"""The map of a threshold utility analysis."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py.checks.columns import require_columns
+from bjq_py.report.style import axes, plain
+
+# Dark, white and light, so that the regions stay apart in greyscale.
+_OTHER, _NEITHER, _FIRST = "#F2C879", "#FFFFFF", "#3E7CB1"
+
+
+def plot_thresholds(table: pd.DataFrame, *, ax: Any = None) -> Any:
+    """Draw which arm is favoured at each pair of weights, and the line of indifference.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From ``threshold_analysis``.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    require_columns(
+        table, ["arm", "other_arm", "weight", "other_weight", "low", "high", "indifferent_at"]
+    )
+    ax, first, other = axes(ax), plain(table["arm"].iloc[0]), plain(table["other_arm"].iloc[0])
+    side = table.assign(side=1.0 * (table["low"] > 0) - (table["high"] < 0))
+    plane = side.pivot(index="other_weight", columns="weight", values="side")
+    shades = ListedColormap([_OTHER, _NEITHER, _FIRST])
+    ax.pcolormesh(
+        plane.columns, plane.index, plane, cmap=shades, vmin=-1, vmax=1, shading="nearest"
+    )
+    line = table.groupby("weight")["indifferent_at"].first()
+    (drawn,) = ax.plot(line, color="black", label="indifference")
+    regions = {f"favours {first}": _FIRST, "favours neither": _NEITHER, f"favours {other}": _OTHER}
+    patches = [
+        Patch(facecolor=c, edgecolor="black", linewidth=0.5, label=n) for n, c in regions.items()
+    ]
+    ax.legend(
+        handles=[*patches, drawn], ncols=2, frameon=False, fontsize="small", loc="upper center",
+        bbox_to_anchor=(0.5, -0.16),
+    )  # fmt: skip
+    limits = np.array([plane.index.min(), plane.index.max()])
+    ax.set(xlabel=f"weight of {first}", ylabel=f"weight of {other}", xlim=limits, ylim=limits)
+    ax.set_aspect("equal")
+    return ax

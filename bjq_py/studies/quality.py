@@ -1,0 +1,124 @@
+"""The simulation of the quality-adjusted Q-learning paper, with rates of our own."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py._arrays import Floats
+from bjq_py.evaluation.thresholds import threshold_analysis
+from bjq_py.report.style import new_figure
+from bjq_py.report.thresholds import plot_thresholds
+from bjq_py.studies.base import Reproduction, Run
+from bjq_py.trial.stage import Stage
+from bjq_py.trial.trial import Trial
+from bjq_py.trial.utilities import QualityAdjusted
+
+OBJECTIVE = QualityAdjusted(8, [{"a1": 1, "a2": 1}, {"b1": 0.8, "b2": 0.6}])
+_RESPONDING = 0.45
+# Means of exponential times: to death with no response, to response, and after it on each arm.
+_MEANS = pd.DataFrame(
+    [[1.5, 1.0, 3.0, 2.0], [2.0, 0.8, 1.5, 3.5]], ["a1", "a2"], ["death", "response", "b1", "b2"]
+)
+_LAST_CENSORING = 30
+_PROFILES: dict[str, tuple[int, dict[str, Any]]] = {
+    "b1 against b2, after a1": (2, {"first": "a1", "start": 1.0}),
+    "b1 against b2, after a2": (2, {"first": "a2", "start": 1.0}),
+    "a1 against a2": (1, {}),
+}
+# The least and the greatest coverage in the paper's table, away from zero weights.
+_PUBLISHED = [(0.812, 0.930), (0.901, 0.930), (0.907, 0.918)]
+_DESIGN = (
+    "The paper omits its exponential rates. Our means are, on a1 and a2: 1.5 and 2 to death with "
+    "no response, 1 and 0.8 to response, 3 and 1.5 on b1, and 2 and 3.5 on b2. 45% respond, "
+    "censoring is uniform up to 30, the horizon is 8, and stage 2 is for a response at time 1. "
+    "Stage 1 uses the weights 0.8 and 0.6 for b1 and b2."
+)
+
+
+def table_1(run: Run) -> Reproduction:
+    """Coverage over a grid of weights."""
+    covered = run.simulate(_covered).mean().rename_axis(["contrast", "weight", "other weight"])
+    inner = (
+        covered.unstack([1, 2], sort=False).drop(columns=0.0, level=0).drop(columns=0.0, level=1)
+    )
+    summary = inner.agg(["min", "mean", "max"], axis=1)
+    summary[["paper's min", "paper's max"]] = _PUBLISHED
+    note = (
+        f"With 1000 patients and 200 resamples; the paper has 5000 replicates of 500. {_DESIGN} m "
+        "is chosen from the data, where the paper fixes 800 and 850."
+    )
+    tables = {"away from zero weights": summary, "coverage": covered.unstack()}
+    return Reproduction(note, tables)
+
+
+def figure_1(run: Run) -> Reproduction:
+    """The planes, true and estimated from 300 patients."""
+    trial = simulate(300, run.seed)
+    figure, panels = new_figure(3, 2, size=(3.7, 4.0))
+    for row, (name, (stage, patient)) in enumerate(_PROFILES.items()):
+        found = threshold_analysis(trial, OBJECTIVE, patient, stage=stage, random_state=run.seed)
+        contrast = true_contrast(stage, patient, found["weight"], found["other_weight"])
+        at_0, at_1 = (true_contrast(stage, patient, found["weight"], other) for other in (0, 1))
+        truth = found.assign(low=contrast, high=contrast, indifferent_at=at_0 / (at_0 - at_1))
+        plot_thresholds(truth, ax=panels[2 * row]).set_title(f"{name}: true", fontsize="medium")
+        plot_thresholds(found, ax=panels[2 * row + 1]).set_title("estimated", fontsize="medium")
+    return Reproduction(
+        f"Maps in place of the paper's surfaces. {_DESIGN}", figures={"figure": figure}
+    )
+
+
+def simulate(n: int, seed: int) -> Trial:
+    """Simulate the two-stage trial."""
+    rng = np.random.default_rng(seed)
+    first, second = rng.integers(2, size=(2, n))
+    responds, times = rng.random(n) < _RESPONDING, rng.exponential(_MEANS.to_numpy()[first])
+    death = np.where(responds, times[:, 1] + times[np.arange(n), 2 + second], times[:, 0])
+    censoring = rng.uniform(0, _LAST_CENSORING, n)
+    reached = responds & (times[:, 1] < censoring)
+    frame = pd.DataFrame(
+        {
+            "first": _MEANS.index[first],
+            "start": np.where(reached, times[:, 1], np.nan),
+            "second": _MEANS.columns[2 + second].where(reached),
+            "time": np.minimum(death, censoring),
+            "event": death <= censoring,
+        }
+    )
+    return Trial(frame, "time", "event", stages=[Stage("first"), Stage("second", start="start")])
+
+
+def true_q(first: str, weight: Any) -> Any:
+    """The true first-stage Q-value of an arm with this weight."""
+    means, horizon = _MEANS.loc[first], OBJECTIVE.horizon
+    start = -means["response"] * np.log((np.arange(4000) + 0.5) / 4000)
+    left = np.maximum(horizon - start, 0)
+    later = np.max([u * _restricted(means[b], left) for b, u in OBJECTIVE.utilities[1].items()], 0)
+    own = _restricted(means[["death", "response"]], horizon) @ [1 - _RESPONDING, _RESPONDING]
+    return weight * own + _RESPONDING * later.mean()
+
+
+def true_contrast(stage: int, patient: dict[str, Any], weight: Any, other_weight: Any) -> Any:
+    """The first arm's true Q-value less the second's."""
+    if stage == 1:
+        return true_q("a1", weight) - true_q("a2", other_weight)
+    own = _restricted(_MEANS.loc[patient["first"]], OBJECTIVE.horizon - patient["start"])
+    return weight * own["b1"] - other_weight * own["b2"]
+
+
+def _restricted(mean: Any, horizon: Floats | float) -> Any:
+    return -mean * np.expm1(-horizon / mean)
+
+
+def _covered(seed: int) -> dict[Any, float]:
+    trial = simulate(1000, seed)
+    covered: dict[Any, float] = {}
+    for name, (stage, patient) in _PROFILES.items():
+        found = threshold_analysis(
+            trial, OBJECTIVE, patient, stage=stage, grid=6, n_resamples=200, random_state=seed
+        )
+        truth = true_contrast(stage, patient, found["weight"], found["other_weight"])
+        inside = truth.between(found["low"], found["high"]).astype(float)
+        points = zip(found["weight"], found["other_weight"], strict=True)
+        covered |= {(name, *point): each for point, each in zip(points, inside, strict=True)}
+    return covered

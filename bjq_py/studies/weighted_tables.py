@@ -1,0 +1,120 @@
+"""The results of Cui, Zhu and Kosorok."""
+
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import nan
+
+from bjq_py.datasets import load_actg175
+from bjq_py.evaluation.value import evaluate
+from bjq_py.learners.outcome_weighted import OutcomeWeightedLearner
+from bjq_py.learners.q_learning import QLearner
+from bjq_py.models.forest import SurvivalForest
+from bjq_py.studies.base import Reproduction, Run
+from bjq_py.studies.weighted_designs import Scenario
+from bjq_py.trial.objectives import GeometricMean, Objective
+from bjq_py.trial.trial import Trial
+
+_REWARDS = {"R1": "predicted", "R2": "imputed", "ICO": "inverse-censoring", "DR": "doubly-robust"}
+_KERNELS = ("linear", "gaussian")
+_BEST = np.repeat([31, 181, 1079, -389], 2)[:, None]
+# Values x 1000 by scenario and kernel: the oracle, R1, R2, ICO, DR, and Cox where it is legible.
+_TABLE_1 = [
+    [0, 0, 1, -20, -39, -29], [-17, -11, -8, -25, -88, -29],
+    [22, -1, -24, -137, -232, 53], [-39, -40, -72, -175, -311, 53],
+    [785, 766, 763, 683, 598, 745], [896, 803, 834, 785, 606, 745],
+    [-453, -469, -451, -469, -481, -464], [-465, -482, -457, -487, -531, -464],
+]  # fmt: skip
+_TABLE_4 = [
+    [0, 1, 2, -10, -20, -26], [-17, -10, -7, -18, -48, -26],
+    [22, 17, -14, -110, -193, 65], [-39, -25, -62, -164, -285, 65],
+    [785, 768, 771, 737, 667, 763], [896, 810, 854, 817, 679, 763],
+    [-453, -465, -448, -461, -471, -457], [-465, -477, -456, -474, -505, -457],
+]  # fmt: skip
+_TABLE_5 = [
+    [0, -2, -5, -29, -64, -34], [-17, -12, -12, -35, -144, -34],
+    [22, -36, -61, -138, -248, 31], [-39, -69, -102, -165, -313, 31],
+    [785, 753, 748, 646, 556, nan], [896, 796, 819, 775, 573, nan],
+    [-453, -478, -458, -486, -492, -480], [-465, -492, -461, -513, -551, -480],
+]  # fmt: skip
+
+
+def table_1(run: Run) -> Reproduction:
+    """The printed formulas censor 43%, 38%, 63% and 37%, where the paper says 45%."""
+    return _regrets(run, None, _TABLE_1)
+
+
+def table_4(run: Run) -> Reproduction:
+    """30% censored."""
+    return _regrets(run, 0.3, _TABLE_4)
+
+
+def table_5(run: Run) -> Reproduction:
+    """60% censored."""
+    return _regrets(run, 0.6, _TABLE_5)
+
+
+def actg175(run: Run) -> Reproduction:
+    """The paper's cross-validated comparison, on another trial."""
+    note = (
+        "The paper's lung cancer data are not available to us. This is its comparison on arms 1 "
+        "and 2 of ACTG 175: the doubly robust mean of log min(T, 1000), over four folds, with "
+        "the split repeated for each replicate (the paper has 100). sd is over the splits."
+    )
+    table = run.simulate(_held_out_values).agg(["mean", "std"]).T.rename(columns={"std": "sd"})
+    return Reproduction(note, {"mean log days": table})
+
+
+def _regrets(run: Run, censored: float | None, published: list[Any]) -> Reproduction:
+    table = run.simulate(partial(_one_replicate, censored)).mean().unstack(sort=False)
+    both = pd.concat({"ours": table, "paper": table * 0 + _BEST - published}, axis=1).round()
+    note = (
+        "Regret x 1000 with 200 patients; the paper has 500 replicates. Regret is the best rule's "
+        "mean log time less the learned rule's, because the printed formulas do not give the "
+        "paper's best values. T is the oracle, which sees the uncensored times. Ours are mostly "
+        "smaller: weights are residuals, a negative one reverses the arm, and covariates are "
+        "standardised."
+    )
+    return Reproduction(note, {"regret": both.rename_axis(["scenario", "kernel"])})
+
+
+def _learners(objective: Objective, seed: int) -> dict[tuple[str, str], Any]:
+    weighted = partial(
+        OutcomeWeightedLearner,
+        objective=objective,
+        forest=SurvivalForest(n_trees=50),
+        random_state=seed,
+    )
+    return {
+        (kernel, method): weighted(kernel=kernel, reward=reward)
+        for kernel, (method, reward) in product(_KERNELS, _REWARDS.items())
+    }
+
+
+def _one_replicate(censored: float | None, seed: int) -> dict[Any, float]:
+    found: dict[Any, float] = {}
+    learners = _learners(GeometricMean(), seed)
+    for scenario in map(Scenario, range(1, 5)):
+        trial, uncensored = scenario.trial(200, seed, censored), scenario.trial(200, seed, 0)
+        cox = scenario.regret(
+            QLearner("cox", objective=GeometricMean(), pooled=True).fit(trial), seed
+        )
+        for kernel in _KERNELS:
+            row = {"T": scenario.regret(learners[kernel, "ICO"].fit(uncensored), seed)}
+            row |= {m: scenario.regret(learners[kernel, m].fit(trial), seed) for m in _REWARDS}
+            found |= {(scenario.number, kernel, m): v for m, v in {**row, "Cox": cox}.items()}
+    return found
+
+
+def _held_out_values(seed: int) -> dict[Any, float]:
+    frame, objective = load_actg175().query("arms in (1, 2)"), GeometricMean(1000)
+    trial = Trial(
+        frame, "days", "cens", "arms", ["karnof", "symptom", "race", "gender", "age", "cd40"]
+    )
+    learners = {**_learners(objective, seed), ("", "Cox"): QLearner("cox", pooled=True)}
+    learners |= {("", f"always {arm}"): arm for arm in (1, 2)}
+    value = partial(evaluate, trial=trial, objective=objective, folds=4, random_state=seed)
+    return {name: np.log(value(learner).value) for name, learner in learners.items()}

@@ -1,0 +1,112 @@
+"""Objectives in which each arm of each stage has its own weight."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bjq_py._arrays import Floats
+from bjq_py.checks.messages import listing, show
+from bjq_py.trial.objectives import Objective, RestrictedMean
+
+Utilities = Sequence[Mapping[Any, float]]
+
+
+@dataclass(frozen=True)
+class QualityAdjusted(RestrictedMean):
+    """The mean event-free time up to a horizon, with each stage's time weighted by its arm.
+
+    Parameters
+    ----------
+    horizon : float
+        Counted from the first decision, in real time.
+    utilities : list of dict
+        For each stage, every arm's weight: from 0 (no better than the event) to 1 (full health).
+        With one stage, a single dict will do.
+    """
+
+    utilities: Utilities
+    _meaning: ClassVar[str] = "the mean quality-adjusted time from the decision to the horizon"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "utilities", _checked(self.utilities))
+
+    def __str__(self) -> str:
+        return f"quality-adjusted time to {show(self.horizon)}"
+
+    def _paces(self, k: int, arms: Sequence[Any]) -> Floats:
+        return np.array([self.utilities[k][arm] for arm in arms], dtype=float)
+
+    def _check_arms(self, arms: Sequence[Sequence[Any]]) -> None:
+        _check_cover(self.utilities, arms)
+
+
+@dataclass(frozen=True)
+class TotalOutcome(Objective):
+    """The mean sum of the stages' outcomes, for a trial from ``Trial.from_outcomes``.
+
+    Parameters
+    ----------
+    utilities : list of dict, optional
+        Multiplies each stage's outcome, as in ``QualityAdjusted``. By default every weight is 1.
+    """
+
+    utilities: Utilities | None = None
+    _meaning: ClassVar[str] = "the mean sum of the weighted outcomes from the decision on"
+    _served_by: ClassVar[str] = "WeightedQLearner"
+
+    def __post_init__(self) -> None:
+        if self.utilities is not None:
+            object.__setattr__(self, "utilities", _checked(self.utilities))
+
+    def __str__(self) -> str:
+        return "total outcome"
+
+    @property
+    def _horizon(self) -> float:
+        return np.inf
+
+    def _reward(self, time: Floats, window: Floats) -> Floats:
+        return time
+
+    def _paces(self, k: int, arms: Sequence[Any]) -> Floats:
+        return np.array([self.utilities[k][arm] if self.utilities else 1 for arm in arms], float)
+
+    def _check_arms(self, arms: Sequence[Sequence[Any]]) -> None:
+        if self.utilities is not None:
+            _check_cover(self.utilities, arms)
+
+
+def _checked(utilities: Any) -> Utilities:
+    listed = [utilities] if isinstance(utilities, Mapping) else utilities
+    if not (isinstance(listed, list | tuple) and all(isinstance(each, Mapping) for each in listed)):
+        raise ValueError("utilities must be a list with one {arm: weight} for each stage.")
+    for k, weights in enumerate(listed):
+        for arm, weight in weights.items():
+            if not (isinstance(weight, Real) and 0 <= float(weight) <= 1):
+                raise ValueError(
+                    f"The weight of arm {show(arm)} at stage {k + 1} is {show(weight)}, "
+                    "but must be from 0 to 1."
+                )
+    return tuple(dict(weights) for weights in listed)
+
+
+def _check_cover(utilities: Utilities, arms: Sequence[Sequence[Any]]) -> None:
+    if len(utilities) != len(arms):
+        raise ValueError(
+            f"utilities needs one {{arm: weight}} for each of the {len(arms)} stages, "
+            f"but has {len(utilities)}."
+        )
+    for k, (weights, labels) in enumerate(zip(utilities, arms, strict=True)):
+        if absent := [arm for arm in labels if arm not in weights]:
+            raise ValueError(
+                f"Arm {listing(absent)} of stage {k + 1} has no weight. "
+                f"utilities has {listing(weights, most=20)} there."
+            )
+        if unknown := [arm for arm in weights if arm not in labels]:
+            raise ValueError(
+                f"utilities has a weight for {listing(unknown)}, but stage {k + 1} has no such arm."
+            )
