@@ -12,7 +12,7 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 .PHONY: demo test lint r record clean
 
 demo: $(INSTALLED)
-	@$(BIN)/bjq demo
+	@$(BIN)/bjq demo --out demo
 
 test: $(INSTALLED)-dev r
 	$(BIN)/pytest $(PYTEST_ARGS)

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from bjq_py.rbridge.session import require_packages
+from bjq_py.rbridge.session import call_r, require_packages
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -30,3 +30,10 @@ def needs_r():
             (pytest.fail if in_debian and os.getenv("BJQ_REQUIRE_R") else pytest.skip)(str(error))
 
     return require
+
+
+@pytest.fixture
+def r(needs_r):
+    """Run R code under the bridge's guard."""
+    needs_r("base")
+    return lambda code: call_r(Path(__file__).parent / "helpers" / "run.R", "run", {"code": code})

@@ -47,7 +47,7 @@ def counted(count: int, noun: str) -> str:
 
 def rows(index: pd.Index, where: Bools) -> str:
     """Say how many rows are meant, and give the index labels of the first few."""
-    return f"{counted(int(where.sum()), 'row')} (index {listing(index[where])})"
+    return f"{counted(int(where.sum()), 'row')} ({index.name or 'index'} {listing(index[where])})"
 
 
 def figure(value: float, like: float | None = None) -> str:

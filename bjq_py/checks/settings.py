@@ -15,8 +15,8 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Require one of a few words."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(
-            f"{name}={show(value)} is not known. The choices are {listing(choices, most=20)}."
-            + did_you_mean(value, choices)
+            f"{name}{'=' if name.isidentifier() else ' '}{show(value)} is not known. The choices "
+            f"are {listing(choices, most=20)}." + did_you_mean(value, choices)
         )
 
 

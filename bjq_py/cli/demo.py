@@ -1,14 +1,20 @@
 """``bjq demo``."""
 
+import argparse
+from pathlib import Path
+
 from joblib import parallel_config
 
 from bjq_py.datasets import load_actg175, simulate_remission_trial
 from bjq_py.datasets.actg175 import ARM_NAMES, BASELINE
+from bjq_py.evaluation.result import Evaluation
 from bjq_py.evaluation.value import evaluate
 from bjq_py.learners.q_learning import QLearner
+from bjq_py.report import write_report
 from bjq_py.trial.objectives import RestrictedMean
 from bjq_py.trial.trial import Trial
 
+_QUESTION = "ACTG 175: which antiretroviral regimen, for whom?"
 _PLAIN_NAMES = {
     "wtkg": "weight (kg)",
     "hemo": "haemophilia",
@@ -28,17 +34,23 @@ _PLAIN_NAMES = {
 }
 
 
-def run_demo() -> int:
+def run(options: argparse.Namespace) -> int:
     """Learn and print one regime for a real trial and one for a simulated two-stage trial."""
     _heading(
-        "ACTG 175: which antiretroviral regimen, for whom?",
+        _QUESTION,
         "The event is a 50% fall in CD4 count, AIDS or death. Times are in days.",
     )
     frame = load_actg175().rename(columns=_PLAIN_NAMES)
     frame["regimen"] = frame["arms"].map(ARM_NAMES)
     covariates = [_PLAIN_NAMES.get(name, name) for name in BASELINE]
     trial = Trial(frame, time="days", event="cens", treatment="regimen", covariates=covariates)
-    _analyse(trial, "tree", horizon=1000)
+    regime, result = _analyse(trial, "tree", horizon=1000)
+    if options.out:
+        Path(options.out).mkdir(parents=True, exist_ok=True)
+        write_report(
+            page := Path(options.out, "report.html"), regime, trial, result, title=_QUESTION
+        )
+        print(f"\nThe report is {page}")
 
     print()
     _heading(
@@ -46,7 +58,7 @@ def run_demo() -> int:
         "The event is death. Times are in months.",
     )
     simulated = simulate_remission_trial(1000, random_state=0)
-    regime = _analyse(simulated.trial, "componentwise", horizon=36)
+    regime, _ = _analyse(simulated.trial, "componentwise", horizon=36)
     print("\nHere the truth is known. The recommended arm is the one with the longer true survival")
     for stage in (1, 2):
         recommended = regime.recommend(simulated.trial, stage).dropna()
@@ -56,14 +68,14 @@ def run_demo() -> int:
     return 0
 
 
-def _analyse(trial: Trial, model: str, horizon: float) -> QLearner:
+def _analyse(trial: Trial, model: str, horizon: float) -> tuple[QLearner, Evaluation]:
     print(f"The method is Q-learning with Buckley-James {model} boosting.\n", flush=True)
     learner = QLearner(model, objective=RestrictedMean(horizon), random_state=0)
     # Starting worker processes would take longer than the work.
     with parallel_config("threading"):
         result = evaluate(learner, trial, folds=4, random_state=0, n_jobs=2)
     print(learner.fit(trial).summary(), result, sep="\n\n", flush=True)
-    return learner
+    return learner, result
 
 
 def _heading(question: str, setting: str) -> None:

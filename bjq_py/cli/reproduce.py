@@ -5,7 +5,7 @@ import argparse
 from bjq_py.studies.catalogue import STUDIES, reproduce
 
 
-def run_reproduce(options: argparse.Namespace) -> int:
+def run(options: argparse.Namespace) -> int:
     """Print a study, or every study of a paper, or with no name the list of studies."""
     if options.name is None:
         for name, study in STUDIES.items():

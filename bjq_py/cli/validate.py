@@ -1,10 +1,17 @@
 """``bjq validate``."""
 
+import argparse
+
 from bjq_py.validation.cases import CASES, Case
 from bjq_py.validation.run import compare, manifest, record
 
 
-def run_validate(live: bool, only: str) -> int:
+def run(options: argparse.Namespace) -> int:
+    """Compare with R, or record it."""
+    return _record(options.only) if options.record else _compare(options.live, options.only)
+
+
+def _compare(live: bool, only: str) -> int:
     """Print each comparison with R. The exit status is 1 if any disagrees."""
     cases = _named(only)
     width = max(len(case.name) for case in cases)
@@ -29,7 +36,7 @@ def run_validate(live: bool, only: str) -> int:
     return int(failed > 0)
 
 
-def run_record(only: str) -> int:
+def _record(only: str) -> int:
     """Record R's results again."""
     for case in record(_named(only)):
         print(f"recorded {case.name}", flush=True)

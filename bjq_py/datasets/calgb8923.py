@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from bjq_py.checks.columns import require_columns
-from bjq_py.datasets.rda import find_file, read_rda
 from bjq_py.exceptions import RError
+from bjq_py.io.rda import find_file, read_rda
 from bjq_py.rbridge import load_r_data
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial

@@ -1,7 +1,8 @@
 """Values, paired differences and the verdict, from each patient's scores."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,10 @@ class Evaluation:
         Each patient's held-out recommendation, with one column per stage.
     objective : objective
     confidence : float
+    settings : dict
+        What is needed to repeat the evaluation.
+    warnings : list of str
+        Those that it gave.
     """
 
     table: pd.DataFrame
@@ -58,6 +63,8 @@ class Evaluation:
     recommendations: pd.DataFrame
     objective: Objective
     confidence: float
+    settings: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def value(self) -> float:

@@ -1,6 +1,6 @@
 """The held-out value of a learner, a regime or a fixed rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from bjq_py._arrays import Floats, Ints
 from bjq_py._parallel import run_tasks
-from bjq_py.checks.messages import located, warn
+from bjq_py.checks.messages import collecting, located, warn
 from bjq_py.checks.settings import check_choice, check_confidence, draw_seed, seeded_clone
 from bjq_py.evaluation.policies import Policy, fixed_strategies, read_policy
 from bjq_py.evaluation.result import OBSERVED, REGIME, Evaluation, summarise
@@ -94,6 +94,31 @@ def evaluate(
     check_confidence(confidence)
     seed = draw_seed(random_state)
     objective = _objective(objective, learner_or_rule, trial)
+    model = read_outcome_model(outcome_model, seed)
+    nuisances = Nuisances(objective, model, propensity, censoring, seed)
+    with collecting() as collected:
+        result = _cross_fit(learner_or_rule, trial, nuisances, folds, confidence, n_jobs)
+    for warning in collected:
+        warn(str(warning), type(warning))
+    settings = {
+        "folds": folds if np.ndim(folds) == 0 else "as given",
+        "propensity": "sample proportions" if propensity is None else propensity,
+        "censoring": censoring,
+        "outcome_model": outcome_model,
+        "random_state": seed,
+    }
+    return replace(result, settings=settings, warnings=list(map(str, collected)))
+
+
+def _cross_fit(
+    learner_or_rule: Any,
+    trial: Trial,
+    nuisances: Nuisances,
+    folds: Any,
+    confidence: float,
+    n_jobs: int | None,
+) -> Evaluation:
+    objective, seed = nuisances.objective, nuisances.seed
     for k in range(len(trial.stages)):
         with located(f"Stage {k + 1}"):
             learn_history(trial, k, seed)
@@ -103,8 +128,6 @@ def evaluate(
     if learner is None:
         with located(ignore=ABOUT_COVARIATES):
             policies[REGIME] = read_policy(learner_or_rule, trial)
-    model = read_outcome_model(outcome_model, seed)
-    nuisances = Nuisances(objective, model, propensity, censoring, seed)
     pairs = split(trial, folds, seed)
     task = partial(_score_fold, trial, learner, policies, nuisances)
     results = run_tasks(task, list(enumerate(pairs, start=1)), n_jobs, "fold")

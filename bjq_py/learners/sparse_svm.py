@@ -12,18 +12,19 @@ from scipy import optimize, sparse
 from bjq_py._arrays import Floats
 
 _GAMMA = 3.7
-_SCAD_STRENGTHS = 0.7 ** np.arange(9)
+_START_STRENGTH = 0.02
+# As shares of the strength that just leaves the largest coefficient unpenalised.
+_SCAD_STRENGTHS = 0.6 ** np.arange(7)
 _RIDGE_STRENGTHS = 4.0 ** -np.arange(5)
 _FOLDS = 5
 
 
 @dataclass(frozen=True)
 class Hyperplane:
-    """The sign of intercept + X @ coef is the decision, at this ``strength`` of the penalty."""
+    """The sign of intercept + X @ coef is the decision."""
 
     intercept: float
     coef: Floats
-    strength: float = np.inf
 
     def hinge(self, X: Floats, sign: Floats) -> Floats:
         """Each row's loss."""
@@ -75,7 +76,7 @@ def solve_l2(X: Floats, sign: Floats, weight: Floats, strength: float) -> Hyperp
         model.fit(X, sign, weight)
     if model.n_iter_ >= model.max_iter:
         raise ValueError("The support vector machine did not converge. Raise its strength.")
-    return Hyperplane(float(model.intercept_[0]), model.coef_[0], strength)
+    return Hyperplane(float(model.intercept_[0]), model.coef_[0])
 
 
 def fit_l2(X: Floats, sign: Floats, weight: Floats, strength: float | None) -> Hyperplane:
@@ -92,22 +93,23 @@ def fit_l2(X: Floats, sign: Floats, weight: Floats, strength: float | None) -> H
 
 
 def fit_scad(X: Floats, sign: Floats, weight: Floats, strength: float | None) -> Hyperplane:
-    """With no strength given, take the one with the best information criterion."""
+    """Linearise the penalty at the L2 solution. With no strength given, choose it by the BIC."""
+    size = abs(solve_l2(X, sign, weight, _START_STRENGTH).coef)
 
     def at(strength: float) -> Hyperplane:
-        plane = solve_l1(X, sign, weight, np.full(X.shape[1], strength))
-        for _ in range(2 if plane.coef.any() else 0):
-            slope = np.clip((_GAMMA * strength - abs(plane.coef)) / (_GAMMA - 1), 0.0, strength)
-            plane = solve_l1(X, sign, weight, slope)
-        return Hyperplane(plane.intercept, plane.coef, strength)
+        slope = np.clip((_GAMMA * strength - size) / (_GAMMA - 1), 0.0, strength)
+        return solve_l1(X, sign, weight, slope)
+
+    def criterion(plane: Hyperplane) -> tuple[float, float]:
+        # The hinge loss is too flat to tell a useful covariate from noise, so the covariates kept
+        # are judged by how well they predict the contrast. It settles only ties.
+        design = np.column_stack([np.ones(len(X)), X[:, plane.coef != 0]])
+        error = weight * sign - design @ np.linalg.lstsq(design, weight * sign)[0]
+        bic = len(X) * np.log(error @ error + 1e-12) + np.log(len(X)) * design.shape[1]
+        crowded = design.shape[1] > len(X) / 2
+        return np.inf if crowded else bic, float(weight @ plane.hinge(X, sign))
 
     if strength:
         return at(strength)
-    # Unequal weights make the loss noisier than that of as many equal patients.
-    charge = np.mean(weight**2) * np.log(len(X)) / 2
-    largest = abs((weight * (sign - weight @ sign / len(X))) @ X).max() / len(X)
-
-    def criterion(plane: Hyperplane) -> float:
-        return float(weight @ plane.hinge(X, sign)) + charge * np.count_nonzero(plane.coef)
-
-    return min([constant(X, sign, weight), *map(at, largest * _SCAD_STRENGTHS)], key=criterion)
+    strengths = size.max() / _GAMMA * _SCAD_STRENGTHS
+    return min([constant(X, sign, weight), *map(at, strengths)], key=criterion)

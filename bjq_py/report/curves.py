@@ -10,7 +10,7 @@ from bjq_py.checks.settings import draw_seed
 from bjq_py.exceptions import DataWarning
 from bjq_py.learners.arm_models import ArmFitter
 from bjq_py.models.names import outcome_model
-from bjq_py.report.style import axes, colour, plain
+from bjq_py.report.style import axes, colour, dashes, plain
 from bjq_py.survival.censored import Censored
 from bjq_py.survival.residuals import residual_distribution
 from bjq_py.trial.history import learn_history
@@ -45,7 +45,8 @@ def plot_survival(
             imputed = fitter.fit_times(features, first.arm, times, unrestricted=False)[1]
     for code, label in enumerate(first.arms):
         own = first.arm == code
-        draw_curve(ax, trial._time[own], trial._event[own], color=colour(code), label=plain(label))
+        style = {"color": colour(code), "linestyle": dashes(code * (imputed is None))}
+        draw_curve(ax, trial._time[own], trial._event[own], label=plain(label), **style)
         if imputed is not None:
             style = {"color": colour(code), "linestyle": "--", "linewidth": 1}
             draw_curve(ax, imputed[own], own[own], label=f"{plain(label)}, imputed", **style)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import fdtrc
 
 
 def compare_groups(features: pd.DataFrame, group: pd.Series) -> pd.DataFrame:
@@ -15,5 +15,5 @@ def compare_groups(features: pd.DataFrame, group: pd.Series) -> pd.DataFrame:
     between, within = by_group.ngroups - 1, len(features) - by_group.ngroups
     explained = (by_group.transform("mean").var() / features.var()).clip(upper=1 - 1e-15)
     ratio = explained / (1 - explained) * within / max(between, 1)
-    table["p", ""] = stats.f.sf(ratio, between, within) if between and within else np.nan
+    table["p", ""] = fdtrc(between, within, ratio) if between and within else np.nan
     return table

@@ -1,5 +1,6 @@
 """What the plots share. matplotlib is imported only when one is drawn."""
 
+import textwrap
 from typing import Any
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -12,9 +13,14 @@ def colour(position: int) -> str:
     return COLOURS[position % len(COLOURS)]
 
 
-def plain(text: Any) -> str:
+def dashes(position: int) -> Any:
+    """A line style, for readers without colour."""
+    return ["-", "--", "-.", ":"][position % 4]
+
+
+def plain(text: Any, width: int = 40) -> str:
     """A user's text, so that matplotlib reads no maths in it and hides it from no legend."""
-    escaped = str(text).replace("$", r"\$")
+    escaped = textwrap.fill(textwrap.shorten(str(text), 4 * width), width).replace("$", r"\$")
     return f"\u200b{escaped}" if escaped.startswith("_") else escaped
 
 

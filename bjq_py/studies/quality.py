@@ -14,13 +14,13 @@ from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 from bjq_py.trial.utilities import QualityAdjusted
 
-OBJECTIVE = QualityAdjusted(8, [{"a1": 1, "a2": 1}, {"b1": 0.8, "b2": 0.6}])
+OBJECTIVE = QualityAdjusted(5, [{"a1": 1, "a2": 1}, {"b1": 0.8, "b2": 0.6}])
 _RESPONDING = 0.45
 # Means of exponential times: to death with no response, to response, and after it on each arm.
 _MEANS = pd.DataFrame(
     [[1.5, 1.0, 3.0, 2.0], [2.0, 0.8, 1.5, 3.5]], ["a1", "a2"], ["death", "response", "b1", "b2"]
 )
-_LAST_CENSORING = 30
+_LAST_CENSORING = 20
 _PROFILES: dict[str, tuple[int, dict[str, Any]]] = {
     "b1 against b2, after a1": (2, {"first": "a1", "start": 1.0}),
     "b1 against b2, after a2": (2, {"first": "a2", "start": 1.0}),
@@ -31,7 +31,7 @@ _PUBLISHED = [(0.812, 0.930), (0.901, 0.930), (0.907, 0.918)]
 _DESIGN = (
     "The paper omits its exponential rates. Our means are, on a1 and a2: 1.5 and 2 to death with "
     "no response, 1 and 0.8 to response, 3 and 1.5 on b1, and 2 and 3.5 on b2. 45% respond, "
-    "censoring is uniform up to 30, the horizon is 8, and stage 2 is for a response at time 1. "
+    "censoring is uniform up to 20, the horizon is 5, and stage 2 is for a response at time 1. "
     "Stage 1 uses the weights 0.8 and 0.6 for b1 and b2."
 )
 

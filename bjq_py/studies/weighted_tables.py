@@ -70,7 +70,8 @@ def actg175(run: Run) -> Reproduction:
 
 def _regrets(run: Run, censored: float | None, published: list[Any]) -> Reproduction:
     table = run.simulate(partial(_one_replicate, censored)).mean().unstack(sort=False)
-    both = pd.concat({"ours": table, "paper": table * 0 + _BEST - published}, axis=1).round()
+    paper = pd.DataFrame(_BEST - np.array(published), table.index, table.columns)
+    both = pd.concat({"ours": table, "paper": paper}, axis=1).round()
     note = (
         "Regret x 1000 with 200 patients; the paper has 500 replicates. Regret is the best rule's "
         "mean log time less the learned rule's, because the printed formulas do not give the "

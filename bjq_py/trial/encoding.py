@@ -14,6 +14,7 @@ from bjq_py.checks.messages import listing, show
 # Up to this many numerals stored as text may be labels, such as grades or centres.
 _MOST_NUMERALS = 10
 _FEW_LEVELS = 20
+MOST_LEVELS = 1000
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def describe_covariate(column: pd.Series) -> Variable:
             "be imputed. Remove it from the covariates."
         )
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return Variable(column.name, tuple(levels_of(column)))
+        return _categorical(column)
     if column.dtype.kind in "OUS":
         present = pd.Series(column[~is_missing(column)].unique(), dtype=object)
         if all(isinstance(value, str) for value in present) and _are_labels(present):
@@ -81,9 +82,20 @@ def describe_covariate(column: pd.Series) -> Variable:
                     f"Column {show(column.name)} has {len(present)} different texts in "
                     f"{len(column)} rows, like an identifier. Group its values, or remove it."
                 )
-            return Variable(column.name, tuple(levels_of(column)))
-    as_numbers(column, "Convert it with pd.to_numeric, or with .astype('category') for labels.")
+            return _categorical(column)
+    as_numbers(
+        column, "Convert it with pd.to_numeric, or declare it categorical if these are labels."
+    )
     return Variable(column.name)
+
+
+def _categorical(column: pd.Series) -> Variable:
+    if len(levels := levels_of(column)) > MOST_LEVELS:
+        raise ValueError(
+            f"Column {show(column.name)} has {len(levels)} levels, and the limit is {MOST_LEVELS}. "
+            "Group its values, or remove it."
+        )
+    return Variable(column.name, tuple(levels))
 
 
 def _are_labels(texts: pd.Series) -> bool:

@@ -13,6 +13,8 @@ from bjq_py.checks.messages import show
 from bjq_py.survival.censored import time_between
 from bjq_py.trial.stage import Stage
 
+_MOST_ARMS = 100
+
 
 @dataclass(frozen=True)
 class StageTimeline:
@@ -75,6 +77,11 @@ def read_timelines(
         rows = np.flatnonzero(~np.isnan(start))
         treatment = frame[stage.treatment].iloc[rows]
         arms, moved_on = levels_of(treatment), ~np.isnan(following[rows])
+        if len(arms) > _MOST_ARMS:
+            raise ValueError(
+                f"Column {show(stage.treatment)} has {len(arms)} different values, and the limit "
+                f"is {_MOST_ARMS} arms. Is it the treatment?"
+            )
         end = np.where(moved_on, following[rows], time[rows])
         arm, ending = codes_of(treatment, arms), cause[rows] * ~moved_on
         times = start[rows], end, time_between(start[rows], end)

@@ -100,6 +100,11 @@ class Trial:
         self._taken: Ints = np.arange(len(frame))
         self._outcomes: tuple[Hashable, ...] = ()
         self._time, self.causes = as_follow_up(frame[time]), _read_causes(causes, event_value)
+        if str(event).strip().upper() == "CNSR" and event_value is None:
+            raise ValueError(
+                f"In ADaM data, column {show(event)} is 1 for censored and 0 for the event. If "
+                "that is so here, pass event_value=0. The command line also has --censored."
+            )
         if causes is None:
             self._cause: Ints = as_events(frame[event], event_value).astype(int)
         else:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bjq_py.datasets import load_actg175, load_calgb8923
 from bjq_py.datasets.actg175 import BASELINE, lifelines_file
-from bjq_py.datasets.rda import find_file, read_rda
+from bjq_py.io.rda import find_file, read_rda
 
 _BUNDLED = Path(__file__).with_name("bundled")
 # A wheel carries the repository's folders data and r_reference.

@@ -6,8 +6,10 @@ import pytest
 from bjq_py.cli import main
 
 
-def test_demo_prints_both_regimes(capsys):
-    assert main(["demo"]) == 0
+def test_demo_prints_both_regimes(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo", "--out", "demo"]) == 0
+    assert "ACTG 175" in (tmp_path / "demo" / "report.html").read_text()
     printed = capsys.readouterr().out
     for expected in ["restricted mean to 1000", "zidovudine + didanosine", "Stage 2, maintenance"]:
         assert expected in printed
@@ -23,5 +25,6 @@ def test_no_command_is_a_usage_error(capsys):
 
 
 def test_importing_loads_nothing_heavy_that_is_optional():
-    code = "import sys, bjq_py; print({'lifelines', 'matplotlib', 'rpy2'} & set(sys.modules))"
+    heavy = {"lifelines", "matplotlib", "rpy2"}
+    code = f"import sys; from bjq_py import *; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

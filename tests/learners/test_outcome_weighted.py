@@ -57,7 +57,7 @@ def test_negative_rewards_reverse_the_arm():
     # In these units every log time is negative.
     small = one_stage(ONE.assign(time=ONE["time"] / 60), ["x"])
     longer_on_b = ONE.assign(time=ONE["time"] / np.where(ONE["arm"] == "B", 60, 120))
-    plain = clone(LEARNER).set_params(objective=GeometricMean(0.2), residuals=False)
+    plain = clone(LEARNER).set_params(objective=GeometricMean(0.1), residuals=False)
     assert str(plain.fit(one_stage(longer_on_b, []))).endswith("Give everyone B.")
     with_residuals = clone(LEARNER).set_params(objective=GeometricMean(0.2)).fit(small)
     assert_allclose(with_residuals.coef_[1], clone(LEARNER).fit(one_stage(ONE, ["x"])).coef_[1])

@@ -16,11 +16,11 @@ from bjq_py import (
     Trial,
     WeightedQLearner,
     evaluate,
-    plot_thresholds,
     pseudo_values,
     threshold_analysis,
 )
 from bjq_py.exceptions import DataWarning
+from bjq_py.report import plot_thresholds
 from bjq_py.report.style import new_figure
 from bjq_py.studies import quality
 
@@ -33,7 +33,7 @@ LEARNERS = [WeightedQLearner, QLearner]
 
 
 def weighing(a1, a2):
-    return QualityAdjusted(8, [{"a1": a1, "a2": a2}, quality.OBJECTIVE.utilities[1]])
+    return QualityAdjusted(5, [{"a1": a1, "a2": a2}, quality.OBJECTIVE.utilities[1]])
 
 
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.FewEventsWarning")

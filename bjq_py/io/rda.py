@@ -1,4 +1,4 @@
-"""Find and read the data files of R packages, without R."""
+"""Find and read R's data files, without R."""
 
 import os
 from pathlib import Path
@@ -17,13 +17,20 @@ def find_file(name: str, path: str | os.PathLike[str] | None = None) -> Path | N
     return place / name if place.is_dir() else place
 
 
-def read_rda(file: Path, name: str, package: str) -> Any:
-    """Read the object that an R package keeps in the file ``name.rda``."""
+def read_objects(file: Path) -> dict[str, Any]:
+    """The objects of an .rda file by name, or the one of an .rds file."""
     import rdata
 
     constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": _frame, "AsIs": _as_is}
+    if file.suffix.lower() == ".rds":
+        return {file.stem: rdata.read_rds(file, constructor_dict=constructors)}
+    return rdata.read_rda(file, constructor_dict=constructors)
+
+
+def read_rda(file: Path, name: str, package: str) -> Any:
+    """Read the object that an R package keeps in the file ``name.rda``."""
     try:
-        return rdata.read_rda(file, constructor_dict=constructors)[name]
+        return read_objects(file)[name]
     except OSError:
         raise
     except Exception as error:  # The parser has no error type of its own.
@@ -33,10 +40,14 @@ def read_rda(file: Path, name: str, package: str) -> Any:
 
 
 def _frame(columns: Any, attributes: Any) -> pd.DataFrame:
-    """Build the frame, where rdata's own converter fails on one-column matrices."""
-    return pd.DataFrame(
-        {str(name): np.ravel(v) if np.ndim(v) > 1 else v for name, v in columns.items()}
-    )
+    """Build the frame, where rdata's own converter fails on matrices."""
+    flat: dict[str, Any] = {}
+    for name, values in columns.items():
+        parts = [values] if np.ndim(values) < 2 else list(np.ma.asarray(values).T)
+        flat |= {
+            f"{name}.{j + 1}" if parts[1:] else str(name): part for j, part in enumerate(parts)
+        }
+    return pd.DataFrame(flat)
 
 
 def _as_is(values: Any, attributes: Any) -> Any:

@@ -1,0 +1,30 @@
+from . import compat as compat
+from . import datasets as datasets
+from . import exceptions as exceptions
+from . import rbridge as rbridge
+from . import report as report
+from .evaluation.bootstrap import bootstrap as bootstrap
+from .evaluation.thresholds import threshold_analysis as threshold_analysis
+from .evaluation.value import evaluate as evaluate
+from .io.saving import load_regime as load_regime
+from .io.saving import save_regime as save_regime
+from .io.tables import read_table as read_table
+from .learners.contrast import ContrastLearner as ContrastLearner
+from .learners.outcome_weighted import OutcomeWeightedLearner as OutcomeWeightedLearner
+from .learners.pseudo_values import pseudo_values as pseudo_values
+from .learners.q_learning import QLearner as QLearner
+from .learners.weighted_q import WeightedQLearner as WeightedQLearner
+from .models.buckley_james import BuckleyJames as BuckleyJames
+from .models.cox import Cox as Cox
+from .models.forest import SurvivalForest as SurvivalForest
+from .studies.catalogue import reproduce as reproduce
+from .trial.objectives import GeometricMean as GeometricMean
+from .trial.objectives import Incidence as Incidence
+from .trial.objectives import RestrictedMean as RestrictedMean
+from .trial.objectives import SurvivalAt as SurvivalAt
+from .trial.stage import Stage as Stage
+from .trial.trial import Trial as Trial
+from .trial.utilities import QualityAdjusted as QualityAdjusted
+from .trial.utilities import TotalOutcome as TotalOutcome
+
+__version__: str

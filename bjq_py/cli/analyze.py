@@ -1,0 +1,109 @@
+"""``bjq analyze``."""
+
+import argparse
+import hashlib
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from bjq_py.checks.messages import collecting, located
+from bjq_py.cli.plan import FILE_OPTIONS, Plan, make_learner, read_plan, read_trial
+from bjq_py.evaluation.result import Evaluation
+from bjq_py.evaluation.value import evaluate
+from bjq_py.exceptions import DataWarning
+from bjq_py.io.atomic import replacing
+from bjq_py.io.export import recommendations_csv
+from bjq_py.io.saving import save_regime
+from bjq_py.report import write_report
+from bjq_py.trial.trial import Trial
+
+_OUTPUTS = ("report.html", "recommendations.csv", "regime.bjq")
+
+
+def run(options: argparse.Namespace) -> int:
+    """Learn a regime from a file, evaluate it, and write the results."""
+    plan, notes = read_plan(options), dict[str, None]()
+    if options.out:
+        _check_folder(Path(options.out), Path(options.file))
+    with _step(f"Reading {options.file}", notes):
+        trial = read_trial(options.file, plan)
+        learner, settings = make_learner(plan, trial)
+    with _step("Evaluating the learner on held-out patients", notes):
+        result = evaluate(
+            learner, trial, random_state=plan["seed"], n_jobs=options.jobs, **settings
+        )
+    with _step("Learning the regime from all the patients", notes):
+        regime = learner.fit(trial)
+    if options.out:
+        with _step(f"Writing {', '.join(_OUTPUTS)} in {options.out}", notes):
+            _write(options, plan, trial, regime, result, list(notes))
+    if options.json:
+        print(json.dumps(_as_json(trial, result), indent=2, default=str))
+    else:
+        print(regime.summary(), result, sep="\n\n")
+    return 0
+
+
+@contextmanager
+def _step(message: str, notes: dict[str, None]) -> Iterator[None]:
+    """Say what is being done, and then each new warning that it gave."""
+    print(message, file=sys.stderr, flush=True)
+    with collecting() as collected:
+        yield
+    for warning in map(str, collected):
+        if warning not in notes:
+            notes[warning] = None
+            print(f"Warning: {warning}", file=sys.stderr)
+
+
+def _check_folder(folder: Path, data: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"--out must name a folder, and {folder} is a file.")
+    if data.resolve() in [(folder / name).resolve() for name in _OUTPUTS]:
+        raise ValueError(f"Writing in {folder} would replace the data file. Choose another folder.")
+
+
+def _write(
+    options: argparse.Namespace,
+    plan: Plan,
+    trial: Trial,
+    regime: Any,
+    result: Evaluation,
+    notes: list[str],
+) -> None:
+    folder, data, frame = Path(options.out), Path(options.file).expanduser(), trial.frame
+    with data.open("rb") as stream:
+        settings = {
+            "data": f"{data.name}, SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()}"
+        }
+    reading = ["censored", "event_value", "causes", "categorical", *FILE_OPTIONS]
+    settings |= {key: plan[key] for key in reading if key in plan}
+    ids, stages = frame.get(plan.get("id")), range(1, len(trial.stages) + 1)
+    folder.mkdir(parents=True, exist_ok=True)
+    # None of the three replaces an earlier file until all are written.
+    with ExitStack() as stack, located(ignore=(DataWarning,)):
+        report, table, saved = (stack.enter_context(replacing(folder / name)) for name in _OUTPUTS)
+        save_regime(regime, saved)
+        table.write_text(recommendations_csv(regime, frame, stages, ids), "utf-8", newline="")
+        write_report(report, regime, trial, result, notes=notes, settings=settings)
+
+
+def _as_json(trial: Trial, result: Evaluation) -> dict[str, Any]:
+    return {
+        "n_patients": len(trial),
+        "n_events": int(trial._event.sum()),
+        "arms": trial.arms(),
+        "arms_by_stage": [trial.arms(k + 1) for k in range(len(trial.stages))],
+        "objective": str(result.objective),
+        **{
+            name: getattr(result, name)
+            for name in (
+                "value", "std_error", "interval", "confidence", "best_fixed", "gain",
+                "gain_interval", "beats_best_fixed", "verdict",
+            )
+        },
+        "table": result.table.reset_index().to_dict("records"),
+    }  # fmt: skip

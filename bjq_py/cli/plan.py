@@ -1,0 +1,163 @@
+"""What ``bjq analyze`` is to do, from its options and its TOML file (docs/command-line.md)."""
+
+import argparse
+import inspect
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bjq_py
+from bjq_py.checks.columns import as_numbers, refuse
+from bjq_py.checks.messages import listing, located, show
+from bjq_py.checks.settings import check_choice
+from bjq_py.trial.stage import Stage
+from bjq_py.trial.trial import Trial
+
+Plan = dict[str, Any]
+
+FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal")
+_TYPES: dict[str, Any] = {
+    **dict.fromkeys(["time", "event", "censored", "treatment", "id", *FILE_OPTIONS], str),
+    **dict.fromkeys(["covariates", "categorical", "causes", "stages"], list),
+    **dict.fromkeys(["objective", "learner", "evaluation"], dict),
+    "event_value": object,
+    "seed": int,
+}
+_OBJECTIVES = ["RestrictedMean", "SurvivalAt", "GeometricMean", "Incidence", "QualityAdjusted"]
+_LEARNERS = ["QLearner", "ContrastLearner", "OutcomeWeightedLearner", "WeightedQLearner"]
+_EVALUATION = ["folds", "propensity", "censoring", "outcome_model", "confidence"]
+
+
+def read_plan(options: argparse.Namespace) -> Plan:
+    """The file's settings, with the command's options on top."""
+    plan: Plan = {"seed": 0, "objective": {}, "learner": {}, "evaluation": {}}
+    if options.config:
+        with located(options.config):
+            plan |= tomllib.loads(Path(options.config).read_text(encoding="utf-8-sig"))
+            _check_keys(plan, _TYPES)
+            for key, value in plan.items():
+                if not isinstance(value, _TYPES[key]):
+                    raise ValueError(f"{key} must be a {_TYPES[key].__name__}, not {value!r}.")
+            _check_keys(plan["evaluation"], _EVALUATION)
+    plan |= {k: v for k, v in vars(options).items() if k in _TYPES and v is not None}
+    if options.horizon is not None:
+        timed = plan["objective"].get("name") in ("SurvivalAt", "Incidence")
+        plan["objective"]["time" if timed else "horizon"] = options.horizon
+    if options.model is not None:
+        plan["learner"]["model"] = options.model
+
+    if "time" not in plan or ("event" in plan) == ("censored" in plan):
+        raise ValueError("Give --time, and either --event or --censored.")
+    if "censored" in plan and {"event_value", "causes"} & set(plan):
+        raise ValueError(
+            "--censored reads 0 as the event, so it takes no event value and no causes."
+        )
+    one_stage = {key: plan.pop(key) for key in ("treatment", "covariates") if key in plan}
+    if len(one_stage) != (0 if "stages" in plan else 2):
+        raise ValueError(
+            "Give --treatment and --covariates, or else [[stages]] in a --config file."
+        )
+    with located("stages"):
+        plan["stages"] = [_build(Stage, each) for each in plan.get("stages", [one_stage])]
+    return plan
+
+
+def read_trial(path: str, plan: Plan) -> Trial:
+    """Read the columns that the plan names."""
+    stages, event = plan["stages"], plan.get("event") or plan["censored"]
+    covariates = [name for s in stages for name in (*s.covariates, *s.arms_depend_on)]
+    categorical, starts = plan.get("categorical", []), [s.start for s in stages if s.start]
+    if stray := [name for name in categorical if name not in covariates]:
+        raise ValueError(f"{listing(stray)} is listed as categorical, but is not a covariate.")
+    labels = [*(s.treatment for s in stages), *categorical, *filter(None, [plan.get("id")])]
+    code = plan.get("event_value")
+    labels += [event] * (code is not None)
+    reading = {key: plan[key] for key in FILE_OPTIONS if key in plan}
+    frame = bjq_py.read_table(
+        path, [plan["time"], event, *labels, *covariates, *starts, *_chance_columns(plan)],
+        labels=labels, numbers=[plan["time"], *starts], **reading,
+    ).astype(dict.fromkeys(categorical, "category"))  # fmt: skip
+    if "id" in plan:
+        repeated = frame[plan["id"]].duplicated(keep=False).to_numpy()
+        refuse(frame[plan["id"]], repeated, "repeats", "The file needs one row per patient.")
+    if "censored" in plan:
+        # In ADaM every positive whole number is a reason for censoring.
+        codes = as_numbers(frame[event])
+        wrong = ~((codes >= 0) & (codes % 1 == 0))
+        refuse(frame[event], wrong, "is not 0 (the event) or 1 or more (censored)", "Correct it.")
+        frame[event], code = (codes > 0).astype(int), 0
+    elif code is not None:
+        code = _as_in(frame[event].dropna().unique(), code)
+    return Trial(
+        frame, plan["time"], event, stages=stages, event_value=code, causes=plan.get("causes")
+    )
+
+
+def make_learner(plan: Plan, trial: Trial) -> tuple[Any, dict[str, Any]]:
+    """The learner, and the arguments of ``evaluate``."""
+    objective, learner, evaluation = (
+        dict(plan[key]) for key in ("objective", "learner", "evaluation")
+    )
+    if isinstance(objective.get("utilities"), list):
+        objective["utilities"] = _by_arm(objective["utilities"], trial)
+    for options in (learner, evaluation):
+        if "propensity" in options:
+            options["propensity"] = _propensity(options["propensity"], trial)
+    if "propensity" in learner:
+        evaluation.setdefault("propensity", learner["propensity"])
+    with located("objective"):
+        chosen = _named(objective, _OBJECTIVES) if objective else None
+    with located("learner"):
+        return _named(learner, _LEARNERS, objective=chosen, random_state=plan["seed"]), evaluation
+
+
+def _named(options: dict[str, Any], names: list[str], **fixed: Any) -> Any:
+    check_choice("name", name := options.pop("name", names[0]), names)
+    return _build(getattr(bjq_py, name), options, **fixed)
+
+
+def _build(kind: Any, options: Any, **fixed: Any) -> Any:
+    parameters = {n: p for n, p in inspect.signature(kind).parameters.items() if n not in fixed}
+    if not isinstance(options, dict):
+        raise ValueError(f"Expected a table of {listing(parameters, 20)}, not {options!r}.")
+    _check_keys(options, parameters)
+    if absent := [n for n, p in parameters.items() if p.default is p.empty and n not in options]:
+        raise ValueError(f"{kind.__name__} needs {listing(absent)}.")
+    return kind(**options, **fixed)
+
+
+def _check_keys(options: dict[str, Any], known: Collection[str]) -> None:
+    for key in options:
+        check_choice("The key", key, known)
+
+
+def _as_in(values: Any, text: Any) -> Any:
+    """The value that a command line or a TOML key can only spell as text."""
+    return next((v for v in values if str(text) in (str(v), show(v))), text)
+
+
+def _by_arm(tables: list[Any], trial: Trial) -> list[Any]:
+    arms = pd.unique(pd.Series([a for k in range(len(trial.stages)) for a in trial.arms(k + 1)]))
+    return [
+        {_as_in(arms, key): value for key, value in each.items()}
+        if isinstance(each, dict)
+        else each
+        for each in tables
+    ]
+
+
+def _propensity(given: Any, trial: Trial) -> Any:
+    if given == "logistic":
+        from sklearn.linear_model import LogisticRegression
+
+        return LogisticRegression(max_iter=1000)
+    return _by_arm(given, trial) if isinstance(given, list) else _by_arm([given], trial)[0]
+
+
+def _chance_columns(plan: Plan) -> list[str]:
+    given = [plan[part].get("propensity") for part in ("learner", "evaluation")]
+    each = [one for entry in given for one in (entry if isinstance(entry, list) else [entry])]
+    return [name for name in each if isinstance(name, str) and name != "logistic"]

@@ -1,0 +1,1 @@
+"""Users' files: tables in, and regimes and recommendations out."""

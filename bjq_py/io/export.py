@@ -1,0 +1,35 @@
+"""Patients' recommendations, for a spreadsheet."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+_FORMULA = re.compile(r"(?![-+]?[0-9.]+\Z)\s*[-=+@\t\r]")
+
+
+def recommendations_csv(
+    regime: Any, patients: pd.DataFrame, stages: Iterable[int], ids: pd.Series | None
+) -> str:
+    """Each patient's identifier or row number, and each stage's arm and Q-values."""
+    numbered = pd.Series(range(1, len(patients) + 1), patients.index, name="row")
+    columns = [numbered if ids is None else ids]
+    for stage in stages:
+        prefix = f"stage{stage}_" if len(regime.n_patients_) > 1 else ""
+        columns.append(regime.recommend(patients, stage).rename(f"{prefix}recommended"))
+        if hasattr(regime, "q_values"):
+            columns += [
+                q.rename(f"{prefix}q_{arm}") for arm, q in regime.q_values(patients, stage).items()
+            ]
+    table = pd.concat([column.astype(object).map(_as_text) for column in columns], axis=1)
+    return table.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
+
+
+def _as_text(value: Any) -> str:
+    """A cell that no spreadsheet will run as a formula."""
+    if pd.isna(value):
+        return ""
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    return f"'{value}" if _FORMULA.match(str(value)) else str(value)

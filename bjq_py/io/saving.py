@@ -1,0 +1,90 @@
+"""Save a regime, and load it in this or any later version."""
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bjq_py.io.atomic import replacing
+from bjq_py.io.codec import decode, encode
+from bjq_py.learners.base import Learner
+
+_FORMAT, _VERSION, _DOCUMENT = "bjq_py regime", 1, "regime.json"
+_MOST_BYTES = 2**33
+
+
+def save_regime(regime: Any, path: str | os.PathLike[str]) -> None:
+    """Save a fitted learner as JSON and arrays, with no pickle.
+
+    The file holds values of single patients, so treat it as you do the trial's data
+    (docs/saving.md). A file at the path is replaced only once the new one is whole.
+
+    Parameters
+    ----------
+    regime : fitted learner
+        With none but this library's models inside.
+    path : path
+        By custom it ends in ``.bjq``.
+    """
+    if not (isinstance(regime, Learner) and regime.__sklearn_is_fitted__()):
+        raise ValueError(f"save_regime takes a fitted learner and then a path, not {regime!r}.")
+    arrays: list[np.ndarray] = []
+    document = {"format": _FORMAT, "version": _VERSION, "written_by": version("bjq_py")}
+    document |= {"regime": encode(regime, arrays), "n_arrays": len(arrays)}
+    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        # Entries made this way carry no date, so the same regime gives the same bytes.
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document), zipfile.ZIP_DEFLATED)
+        for number, array in enumerate(arrays):
+            np.save(stream := io.BytesIO(), array, allow_pickle=False)
+            archive.writestr(
+                zipfile.ZipInfo(f"{number}.npy"), stream.getvalue(), zipfile.ZIP_DEFLATED
+            )
+
+
+def load_regime(path: str | os.PathLike[str]) -> Any:
+    """Load a regime that ``save_regime`` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    fitted learner
+        It gives the same Q-values and recommendations as the one that was saved.
+    """
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no file {file}.")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES:
+                raise ValueError("it unpacks to more than 8 GB")
+            document = json.loads(archive.read(_DOCUMENT))
+            if document["format"] != _FORMAT:
+                raise ValueError("it is of another format")
+            if document["version"] <= _VERSION:
+                return _regime(document, archive)
+    except (
+        zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, AttributeError,
+        ValueError, RuntimeError, OSError,
+    ) as error:  # fmt: skip
+        raise ValueError(f"{file} is not a whole saved regime ({error}).") from error
+    raise ValueError(
+        f"{file} is in format {document['version']}, from bjq_py {document.get('written_by')}. "
+        f"This version reads up to format {_VERSION}, so upgrade bjq_py."
+    )
+
+
+def _regime(document: dict[str, Any], archive: zipfile.ZipFile) -> Learner:
+    streams = (io.BytesIO(archive.read(f"{number}.npy")) for number in range(document["n_arrays"]))
+    regime = decode(document["regime"], [np.load(each, allow_pickle=False) for each in streams])
+    if not (isinstance(regime, Learner) and regime.__sklearn_is_fitted__()):
+        raise ValueError("it holds no fitted learner")
+    return regime

@@ -1,0 +1,164 @@
+"""Plots of what a regime is worth, and of its Q-values."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py.checks.messages import did_you_mean, located, show
+from bjq_py.evaluation.result import OBSERVED, REGIME, Evaluation
+from bjq_py.exceptions import ImputationWarning
+from bjq_py.report.style import GREY, axes, colour, dashes, plain
+from bjq_py.trial.trial import Trial, stage_position
+
+_AVERAGED_PATIENTS, _GRID_POINTS = 200, 25
+
+
+def plot_values(evaluation: Evaluation, *, ax: Any = None) -> Any:
+    """Draw the regime's held-out value beside every fixed strategy's, with intervals.
+
+    Parameters
+    ----------
+    evaluation : Evaluation
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    ax, table = axes(ax), evaluation.table
+    styles = {REGIME: (colour(0), "D"), OBSERVED: (GREY, "s")}
+    for position, (name, row) in enumerate(table.iterrows()):
+        shade, marker = styles.get(name, ("black", "o"))
+        ax.plot(row[["low", "high"]], [position] * 2, color=shade)
+        ax.plot(row["value"], position, marker, color=shade)
+    ax.axvline(evaluation.value, color=colour(0), linewidth=0.7, linestyle=":")
+    ax.set_yticks(range(len(table)), [plain(name, width=26) for name in table.index])
+    level = f"{100 * evaluation.confidence:g}% intervals"
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"{evaluation.objective}, with {level}")
+    return ax
+
+
+def plot_q_values(
+    regime: Any, patients: pd.DataFrame | Trial, stage: int = 1, *, ax: Any = None
+) -> Any:
+    """Draw the spread of the patients' Q-values on each arm.
+
+    Parameters
+    ----------
+    regime : fitted learner with Q-values
+    patients : DataFrame or Trial
+    stage : int, default=1
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    ax, q_values = axes(ax), _q_values(regime, patients, stage)
+    for position, (_, column) in enumerate(q_values.items()):
+        low, lower, middle, upper, high = column.quantile([0.025, 0.25, 0.5, 0.75, 0.975])
+        ax.plot([low, high], [position] * 2, color=colour(position), linewidth=1.2)
+        ax.plot([lower, upper], [position] * 2, color=colour(position), lw=9, solid_capstyle="butt")
+        ax.plot(middle, position, "o", color="black", markerfacecolor="white", markersize=5)
+    ax.set_yticks(range(q_values.shape[1]), [plain(arm, width=22) for arm in q_values])
+    label = f"{regime.objective_}\n(median, middle half and 95% of patients)"
+    ax.set(ylim=(q_values.shape[1] - 0.5, -0.5), xlabel=label)
+    return ax
+
+
+def plot_gains(
+    regime: Any, patients: pd.DataFrame | Trial, stage: int = 1, *, ax: Any = None
+) -> Any:
+    """Draw how much each patient is predicted to gain over the arm that is best on average.
+
+    These are predictions, and larger than the real gain. ``evaluate`` estimates that.
+
+    Parameters
+    ----------
+    regime : fitted learner with Q-values
+    patients : DataFrame or Trial
+    stage : int, default=1
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    ax, q_values = axes(ax), _q_values(regime, patients, stage)
+    # The best on average among the arms that are open to each patient.
+    by_merit = q_values[q_values.mean().sort_values(ascending=False).index]
+    gain = q_values.max(axis=1) - by_merit.bfill(axis=1).iloc[:, 0]
+    ax.hist(gain[gain > 0], bins=25, color=colour(0))
+    others = f"{np.mean(gain == 0):.0%} of patients get that arm, and are not shown"
+    label = f"predicted gain in {regime.objective_}\nover the arm that is best on average"
+    ax.set(xlabel=label, ylabel="patients", xlim=0, ylim=0)
+    ax.yaxis.get_major_locator().set_params(integer=True)
+    ax.set_title(others, fontsize="small", loc="left")
+    return ax
+
+
+def plot_partial_effect(
+    regime: Any,
+    patients: pd.DataFrame | Trial,
+    covariate: Hashable,
+    stage: int = 1,
+    *,
+    ax: Any = None,
+) -> Any:
+    """Draw each arm's mean Q-value as one covariate varies and the others stay as they are.
+
+    Parameters
+    ----------
+    regime : fitted learner with Q-values
+    patients : DataFrame or Trial
+        At most 200 of them are averaged over.
+    covariate : column name
+    stage : int, default=1
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    table = (patients._frame if isinstance(patients, Trial) else patients).reset_index(drop=True)
+    ax, table = axes(ax), table.loc[_q_values(regime, table, stage).index]
+    known = {
+        v.name: v for v in regime._histories[stage_position(stage, len(regime._arms))].variables
+    }
+    if covariate not in known:
+        raise ValueError(
+            f"Stage {stage} has no covariate {show(covariate)}.{did_you_mean(covariate, known)}"
+        )
+    levels = known[covariate].levels
+    shares = np.linspace(0.025, 0.975, _GRID_POINTS)
+    grid = levels or table[covariate].astype(float).quantile(shares, "lower").unique()
+    some = table.iloc[:: -(-len(table) // _AVERAGED_PATIENTS)]
+    varied = some.loc[some.index.repeat(len(grid))].reset_index(drop=True)
+    varied[covariate] = list(grid) * len(some)
+    means = _q_values(regime, varied, stage).groupby(lambda row: row % len(grid)).mean()
+    for position, (arm, column) in enumerate(means.items()):
+        style = {"marker": "o" * (len(grid) < 8), "linestyle": "" if levels else dashes(position)}
+        ax.plot(
+            range(len(grid)) if levels else grid,
+            column,
+            color=colour(position),
+            label=plain(arm),
+            **style,
+        )
+    if levels:
+        ax.set_xticks(range(len(grid)), [plain(level, width=14) for level in grid])
+    ax.set(xlabel=plain(covariate), ylabel=str(regime.objective_))
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _q_values(regime: Any, patients: pd.DataFrame | Trial, stage: int) -> pd.DataFrame:
+    if not hasattr(regime, "q_values"):
+        raise ValueError(f"{type(regime).__name__} has no Q-values to draw. QLearner has.")
+    with located(ignore=(ImputationWarning,)):
+        q_values = regime.q_values(patients, stage).dropna(how="all")
+    if q_values.empty:
+        raise ValueError(f"None of these patients reached stage {stage}.")
+    return q_values

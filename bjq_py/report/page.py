@@ -1,0 +1,185 @@
+"""The report: one HTML page that needs nothing else."""
+
+import base64
+import io
+import os
+import platform
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from sklearn import config_context
+from sklearn.base import BaseEstimator
+
+from bjq_py.checks.messages import figure, located
+from bjq_py.evaluation.result import Evaluation
+from bjq_py.exceptions import DataWarning
+from bjq_py.io.atomic import replacing
+from bjq_py.learners.base import Learner
+from bjq_py.report.curves import plot_survival
+from bjq_py.report.decisions import plot_gains, plot_partial_effect, plot_q_values, plot_values
+from bjq_py.report.fits import plot_convergence, plot_importance
+from bjq_py.report.groups import compare_groups
+from bjq_py.report.style import new_figure
+from bjq_py.trial.trial import Trial, check_trial
+
+_PACKAGES = ["bjq_py", "numpy", "pandas", "scipy", "scikit-learn", "numba", "lifelines"]
+_FEATURES_SHOWN, _SMALLEST_GROUP = 10, 5
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    regime: Any,
+    trial: Trial,
+    evaluation: Evaluation,
+    *,
+    title: str = "Who should get which treatment?",
+    notes: Sequence[str] = (),
+    settings: Mapping[str, Any] | None = None,
+) -> None:
+    """Write one self-contained HTML page about a regime, to hand to a clinician.
+
+    Parameters
+    ----------
+    path : path
+    regime : learner, fitted on the trial
+    trial : Trial
+    evaluation : Evaluation
+        Of that learner on that trial.
+    title : str, optional
+    notes : list of str, optional
+        Warnings to show. The evaluation's own are shown anyway.
+    settings : dict, optional
+        Anything else that a reader would need to repeat the analysis.
+    """
+    import jinja2
+
+    check_trial(trial, "write_report")
+    if (
+        not isinstance(regime, Learner)
+        or getattr(regime, "_fingerprint", "") != trial._fingerprint()
+    ):
+        raise ValueError("The regime must be a learner that was fitted on this trial.")
+    if not isinstance(evaluation, Evaluation) or len(evaluation.recommendations) != len(trial):
+        raise ValueError("evaluation must be the result of evaluate on this trial.")
+    with config_context(print_changed_only=False):
+        learner = " ".join(BaseEstimator.__repr__(regime, N_CHAR_MAX=10**6).split())
+    stages = {f"stage {k + 1}": repr(stage) for k, stage in enumerate(trial.stages)}
+    packages = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
+    template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    with located(ignore=(DataWarning,)):
+        page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+            title=title,
+            evaluation=evaluation,
+            values=evaluation._shown(),
+            n_patients=len(trial),
+            n_events=int(trial._event.sum()),
+            stages=[_stage(regime, trial, k) for k in range(len(trial.stages))],
+            plots=_plots(regime, trial, evaluation),
+            flow=_flow(trial),
+            notes=list(dict.fromkeys([*notes, *evaluation.warnings])),
+            settings={
+                **(settings or {}), "time": trial.time, "event": trial.event, **stages,
+                "learner": learner, "objective": repr(regime.objective_), **evaluation.settings,
+                "versions": f"Python {platform.python_version()}, {packages}",
+            },
+        )  # fmt: skip
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+
+
+def _stage(regime: Any, trial: Trial, k: int) -> dict[str, Any]:
+    counts = regime._summaries[k].table["recommended"]
+    compared = _differences(regime, trial, k).head(_FEATURES_SHOWN)
+    groups = pd.DataFrame.from_dict(
+        {name: _mean_and_sd(row) for name, row in compared.iterrows()}, "index"
+    )
+    # The means of a tiny group would give its patients away.
+    groups = groups.loc[:, groups.columns.isin(counts.index[counts >= _SMALLEST_GROUP])]
+    return {
+        "treatment": trial.stages[k].treatment,
+        "shares": [(arm, count, count / counts.sum()) for arm, count in counts.items()],
+        "rule": regime._describe(k),
+        "groups": groups if groups.shape[1] > 1 else None,
+    }
+
+
+def _mean_and_sd(row: pd.Series) -> dict[Any, str]:
+    like = max(row["mean"].abs().max(), 1)
+    return {
+        arm: figure(mean, like) + ("" if pd.isna(sd) else f" ({figure(sd, like)})")
+        for (arm, mean), sd in zip(row["mean"].items(), row["sd"], strict=True)
+    }
+
+
+def _differences(regime: Any, trial: Trial, k: int) -> pd.DataFrame:
+    """The treated patients' features by recommended arm, those that differ most first."""
+    timeline = trial._timelines[k]
+    table = trial._frame.iloc[timeline.rows[timeline.arm >= 0]]
+    patients = regime._histories[k].read(table, report=False)
+    compared = compare_groups(patients.features, pd.Series(regime._rules[k].decide(patients)[1]))
+    labels = dict(enumerate(timeline.arms))
+    return compared.sort_values(("p", "")).rename(columns=labels, level=1)
+
+
+def _flow(trial: Trial) -> pd.DataFrame:
+    flow = trial.flow()
+    flow = flow.loc[:, flow.any() | flow.columns.isin(["events", "censored"])]
+    names = [f"stage {k}: {arm}" if len(trial.stages) > 1 else arm for k, arm in flow.index]
+    return flow.set_axis(names).rename(columns=lambda name: name.replace("_", " "))
+
+
+def _plots(regime: Any, trial: Trial, evaluation: Evaluation) -> list[tuple[str, str]]:
+    """Each plot's caption and picture."""
+    plots: dict[str, Callable[..., Any]] = {
+        "What each strategy would give, judged on held-out patients.": partial(
+            plot_values, evaluation
+        ),
+        "Survival as observed on each first treatment.": partial(plot_survival, trial),
+    }
+    n_stages, models = len(trial.stages), getattr(regime, "models_", None)
+    for stage in range(1, n_stages + 1) if hasattr(regime, "q_values") else []:
+        own = {
+            "The predicted outcome on each arm.": partial(plot_q_values, regime, trial),
+            "Predicted gains, which overstate real ones.": partial(plot_gains, regime, trial),
+        }
+        names = {n: v.name for v in regime._histories[stage - 1].variables for n in v.feature_names}
+        listed = trial._covariates(stage - 1)
+        telling = [
+            names[n] for n in _differences(regime, trial, stage - 1).index if names[n] in listed
+        ]
+        if telling and telling[0] not in trial.stages[stage - 1].arms_depend_on:
+            own["The covariate that most sets the groups apart."] = partial(
+                plot_partial_effect, regime, trial, telling[0]
+            )
+        model = next(iter(models[stage].values())) if models else None
+        if names and hasattr(model, "feature_importances_"):
+            own["What predicts the outcome on each arm."] = partial(plot_importance, regime)
+        if len(getattr(model, "changes_", ())):
+            own["How the Buckley-James fits came to rest."] = partial(plot_convergence, regime)
+        prefix = f"Stage {stage}. " * (n_stages > 1)
+        plots |= {prefix + caption: partial(plot, stage=stage) for caption, plot in own.items()}
+    heights = [max(3.0, 0.33 * len(evaluation.table))] + [3.0] * (len(plots) - 1)
+    return [
+        (text, _picture(plot, h)) for (text, plot), h in zip(plots.items(), heights, strict=True)
+    ]
+
+
+def _picture(plot: Callable[..., Any], height: float) -> str:
+    import matplotlib
+
+    # The browser sets the text, so that it has every script's letters.
+    options: Any = {"svg.fonttype": "none", "svg.hashsalt": "bjq_py", "font.size": 9}
+    with matplotlib.rc_context(options), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        drawing, (ax,) = new_figure(size=(4.6, height))
+        plot(ax=ax)
+        drawing.savefig(stream := io.BytesIO(), format="svg", metadata={"Date": None})
+    # XML has no way to write these control characters.
+    svg = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b"", stream.getvalue())
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"

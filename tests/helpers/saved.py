@@ -1,0 +1,75 @@
+"""One regime of every kind. Run as a script, it saves those that tests/io/saved lacks.
+
+A saved file is never written again: it stands for the files that users have.
+"""
+
+from pathlib import Path
+
+import pandas as pd
+
+from bjq_py import (
+    BuckleyJames,
+    ContrastLearner,
+    GeometricMean,
+    Incidence,
+    OutcomeWeightedLearner,
+    QLearner,
+    QualityAdjusted,
+    RestrictedMean,
+    Stage,
+    SurvivalAt,
+    SurvivalForest,
+    Trial,
+    WeightedQLearner,
+    save_regime,
+)
+from bjq_py.compat import Bujar
+
+FOLDER = Path(__file__).parents[1] / "io" / "saved"
+PATIENTS = pd.read_csv(Path(__file__).parents[2] / "data" / "remission.csv").assign(
+    band=lambda frame: pd.cut(frame["age"], [0, 55, 70, 99]),
+    wbc=lambda frame: frame["wbc"].mask(frame.index % 20 == 0),
+)
+STAGES = [
+    Stage("induction", ["age", "wbc", "band"]),
+    Stage("maintenance", ["marker"], start="response_month"),
+]
+WEIGHTS = [{"intensive": 0.7, "standard": 0.9}, {"chemotherapy": 0.8, "targeted": 1}]
+LEARNERS = {
+    "q_linear": QLearner("linear", objective=GeometricMean()),
+    "q_twin_pooled": QLearner("twin", objective=SurvivalAt(12), pooled=True),
+    "q_tree": QLearner(BuckleyJames("tree", n_steps=10), objective=RestrictedMean(24)),
+    "q_spline": QLearner("spline", objective=QualityAdjusted(24, WEIGHTS)),
+    "q_cox": QLearner("cox"),
+    "q_forest": QLearner(SurvivalForest(n_trees=2)),
+    "q_bujar": QLearner(Bujar(tuning=False)),
+    "contrast": ContrastLearner(objective=Incidence(12)),
+    "outcome_weighted_linear": OutcomeWeightedLearner(),
+    "outcome_weighted_gaussian": OutcomeWeightedLearner(kernel="gaussian"),
+    "weighted_q": WeightedQLearner(objective=QualityAdjusted(24, WEIGHTS)),
+}
+
+
+def fitted(name):
+    stages = STAGES[:1] if name.startswith("outcome") else STAGES
+    return (
+        LEARNERS[name]
+        .set_params(random_state=0)
+        .fit(Trial(PATIENTS, "months", "died", stages=stages))
+    )
+
+
+def answers(regime):
+    tables = []
+    for stage in regime.n_patients_:
+        tables.append(regime.recommend(PATIENTS[:41], stage).rename(f"arm {stage}"))
+        if hasattr(regime, "q_values"):
+            tables.append(regime.q_values(PATIENTS[:41], stage).rename_axis(columns=None))
+    return pd.concat(tables, axis=1)
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    for name in (name for name in LEARNERS if not (FOLDER / f"{name}.bjq").exists()):
+        save_regime(regime := fitted(name), FOLDER / f"{name}.bjq")
+        answers(regime).to_csv(FOLDER / f"{name}.csv", index=False)

@@ -1,0 +1,109 @@
+import base64
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from lifelines import KaplanMeierFitter
+from numpy.testing import assert_allclose
+
+from bjq_py import ContrastLearner, QLearner, RestrictedMean, evaluate, report
+from bjq_py.report.style import new_figure
+
+from helpers.samples import one_stage, one_stage_frame
+
+FRAME = one_stage_frame(400)
+TRIAL, LEARNER = one_stage(FRAME), QLearner(objective=RestrictedMean(12))
+RESULT, REGIME = evaluate(LEARNER, TRIAL, random_state=0), LEARNER.fit(TRIAL)
+
+
+@pytest.fixture
+def ax():
+    return new_figure()[1][0]
+
+
+def test_values(ax):
+    assert report.plot_values(RESULT, ax=ax) is ax
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(RESULT.table.index)
+    assert_allclose([line.get_xdata() for line in ax.lines[:-1:2]], RESULT.table[["low", "high"]])
+
+
+def test_q_values(ax):
+    report.plot_q_values(REGIME, TRIAL, ax=ax)
+    assert_allclose(
+        [line.get_xdata()[0] for line in ax.lines[2::3]], REGIME.q_values(TRIAL).median()
+    )
+
+
+def test_gains_are_over_the_arm_that_is_best_on_average(ax):
+    q_values = REGIME.q_values(TRIAL)
+    report.plot_gains(REGIME, TRIAL, ax=ax)
+    others = (q_values.idxmax(axis=1) != q_values.mean().idxmax()).sum()
+    assert sum(bar.get_height() for bar in ax.patches) == others
+
+
+def test_survival_is_kaplan_meier_and_imputed_curves_lie_above(ax):
+    report.plot_survival(TRIAL, "linear", ax=ax)
+    arm = FRAME[FRAME["arm"] == "A"]
+    (time, survival), imputed = ax.lines[0].get_data(), ax.lines[1].get_data()
+    assert_allclose(
+        survival, KaplanMeierFitter().fit(arm["time"], arm["event"]).predict(time), atol=1e-12
+    )
+    assert np.interp(5, *imputed) >= np.interp(5, time, survival) - 0.01
+
+
+def test_partial_effects_cross_where_the_truth_does(ax):
+    first, second = report.plot_partial_effect(REGIME, TRIAL, "x", ax=ax).lines
+    assert np.interp(0, second.get_ydata() - first.get_ydata(), first.get_xdata()) == pytest.approx(
+        0, abs=0.2
+    )
+    ticks = report.plot_partial_effect(
+        REGIME, TRIAL, "site", ax=new_figure()[1][0]
+    ).get_xticklabels()
+    assert [label.get_text() for label in ticks] == ["north", "south", "west"]
+    with pytest.raises(ValueError, match="no covariate 'sites'. Did you mean 'site'"):
+        report.plot_partial_effect(REGIME, TRIAL, "sites", ax=ax)
+
+
+def test_importance_and_convergence(ax):
+    model = REGIME.models_[1]["B"]
+    assert report.plot_importance(model, ax=ax).get_yticklabels()[0].get_text() == "x"
+    assert_allclose(report.plot_convergence(REGIME, ax=ax).lines[1].get_ydata(), model.changes_)
+    with pytest.raises(ValueError, match="with changes_"):
+        report.plot_convergence(QLearner("cox").fit(TRIAL), ax=ax)
+    with pytest.raises(ValueError, match="ContrastLearner has no Q-values"):
+        report.plot_q_values(ContrastLearner().fit(TRIAL), TRIAL, ax=ax)
+
+
+def test_the_page_is_whole_and_keeps_users_text_as_text(tmp_path):
+    labels = {"A": "<script>alert(1)</script>", "B": r"_$\frac$ 剂"}
+    frame = FRAME.assign(arm=FRAME["arm"].map(labels)).rename(columns={"x": "$x_$ {{7*7}}"})
+    trial = one_stage(frame, ["$x_$ {{7*7}}", "site"])
+    learner = QLearner(objective=RestrictedMean(12))
+    result = evaluate(learner, trial, random_state=0)
+    report.write_report(tmp_path / "r.html", learner.fit(trial), trial, result, notes=["<b>note"])
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert not re.search("<script|<b>|https?:|url\\(", page)
+    assert "&lt;script&gt;alert(1)" in page
+    order = [
+        "did better than any one",
+        "Who gets what",
+        "Plots",
+        "Patient flow",
+        "&lt;b&gt;note",
+        "bjq_py 0",
+    ]
+    assert sorted(order, key=page.index) == order
+    assert "not clinical advice" in page
+    pictures = [
+        ElementTree.fromstring(base64.b64decode(p)) for p in re.findall('base64,([^"]+)', page)
+    ]
+    assert len(pictures) == 7
+    drawn = "".join("".join(picture.itertext()) for picture in pictures)
+    assert labels["B"] in drawn
+    assert "$x_$ {{7*7}}" in drawn
+
+
+def test_a_report_on_another_trial_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="fitted on this trial"):
+        report.write_report(tmp_path / "r.html", REGIME, one_stage(one_stage_frame(400, 1)), RESULT)
