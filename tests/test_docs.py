@@ -25,9 +25,11 @@ def run(example):
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.ImputationWarning")
-def test_page(page, monkeypatch):
+def test_page(page, monkeypatch, request):
     monkeypatch.chdir(ROOT)
     text = page.read_text()
+    if "calgb8923_trial()\n" in text:
+        request.getfixturevalue("trial_files")
     assert "```python" not in text, "write examples as pycon blocks, so that they are run"
     # A closing fence ends the expected output, as a blank line would.
     parsed = doctest.DocTestParser().get_doctest(

@@ -1,5 +1,6 @@
 """Turn the user's columns into arrays, or say what is wrong with them."""
 
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bjq_py._arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import did_you_mean, listing, rows, show
+from bjq_py.checks.messages import did_you_mean, listing, rows, show, warn
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
@@ -156,3 +157,13 @@ def as_causes(column: pd.Series, causes: Sequence[int]) -> Ints:
     other = f"holds {listing(column[codes < 0].unique())}, which is neither 0 nor in causes,"
     refuse(column, codes < 0, other, "List every cause, and write 0 for censored.")
     return np.array([0, *causes])[codes]
+
+
+def warn_if_alike(name: Hashable, levels: Sequence[Any]) -> None:
+    """Warn of labels that differ only as a slip of typing would make them."""
+    spellings: dict[str, list[str]] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        key = "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        spellings.setdefault(key, []).append(level)
+    for alike in (each for each in spellings.values() if len(each) > 1):
+        warn(f"Column {show(name)} has {listing(alike)}, which count as different. Is one a slip?")

@@ -13,6 +13,7 @@ import bjq_py
 from bjq_py.checks.columns import as_numbers, refuse
 from bjq_py.checks.messages import listing, located, show
 from bjq_py.checks.settings import check_choice
+from bjq_py.io.delimited import decode
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 
@@ -36,7 +37,7 @@ def read_plan(options: argparse.Namespace) -> Plan:
     plan: Plan = {"seed": 0, "objective": {}, "learner": {}, "evaluation": {}}
     if options.config:
         with located(options.config):
-            plan |= tomllib.loads(Path(options.config).read_text(encoding="utf-8-sig"))
+            plan |= tomllib.loads(decode(Path(options.config).read_bytes(), None))
             _check_keys(plan, _TYPES)
             for key, value in plan.items():
                 if not isinstance(value, _TYPES[key]):

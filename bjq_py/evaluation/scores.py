@@ -28,6 +28,7 @@ class Nuisances:
     propensity: Any
     censoring: str
     seed: int
+    largest_weight: float = 1 / LEAST_CHANCE
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class FoldStage:
             with located(arm_place(k, label)):
                 weight = censoring_weight(
                     nuisances.censoring, self._rewards, self._features,
-                    own & ~self._tested, own & self._tested, most=1 / LEAST_CHANCE,
+                    own & ~self._tested, own & self._tested, most=nuisances.largest_weight,
                 )  # fmt: skip
             self._weights.append(weight)
             self._follow_up_weight[np.flatnonzero(self.in_time)[own & self._tested]] = weight(

@@ -1,6 +1,7 @@
 """Decide what a column of text holds: numbers, yes and no, or labels."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 def tidy(column: pd.Series) -> pd.Series:
     """Strip text, and mark what stands for missing."""
     codes, values = pd.factorize(column.astype(object))
-    texts = [str(value).strip() for value in values]
+    texts = [unicodedata.normalize("NFC", str(value).strip()) for value in values]
     cleaned = np.array(
         [*(None if text in _MISSING else text for text in texts), None], dtype=object
     )
@@ -81,9 +82,14 @@ def typed(column: pd.Series, decimal: str | None, padded_is_number: bool = False
     return pd.Series(values.astype(int) if whole else values, column.index, name=column.name)
 
 
-def choose_decimal(name: int, marks: dict[int, set[str]], usual: str | None) -> str | None:
-    """A column's decimal mark: by its own cells, else by the other columns', else the usual one."""
-    for evidence in (marks[name], set().union(*marks.values())):
+def choose_decimal(column: pd.Series, of_file: set[str], delimiter: str | None) -> str | None:
+    """A column's decimal mark, or None if nothing shows it. Only a text file has a delimiter."""
+    texts = "".join(column.dropna().unique())
+    # Outside text files a point may be that of a real number, whatever the other cells are.
+    if delimiter is None and "." in texts:
+        return None if "," in texts else "."
+    own = decimal_marks(column)
+    for evidence in (own, of_file):
         if len(evidence) == 1:
             return next(iter(evidence))
-    return "." if marks[name] else usual
+    return "." if own or not ("," in texts or delimiter == ";") else None

@@ -43,7 +43,8 @@ def decode(data: bytes, encoding: str | None) -> str:
         raise ValueError(f"There is no encoding {show(encoding)}. One is 'cp1252'.") from error
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        if encoding or b"\0" in data or re.search(b"[\x81\x8d\x8f\x90\x9d]", data):
+        partly_utf8 = not data.decode("utf-8", "ignore").isascii()
+        if encoding or partly_utf8 or re.search(b"[\0\x81\x8d\x8f\x90\x9d]", data):
             raise ValueError(
                 f"Line {line} is not {encoding or 'UTF-8'} text. Name the file's encoding."
             ) from None

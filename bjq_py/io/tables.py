@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import os
+import unicodedata
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
@@ -71,7 +72,7 @@ def read_table(
     with located(file.name):
         if file.stat().st_size > _MOST_BYTES:
             raise ValueError("The file is above the limit of 1 GB. Keep only the columns you need.")
-        table, delimiter = _read(file, sheet, encoding, delimiter)
+        table, delimiter = _read(file, sheet, encoding, delimiter, as_names(columns))
         table = _named(table)
         texts = {
             j: cells.tidy(column)
@@ -79,8 +80,7 @@ def read_table(
             if pd.api.types.infer_dtype(column) == "string"
         }
         # Only text files follow a locale. Columns that are not asked for may show it too.
-        decimal = decimal or (None if delimiter else ".")
-        marks = {} if decimal else {j: cells.decimal_marks(text) for j, text in texts.items()}
+        of_file = set().union(*map(cells.decimal_marks, texts.values() if delimiter else []))
         result = {}
         for name, j in _select(table, columns, as_names(optional)).items():
             if j not in texts:
@@ -88,13 +88,17 @@ def read_table(
             elif name in as_names(labels):
                 result[name] = cells.as_labels(texts[j])
             else:
-                mark = decimal or cells.choose_decimal(j, marks, None if delimiter == ";" else ".")
+                mark = decimal or cells.choose_decimal(texts[j], of_file, delimiter)
                 result[name] = cells.typed(texts[j].rename(name), mark, name in as_names(numbers))
         return pd.DataFrame(result, table.index)
 
 
 def _read(
-    file: Path, sheet: str | None, encoding: str | None, delimiter: str | None
+    file: Path,
+    sheet: str | None,
+    encoding: str | None,
+    delimiter: str | None,
+    wanted: Sequence[Hashable],
 ) -> tuple[pd.DataFrame, str | None]:
     """The table, and its delimiter if it is a text file."""
     suffix = file.suffix.lower()
@@ -108,7 +112,9 @@ def _read(
     if suffix in _EXCEL:
         with _parsing(suffix, _EXCEL[suffix]):
             sheets = pd.read_excel(file, None, header=None, dtype=object, keep_default_na=False)
-        grid = _pick({name: grid for name, grid in sheets.items() if grid.size}, sheet)
+        sheets = {name: grid for name, grid in sheets.items() if grid.size}
+        fitting = {name: grid for name, grid in sheets.items() if _has_headings(grid, wanted)}
+        grid = _pick(fitting if fitting and sheet is None else sheets, sheet)
         table = delimited.tabulate(enumerate(grid.astype(str).to_numpy().tolist(), start=1))
         return table.rename_axis("row"), None
     if suffix == ".parquet":
@@ -161,6 +167,17 @@ def _parsing(suffix: str, library: str) -> Iterator[Any]:
         raise ValueError(f"This is not a whole {suffix} file ({error}).") from error
 
 
+def _has_headings(grid: pd.DataFrame, names: Sequence[Hashable]) -> bool:
+    wanted = {_heading(name).casefold() for name in names}
+    return any(
+        wanted <= {_heading(cell).casefold() for cell in row} for row in grid[:20].to_numpy()
+    )
+
+
+def _heading(name: Any) -> str:
+    return unicodedata.normalize("NFC", " ".join(str(name).split()))
+
+
 def _pick(tables: dict[str, pd.DataFrame], sheet: str | None) -> pd.DataFrame:
     if not tables:
         raise ValueError("The file holds no table.")
@@ -173,7 +190,7 @@ def _pick(tables: dict[str, pd.DataFrame], sheet: str | None) -> pd.DataFrame:
 
 def _named(table: pd.DataFrame) -> pd.DataFrame:
     """Call R's row names so, and pass over other columns with neither a name nor a value."""
-    names = [" ".join(str(name).split()) for name in table.columns]
+    names = list(map(_heading, table.columns))
     kept = [j for j, name in enumerate(names) if name or cells.tidy(table.iloc[:, j]).count()]
     fallback = {j: "row_names" if j == kept[0] else f"column {j + 1}" for j in kept}
     return table.iloc[:, kept].set_axis([names[j] or fallback[j] for j in kept], axis=1)
@@ -184,7 +201,7 @@ def _select(
 ) -> dict[Hashable, int]:
     """The position of each column that is wanted."""
     wanted = [*(table.columns if columns is None else as_names(columns)), *optional]
-    spelling = {str(name).strip().casefold(): name for name in wanted if name not in table.columns}
+    spelling = {_heading(name).casefold(): name for name in wanted if name not in table.columns}
     exact = set(wanted)
     names = pd.Index([n if n in exact else spelling.get(n.casefold(), n) for n in table.columns])
     found = [name for name in dict.fromkeys(wanted) if name in names or name not in optional]

@@ -17,6 +17,7 @@ from bjq_py.checks.columns import (
     is_missing,
     refuse,
     require_columns,
+    warn_if_alike,
 )
 from bjq_py.checks.messages import counted, listing, show
 from bjq_py.checks.settings import check_count
@@ -119,6 +120,9 @@ class Trial:
             for name in stage.arms_depend_on:
                 remedy = f"It decides which arms a patient can get at stage {k + 1}."
                 refuse(reached[name], is_missing(reached[name]), "is missing", remedy)
+
+        for variable in self._described.values():
+            warn_if_alike(variable.name, variable.levels or ())
 
     @classmethod
     def from_durations(

@@ -51,6 +51,7 @@ SAVED = {
     "a padded title row": "Trial 12;;;;\n" + EUROPEAN,
     "blank rows": "\n" + CLEAN.replace("\n008", "\n,,,,\n\n008") + "\n  \n",
     "stray spaces": CLEAN.replace(",", " , ").replace("Café", "Café\u00a0"),
+    "decomposed accents": CLEAN.replace("\u00e9", "e\u0301"),
     "header case": CLEAN.replace(HEADER, HEADER.upper()),
     "NA": CLEAN.replace("B,\n", "B,NA\n"),
     "a full stop": CLEAN.replace("B,\n", "B,.\n"),
@@ -96,6 +97,8 @@ def test_labels_stay_as_typed(read):
         (CLEAN.replace("Café", "A,B"), "Line 2 has 6 fields"),
         (CLEAN.replace("Café", '"Café'), "Line 2 has 4 fields"),
         (CLEAN.replace("bmi", "time"), "More than one column is named 'time'"),
+        ('a,b\n1,"4,381"\n', "'b' has '4,381'.* Name the decimal mark"),
+        (CLEAN.encode() + b"010,1,1,\xe9,1\n", "Line 5 is not UTF-8 text"),
         (HEADER, "a header row and at least one row"),
         (b"", "a header row and at least one row"),
         (bytes(range(256)) * 4, "Name the file's encoding"),
@@ -126,6 +129,7 @@ def test_workbooks(tmp_path):
         pd.DataFrame({"note": ["none"]}).to_excel(book, sheet_name="notes")
     with pytest.raises(ValueError, match="holds the tables 'data' and 'notes'. Name one"):
         read_table(path)
+    check(read_table(path, list(EXPECTED)))
     found = read_table(path, sheet="data")
     check(found)
     assert list(found.index) == [4, 5, 6]

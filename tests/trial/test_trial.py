@@ -124,6 +124,17 @@ def test_unusable_covariates(column, message):
         one_stage(ONE.assign(z=column))
 
 
+def test_labels_that_look_like_slips_warn():
+    with pytest.warns(UserWarning, match="'site' has 'West.' and 'west', which count as different"):
+        one_stage(changed(ONE, 3, site="West."))
+
+
+def test_too_many_levels_are_refused():
+    frame = pd.concat([ONE] * 5, ignore_index=True)
+    with pytest.raises(ValueError, match="1200 levels, and the limit is 1000"):
+        one_stage(frame.assign(site=pd.Categorical(frame.index)))
+
+
 def test_the_users_frame_is_never_changed_or_shared():
     frame = TWO.copy()
     trial = two_stage(frame)
