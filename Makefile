@@ -15,7 +15,7 @@ demo: $(INSTALLED)
 	@$(BIN)/bjq demo --out demo
 
 test: $(INSTALLED)-dev r
-	$(BIN)/pytest $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(INSTALLED)-dev
 	$(BIN)/ruff check .

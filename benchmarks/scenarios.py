@@ -63,7 +63,11 @@ OWN = {
 
 
 def weighted(number, seed):
-    return Scenario(number).trial(200, seed), GeometricMean(), partial(Scenario(number).regret, seed=seed)
+    return (
+        Scenario(number).trial(200, seed),
+        GeometricMean(),
+        partial(Scenario(number).regret, seed=seed),
+    )
 
 
 def boosting(n_stages, seed):
@@ -71,7 +75,9 @@ def boosting(n_stages, seed):
 
     def all_right(regime):
         stages = range(1, n_stages + 1)
-        arms = pd.concat([regime.recommend(simulated.trial, k) - simulated.best_arm(k) for k in stages], axis=1)
+        arms = pd.concat(
+            [regime.recommend(simulated.trial, k) - simulated.best_arm(k) for k in stages], axis=1
+        )
         return (arms.dropna() == 0).all(axis=1).mean()
 
     return simulated.trial, GeometricMean(), all_right
@@ -79,7 +85,11 @@ def boosting(n_stages, seed):
 
 def contrast(seed):
     design = TwoStages()
-    return design.trial(500, 0.15, seed), design.objective, lambda r: design.judge(r, seed)["both right"]
+    return (
+        design.trial(500, 0.15, seed),
+        design.objective,
+        lambda r: design.judge(r, seed)["both right"],
+    )
 
 
 def own(design, seed):

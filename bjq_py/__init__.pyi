@@ -17,6 +17,8 @@ from .learners.weighted_q import WeightedQLearner as WeightedQLearner
 from .models.buckley_james import BuckleyJames as BuckleyJames
 from .models.cox import Cox as Cox
 from .models.forest import SurvivalForest as SurvivalForest
+from .selection.auto import AutoLearner as AutoLearner
+from .selection.policy_tree import PolicyTree as PolicyTree
 from .studies.catalogue import reproduce as reproduce
 from .trial.objectives import GeometricMean as GeometricMean
 from .trial.objectives import Incidence as Incidence

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from bjq_py.checks.messages import collecting, located
+from bjq_py.checks.messages import collecting, located, warn
 from bjq_py.cli.plan import FILE_OPTIONS, Plan, make_learner, read_plan, read_trial
 from bjq_py.evaluation.result import Evaluation
 from bjq_py.evaluation.value import evaluate
@@ -18,6 +18,7 @@ from bjq_py.io.atomic import replacing
 from bjq_py.io.export import recommendations_csv
 from bjq_py.io.saving import save_regime
 from bjq_py.report import write_report
+from bjq_py.selection.policy_tree import PolicyTree
 from bjq_py.trial.trial import Trial
 
 _OUTPUTS = ("report.html", "recommendations.csv", "regime.bjq")
@@ -38,8 +39,10 @@ def run(options: argparse.Namespace) -> int:
     with _step("Learning the regime from all the patients", notes):
         regime = learner.fit(trial)
     if options.out:
+        with _step("Learning a small tree to compare it with", notes):
+            simple = _simple_rule(regime, trial, result, settings, options.jobs)
         with _step(f"Writing {', '.join(_OUTPUTS)} in {options.out}", notes):
-            _write(options, plan, trial, regime, result, list(notes))
+            _write(options, plan, trial, regime, result, list(notes), simple)
     if options.json:
         print(json.dumps(_as_json(trial, result), indent=2, default=str))
     else:
@@ -59,6 +62,32 @@ def _step(message: str, notes: dict[str, None]) -> Iterator[None]:
             print(f"Warning: {warning}", file=sys.stderr)
 
 
+def _simple_rule(
+    regime: Any, trial: Trial, result: Evaluation, settings: dict[str, Any], n_jobs: int | None
+) -> dict[str, Any]:
+    """The report's arguments for a tree that is judged on the same folds, if one can be learned."""
+    if isinstance(regime, PolicyTree):
+        return {}
+    seed, propensity = (
+        result.settings["random_state"],
+        settings.get("propensity", getattr(regime, "propensity", None)),
+    )
+    tree = PolicyTree(
+        objective=result.objective,
+        propensity=propensity,
+        censoring=result.settings["censoring"],
+        random_state=seed,
+    )
+    try:
+        # What is amiss with the data was said of the regime.
+        with located(ignore=(DataWarning,)):
+            own = evaluate(tree, trial, random_state=seed, n_jobs=n_jobs, **settings)
+            return {"tree": tree.fit(trial), "tree_evaluation": own}
+    except ValueError as error:
+        warn(f"The report has no small tree. {error}")
+        return {}
+
+
 def _check_folder(folder: Path, data: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--out must name a folder, and {folder} is a file.")
@@ -73,6 +102,7 @@ def _write(
     regime: Any,
     result: Evaluation,
     notes: list[str],
+    simple: dict[str, Any],
 ) -> None:
     folder, data, frame = Path(options.out), Path(options.file).expanduser(), trial.frame
     with data.open("rb") as stream:
@@ -88,7 +118,7 @@ def _write(
         report, table, saved = (stack.enter_context(replacing(folder / name)) for name in _OUTPUTS)
         save_regime(regime, saved)
         table.write_text(recommendations_csv(regime, frame, stages, ids), "utf-8", newline="")
-        write_report(report, regime, trial, result, notes=notes, settings=settings)
+        write_report(report, regime, trial, result, notes=notes, settings=settings, **simple)
 
 
 def _as_json(trial: Trial, result: Evaluation) -> dict[str, Any]:

@@ -62,7 +62,7 @@ def _analyze(parser: Any) -> None:
     add(
         "--model",
         metavar="NAME",
-        help="componentwise (default), linear, twin, tree, spline, cox or forest",
+        help="auto (default), componentwise, linear, twin, tree, spline, cox or forest",
     )
     add("--config", metavar="TOML", help="for several stages, other learners and other objectives")
     add("--seed", type=int, metavar="N", help="default: 0")

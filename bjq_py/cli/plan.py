@@ -7,13 +7,12 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import bjq_py
 from bjq_py.checks.columns import as_numbers, refuse
 from bjq_py.checks.messages import listing, located, show
 from bjq_py.checks.settings import check_choice
 from bjq_py.io.delimited import decode
+from bjq_py.learners.propensity import LOGISTIC
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 
@@ -28,7 +27,14 @@ _TYPES: dict[str, Any] = {
     "seed": int,
 }
 _OBJECTIVES = ["RestrictedMean", "SurvivalAt", "GeometricMean", "Incidence", "QualityAdjusted"]
-_LEARNERS = ["QLearner", "ContrastLearner", "OutcomeWeightedLearner", "WeightedQLearner"]
+_LEARNERS = [
+    "AutoLearner",
+    "PolicyTree",
+    "QLearner",
+    "ContrastLearner",
+    "OutcomeWeightedLearner",
+    "WeightedQLearner",
+]
 _EVALUATION = ["folds", "propensity", "censoring", "outcome_model", "confidence"]
 
 
@@ -49,6 +55,10 @@ def read_plan(options: argparse.Namespace) -> Plan:
         plan["objective"]["time" if timed else "horizon"] = options.horizon
     if options.model is not None:
         plan["learner"]["model"] = options.model
+    if plan["learner"].get("model") == "auto":
+        del plan["learner"]["model"]
+    elif "model" in plan["learner"]:
+        plan["learner"].setdefault("name", "QLearner")
 
     if "time" not in plan or ("event" in plan) == ("censored" in plan):
         raise ValueError("Give --time, and either --event or --censored.")
@@ -62,13 +72,13 @@ def read_plan(options: argparse.Namespace) -> Plan:
             "Give --treatment and --covariates, or else [[stages]] in a --config file."
         )
     with located("stages"):
-        plan["stages"] = [_build(Stage, each) for each in plan.get("stages", [one_stage])]
+        plan["stages"] = [_stage(each) for each in plan.get("stages", [one_stage])]
     return plan
 
 
 def read_trial(path: str, plan: Plan) -> Trial:
     """Read the columns that the plan names."""
-    stages, event = plan["stages"], plan.get("event") or plan["censored"]
+    stages, event = plan["stages"], plan["event" if "event" in plan else "censored"]
     covariates = [name for s in stages for name in (*s.covariates, *s.arms_depend_on)]
     categorical, starts = plan.get("categorical", []), [s.start for s in stages if s.start]
     if stray := [name for name in categorical if name not in covariates]:
@@ -102,17 +112,29 @@ def make_learner(plan: Plan, trial: Trial) -> tuple[Any, dict[str, Any]]:
     objective, learner, evaluation = (
         dict(plan[key]) for key in ("objective", "learner", "evaluation")
     )
-    if isinstance(objective.get("utilities"), list):
+    if "utilities" in objective:
         objective["utilities"] = _by_arm(objective["utilities"], trial)
     for options in (learner, evaluation):
         if "propensity" in options:
-            options["propensity"] = _propensity(options["propensity"], trial)
-    if "propensity" in learner:
-        evaluation.setdefault("propensity", learner["propensity"])
+            options["propensity"] = _by_arm(options["propensity"], trial)
     with located("objective"):
         chosen = _named(objective, _OBJECTIVES) if objective else None
     with located("learner"):
-        return _named(learner, _LEARNERS, objective=chosen, random_state=plan["seed"]), evaluation
+        made = _named(learner, _LEARNERS, objective=chosen, random_state=plan["seed"])
+    # A learner goes by the evaluation's weights, unless it is given its own.
+    shared = (
+        evaluation.keys() & made.get_params().keys() & {"propensity", "censoring"}
+    ) - learner.keys()
+    made.set_params(**{key: evaluation[key] for key in shared})
+    return made, evaluation
+
+
+def _stage(options: Any) -> Stage:
+    for key, value in options.items() if isinstance(options, dict) else []:
+        several = isinstance(value, list) and key in ("covariates", "arms_depend_on")
+        if not all(isinstance(name, str) for name in (value if several else [value])):
+            raise ValueError(f"{key} must name {'columns' if several else 'a column'}: {value!r}.")
+    return _build(Stage, options)
 
 
 def _named(options: dict[str, Any], names: list[str], **fixed: Any) -> Any:
@@ -140,25 +162,15 @@ def _as_in(values: Any, text: Any) -> Any:
     return next((v for v in values if str(text) in (str(v), show(v))), text)
 
 
-def _by_arm(tables: list[Any], trial: Trial) -> list[Any]:
-    arms = pd.unique(pd.Series([a for k in range(len(trial.stages)) for a in trial.arms(k + 1)]))
-    return [
-        {_as_in(arms, key): value for key, value in each.items()}
-        if isinstance(each, dict)
-        else each
-        for each in tables
-    ]
-
-
-def _propensity(given: Any, trial: Trial) -> Any:
-    if given == "logistic":
-        from sklearn.linear_model import LogisticRegression
-
-        return LogisticRegression(max_iter=1000)
-    return _by_arm(given, trial) if isinstance(given, list) else _by_arm([given], trial)[0]
+def _by_arm(given: Any, trial: Trial) -> Any:
+    """Turn the keys of a table, or of each table in a list, into arm labels."""
+    if isinstance(given, list):
+        return [_by_arm(each, trial) for each in given]
+    arms = [arm for k in range(len(trial.stages)) for arm in trial.arms(k + 1)]
+    return {_as_in(arms, key): v for key, v in given.items()} if isinstance(given, dict) else given
 
 
 def _chance_columns(plan: Plan) -> list[str]:
     given = [plan[part].get("propensity") for part in ("learner", "evaluation")]
     each = [one for entry in given for one in (entry if isinstance(entry, list) else [entry])]
-    return [name for name in each if isinstance(name, str) and name != "logistic"]
+    return [name for name in each if isinstance(name, str) and name != LOGISTIC]

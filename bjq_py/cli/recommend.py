@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bjq_py.checks.messages import collecting, show
+from bjq_py.checks.messages import collecting, listing, show, warn
 from bjq_py.cli.plan import FILE_OPTIONS
 from bjq_py.io.atomic import replacing
 from bjq_py.io.export import recommendations_csv
@@ -23,7 +23,10 @@ def run(options: argparse.Namespace) -> int:
     ]:
         raise ValueError("--out names one of the input files. Choose another.")
     regime = load_regime(options.regime)
-    histories, first = regime._histories, stage_position(options.stage or 1, len(regime._histories))
+    histories, first = (
+        regime._histories,
+        stage_position(1 if options.stage is None else options.stage, len(regime._histories)),
+    )
     variables = {v.name: v for history in histories for v in history.variables}
     ids = [options.id] if options.id else []
     with collecting() as collected:
@@ -33,6 +36,14 @@ def run(options: argparse.Namespace) -> int:
             labels=[*(name for name, v in variables.items() if v.levels), *ids],
             numbers=list(variables), **{key: getattr(options, key) for key in FILE_OPTIONS},
         )  # fmt: skip
+        skipped = pd.RangeIndex(*patients.index[[0, -1]] if len(patients) else [0]).difference(
+            patients.index
+        )
+        if len(skipped) and not ids:
+            warn(
+                f"No patient begins on {patients.index.name} {listing(skipped)}, so that is not "
+                "counted in the output's rows. Use --id to match patients."
+            )
         typed = patients.apply(lambda column: _as_levels(column, variables.get(column.name)))
         # With no --stage, every stage that the file has the start times of.
         later = [k + 1 for k, history in enumerate(histories) if history.start in patients.columns]

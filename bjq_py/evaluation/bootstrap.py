@@ -123,7 +123,7 @@ class Bootstrap:
 def bootstrap(
     learner: Any,
     trial: Trial,
-    patients: pd.DataFrame | None = None,
+    patients: pd.DataFrame | Trial | None = None,
     *,
     stage: int = 1,
     n_resamples: int = 500,
@@ -142,7 +142,7 @@ def bootstrap(
     ----------
     learner : learner
     trial : Trial
-    patients : DataFrame, optional
+    patients : DataFrame or Trial, optional
         Whose contrasts and recommendations to follow. By default, the trial's own patients.
     stage : int, default=1
     n_resamples : int, default=500
@@ -165,7 +165,9 @@ def bootstrap(
         raise ValueError(f"bootstrap takes a learner, such as QLearner(), not {learner!r}.")
     seed, k = draw_seed(random_state), stage_position(stage, len(trial.stages))
     learner = for_parts(learner, settle_objective(learner.objective, trial), seed)
-    regime, table = clone(learner).fit(trial), trial._frame if patients is None else patients
+    followed = trial if patients is None else patients
+    table = followed._frame if isinstance(followed, Trial) else followed
+    regime = clone(learner).fit(trial)
     whole = _read_fit(regime, table, k)
 
     size = resample_size(m, len(trial), partial(_later_leads, regime, trial, k, seed + 1, n_jobs))
@@ -179,7 +181,10 @@ def bootstrap(
 def interval_table(values: Floats, confidence: float, index: pd.Index) -> pd.DataFrame:
     """Percentile intervals from the whole trial's values (row 0) and each resample's."""
     resampled = pd.DataFrame(values[1:], columns=index)
-    low, high = resampled.quantile([(1 - confidence) / 2, (1 + confidence) / 2]).to_numpy()
+    # The (B + 1) p-th of B values, as in R's boot.ci. The usual (B - 1) p-th covers too little.
+    n = len(resampled)
+    tail = max(((n + 1) * (1 - confidence) / 2 - 1) / max(n - 1, 1), 0)
+    low, high = resampled.quantile([tail, 1 - tail]).to_numpy()
     columns = {
         "estimate": values[0],
         "std_error": resampled.std().to_numpy(),

@@ -1,6 +1,6 @@
 """Rules of any form, as each stage's choice of arm for every patient who reached it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import islice, product
 from typing import Any
 
@@ -20,6 +20,8 @@ _MOST_STRATEGIES = 256
 def read_policy(rule: Any, trial: Trial) -> Policy:
     """Apply a regime, or an arm or a function of the frame, or a list of one of those per stage."""
     n_stages = len(trial.stages)
+    if isinstance(rule, Mapping | set):
+        raise ValueError("A fixed rule is an arm, a function of the frame, or a list of those.")
     if not hasattr(rule, "recommend"):
         rule = list(rule) if isinstance(rule, list | tuple) else [rule]
         if len(rule) != n_stages:

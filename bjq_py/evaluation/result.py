@@ -63,6 +63,7 @@ class Evaluation:
     recommendations: pd.DataFrame
     objective: Objective
     confidence: float
+    _influence: pd.Series
     settings: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -98,6 +99,12 @@ class Evaluation:
             f"{finding} the best fixed choice ({self.best_fixed}): the {gain} in "
             f"{self.objective} is {self._with_interval(self.gain, low, high)}."
         )
+
+    def _lead_over(self, other: "Evaluation") -> str:
+        """How much better this regime is than another on the same patients, in words."""
+        lead = (self.value - other.value) * np.sign(self.objective._q_slope(0))
+        margin = ndtri((1 + self.confidence) / 2) * (self._influence - other._influence).std()
+        return self._with_interval(lead, lead - margin, lead + margin)
 
     def _with_interval(self, estimate: float, low: float, high: float) -> str:
         estimate_, low_, high_ = map(self._figure, (estimate, low, high))
@@ -173,7 +180,7 @@ def summarise(
     _warn_if_poor(table["effective_n"], smallest_chances)
     return Evaluation(
         table, gains.idxmin(), float(gains.min()), (float(low), float(high)), smallest_chances,
-        recommendations.rename_axis(columns="stage"), objective, confidence,
+        recommendations.rename_axis(columns="stage"), objective, confidence, influence[REGIME],
     )  # fmt: skip
 
 

@@ -1,6 +1,7 @@
 """Doubly robust scores of held-out patients (docs/methods.md, equation 11)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from bjq_py.checks.messages import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.learners.arm_models import ArmFitter
 from bjq_py.learners.follow_up import censoring_weight
-from bjq_py.learners.propensity import LEAST_CHANCE, arm_chances
+from bjq_py.learners.propensity import LEAST_CHANCE, arm_chances, treated_chance
 from bjq_py.learners.pseudo_outcomes import Rewards, StageModel
 from bjq_py.models.base import OutcomeModel
 from bjq_py.trial.history import Patients, learn_history
@@ -70,7 +71,7 @@ class FoldStage:
         features = read.features.copy()
         features.iloc[~self.held_out] = learned_from.features.to_numpy()
         self.patients: Patients = replace(read, features=features)
-        self.chances, self._treated_chance = arm_chances(
+        self.chances = arm_chances(
             nuisances.propensity, trial, k, self.patients, ~self.held_out, nuisances.seed
         )
 
@@ -81,14 +82,16 @@ class FoldStage:
             ]
         # After the horizon, neither the arm nor the follow-up matters.
         self.in_time = timeline.start < nuisances.objective._horizon
-        self._rewards = Rewards.total(nuisances.objective, trial, k).take(self.in_time)
+        self._treated_chance = treated_chance(trial, k, ~self.held_out & self.in_time)
+        self._rewards_from = partial(Rewards.total, nuisances.objective, trial, k)
+        rewards = self._rewards_from(0).take(self.in_time)
         self._features, self._tested = features[self.in_time], self.held_out[self.in_time]
         self._weights, self._follow_up_weight = [], np.ones(len(timeline.rows))
         for arm, label in enumerate(timeline.arms):
-            own = self._rewards.stage.arm == arm
+            own = rewards.stage.arm == arm
             with located(arm_place(k, label)):
                 weight = censoring_weight(
-                    nuisances.censoring, self._rewards, self._features,
+                    nuisances.censoring, rewards, self._features,
                     own & ~self._tested, own & self._tested, most=nuisances.largest_weight,
                 )  # fmt: skip
             self._weights.append(weight)
@@ -96,9 +99,10 @@ class FoldStage:
                 np.inf
             )
 
-    def scores(self, later: Onward | None) -> ArmScores:
-        """Score every arm, given what follows this stage."""
-        rewards, stage, X = self._rewards, self._rewards.stage, self._features.to_numpy()
+    def scores(self, later: Onward | None, origin: int = 0) -> ArmScores:
+        """Score every arm from the decision ``origin`` (from 0) on, given what follows."""
+        rewards = self._rewards_from(origin).take(self.in_time)
+        stage, X = rewards.stage, self._features.to_numpy()
         none = np.full(self._n, np.nan)
         later = later or Onward(none, none, none)
         fit_on = ~self._tested & (stage.arm >= 0)

@@ -1,7 +1,6 @@
 """Threshold utility analysis: how the better arm depends on the weights that a patient gives."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
 from typing import Any
@@ -19,6 +18,7 @@ from bjq_py.exceptions import DataWarning
 from bjq_py.learners.weighted_q import LinearQ, WeightedQLearner
 from bjq_py.trial.history import Patients, learn_history
 from bjq_py.trial.objectives import Objective
+from bjq_py.trial.stage import as_names
 from bjq_py.trial.trial import Trial, check_trial, stage_position
 
 NEITHER = "neither"
@@ -135,6 +135,8 @@ def _weights(grid: Any) -> Floats:
 
 def _profile(regime: WeightedQLearner, k: int, patient: Any, arms: Any) -> tuple[Floats, list[int]]:
     """The patient's row of the design, and the positions of the two arms."""
+    if not isinstance(patient, pd.DataFrame | pd.Series | Mapping | None):
+        raise ValueError("patient must be a dict, a Series or a one-row DataFrame.")
     table = (
         patient
         if isinstance(patient, pd.DataFrame)
@@ -145,7 +147,7 @@ def _profile(regime: WeightedQLearner, k: int, patient: Any, arms: Any) -> tuple
     if len(table) != 1 or not (read.start < regime.objective_._horizon).any():
         raise ValueError("patient must be one patient, who reaches the stage before the horizon.")
     labels, is_open = regime._arms[k], np.flatnonzero(read.available[0]).tolist()
-    pair = is_open if arms is None else codes_of(pd.Series(list(arms)), labels).tolist()
+    pair = is_open if arms is None else codes_of(pd.Series(as_names(arms)), labels).tolist()
     if len(pair) != 2 or len(set(pair) & set(is_open)) != 2:
         raise ValueError(
             "arms= must name two of those open to this patient: "
@@ -162,9 +164,8 @@ def _refit(
         return regime._learn(
             part, [learn_history(part, k, seed)[1] for k in range(len(patients))], seed
         )
-    taken = []
-    for whole, own, read in zip(trial._timelines, part._timelines, patients, strict=True):
-        rows = np.searchsorted(whole.rows, part._taken[own.rows])
-        features, available = read.features.take(rows), read.available[rows]
-        taken.append(replace(read, features=features, start=own.start, available=available))
+    taken = [
+        read.take(np.searchsorted(whole.rows, part._taken[own.rows]))
+        for whole, own, read in zip(trial._timelines, part._timelines, patients, strict=True)
+    ]
     return regime._learn(part, taken, seed)

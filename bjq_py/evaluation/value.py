@@ -9,6 +9,7 @@ import pandas as pd
 
 from bjq_py._arrays import Floats, Ints
 from bjq_py._parallel import run_tasks
+from bjq_py.checks.columns import require_columns
 from bjq_py.checks.messages import collecting, located, warn
 from bjq_py.checks.settings import check_choice, check_confidence, draw_seed, seeded_clone
 from bjq_py.evaluation.policies import Policy, fixed_strategies, read_policy
@@ -57,10 +58,11 @@ def evaluate(
         By default the learner's own, or else the default restricted mean.
     folds : int, array of shape (n_patients,) or scikit-learn splitter, default=5
         The number of folds, or each patient's fold.
-    propensity : dict, column name, scikit-learn classifier, or list of one per stage, optional
-        The chance of treatment. By default, the sample proportions, which suits a randomized trial.
-        A dict gives each arm's known chance, and a column that of the arm received. For
-        observational data pass a classifier, which is fitted on the standardised history.
+    propensity : dict, column name, "logistic", classifier, or list of one per stage, optional
+        The chance of treatment. By default the learner's own, or else the sample proportions, which
+        suit a randomized trial. A dict gives each arm's known chance, and a column that of the arm
+        received. For observational data pass "logistic" or any scikit-learn classifier, which is
+        fitted on the standardised history. A learner that takes one and has none gets this one.
     censoring : {"kaplan-meier", "cox"}, default="kaplan-meier"
         The model of censoring on each arm of each stage. Cox uses the history, where the arm has at
         least 10 patients censored before the horizon.
@@ -95,9 +97,14 @@ def evaluate(
     seed = draw_seed(random_state)
     objective = _objective(objective, learner_or_rule, trial)
     model = read_outcome_model(outcome_model, seed)
-    nuisances = Nuisances(objective, model, propensity, censoring, seed)
     with collecting() as collected:
-        result = _cross_fit(learner_or_rule, trial, nuisances, folds, confidence, n_jobs)
+        learner = _learner(learner_or_rule, trial, objective, seed)
+        if learner is not None and "propensity" in learner.get_params():
+            propensity = learner.propensity if propensity is None else propensity
+            if learner.propensity is None:
+                learner.set_params(propensity=propensity)
+        nuisances = Nuisances(objective, model, propensity, censoring, seed)
+        result = _cross_fit(learner, learner_or_rule, trial, nuisances, folds, confidence, n_jobs)
     for warning in collected:
         warn(str(warning), type(warning))
     settings = {
@@ -111,7 +118,8 @@ def evaluate(
 
 
 def _cross_fit(
-    learner_or_rule: Any,
+    learner: Any,
+    rule: Any,
     trial: Trial,
     nuisances: Nuisances,
     folds: Any,
@@ -123,11 +131,10 @@ def _cross_fit(
         with located(f"Stage {k + 1}"):
             learn_history(trial, k, seed)
 
-    learner = _learner(learner_or_rule, trial, objective, seed)
     policies = fixed_strategies(trial)
     if learner is None:
         with located(ignore=ABOUT_COVARIATES):
-            policies[REGIME] = read_policy(learner_or_rule, trial)
+            policies[REGIME] = read_policy(rule, trial)
     pairs = split(trial, folds, seed)
     task = partial(_score_fold, trial, learner, policies, nuisances)
     results = run_tasks(task, list(enumerate(pairs, start=1)), n_jobs, "fold")
@@ -171,12 +178,31 @@ def _learner(rule: Any, trial: Trial, objective: Objective, seed: int) -> Any:
         raise ValueError(f"{rule!r} recommends nothing. Wrap an outcome model: QLearner(model).")
     if hasattr(rule, "objective_"):
         if getattr(rule, "_fingerprint", None) != trial._fingerprint():
+            _warn_if_seen(rule, trial)
             return None
         warn(
             "This regime was learned from these same patients, which would flatter it. "
             "So its learner was fitted again on each fold, and that is what is evaluated."
         )
     return for_parts(rule, objective, seed)
+
+
+def _warn_if_seen(regime: Any, trial: Trial) -> None:
+    known = getattr(regime, "_marks", None)
+    if known is None:
+        return
+    with located("Stage 1"):
+        require_columns(
+            trial._frame, [variable.name for variable in regime._histories[0].variables]
+        )
+        seen = np.isin(regime._histories[0].marks(trial), known).sum()
+    # Coarse data repeat by chance, about as often as the training patients repeat each other.
+    by_chance = len(trial) * pd.Series(known).duplicated(keep=False).mean()
+    if seen > by_chance + 3 * np.sqrt(by_chance) + 0.02 * len(trial):
+        warn(
+            f"{seen} of these {len(trial)} patients seem to be among those that the regime was "
+            "learned from, which flatters it. Pass an unfitted learner, or only new patients."
+        )
 
 
 def for_parts(learner: Any, objective: Objective, seed: int) -> Any:

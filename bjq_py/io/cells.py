@@ -10,7 +10,12 @@ from bjq_py.checks.columns import refuse
 from bjq_py.checks.messages import listing, rows, show
 
 _MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>"}
-_YES_NO = [{"yes": 1, "no": 0, "true": 1, "false": 0}, {"y": 1, "n": 0}, {"t": 1, "f": 0}]
+# A column is read by one of these if it has nothing else, and has one of the first four words.
+_YES_NO = [
+    {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0, "1": 1, "0": 0},
+    {"y": 1, "n": 0},
+    {"t": 1, "f": 0},
+]
 _MOSTLY_NUMBERS = 0.8
 
 
@@ -48,13 +53,14 @@ def decimal_marks(column: pd.Series) -> set[str]:
     return {mark for marks in readings if len(marks) == 1 for mark in marks}
 
 
-def typed(column: pd.Series, decimal: str | None, padded_is_number: bool = False) -> pd.Series:
+def typed(column: pd.Series, decimal: str | None, declared_number: bool = False) -> pd.Series:
     """Numbers or booleans if the tidied cells are, or else text. ``decimal`` None is unknown."""
     codes, texts = pd.factorize(column)
     lower = {text.lower() for text in texts}
     for words in _YES_NO:
         # A lone F is a sex, not a falsehood.
-        if lower and lower <= set(words) and (len(lower) > 1 or len(words) > 2):
+        is_plain = len(lower) > 1 or declared_number or words is _YES_NO[0]
+        if lower <= set(words) and lower & set(list(words)[:4]) and is_plain:
             values = column.str.lower().map(words)
             return values.astype("boolean" if column.isna().any() else bool)
 
@@ -70,7 +76,7 @@ def typed(column: pd.Series, decimal: str | None, padded_is_number: bool = False
                 "are labels."
             )
         return column
-    if not padded_is_number and any(re.fullmatch("0[0-9]+", text) for text in texts):
+    if not declared_number and any(re.fullmatch("0[0-9]+", text) for text in texts):
         return column
     if decimal is None:
         unclear = column.str.contains("[.,]", na=False).to_numpy()
@@ -89,6 +95,10 @@ def choose_decimal(column: pd.Series, of_file: set[str], delimiter: str | None) 
     if delimiter is None and "." in texts:
         return None if "," in texts else "."
     own = decimal_marks(column)
+    # Another column may hold codes, so it cannot make thousands against the delimiter's custom.
+    unusual = {",": ",", ";": "."}.get(delimiter or "")
+    if not own and of_file == {unusual} and {".", ","} - of_file <= set(texts):
+        return None
     for evidence in (own, of_file):
         if len(evidence) == 1:
             return next(iter(evidence))

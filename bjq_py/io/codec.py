@@ -23,6 +23,11 @@ from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
 from bjq_py.models.forest import SurvivalForest
 from bjq_py.models.forest_curves import Forest
+from bjq_py.selection.auto import AutoLearner
+from bjq_py.selection.policy_tree import PolicyTree, TreeRule
+from bjq_py.selection.regressions import Surface
+from bjq_py.selection.stacking import Candidates, ScoreRegression, StackedRule
+from bjq_py.selection.tree_search import Node
 from bjq_py.survival.residuals import ResidualDistribution
 from bjq_py.trial.encoding import Variable
 from bjq_py.trial.history import History
@@ -36,6 +41,7 @@ _CLASSES: dict[str, Any] = {
     each.__name__: each
     for each in [
         QLearner, ContrastLearner, OutcomeWeightedLearner, WeightedQLearner,
+        AutoLearner, StackedRule, Candidates, ScoreRegression, Surface, PolicyTree, TreeRule, Node,
         RestrictedMean, SurvivalAt, GeometricMean, Incidence, QualityAdjusted, TotalOutcome,
         History, Variable, ArmOptions, Imputer, StageSummary,
         QFunction, PairwiseRule, KernelRule, LinearQ, ArmModels,
@@ -74,7 +80,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"interval": each([value.left, value.right, value.closed])}
     name = type(value).__name__
     if _CLASSES.get(name) is not type(value):
-        remedy = "Use only bjq_py's own models, with known chances as a column, or pickle it."
+        remedy = "Use only bjq_py's own models, such as propensity='logistic', or pickle it."
         if not hasattr(value, "fit") and not name.endswith("Function"):
             remedy = "Use text or numbers for labels, and a whole number for random_state."
         raise ValueError(f"The regime holds a {name}, which a saved regime cannot. {remedy}")

@@ -15,6 +15,7 @@ from bjq_py.checks.messages import counted, show, warn
 MOST_COLUMNS = 100_000
 _DELIMITERS = "\t;|,"
 _LINES_SNIFFED = 100
+_IDENTIFIER = re.compile("id|no|num|nr|pat|subj|obs|row|case", re.IGNORECASE)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -72,19 +73,24 @@ def split(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
     return _rows(text, delimiter), delimiter
 
 
-def tabulate(rows: Iterable[Row]) -> pd.DataFrame:
-    """The cells below the header, indexed by line. Titles and blank rows are passed over."""
+def tabulate(rows: Iterable[Row], may_be_rs: bool = False) -> pd.DataFrame:
+    """The cells below the header, indexed by line. Titles and blank rows are passed over.
+
+    ``may_be_rs`` allows for R's write.table, which gives the row names no heading.
+    """
     rows = [(line, cells) for line, cells in rows if any(cell.strip() for cell in cells)]
     if len(rows) < 2:
         raise ValueError("The file needs a header row and at least one row of data.")
     filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in rows[:_LINES_SNIFFED]]
     top = next(i for i, count in enumerate(filled) if count > max(filled) / 2)
+    # A title with commas has fewer fields than the row of words below it.
+    while top + 2 < len(rows) and _is_title(*(cells for _, cells in rows[top : top + 3])):
+        top += 1
     header, rows = [cell.strip() for cell in rows[top][1]], rows[top + 1 :]
     if len(header) > MOST_COLUMNS:
         raise ValueError(f"The file has {len(header)} columns, and the limit is {MOST_COLUMNS}.")
     if rows and all(len(cells) == len(header) + 1 for _, cells in rows):
-        # R's write.table gives the row names no heading. Or else every row ends in a delimiter.
-        header = ["", *header] if any(cells[-1].strip() for _, cells in rows) else [*header, ""]
+        header = _with_extra_field(header, [cells for _, cells in rows], may_be_rs)
     while header and not header[-1]:
         header.pop()
     for line, cells in rows:
@@ -96,6 +102,29 @@ def tabulate(rows: Iterable[Row]) -> pd.DataFrame:
             )
     index = pd.Index([line for line, _ in rows], name="line")
     return pd.DataFrame([cells[: len(header)] for _, cells in rows], index, header, dtype=object)
+
+
+def _is_title(cells: list[str], below: list[str], further: list[str]) -> bool:
+    def has_number(row: list[str]) -> bool:
+        return any(re.fullmatch(r"\s*-?[0-9.,]*[0-9]\s*", cell) for cell in row)
+
+    return len(cells) < len(below) and not has_number(below) and has_number(further)
+
+
+def _with_extra_field(header: list[str], rows: list[list[str]], may_be_rs: bool) -> list[str]:
+    """The header of rows that are all one field longer: by R's row names, or a last delimiter."""
+    first, last_is_empty = (
+        [cells[0] for cells in rows],
+        not any(cells[-1].strip() for cells in rows),
+    )
+    counts_up = first == [str(number + 1) for number in range(len(rows))]
+    if last_is_empty and may_be_rs and counts_up and not _IDENTIFIER.search(header[0]):
+        raise ValueError(
+            "Every row has one more field than the header. If the first is R's row name, give it "
+            "a heading. If the rows only end in a delimiter, end the header in one too."
+        )
+    has_names = may_be_rs and not last_is_empty and len(set(first)) == len(first)
+    return ["", *header] if has_names else header
 
 
 def _evenness(head: str, delimiter: str) -> int:
@@ -110,6 +139,12 @@ def _evenness(head: str, delimiter: str) -> int:
     return count and count + bool(widths[width - 1])
 
 
+def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
+    """Whether text of several lines has as many delimiters as that many rows would."""
+    breaks = sum(bool(line.strip()) for line in cell.splitlines()) - 1
+    return breaks > 0 and cell.count(delimiter) >= breaks * (width - 1)
+
+
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
     lines: Iterable[str] = io.StringIO(text, newline="")
     if delimiter == " ":
@@ -117,8 +152,8 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
-            if reader.line_num - line > _LINES_SNIFFED:
-                raise csv.Error("a field runs over many lines")
+            if reader.line_num > line and any(_holds_rows(c, delimiter, len(cells)) for c in cells):
+                raise csv.Error("a field takes in the rows below it")
             yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:

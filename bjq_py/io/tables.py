@@ -105,8 +105,11 @@ def _read(
     if sheet is not None and suffix not in {*_EXCEL, *_R}:
         raise ValueError("Only a workbook or an .rda file has sheets to choose from.")
     if suffix in _TEXT:
-        rows, delimiter = delimited.split(delimited.decode(file.read_bytes(), encoding), delimiter)
-        return delimited.tabulate(rows), delimiter
+        text = delimited.decode(file.read_bytes(), encoding)
+        rows, delimiter = delimited.split(text, delimiter)
+        # Among commas an extra field is more likely a decimal comma, unless it is quoted as by R.
+        quoted = text[-100_000:].rstrip().rpartition("\n")[2].startswith('"')
+        return delimited.tabulate(rows, may_be_rs=quoted or delimiter != ","), delimiter
     if delimiter is not None or (encoding is not None and suffix not in _READSTAT):
         raise ValueError(f"A {suffix} file has no delimiter or encoding to name.")
     if suffix in _EXCEL:

@@ -1,5 +1,6 @@
 """What every learner shares: reading the trial, and answering as a regime."""
 
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Protocol, Self
@@ -52,6 +53,10 @@ class Learner(BaseEstimator, ABC):
         """The rule of stage k (from 0) in words, if it has such a form."""
         return ""
 
+    def _source(self, k: int) -> str:
+        """What the rule of stage k (from 0) was made from, if the learner chose that."""
+        return ""
+
     def fit(self, trial: Trial) -> Self:
         """Learn the regime.
 
@@ -84,6 +89,7 @@ class Learner(BaseEstimator, ABC):
         self.n_patients_ = dict(enumerate(treated, start=1))
         self.n_imputed_ = {k + 1: history.n_imputed for k, history in enumerate(self._histories)}
         self._fingerprint, self._summaries = trial._fingerprint(), []
+        self._marks = np.sort(self._histories[0].marks(trial)) if not trial._is_part else None
         # Nobody reads the summary of a fold or a resample.
         for k, timeline in enumerate([] if trial._is_part else trial._timelines):
             read = self._histories[k].read(trial._frame.iloc[timeline.rows], report=False)
@@ -122,8 +128,9 @@ class Learner(BaseEstimator, ABC):
             It prints as text, and its ``table`` holds the figures by stage and arm.
         """
         check_is_fitted(self)
-        rules = [self._describe(k) for k in range(len(self._rules))]
-        return RegimeSummary(self.objective_, self._summaries, rules, self.n_imputed_)
+        stages = range(len(self._rules))
+        rules, sources = list(map(self._describe, stages)), list(map(self._source, stages))
+        return RegimeSummary(self.objective_, self._summaries, rules, sources, self.n_imputed_)
 
     def _decide(
         self, patients: pd.DataFrame | Trial, stage: int
@@ -138,10 +145,21 @@ class Learner(BaseEstimator, ABC):
         return table.index, arms, read.reached, scores, best
 
     def __str__(self) -> str:
-        rules = [self._describe(k) for k in range(len(getattr(self, "_rules", ())))]
+        rules = [
+            self._describe(k) or self._source(k) for k in range(len(getattr(self, "_rules", ())))
+        ]
         if not any(rules):
             return repr(self)
-        stages = [f"Stage {k + 1}: " * (len(rules) > 1) + rule for k, rule in enumerate(rules)]
+        stages = (
+            rules
+            if len(rules) == 1
+            else [
+                f"Stage {k + 1}:"
+                + (f"\n{textwrap.indent(rule, '  ')}" if "\n" in rule else f" {rule}")
+                for k, rule in enumerate(rules)
+                if rule
+            ]
+        )
         return "\n".join([f"For the {self.objective_}:", *stages])
 
     def __sklearn_is_fitted__(self) -> bool:

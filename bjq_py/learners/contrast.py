@@ -40,11 +40,11 @@ class ContrastLearner(LinearRuleLearner):
     strength : float, optional
         The penalty, for standardised covariates and weights with mean 1. By default it is chosen
         from the data.
-    pseudo_values : {"kaplan-meier", "cox", "cox-normalised"}, default="kaplan-meier"
+    pseudo_values : {"kaplan-meier", "by-stage", "cox", "cox-normalised"}, optional
         The ``method`` of ``pseudo_values``, which is applied within each first-stage arm.
     outcome_model : scikit-learn regressor or the name of a learner, default="componentwise"
         Regresses the pseudo-values on the history, for each arm.
-    propensity : dict, column name, scikit-learn classifier, or list of one per stage, optional
+    propensity : optional
         As for ``evaluate``. By default, the sample proportions.
     bound : {"upper", "lower"}, default="upper"
         With three or more arms, a patient counts with their best arm's lead over the worst
@@ -68,7 +68,7 @@ class ContrastLearner(LinearRuleLearner):
         contrast: str = "doubly-robust",
         penalty: str = "scad",
         strength: float | None = None,
-        pseudo_values: str = "kaplan-meier",
+        pseudo_values: str | None = None,
         outcome_model: Any = "componentwise",
         propensity: Any = None,
         bound: str = "upper",
@@ -92,12 +92,12 @@ class ContrastLearner(LinearRuleLearner):
             check_positive("strength", self.strength)
         model, rules = BuckleyJames(self.outcome_model, random_state=seed), []
         value = pseudo_rewards(
-            trial, self.objective_, self.pseudo_values, patients[0].features, True
+            trial, self.objective_, self.pseudo_values, patients[0].features, by_arm=True
         )
         for k, timeline in reversed(list(enumerate(trial._timelines))):
             reached, arms = patients[k], np.arange(len(timeline.arms))
             everyone = np.ones(len(timeline.rows), dtype=bool)
-            chances = arm_chances(self.propensity, trial, k, reached, everyone, seed)[0]
+            chances = arm_chances(self.propensity, trial, k, reached, everyone, seed)
             # A decision after the horizon changes nothing, so it teaches nothing, unless all are.
             in_time = timeline.start < self.objective_._horizon
             used = (timeline.arm >= 0) & (in_time if in_time.any() else True)
@@ -137,7 +137,7 @@ class ContrastLearner(LinearRuleLearner):
         for line, pair in zip(lines, pairs, strict=True):
             rows = np.isin(best, pair) & is_open[:, pair].all(axis=1) & (lead > 0)
             signed = np.where(best == pair[1], lead, -lead)[rows]
-            line[:] = Standardised.of(features.to_numpy()[rows], signed).line(fit)
-        return PairwiseRule(
-            np.array(pairs, dtype=int).reshape(-1, 2), lines[:, 0], lines[:, 1:], list(features)
-        )
+            line[:] = Standardised.of(features.to_numpy()[rows], signed).line(
+                fit, tuned=self.strength is None
+            )
+        return PairwiseRule.of(np.array(pairs, dtype=int).reshape(-1, 2), lines, features)

@@ -4,20 +4,22 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from bjq_py._arrays import Bools, Floats
-from bjq_py.checks.messages import located, warn
+from bjq_py.checks.messages import counted, located, warn
 from bjq_py.exceptions import RedundantCovariateWarning, WeightWarning
-from bjq_py.learners.propensity import LEAST_CHANCE, POOR_CHANCE, arm_chances
+from bjq_py.learners.propensity import LEAST_CHANCE, POOR_CHANCE, treated_chance
 from bjq_py.learners.pseudo_outcomes import Rewards, whole_follow_up
 from bjq_py.models.cox import Cox
-from bjq_py.survival.censored import Censored
+from bjq_py.survival.censored import SAME_TIME, Censored
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.trial import Trial
 
 CENSORING_MODELS = ("kaplan-meier", "cox")
 _LEAST_CENSORED_FOR_COX = 10
+_UNEVEN = 0.01
 
 
 def censoring_weight(
@@ -30,7 +32,9 @@ def censoring_weight(
 ) -> Callable[[float], Floats]:
     """Learn from some patients of one arm, and give others' weights for ``Outlook.complete``."""
     if model != "cox" or (training & ~rewards.known).sum() < _LEAST_CENSORED_FOR_COX:
-        return rewards.take(tested).weight(rewards.take(training).censoring(), most)
+        learned_from = rewards.take(training)
+        applied_to = learned_from if tested is training else rewards.take(tested)
+        return applied_to.weight(learned_from.censoring(), most)
     followed = np.minimum(rewards.stage.duration, rewards.objective._horizon - rewards.stage.start)
     # At a tie, events come before censoring.
     instant = 1e-9 * followed.max()
@@ -54,26 +58,42 @@ def warn_if_rarely_followed(weights: Floats) -> None:
 
 
 def complete_case_weights(
-    model: str, objective: Objective, trial: Trial, patients: Sequence[Patients]
+    model: str, objective: Objective, trial: Trial, patients: Sequence[Patients] = ()
 ) -> Floats:
     """One over the chance of being followed to the event or the horizon, and 0 for the rest.
 
-    "kaplan-meier" is one curve for everyone. Otherwise each arm of each stage has its own model.
+    "pooled" is one curve for everyone. Otherwise each arm of each stage has its own model, for
+    which Cox needs the ``patients``.
     """
     whole = whole_follow_up(objective, trial)
     weight = whole.known.astype(float)
-    if model == "kaplan-meier":
+    if model == "pooled":
         weight *= whole.weight(whole.censoring(), most=np.inf)(np.inf)
-    for k, stage in enumerate(trial._timelines if model != "kaplan-meier" else []):
+    for k, stage in enumerate(trial._timelines if model != "pooled" else []):
         rewards, in_time = Rewards.total(objective, trial, k), stage.start < objective._horizon
-        everyone = np.ones(len(in_time), dtype=bool)
-        staying = arm_chances(None, trial, k, patients[k], everyone, seed=0)[1]
-        for own in (
-            in_time & (stage.arm == arm) for arm in np.unique(stage.arm[in_time & (stage.arm >= 0)])
-        ):
-            followed = censoring_weight(
-                model, rewards, patients[k].features, own, own, 1 / LEAST_CHANCE
-            )
+        staying = treated_chance(trial, k, in_time)
+        features = patients[k].features if model == "cox" else None
+        for arm in np.unique(stage.arm[in_time & (stage.arm >= 0)]):
+            own = in_time & (stage.arm == arm)
+            followed = censoring_weight(model, rewards, features, own, own, 1 / LEAST_CHANCE)
             weight[stage.rows[own]] *= followed(np.inf) / staying[own]
     warn_if_rarely_followed(weight)
     return weight
+
+
+def uneven_censoring(objective: Objective, trial: Trial, first_stage: int) -> str:
+    """Why one curve of censoring cannot serve the stages from this one (from 0) on, if so."""
+    for k, stage in list(enumerate(trial._timelines))[first_stage:]:
+        rewards = Rewards.total(objective, trial, k).take(stage.start < objective._horizon)
+        if leavers := int(np.sum(rewards.stage.arm < 0)):
+            return f"{counted(leavers, 'patient')} left at decision {k + 1}, untreated"
+        # The log-rank test in its form of observed against expected counts.
+        hazard, arm = rewards.censoring(), rewards.stage.arm
+        through = np.where(rewards.known, 1, 1 + 2 * SAME_TIME) * rewards.followed_to
+        expected = np.bincount(arm, hazard.before(through) - hazard.before(rewards.stage.start))
+        seen = np.bincount(arm, ~rewards.known)
+        expected = expected * seen.sum() / (expected.sum() or 1)
+        statistic = np.sum((seen - expected) ** 2 / np.maximum(expected, 1))
+        if chdtrc(max(len(seen) - 1, 1), statistic) < _UNEVEN:
+            return f"Censoring differs between the arms of stage {k + 1}"
+    return ""

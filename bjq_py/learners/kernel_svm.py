@@ -24,14 +24,15 @@ class KernelRule:
     intercept: float
 
     def decide(self, patients: Patients) -> tuple[Floats, Ints]:
-        """Each arm's margin, and the better arm."""
+        """Each open arm's margin, and the better arm."""
         X = (patients.features.to_numpy() - self.centre) / self.scale
         parts = np.array_split(X, len(X) // _ROWS_AT_ONCE + 1)
         margin = np.concatenate(
             [(gaussian(part, self.support) * self.heights).sum(1) for part in parts]
         )
         margin += self.intercept
-        return np.column_stack([-margin, margin]), (margin > 0).astype(int)
+        margins = np.where(patients.available, np.column_stack([-margin, margin]), np.nan)
+        return margins, np.nanargmax(margins, axis=1)
 
 
 def gaussian(X: Floats, other: Floats) -> Floats:

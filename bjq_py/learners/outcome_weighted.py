@@ -54,7 +54,7 @@ class OutcomeWeightedLearner(LinearRuleLearner):
         Folds for choosing the last two, where not given, by the held-out value.
     forest : outcome model, default="forest"
         For example a ``SurvivalForest`` with settings of your own.
-    propensity : dict, column name or scikit-learn classifier, optional
+    propensity : optional
         As for ``evaluate``. By default, the sample proportions.
     random_state : int or NumPy generator, optional
 
@@ -97,7 +97,7 @@ class OutcomeWeightedLearner(LinearRuleLearner):
         objective = self._check_settings(trial)
         features, arm = patients[0].features, trial._timelines[0].arm
         everyone = np.ones(len(trial), dtype=bool)
-        chances = arm_chances(self.propensity, trial, 0, patients[0], everyone, seed)[0]
+        chances = arm_chances(self.propensity, trial, 0, patients[0], everyone, seed)
         forest = outcome_model(self.forest, seed)
         reward, weight = weighted_rewards(self.reward, objective, trial, features, forest)
         weight = weight / chances[np.arange(len(arm)), arm]
@@ -110,8 +110,8 @@ class OutcomeWeightedLearner(LinearRuleLearner):
         self.bandwidth_: Any = None
         if self.kernel == "gaussian" and data.X.size:
             return [self._gaussian_rule(data)]
-        line = data.line(self._hyperplane)
-        return [PairwiseRule(np.array([[0, 1]]), line[:1], line[None, 1:], list(features))]
+        line = data.line(self._hyperplane, tuned=self.strength is None)
+        return [PairwiseRule.of(np.array([[0, 1]]), line[None], features)]
 
     def _hyperplane(self, X: Floats, sign: Floats, weight: Floats) -> Any:
         def margins(strength: float) -> Floats:

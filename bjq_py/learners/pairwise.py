@@ -12,19 +12,40 @@ from bjq_py.boosting.base import combine
 from bjq_py.checks.redundancy import varies
 from bjq_py.learners.base import Learner
 from bjq_py.learners.sparse_svm import Hyperplane, constant
+from bjq_py.trial.encoding import Variable, condition
 from bjq_py.trial.history import Patients
 
 _LEAST_PATIENTS = 10
+_DIGITS = range(4, 11)
+Solver = Callable[[Floats, Floats, Floats], Hyperplane]
 
 
 @dataclass(frozen=True)
 class PairwiseRule:
-    """Arm ``pairs[j, 1]`` beats ``pairs[j, 0]`` where ``intercept[j] + X @ coef[j]`` is above 0."""
+    """Arm ``pairs[j, 1]`` beats ``pairs[j, 0]`` where ``intercept[j] + X @ coef[j]`` is above 0.
+
+    Written with that many ``digits``, it still decides the same for every training patient.
+    """
 
     pairs: Ints
     intercept: Floats
     coef: Floats
     names: Sequence[str]
+    digits: int
+
+    @classmethod
+    def of(cls, pairs: Ints, lines: Floats, features: pd.DataFrame) -> "PairwiseRule":
+        """From each pair's intercept and slopes."""
+        design = np.column_stack([np.ones(len(features)), features])
+        slopes = np.count_nonzero(lines[:, 1:], axis=1, keepdims=True)
+        written = lines / np.where(slopes == 1, abs(lines[:, 1:]).sum(axis=1, keepdims=True), 1)
+
+        def is_faithful(digits: int) -> bool:
+            rounded = np.reshape([float(f"{v:.{digits}g}") for v in written.flat], written.shape)
+            return np.array_equal(design @ rounded.T > 0, design @ lines.T > 0)
+
+        digits = next(filter(is_faithful, _DIGITS), _DIGITS[-1])
+        return cls(pairs, lines[:, 0], lines[:, 1:], list(features), digits)
 
     def decide(self, patients: Patients) -> tuple[Floats, Ints]:
         """Each open arm's total margin, and the arm that wins most contests, or else by most."""
@@ -52,7 +73,7 @@ class PairwiseRule:
             for name, value in zip(["(intercept)", *self.names], row, strict=True)
         }
 
-    def describe(self, arms: Sequence[Any]) -> str:
+    def describe(self, arms: Sequence[Any], variables: Sequence[Variable]) -> str:
         """The rule in the user's column names and arm labels."""
         settled = np.count_nonzero(self.coef, axis=1) == 0
         winners = self.pairs[np.arange(len(self.pairs)), (self.intercept > 0).astype(int)]
@@ -64,25 +85,31 @@ class PairwiseRule:
             if settled[j]:
                 lines.append(f"Prefer {arms[winners[j]]} to {arms[first + second - winners[j]]}.")
             elif len(arms) == 2:
-                return f"Give {arms[second]} if {self._condition(j)}, and otherwise {arms[first]}."
+                words = self._condition(j, variables)
+                return f"Give {arms[second]} if {words}, and otherwise {arms[first]}."
             else:
-                lines.append(f"Prefer {arms[second]} to {arms[first]} if {self._condition(j)}.")
+                lines.append(
+                    f"Prefer {arms[second]} to {arms[first]} if {self._condition(j, variables)}."
+                )
         return "\n".join(
             ["Of the arms open to a patient, give the one preferred most often.", *lines]
         )
 
-    def _condition(self, j: int) -> str:
+    def _condition(self, j: int, variables: Sequence[Variable]) -> str:
         used = np.flatnonzero(self.coef[j]).tolist()
         side, coef, bound = ">", self.coef[j, used], -self.intercept[j]
         if coef[0] < 0:
             side, coef, bound = "<", -coef, -bound
-        names = [self.names[i] for i in used]
         if len(used) == 1:
-            return f"{names[0]} {side} {bound / coef[0]:.4g}"
+            return condition(variables, used[0], side == ">", f"{bound / coef[0]:.{self.digits}g}")
+        # An indicator goes in brackets, or its level would read as part of the sum.
+        plain = {str(variable.name) for variable in variables if variable.levels is None}
+        names = [name if name in plain else f"({name})" for name in np.take(self.names, used)]
         terms = [
-            f"{'-' if c < 0 else '+'} {abs(c):.4g} * {n}" for n, c in zip(names, coef, strict=True)
+            f"{'-' if c < 0 else '+'} {abs(c):.{self.digits}g} * {name}"
+            for name, c in zip(names, coef, strict=True)
         ]
-        return f"{' '.join(terms)[2:]} {side} {bound:.4g}"
+        return f"{' '.join(terms)[2:]} {side} {bound:.{self.digits}g}"
 
 
 @dataclass(frozen=True)
@@ -111,14 +138,42 @@ class Standardised:
         centre, spread = X.mean(axis=0), X.std(axis=0)
         return cls((X - centre) / spread, sign, weight / weight.mean(), kept, centre, spread)
 
-    def line(self, fit: Callable[[Floats, Floats, Floats], Hyperplane]) -> Floats:
+    def line(self, fit: Solver, tuned: bool) -> Floats:
         """The intercept and the slopes in the covariates' own units."""
         plane = (fit if self.X.size else constant)(self.X, self.sign, self.weight)
-        coef, decisions = np.zeros(len(self.kept)), plane.intercept + self.X @ plane.coef > 0
+        decisions = plane.intercept + self.X @ plane.coef > 0
+        coef = np.zeros(len(self.kept))
         if decisions.all() or not decisions.any():
-            return np.r_[1.0 if decisions.any() else -1.0, coef]
+            subgroup = self._minority(fit, decisions[0]) if tuned and self.X.size else None
+            if subgroup is None:
+                return np.r_[1.0 if decisions.any() else -1.0, coef]
+            plane = subgroup
         coef[self.kept] = plane.coef / self.spread
         return np.r_[plane.intercept - self.centre @ coef[self.kept], coef]
+
+    def _minority(self, fit: Solver, usual: bool) -> Hyperplane | None:
+        """Look for a subgroup that needs the other arm, where the hinge loss sees none.
+
+        With unequal classes that loss is often least for a constant. Centring makes them equal and
+        gives a direction, and the cut is where the contrast's regression on that crosses 0.
+        """
+        contrast = self.sign * self.weight
+        centred = contrast - contrast.mean()
+        if np.ptp(np.sign(centred)) < 2:
+            return None
+        coef = fit(
+            self.X, np.where(centred > 0, 1.0, -1.0), abs(centred) / abs(centred).mean()
+        ).coef
+        score = self.X @ coef
+        if not score.any():
+            return None
+        plane = Hyperplane(contrast.mean(), coef * (score @ centred) / (score @ score))
+        fitted = self.X @ plane.coef
+        # The covariates must earn their place by the BIC, and the subgroup's own data must agree.
+        unexplained = np.sum((centred - fitted) ** 2) / (centred @ centred)
+        earned = unexplained < len(score) ** (-np.count_nonzero(coef) / len(score))
+        gains = np.where(usual, -contrast, contrast)[(plane.intercept + fitted > 0) != usual]
+        return plane if earned and gains.sum() > np.sqrt(gains @ gains) else None
 
 
 class LinearRuleLearner(Learner):
@@ -137,5 +192,7 @@ class LinearRuleLearner(Learner):
         return rule.coefficients(self._arms[k]) if isinstance(rule, PairwiseRule) else {}
 
     def _describe(self, k: int) -> str:
-        rule = self._rules[k]
-        return rule.describe(self._arms[k]) if isinstance(rule, PairwiseRule) else ""
+        rule, arms, history = self._rules[k], self._arms[k], self._histories[k]
+        if not isinstance(rule, PairwiseRule):
+            return ""
+        return "\n".join([rule.describe(arms, history.variables), *history.options.describe(arms)])

@@ -17,56 +17,73 @@ from bjq_py.trial.trial import Trial
 
 # Below the first a weight is cut off, and below the second it is reported.
 LEAST_CHANCE, POOR_CHANCE = 0.01, 0.05
+LOGISTIC = "logistic"
 
 
 def arm_chances(
     propensity: Any, trial: Trial, k: int, patients: Patients, training: Bools, seed: int
-) -> tuple[Floats, Floats]:
-    """For those who reached stage k (from 0), each arm's chance if treated, and that of treatment.
+) -> Floats:
+    """For those who reached stage k (from 0), each arm's chance if they are treated.
 
     A chance is NaN for a closed arm, and where only that of the arm given is known. Whatever is
     estimated comes from the ``training`` rows among them.
     """
-    given, timeline = _for_stage(propensity, len(trial.stages), k), trial._timelines[k]
-    table = trial._frame.iloc[timeline.rows]
-    group = ArmOptions.observe(trial, k).groups(table)[1]
-    # Column 0 counts the patients who left at this decision, untreated.
-    counts = np.zeros((group.max() + 1, len(timeline.arms) + 1))
-    np.add.at(counts, (group[training], timeline.arm[training] + 1), 1)
-    treated = counts[:, 1:].sum(axis=1)[group]
-
+    given, timeline = _for_stage(propensity, trial, k), trial._timelines[k]
     if given is None:
-        chances = counts[group, 1:] / treated[:, None]
+        counts = _counts_among_like_patients(trial, k, training)[:, 1:]
+        chances = counts / counts.sum(axis=1, keepdims=True)
     elif isinstance(given, Mapping):
         chances = _known(given, timeline.arms, patients.available, k)
     elif hasattr(given, "fit"):
         chances = _fitted(given, patients, timeline.arm, training & (timeline.arm >= 0), seed)
     else:
+        table = trial._frame.iloc[timeline.rows]
         require_columns(table, [given])
         column = as_numbers(table[given])
         wrong = (timeline.arm >= 0) & ~((column > 0) & (column <= 1))
         refuse(table[given], wrong, "is not a chance above 0", "Give that of the arm received.")
         received = timeline.arm[:, None] == np.arange(len(timeline.arms))
         chances = np.where(received, column[:, None], np.nan)
-    return np.where(patients.available, chances, np.nan), treated / counts.sum(axis=1)[group]
+    return np.where(patients.available, chances, np.nan)
 
 
-def _for_stage(propensity: Any, n_stages: int, k: int) -> Any:
-    if isinstance(propensity, list | tuple):
-        if len(propensity) != n_stages:
-            raise ValueError(
-                f"A list for propensity needs one entry per stage, so {n_stages}, not "
-                f"{len(propensity)}. Known chances are a dict, such as {{'A': 0.5, 'B': 0.5}}."
-            )
-        return _for_stage(propensity[k], 0, 0)
-    if isinstance(propensity, str) and n_stages > 1:
+def treated_chance(trial: Trial, k: int, training: Bools) -> Floats:
+    """The chance of not leaving at decision k (from 0), untreated, from the ``training`` rows."""
+    if (trial._timelines[k].arm[training] >= 0).all():
+        return np.ones(len(training))
+    counts = _counts_among_like_patients(trial, k, training)
+    return np.maximum(1 - counts[:, 0] / np.maximum(counts.sum(axis=1), 1), LEAST_CHANCE)
+
+
+def _counts_among_like_patients(trial: Trial, k: int, training: Bools) -> Floats:
+    """How many with the same open arms as each patient left untreated, and then got each arm."""
+    timeline = trial._timelines[k]
+    group = ArmOptions.observe(trial, k).groups(trial._frame.iloc[timeline.rows])[1]
+    counts = np.zeros((group.max() + 1, len(timeline.arms) + 1))
+    np.add.at(counts, (group[training], timeline.arm[training] + 1), 1)
+    return counts[group]
+
+
+def _for_stage(propensity: Any, trial: Trial, k: int) -> Any:
+    n_stages, listed = len(trial.stages), isinstance(propensity, list | tuple)
+    if listed and len(propensity) != n_stages:
+        raise ValueError(
+            f"A list for propensity needs one entry per stage, so {n_stages}, not "
+            f"{len(propensity)}. Known chances are a dict, such as {{'A': 0.5, 'B': 0.5}}."
+        )
+    propensity = propensity[k] if listed else propensity
+    if isinstance(propensity, str) and propensity == LOGISTIC and LOGISTIC not in trial._frame:
+        from sklearn.linear_model import LogisticRegression
+
+        return LogisticRegression(max_iter=1000)
+    if isinstance(propensity, str) and n_stages > 1 and not listed:
         raise ValueError("With several stages, give propensity a list of one column per stage.")
     if not (
         propensity is None or isinstance(propensity, Mapping | str) or hasattr(propensity, "fit")
     ):
         raise ValueError(
             "propensity must be None for sample proportions, a dict from arm to chance, the column "
-            "with the chance of the arm received, or a classifier, not "
+            "with the chance of the arm received, 'logistic' or a classifier, not "
             f"{type(propensity).__name__}."
         )
     return propensity

@@ -48,14 +48,13 @@ class Rewards:
         self.followed_to = np.minimum(stage.end, horizon)
 
     @classmethod
-    def total(cls, objective: Objective, trial: Trial, k: int) -> "Rewards":
-        """Rewards from the first decision, for those who reached stage k (from 0)."""
-        discount = np.zeros(len(trial))
-        for j, earlier in enumerate(trial._timelines[:k]):
-            discount[earlier.rows] += (
-                1 - objective._paces(j, earlier.arms)[earlier.arm]
-            ) * earlier.duration
-        stage = trial._timelines[k]
+    def total(cls, objective: Objective, trial: Trial, k: int, origin: int = 0) -> "Rewards":
+        """Rewards from the decision ``origin`` on, for those who reached stage k (both from 0)."""
+        discount, stage = np.zeros(len(trial)), trial._timelines[k]
+        discount[trial._timelines[origin].rows] = trial._timelines[origin].start
+        for j, earlier in list(enumerate(trial._timelines))[origin:k]:
+            paces = objective._paces(j, earlier.arms)[earlier.arm]
+            discount[earlier.rows] += (1 - paces) * earlier.duration
         return cls(
             objective, k, stage, stage.start - discount[stage.rows], smallest_time(trial._time)
         )

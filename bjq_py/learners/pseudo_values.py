@@ -6,9 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bjq_py._arrays import Floats
-from bjq_py.checks.messages import located
+from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import check_choice, check_flag, draw_seed
-from bjq_py.learners.follow_up import censoring_weight, warn_if_rarely_followed
+from bjq_py.learners.follow_up import (
+    censoring_weight,
+    complete_case_weights,
+    uneven_censoring,
+    warn_if_rarely_followed,
+)
 from bjq_py.learners.propensity import LEAST_CHANCE
 from bjq_py.learners.pseudo_outcomes import total_rewards, whole_follow_up
 from bjq_py.survival.jackknife import jackknife, weighted_jackknife
@@ -17,14 +22,14 @@ from bjq_py.trial.objectives import Objective
 from bjq_py.trial.support import require_horizon, settle_objective
 from bjq_py.trial.trial import Trial, check_trial
 
-METHODS = ("kaplan-meier", "cox", "cox-normalised")
+METHODS = ("kaplan-meier", "by-stage", "cox", "cox-normalised")
 
 
 def pseudo_values(
     trial: Trial,
     objective: Objective | None = None,
     *,
-    method: str = "kaplan-meier",
+    method: str | None = None,
     by_arm: bool = False,
     random_state: Any = None,
 ) -> pd.Series:
@@ -38,10 +43,12 @@ def pseudo_values(
     trial : Trial
     objective : objective with a horizon, optional
         For a geometric mean, the values are on the log scale.
-    method : {"kaplan-meier", "cox", "cox-normalised"}, default="kaplan-meier"
-        The exact jackknife of the Kaplan-Meier or Aalen-Johansen estimate, which needs censoring to
-        be independent of the covariates. Or that of a mean weighted by a Cox model of censoring on
-        the baseline covariates, divided by n or by the sum of the weights.
+    method : {"kaplan-meier", "by-stage", "cox", "cox-normalised"}, optional
+        The first is the exact jackknife of the Kaplan-Meier or Aalen-Johansen estimate. The others
+        are jackknives of weighted means. "by-stage" has a curve of censoring for each arm of each
+        stage. The last two have a Cox model on the baseline covariates, and divide by n or by the
+        sum of the weights. The default is the first, unless patients leave at a later decision or
+        censoring differs between its arms (p < 0.01): then it is the second.
     by_arm : bool, default=False
         Work within each first-stage arm, so that censoring may differ between arms.
     random_state : int or NumPy generator, optional
@@ -56,7 +63,7 @@ def pseudo_values(
     check_flag("by_arm", by_arm)
     objective = settle_objective(objective, trial)
     features = None
-    if method != "kaplan-meier":
+    if method in ("cox", "cox-normalised"):
         with located("Stage 1"):
             features = learn_history(trial, 0, draw_seed(random_state))[1].features
     values = pseudo_rewards(trial, objective, method, features, by_arm)
@@ -66,14 +73,25 @@ def pseudo_values(
 
 
 def pseudo_rewards(
-    trial: Trial, objective: Objective, method: str, features: pd.DataFrame, by_arm: bool
+    trial: Trial, objective: Objective, method: str | None, features: pd.DataFrame, by_arm: bool
 ) -> Floats:
     """Pseudo-values of the reward, for which higher is always better."""
-    check_choice("The method of the pseudo-values", method, METHODS)
     require_horizon(objective)
+    uneven = uneven_censoring(objective, trial, first_stage=1)
+    if method is None:
+        method = "by-stage" if uneven else "kaplan-meier"
+    check_choice("The method of the pseudo-values", method, METHODS)
+    if uneven and method != "by-stage":
+        warn(f"{uneven}, which biases these pseudo-values. Use 'by-stage'.")
+    by_stage = (
+        complete_case_weights("kaplan-meier", objective, trial) if method == "by-stage" else None
+    )
     whole, reward = whole_follow_up(objective, trial), total_rewards(objective, trial)
     group, values = whole.stage.arm * by_arm, np.empty(len(trial))
     for own in (group == code for code in range(group.max() + 1)):
+        if by_stage is not None:
+            values[own] = weighted_jackknife(by_stage[own], reward[own])
+            continue
         if method == "kaplan-meier":
             time = np.where(whole.known & ~whole.ended, np.inf, whole.stage.end)
             values[own] = jackknife(

@@ -1,12 +1,11 @@
 """Q-learning for censored survival times."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from bjq_py.checks.settings import check_choice, check_flag
 from bjq_py.learners.arm_models import ArmFitter
-from bjq_py.learners.base import QValueLearner, Rule
-from bjq_py.learners.recursion import StageProblem, learn_backward
+from bjq_py.learners.base import QValueLearner
+from bjq_py.learners.recursion import QFunction, StageProblem, learn_backward
 from bjq_py.models.names import outcome_model
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
@@ -71,7 +70,7 @@ class QLearner(QValueLearner):
         self.recursion = recursion
         self.random_state = random_state
 
-    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
+    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> list[QFunction]:
         check_choice("recursion", self.recursion, ("corrected", "paper"))
         check_flag("pooled", self.pooled)
         model, corrected = outcome_model(self.model, seed), self.recursion == "corrected"

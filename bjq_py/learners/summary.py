@@ -68,6 +68,7 @@ class RegimeSummary:
     _objective: Objective
     _stages: Sequence[StageSummary]
     _rules: Sequence[str]
+    _sources: Sequence[str]
     _n_imputed: dict[int, dict[Hashable, int]]
 
     @property
@@ -110,6 +111,8 @@ class RegimeSummary:
         elif stage.profiles.shape[1]:
             lines.append("  The average patient for whom each arm is recommended:")
             lines.append(_indent(stage.profiles.apply(_figures)))
+        if source := self._sources[number - 1]:
+            lines.append(textwrap.indent(_wrap(source), "  "))
         if imputed := self._n_imputed[number]:
             counts = ", ".join(f"{show(name)} for {count}" for name, count in imputed.items())
             lines.append(_wrap(f"  Imputed: {counts}."))
@@ -126,4 +129,4 @@ def _indent(table: pd.DataFrame) -> str:
 
 
 def _wrap(text: str) -> str:
-    return textwrap.fill(text, _WIDTH)
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False)

@@ -10,10 +10,10 @@ import pandas as pd
 from bjq_py._arrays import Floats, Ints
 from bjq_py.boosting.base import combine
 from bjq_py.boosting.least_squares import LeastSquares
-from bjq_py.checks.messages import counted, located, warn
+from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import check_choice
 from bjq_py.learners.base import QValueLearner
-from bjq_py.learners.follow_up import complete_case_weights
+from bjq_py.learners.follow_up import CENSORING_MODELS, complete_case_weights, uneven_censoring
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective, RestrictedMean
 from bjq_py.trial.support import arm_place
@@ -56,9 +56,9 @@ class WeightedQLearner(QValueLearner):
     ----------
     objective : QualityAdjusted, RestrictedMean or TotalOutcome, optional
         By default a restricted mean, or the total outcome for ``Trial.from_outcomes``.
-    censoring : {"kaplan-meier", "by-arm", "cox"}, default="kaplan-meier"
-        One curve of censoring for the whole trial; or one for each arm of each stage, which also
-        allows for patients who leave at a decision; or the same with Cox models on the history.
+    censoring : {"kaplan-meier", "cox", "pooled"}, default="kaplan-meier"
+        A curve of censoring for each arm of each stage, which also allows for patients who leave at
+        a decision; or the same with Cox models on the history; or the paper's one curve for all.
     random_state : int or NumPy generator, optional
         Seeds the imputation of covariates.
 
@@ -93,19 +93,15 @@ class WeightedQLearner(QValueLearner):
         return self.coef_[k + 1].stack().to_dict()
 
     def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> list[LinearQ]:
-        check_choice("censoring", self.censoring, ("kaplan-meier", "by-arm", "cox"))
+        check_choice("censoring", self.censoring, (*CENSORING_MODELS, "pooled"))
         objective = self.objective_
         if not isinstance(objective, RestrictedMean | TotalOutcome):
             raise ValueError(
                 f"WeightedQLearner adds up the stages, so it cannot serve the {objective}. "
                 f"{objective._served_by} can."
             )
-        leavers = sum(int(np.sum(timeline.arm < 0)) for timeline in trial._timelines)
-        if leavers and self.censoring == "kaplan-meier":
-            warn(
-                f"{counted(leavers, 'patient')} left at a later decision, untreated. One censoring "
-                "curve for everyone cannot allow for that. Use censoring='by-arm'."
-            )
+        if self.censoring == "pooled" and (reason := uneven_censoring(objective, trial, 0)):
+            warn(f"{reason}. One curve cannot allow for that, so use censoring='kaplan-meier'.")
         weight = complete_case_weights(self.censoring, objective, trial, patients)
         # What each patient got from the next decision on, plus what better arms would have added.
         onward, rules = np.zeros(len(trial)), []

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bjq_py._arrays import Bools, Floats
-from bjq_py.checks.messages import located
+from bjq_py.checks.messages import listing, located, show
 from bjq_py.checks.settings import draw_seed
 from bjq_py.exceptions import DataWarning
 from bjq_py.learners.arm_models import ArmFitter
@@ -52,6 +52,36 @@ def plot_survival(
             draw_curve(ax, imputed[own], own[own], label=f"{plain(label)}, imputed", **style)
     ax.set(xlabel=plain(trial.time), ylabel="share without the event", ylim=(0, 1.02))
     ax.set_xlim(0, trial._time.max() * (1.02 if imputed is None else 1.5))
+    ax.legend(title=plain(trial.stages[0].treatment), frameon=False, fontsize="small")
+    return ax
+
+
+def plot_incidence(trial: Trial, cause: int = 1, *, ax: Any = None) -> Any:
+    """Draw the Aalen-Johansen estimate of one cause's incidence on each first-stage arm.
+
+    Parameters
+    ----------
+    trial : Trial
+    cause : int, default=1
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    check_trial(trial, "plot_incidence")
+    if cause not in trial.causes:
+        raise ValueError(f"There is no cause {show(cause)}, only {listing(trial.causes)}.")
+    ax, first = axes(ax), trial._timelines[0]
+    for code, label in enumerate(first.arms):
+        own = first.arm == code
+        times, position = np.unique(trial._time[own], return_inverse=True)
+        at_risk = np.cumsum(np.bincount(position)[::-1])[::-1]
+        free = np.cumprod(np.r_[1, 1 - np.bincount(position, trial._event[own]) / at_risk])[:-1]
+        incidence = np.cumsum(free * np.bincount(position, trial._cause[own] == cause) / at_risk)
+        style = {"color": colour(code), "linestyle": dashes(code), "label": plain(label)}
+        ax.step(np.r_[0, times], np.r_[0, incidence], where="post", **style)
+    ax.set(xlabel=plain(trial.time), ylabel=f"share failed from cause {cause}", xlim=0, ylim=0)
     ax.legend(title=plain(trial.stages[0].treatment), frameon=False, fontsize="small")
     return ax
 

@@ -87,6 +87,7 @@ def plot_gains(
     matplotlib Axes
     """
     ax, q_values = axes(ax), _q_values(regime, patients, stage)
+    q_values *= np.sign(regime.objective_._q_slope(0))
     # The best on average among the arms that are open to each patient.
     by_merit = q_values[q_values.mean().sort_values(ascending=False).index]
     gain = q_values.max(axis=1) - by_merit.bfill(axis=1).iloc[:, 0]

@@ -17,15 +17,18 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator
 
 from bjq_py.checks.messages import figure, located
-from bjq_py.evaluation.result import Evaluation
+from bjq_py.evaluation.result import REGIME, Evaluation
 from bjq_py.exceptions import DataWarning
 from bjq_py.io.atomic import replacing
 from bjq_py.learners.base import Learner
-from bjq_py.report.curves import plot_survival
+from bjq_py.report.curves import plot_incidence, plot_survival
 from bjq_py.report.decisions import plot_gains, plot_partial_effect, plot_q_values, plot_values
 from bjq_py.report.fits import plot_convergence, plot_importance
 from bjq_py.report.groups import compare_groups
 from bjq_py.report.style import new_figure
+from bjq_py.report.tree import plot_tree
+from bjq_py.selection.policy_tree import PolicyTree
+from bjq_py.trial.objectives import Incidence
 from bjq_py.trial.trial import Trial, check_trial
 
 _PACKAGES = ["bjq_py", "numpy", "pandas", "scipy", "scikit-learn", "numba", "lifelines"]
@@ -38,6 +41,8 @@ def write_report(
     trial: Trial,
     evaluation: Evaluation,
     *,
+    tree: PolicyTree | None = None,
+    tree_evaluation: Evaluation | None = None,
     title: str = "Who should get which treatment?",
     notes: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
@@ -51,6 +56,9 @@ def write_report(
     trial : Trial
     evaluation : Evaluation
         Of that learner on that trial.
+    tree : PolicyTree, fitted on the trial, optional
+    tree_evaluation : Evaluation, optional
+        Give both to show a simple rule, and what it costs against the full regime.
     title : str, optional
     notes : list of str, optional
         Warnings to show. The evaluation's own are shown anyway.
@@ -60,13 +68,11 @@ def write_report(
     import jinja2
 
     check_trial(trial, "write_report")
-    if (
-        not isinstance(regime, Learner)
-        or getattr(regime, "_fingerprint", "") != trial._fingerprint()
-    ):
-        raise ValueError("The regime must be a learner that was fitted on this trial.")
-    if not isinstance(evaluation, Evaluation) or len(evaluation.recommendations) != len(trial):
-        raise ValueError("evaluation must be the result of evaluate on this trial.")
+    _check_pair(regime, evaluation, trial, getattr(regime, "objective_", None))
+    if tree is not None or tree_evaluation is not None:
+        if not isinstance(tree, PolicyTree):
+            raise ValueError(f"tree must be a fitted PolicyTree, not {tree!r}.")
+        _check_pair(tree, tree_evaluation, trial, regime.objective_)
     with config_context(print_changed_only=False):
         learner = " ".join(BaseEstimator.__repr__(regime, N_CHAR_MAX=10**6).split())
     stages = {f"stage {k + 1}": repr(stage) for k, stage in enumerate(trial.stages)}
@@ -80,6 +86,7 @@ def write_report(
             n_patients=len(trial),
             n_events=int(trial._event.sum()),
             stages=[_stage(regime, trial, k) for k in range(len(trial.stages))],
+            simple=_simple_rule(tree, tree_evaluation, evaluation) if tree else None,
             plots=_plots(regime, trial, evaluation),
             flow=_flow(trial),
             notes=list(dict.fromkeys([*notes, *evaluation.warnings])),
@@ -91,6 +98,46 @@ def write_report(
         )  # fmt: skip
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8")
+
+
+def _check_pair(regime: Any, evaluation: Any, trial: Trial, objective: Any) -> None:
+    if (
+        not isinstance(regime, Learner)
+        or getattr(regime, "_fingerprint", "") != trial._fingerprint()
+    ):
+        raise ValueError("The regime must be a learner that was fitted on this trial.")
+    if not isinstance(evaluation, Evaluation) or not evaluation._influence.index.equals(
+        trial._frame.index
+    ):
+        raise ValueError("evaluation must be the result of evaluate on this trial.")
+    for other in (evaluation.objective, regime.objective_):
+        if other != objective:
+            raise ValueError(
+                f"The regime is for the {objective}, so its report cannot hold a result for the "
+                f"{other}."
+            )
+
+
+def _simple_rule(tree: PolicyTree, own: Any, full: Evaluation) -> dict[str, Any]:
+    rows = {
+        "full regime": (full, REGIME),
+        "tree": (own, REGIME),
+        full.best_fixed: (full, full.best_fixed),
+    }
+    values = {
+        name: result._with_interval(*result.table.loc[row, ["value", "low", "high"]])
+        for name, (result, row) in rows.items()
+    }
+    return {
+        "trees": [(tree._describe(k), _tree_picture(tree, k)) for k in range(len(tree._rules))],
+        "values": pd.Series(values, name=f"held-out {full.objective}").to_frame(),
+        "cost": full._lead_over(own),
+    }
+
+
+def _tree_picture(tree: PolicyTree, k: int) -> str:
+    leaves = max(tree._describe(k).count(": give "), 1)
+    return _picture(partial(plot_tree, tree, k + 1), 0.3 + 0.65 * leaves, width=5.6)
 
 
 def _stage(regime: Any, trial: Trial, k: int) -> dict[str, Any]:
@@ -105,6 +152,7 @@ def _stage(regime: Any, trial: Trial, k: int) -> dict[str, Any]:
         "treatment": trial.stages[k].treatment,
         "shares": [(arm, count, count / counts.sum()) for arm, count in counts.items()],
         "rule": regime._describe(k),
+        "source": regime._source(k),
         "groups": groups if groups.shape[1] > 1 else None,
     }
 
@@ -142,7 +190,15 @@ def _plots(regime: Any, trial: Trial, evaluation: Evaluation) -> list[tuple[str,
         ),
         "Survival as observed on each first treatment.": partial(plot_survival, trial),
     }
+    if isinstance(regime.objective_, Incidence):
+        cause = regime.objective_.cause
+        plots["The cause's incidence, as observed."] = partial(plot_incidence, trial, cause)
+    else:
+        caption = "The same with the censored times imputed, which is not an estimate of survival."
+        plots[caption] = partial(plot_survival, trial, "componentwise")
     n_stages, models = len(trial.stages), getattr(regime, "models_", None)
+    for stage in range(1, n_stages + 1) if isinstance(regime, PolicyTree) else []:
+        plots[f"Stage {stage}. " * (n_stages > 1) + "The tree."] = partial(plot_tree, regime, stage)
     for stage in range(1, n_stages + 1) if hasattr(regime, "q_values") else []:
         own = {
             "The predicted outcome on each arm.": partial(plot_q_values, regime, trial),
@@ -170,14 +226,14 @@ def _plots(regime: Any, trial: Trial, evaluation: Evaluation) -> list[tuple[str,
     ]
 
 
-def _picture(plot: Callable[..., Any], height: float) -> str:
+def _picture(plot: Callable[..., Any], height: float, width: float = 4.6) -> str:
     import matplotlib
 
     # The browser sets the text, so that it has every script's letters.
     options: Any = {"svg.fonttype": "none", "svg.hashsalt": "bjq_py", "font.size": 9}
     with matplotlib.rc_context(options), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        drawing, (ax,) = new_figure(size=(4.6, height))
+        drawing, (ax,) = new_figure(size=(width, height))
         plot(ax=ax)
         drawing.savefig(stream := io.BytesIO(), format="svg", metadata={"Date": None})
     # XML has no way to write these control characters.

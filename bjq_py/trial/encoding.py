@@ -65,6 +65,18 @@ def expand(variables: Sequence[Variable], values: Floats) -> Floats:
     return np.hstack([np.empty((len(values), 0)), *blocks])
 
 
+def condition(variables: Sequence[Variable], feature: int, above: bool, cut: str) -> str:
+    """Say in the user's words that a column of ``expand`` is above a cut, or is not."""
+    variable, code = [
+        (v, code) for v in variables for code in (v.shown_levels if v.levels else [0])
+    ][feature]
+    if variable.levels is None:
+        return f"{variable.name} {'>' if above else '<='} {cut}"
+    if above or len(variable.levels) == 2:
+        return f"{variable.name} is {variable.levels[code if above else 0]}"
+    return f"{variable.name} is not {variable.levels[code]}"
+
+
 def describe_covariate(column: pd.Series) -> Variable:
     """Decide whether a covariate is numeric or categorical, or say why it is neither."""
     if is_missing(column).all():

@@ -34,7 +34,9 @@ def _dealt(trial: Trial, n_folds: Any, seed: int) -> Ints:
         row[timeline.rows] = timeline.arm
     chance = np.random.default_rng(seed).permutation(len(trial))
     order = np.lexsort((chance, trial._event, *strata[::-1]))
-    return np.argsort(order) % n_folds
+    # A resample's copies of one patient stay together, or each would predict the others.
+    _, first, copy_of = np.unique(trial._taken, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(np.argsort(order)[first]))[copy_of] % n_folds
 
 
 def _given(trial: Trial, folds: Any) -> Ints:

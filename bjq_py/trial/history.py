@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools, Floats
-from bjq_py.checks.columns import as_times, require_columns
+from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.checks.columns import as_numbers, as_times, require_columns
 from bjq_py.checks.messages import counted, listing, rows, show, warn
 from bjq_py.checks.redundancy import describe_redundant, redundant
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
@@ -30,6 +30,13 @@ class Patients:
     features: pd.DataFrame
     start: Floats
     available: Bools
+
+    def take(self, which: Bools | Ints) -> "Patients":
+        """Select among them, as if they were the whole table."""
+        start = self.start[which]
+        return Patients(
+            np.ones(len(start), dtype=bool), self.features.iloc[which], start, self.available[which]
+        )
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,13 @@ class History:
         features = _features(self.variables, self.imputer.complete(values))
         return Patients(reached, features, start[reached], available)
 
+    def marks(self, trial: Trial) -> Ints:
+        """A hash of each patient's follow-up and baseline, by which to know them again."""
+        columns = np.column_stack(
+            [trial._time, trial._event, _values(self.variables, trial._frame)]
+        )
+        return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()
+
 
 def learn_history(trial: Trial, k: int, seed: int) -> tuple[History, Patients]:
     """Learn how to read stage k (from 0), and read the trial's own patients."""
@@ -74,10 +88,7 @@ def learn_history(trial: Trial, k: int, seed: int) -> tuple[History, Patients]:
             raise ValueError(f"Column {show(variable.name)} is missing for every patient here.")
         warn_if_arm_withheld(variable, column, available, timeline.arm, timeline.arms)
     n_imputed = _report_missing(variables, values, table.index)
-    remaining = Censored.from_events(
-        trial._time[timeline.rows] - timeline.start, trial._event[timeline.rows]
-    )
-    outcome = _outcome_terms(remaining, timeline.arm[:, None] == np.arange(len(timeline.arms)))
+    remaining, outcome = _outcome_terms(trial, k)
     order = canonical_order(values, remaining)
     completed, imputer = impute_training(variables, values, outcome, order, seed)
 
@@ -102,16 +113,18 @@ def _features(variables: Sequence[Variable], values: Floats) -> pd.DataFrame:
     return pd.DataFrame(expand(variables, values), columns=names)
 
 
-def _outcome_terms(remaining: Censored, in_arm: Bools) -> Floats:
-    """The event and the rank of the time still seen, with separate effects in each arm."""
-    rank = pd.Series(np.round(remaining.value / (remaining.value.max() or 1), 12)).rank(pct=True)
-    terms = [
-        np.ones(len(rank)),
-        remaining.exact,
-        rank.to_numpy(),
-        remaining.exact * rank.to_numpy(),
-    ]
-    return np.hstack([in_arm * term[:, None] for term in terms])
+def _outcome_terms(trial: Trial, k: int) -> tuple[Censored, Floats]:
+    """What followed decision k (from 0), and its rank and cause with separate effects by arm."""
+    timeline = trial._timelines[k]
+    value, cause = trial._time[timeline.rows] - timeline.start, trial._cause[timeline.rows]
+    if trial._outcomes:
+        later = [as_numbers(trial._frame[name]) for name in trial._outcomes[k:]]
+        value = np.nansum(later, axis=0)[timeline.rows]
+    rank = pd.Series(np.round(value / (abs(value).max() or 1), 12)).rank(pct=True).to_numpy()
+    ends = [np.ones(len(rank)), *(cause == each for each in trial.causes)]
+    in_arm = timeline.arm[:, None] == np.arange(len(timeline.arms))
+    terms = [in_arm * term[:, None] for term in [*ends, *(end * rank for end in ends)]]
+    return Censored.from_events(value, cause > 0), np.hstack(terms)
 
 
 def _report_missing(

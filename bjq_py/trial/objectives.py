@@ -26,6 +26,8 @@ class Objective(ABC):
     _served_by: ClassVar[str] = "QLearner"
     # The least that a cause, or a later stage, can add to the reward of an event.
     _worst_gain: ClassVar[float] = 0.0
+    # The Q-value of a patient whose decision comes at or after the horizon.
+    _after_horizon: ClassVar[float] = 0.0
 
     @property
     @abstractmethod
@@ -69,8 +71,6 @@ class TimeObjective(Objective):
 
     # Whether a mean reward from one origin gives the mean reward from an earlier one.
     _carries_exactly: ClassVar[bool] = True
-    # The Q-value of a patient whose decision comes at or after the horizon.
-    _after_horizon: ClassVar[float] = 0.0
 
     @abstractmethod
     def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:

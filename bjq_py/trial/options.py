@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,35 @@ class ArmOptions:
                 f"known to be open in {rows(patients.index, stranded)}."
             )
         return available
+
+    def describe(self, arms: Sequence[Any]) -> list[str]:
+        """A sentence for each set of open arms that lacks some."""
+        limited = {tuple(each) for each in self.open_arms.values() if each.any() and not each.all()}
+        return [
+            f"If {self.who_has(np.array(is_open))}, the choice is limited to "
+            f"{', '.join(str(arm) for arm in compress(arms, is_open))}."
+            for is_open in sorted(limited, reverse=True)
+        ]
+
+    def who_has(self, is_open: Bools) -> str:
+        """Say in the user's words which patients have just these arms open."""
+        own = {group for group, arms in self.open_arms.items() if (arms == is_open).all()}
+        others, needed = self.open_arms.keys() - own, list(range(len(self.keys)))
+
+        def seen_by(keys: list[int], groups: Any) -> set[tuple[tuple[int, int], ...]]:
+            return {tuple((j, group[j]) for j in keys) for group in groups}
+
+        for j in range(len(self.keys)):
+            if seen_by(fewer := [i for i in needed if i != j], own).isdisjoint(
+                seen_by(fewer, others)
+            ):
+                needed = fewer
+        return ", or ".join(
+            " and ".join(
+                f"{self.keys[j].name} is {(self.keys[j].levels or ())[code]}" for j, code in group
+            )
+            for group in sorted(seen_by(needed, own))
+        )
 
 
 def _groups(keys: Sequence[Variable], patients: pd.DataFrame) -> tuple[list[tuple[int, ...]], Ints]:

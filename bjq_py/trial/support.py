@@ -81,10 +81,15 @@ def settle_objective(objective: Any, trial: Trial) -> Objective:
     return objective
 
 
-def require_horizon(objective: Objective) -> None:
-    """Refuse an objective that only a model's extrapolation can serve."""
+def require_times(objective: Objective) -> None:
+    """Refuse the objective of uncensored outcomes."""
     if isinstance(objective, TotalOutcome):
         raise ValueError("This needs survival times. WeightedQLearner serves the total outcome.")
+
+
+def require_horizon(objective: Objective) -> None:
+    """Refuse an objective that only a model's extrapolation can serve."""
+    require_times(objective)
     if objective._horizon == np.inf:
         raise ValueError(
             f"The {objective} depends on what happens after follow-up ends. Pass objective= with a "

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bjq_py._arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, codes_of, is_missing, levels_of, refuse
-from bjq_py.checks.messages import show
+from bjq_py.checks.messages import listing, show
 from bjq_py.survival.censored import time_between
 from bjq_py.trial.stage import Stage
 
@@ -81,6 +81,11 @@ def read_timelines(
             raise ValueError(
                 f"Column {show(stage.treatment)} has {len(arms)} different values, and the limit "
                 f"is {_MOST_ARMS} arms. Is it the treatment?"
+            )
+        if len(set(map(str, arms))) < len(arms):
+            raise ValueError(
+                f"Column {show(stage.treatment)} has the arms {listing(arms, most=20)}, of which "
+                "two are written alike. Make them all text or all numbers."
             )
         end = np.where(moved_on, following[rows], time[rows])
         arm, ending = codes_of(treatment, arms), cause[rows] * ~moved_on

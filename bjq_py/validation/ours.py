@@ -71,7 +71,7 @@ def two_stages(
 def weighted_q(x: Floats, horizon: float, utilities: Floats, **columns: Floats) -> Results:
     """Both stages' quality-adjusted Q-values."""
     objective = QualityAdjusted(horizon, [dict(enumerate(row)) for row in utilities])
-    return _both_stages(WeightedQLearner(objective=objective), x, columns)
+    return _both_stages(WeightedQLearner(objective=objective, censoring="pooled"), x, columns)
 
 
 def _both_stages(regime: Any, x: Floats, columns: dict[str, Floats]) -> Results:

@@ -122,7 +122,11 @@ def test_every_coding_of_the_event(bjq):
 @pytest.mark.parametrize(
     ("tables", "expected"),
     [
-        ('[objective]\nname = "Incidence"\ntime = 12\n[learner]\nname = "ContrastLearner"', "Give"),
+        (
+            '[objective]\nname = "Incidence"\ntime = 12\n[learner]\nname = "ContrastLearner"\n'
+            'propensity = ["logistic", "logistic"]',
+            "Give",
+        ),
         (
             '[objective]\nname = "QualityAdjusted"\nhorizon = 24\n'
             "utilities = [{intensive = 0.5, standard = 1},"
@@ -174,6 +178,7 @@ def test_a_failed_run_leaves_earlier_results_whole(bjq, monkeypatch):
         ("--out trial.csv", "", "must name a folder"),
         ("--seed -1", "", "at least 0"),
         ("", "covariate = []", "Did you mean 'covariates'"),
+        ("--event=", "", "no column ''"),
         ("", "stages = 2", "stages must be a list"),
         ("", "time = ", "plan.toml: Invalid value"),
         ("", "[learner]\npoled = true", "Did you mean 'pooled'"),

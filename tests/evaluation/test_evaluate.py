@@ -10,6 +10,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from bjq_py import (
     BuckleyJames,
+    ContrastLearner,
     GeometricMean,
     QLearner,
     RestrictedMean,
@@ -238,3 +239,21 @@ def test_poor_weights_warn():
 def test_bad_arguments(rule, options, message):
     with pytest.raises(ValueError, match=message):
         evaluate(rule, one_stage(ONE), **options)
+
+
+def test_a_regime_on_some_of_its_own_patients_warns():
+    frame = one_stage_frame()
+    regime = QLearner(objective=RestrictedMean(12)).fit(one_stage(frame))
+    with pytest.warns(DataWarning, match="239 of these 239 patients seem to be among"):
+        evaluate(regime, one_stage(frame[1:]), folds=2, random_state=0)
+
+
+def test_a_learner_and_the_evaluation_share_a_propensity_that_only_one_has():
+    trial, learner = (
+        World(confounded=True).trial(500, 0),
+        ContrastLearner(objective=RestrictedMean(12)),
+    )
+    options = {"folds": 2, "random_state": 0}
+    first = evaluate(learner, trial, propensity=LogisticRegression(max_iter=1000), **options)
+    second = evaluate(learner.set_params(propensity="logistic"), trial, **options)
+    assert first.table.equals(second.table)

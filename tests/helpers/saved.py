@@ -8,11 +8,13 @@ from pathlib import Path
 import pandas as pd
 
 from bjq_py import (
+    AutoLearner,
     BuckleyJames,
     ContrastLearner,
     GeometricMean,
     Incidence,
     OutcomeWeightedLearner,
+    PolicyTree,
     QLearner,
     QualityAdjusted,
     RestrictedMean,
@@ -46,6 +48,8 @@ LEARNERS = {
     "contrast": ContrastLearner(objective=Incidence(12)),
     "outcome_weighted_linear": OutcomeWeightedLearner(),
     "outcome_weighted_gaussian": OutcomeWeightedLearner(kernel="gaussian"),
+    "auto": AutoLearner(objective=RestrictedMean(24)),
+    "policy_tree": PolicyTree(objective=RestrictedMean(24)),
     "weighted_q": WeightedQLearner(objective=QualityAdjusted(24, WEIGHTS)),
 }
 

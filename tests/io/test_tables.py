@@ -48,6 +48,8 @@ SAVED = {
     "commas between thousands": CLEAN.replace("1234.5", '"1,234.5"'),
     "a declared delimiter": "sep=;\n" + EUROPEAN,
     "title rows": "Trial 12, final export\n2024\n\n" + CLEAN,
+    "a title with commas": "Trial 12, data cut, May, final\n" + CLEAN,
+    "Yes and No among digits": CLEAN.replace("1.5,1,", "1.5,Yes,"),
     "a padded title row": "Trial 12;;;;\n" + EUROPEAN,
     "blank rows": "\n" + CLEAN.replace("\n008", "\n,,,,\n\n008") + "\n  \n",
     "stray spaces": CLEAN.replace(",", " , ").replace("Café", "Café\u00a0"),
@@ -77,6 +79,14 @@ def test_a_windows_code_page_is_read_with_a_warning_or_as_told(read):
     assert read(polish, encoding="cp1250")["arm"].iloc[0] == "Łódź"
 
 
+def test_text_may_run_over_lines(read):
+    assert list(read('a,b,c\n1,"seen,\nwell",2\n3,,4\n')["c"]) == [2, 4]
+
+
+def test_a_lone_letter_is_yes_or_no_only_where_a_number_is_expected(read):
+    assert read("a,b\nN,N\n", numbers=["a"]).to_numpy().tolist() == [[False, "N"]]
+
+
 def test_labels_stay_as_typed(read):
     found = read(
         "a,b,c,d,sex\n1.0,1,Yes,007,F\n1.10,2,None,010,F\n", labels=["a", "b", "c"], numbers=["d"]
@@ -95,7 +105,13 @@ def test_labels_stay_as_typed(read):
         ("a;b\n1;1.234\n2;5.678\n", "'b' has '1.234'.* Name the decimal mark"),
         (CLEAN + "Source: the registry\n", "Line 5 has 1 field, but the header has 5"),
         (CLEAN.replace("Café", "A,B"), "Line 2 has 6 fields"),
-        (CLEAN.replace("Café", '"Café'), "Line 2 has 4 fields"),
+        (CLEAN.replace("Café", '"Café'), "Line 2 cannot be read.* quote left open"),
+        ('a,b\n1,"x\n2,y\n3,z\n', "Line 2 cannot be read.* quote left open"),
+        ('a,b,c\n1,"x,5\n2,"y,6\n3,z,7\n', "Line 2 cannot be read.* quote left open"),
+        ("age,wbc\n50,8,1\n", "Line 2 has 3 fields"),
+        ("age\twbc\tnote\n1\t50\t8.1\t\n", "If the first is R's row name"),
+        ("dose;icd\n1,125;250.1\n2,250;401.9\n", "'dose' has '1,125'.* Name the decimal mark"),
+        ('dose,sites\n1.125,"1,2"\n2.250,3\n', "'dose' has '1.125'.* Name the decimal mark"),
         (CLEAN.replace("bmi", "time"), "More than one column is named 'time'"),
         ('a,b\n1,"4,381"\n', "'b' has '4,381'.* Name the decimal mark"),
         (CLEAN.encode() + b"010,1,1,\xe9,1\n", "Line 5 is not UTF-8 text"),

@@ -170,7 +170,7 @@ def test_evaluate_and_bootstrap_serve_incidence():
         (ContrastLearner(objective=Incidence(5, cause=2)), r"No patient failed from cause 2"),
         (ContrastLearner(penalty="lasso"), "'scad' and 'l2'"),
         (ContrastLearner(strength=-1), "strength must be"),
-        (ContrastLearner(pseudo_values="km"), "'kaplan-meier', 'cox' and 'cox-normalised'"),
+        (ContrastLearner(pseudo_values="km"), "'by-stage', 'cox' and 'cox-normalised'"),
     ],
 )
 def test_bad_arguments(learner, message):
@@ -185,3 +185,24 @@ def test_causes_are_checked():
     with pytest.raises(ValueError, match="Each of the causes must be a whole number of at least 1"):
         one_stage(frame, causes=[0, 1, 2, 3])
     assert one_stage(frame, causes=[1, 2, 3]).flow()["events"].sum() == 450
+
+
+def test_the_printed_rule_has_the_digits_that_it_needs():
+    frame = ONE.assign(x=2016.5 + ONE["x"])
+    regime = clone(LEARNER).fit(one_stage(frame))
+    condition = re.search(r"Give B if (.*), and otherwise A", str(regime))[1]
+    assert (frame.eval(condition) == (regime.recommend(frame) == "B")).all()
+
+
+def test_a_rule_on_a_category_names_the_level():
+    frame = ONE.assign(side=np.where(ONE["x"] > 0, "left", "right"))
+    assert "Give B if side is left, and" in str(clone(LEARNER).fit(one_stage(frame, ["side"])))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_minority_who_need_the_other_arm_is_found(seed):
+    rng = np.random.default_rng(seed)
+    x, arm = rng.normal(size=4000), rng.integers(2, size=4000)
+    time = rng.exponential(6 * np.exp(0.6 * (x - 0.8) * arm))
+    frame = pd.DataFrame({"x": x, "arm": arm, "time": time, "event": 1})
+    assert np.mean(clone(LEARNER).fit(one_stage(frame, ["x"])).recommend(frame) == (x > 0.8)) > 0.9

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
@@ -9,8 +10,10 @@ from bjq_py import (
     Incidence,
     OutcomeWeightedLearner,
     RestrictedMean,
+    Stage,
     SurvivalAt,
     SurvivalForest,
+    Trial,
     datasets,
     evaluate,
 )
@@ -100,3 +103,16 @@ def test_evaluate_serves_it_and_takes_the_forest_as_its_model():
 def test_what_it_cannot_serve(options, trial, message):
     with pytest.raises(ValueError, match=message):
         clone(LEARNER).set_params(**options).fit(trial)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "gaussian"])
+def test_a_closed_arm_is_not_recommended_and_the_printed_rule_says_so(kernel):
+    rng = np.random.default_rng(0)
+    fit, x = rng.integers(2, size=300), rng.normal(size=300)
+    arm = np.where(fit & (rng.random(300) < 0.5), "surgery", "drug")
+    frame = pd.DataFrame({"fit": fit, "x": x, "arm": arm, "event": 1})
+    frame["time"] = rng.exponential(np.where(arm == "surgery", 20, 3))
+    trial = Trial(frame, "time", "event", stages=[Stage("arm", ["x"], arms_depend_on=["fit"])])
+    regime = OutcomeWeightedLearner(kernel=kernel, random_state=0).fit(trial)
+    assert set(regime.recommend(frame[fit == 0])) == {"drug"}
+    assert kernel == "gaussian" or "If fit is 0, the choice is limited to drug." in str(regime)

@@ -38,15 +38,16 @@ def weighing(a1, a2):
 
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.FewEventsWarning")
 def test_weights_on_paper():
-    # One of six is censored at 2, so each later patient counts 6/5. The one at 9 reaches the
-    # horizon, and is complete.
+    # One of six is censored at 2, so each later patient counts 6/5, or within A 3/2.
+    # The one at 9 reaches the horizon, and is complete.
     frame = pd.DataFrame(
         {"arm": list("AAAABBB"), "time": [1, 2, 4, 9, 3, 5, 7], "event": [1, 0, 1, 0, 1, 1, 1]}
     )
-    regime = WeightedQLearner(objective=QualityAdjusted(6, {"A": 0.5, "B": 1})).fit(
-        one_stage(frame, [])
-    )
-    assert_allclose(regime.q_values(frame[:1]), [[0.5 * (1 + 1.2 * 10) / 3.4, 14 / 3]])
+    regime = WeightedQLearner(objective=QualityAdjusted(6, {"A": 0.5, "B": 1}))
+    for censoring, later in [("pooled", 6 / 5), ("kaplan-meier", 3 / 2)]:
+        regime.set_params(censoring=censoring).fit(one_stage(frame, []))
+        on_a = 0.5 * (1 + later * 10) / (1 + 2 * later)
+        assert_allclose(regime.q_values(frame[:1]), [[on_a, 14 / 3]])
 
 
 @pytest.mark.parametrize("learner", LEARNERS)
@@ -85,7 +86,7 @@ def test_known_truth_and_where_the_recommendation_flips(learner, weights):
     assert list(regime.recommend(responders, stage=2)) == ["b1", "b2"]
 
 
-@pytest.mark.parametrize("censoring", ["kaplan-meier", "by-arm", "cox"])
+@pytest.mark.parametrize("censoring", ["kaplan-meier", "pooled", "cox"])
 def test_three_stages_with_a_known_truth(censoring):
     journey, objective = Journey(3, censoring_follows_x=censoring == "cox"), RestrictedMean(12)
     trial = journey.trial(10_000, 0, censored_in_stage_1=0.15)
@@ -95,17 +96,21 @@ def test_three_stages_with_a_known_truth(censoring):
 
 def test_patients_who_leave_at_a_decision_need_weights_by_arm():
     frame = LARGE.frame
-    leaves = frame["start"].notna() & (frame.index % 4 > 0)
+    leaves = frame["start"].notna() & (frame.index % 4 > 0) & (frame["first"] == "a1")
     frame.loc[leaves, "time"], frame.loc[leaves, ["event", "second"]] = (
         frame["start"],
         [False, None],
     )
     trial, truth = Trial(frame, "time", "event", stages=LARGE.stages), quality.true_q("a1", 1)
-    with pytest.warns(DataWarning, match="left at a later decision.* censoring='by-arm'"):
+    with pytest.warns(DataWarning, match="left at decision 2.* censoring='kaplan-meier'"):
         assert (
-            WeightedQLearner(objective=weighing(1, 1)).fit(trial).coef_[1].iloc[0, 0] < 0.95 * truth
+            WeightedQLearner(objective=weighing(1, 1), censoring="pooled")
+            .fit(trial)
+            .coef_[1]
+            .iloc[0, 0]
+            < 0.95 * truth
         )
-    regime = WeightedQLearner(objective=weighing(1, 1), censoring="by-arm").fit(trial)
+    regime = WeightedQLearner(objective=weighing(1, 1)).fit(trial)
     assert regime.coef_[1].iloc[0, 0] == pytest.approx(truth, rel=0.03)
 
 
@@ -214,6 +219,8 @@ def test_bad_objectives(make, message):
     ("options", "message"),
     [
         ({}, "The patient at stage 1: The data have no column 'x'"),
+        ({"patient": [1, 2]}, "must be a dict"),
+        ({"patient": {"x": 0}, "arms": "A"}, "must name two"),
         ({"patient": TWO[:2]}, "must be one patient"),
         (
             {"patient": {"x": 0}, "arms": ["A", "C"]},

@@ -3,6 +3,7 @@ import re
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from lifelines import KaplanMeierFitter
 from numpy.testing import assert_allclose
@@ -52,6 +53,13 @@ def test_survival_is_kaplan_meier_and_imputed_curves_lie_above(ax):
     assert np.interp(5, *imputed) >= np.interp(5, time, survival) - 0.01
 
 
+def test_incidence_on_paper(ax):
+    # One of four fails from cause 1. After one from cause 2 and one censored, the last takes 1/2.
+    frame = pd.DataFrame({"time": [1, 2, 3, 4], "event": [1, 2, 0, 1], "arm": "A"})
+    report.plot_incidence(one_stage(frame, [], causes=[1, 2]), ax=ax)
+    assert_allclose(ax.lines[0].get_ydata(), [0, 0.25, 0.25, 0.25, 0.75])
+
+
 def test_partial_effects_cross_where_the_truth_does(ax):
     first, second = report.plot_partial_effect(REGIME, TRIAL, "x", ax=ax).lines
     assert np.interp(0, second.get_ydata() - first.get_ydata(), first.get_xdata()) == pytest.approx(
@@ -98,7 +106,7 @@ def test_the_page_is_whole_and_keeps_users_text_as_text(tmp_path):
     pictures = [
         ElementTree.fromstring(base64.b64decode(p)) for p in re.findall('base64,([^"]+)', page)
     ]
-    assert len(pictures) == 7
+    assert len(pictures) == 8
     drawn = "".join("".join(picture.itertext()) for picture in pictures)
     assert labels["B"] in drawn
     assert "$x_$ {{7*7}}" in drawn
@@ -107,3 +115,6 @@ def test_the_page_is_whole_and_keeps_users_text_as_text(tmp_path):
 def test_a_report_on_another_trial_is_refused(tmp_path):
     with pytest.raises(ValueError, match="fitted on this trial"):
         report.write_report(tmp_path / "r.html", REGIME, one_stage(one_stage_frame(400, 1)), RESULT)
+    other = QLearner(objective=RestrictedMean(10)).fit(TRIAL)
+    with pytest.raises(ValueError, match="cannot hold a result for the restricted mean to 12"):
+        report.write_report(tmp_path / "r.html", other, TRIAL, RESULT)

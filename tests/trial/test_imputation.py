@@ -4,9 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from bjq_py import BuckleyJames, QLearner, datasets
+from bjq_py import BuckleyJames, QLearner, Stage, Trial, WeightedQLearner, datasets
 from bjq_py.exceptions import ImputationWarning
 from bjq_py.trial.encoding import Variable
+from bjq_py.trial.history import learn_history
 from bjq_py.trial.imputation import impute_training
 
 from helpers.samples import one_stage, one_stage_frame
@@ -73,3 +74,18 @@ def test_half_missing_leaves_the_slopes_unbiased():
     with pytest.warns(ImputationWarning):
         regime = QLearner(BuckleyJames("linear", scale="time"), random_state=0).fit(trial)
     assert_allclose([regime.models_[1][arm].coef_[1] for arm in (0, 1)], [-1, 0.3], atol=0.08)
+
+
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.ImputationWarning")
+def test_continuous_outcomes_and_causes_inform_the_imputation():
+    rng = np.random.default_rng(0)
+    x, arm = rng.normal(size=4000), rng.integers(2, size=4000)
+    y = 2 * x * arm + rng.normal(size=4000)
+    frame = pd.DataFrame({"x": np.where(rng.random(4000) < 0.4, np.nan, x), "arm": arm, "y": y})
+    trial = Trial.from_outcomes(frame, ["y"], [Stage("arm", ["x"])])
+    assert WeightedQLearner(random_state=0).fit(trial).coef_[1]["x"][1] == pytest.approx(2, abs=0.1)
+
+    frame = frame.assign(time=rng.exponential(size=4000), cause=1 + (y > 0))
+    trial = Trial(frame, "time", "cause", "arm", ["x"], causes=[1, 2])
+    imputed, rows = learn_history(trial, 0, 0)[1].features["x"], (arm == 1) & (y > 0)
+    assert imputed[rows].mean() == pytest.approx(x[rows].mean(), abs=0.05)

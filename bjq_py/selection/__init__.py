@@ -1,0 +1,1 @@
+"""Learners that judge candidates by the scores of held-out patients."""

@@ -1,0 +1,82 @@
+"""Every patient's doubly robust score for every arm, from models that never saw them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.checks.messages import collecting, located, warn_once_each
+from bjq_py.checks.settings import check_choice
+from bjq_py.evaluation.scores import FoldStage, Nuisances
+from bjq_py.exceptions import FewEventsWarning
+from bjq_py.learners.arm_models import ArmFitter
+from bjq_py.learners.follow_up import CENSORING_MODELS
+from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.trial.folds import split
+from bjq_py.trial.history import Patients
+from bjq_py.trial.support import check_events, require_times
+from bjq_py.trial.trial import Trial
+
+_FOLDS = 4
+# A choice suffers more from noise than from a little bias, so the outcome model takes over early.
+_LARGEST_WEIGHT = 4.0
+
+
+class CrossFit:
+    """Scores the stages from the last to the first, given the arms ``chosen`` at later ones.
+
+    The learner gives the ``objective_``, the ``propensity`` and the ``censoring``.
+    """
+
+    def __init__(self, learner: Any, trial: Trial, patients: Sequence[Patients], seed: int) -> None:
+        require_times(objective := learner.objective_)
+        check_choice("censoring", learner.censoring, CENSORING_MODELS)
+        model = BuckleyJames(random_state=seed)
+        nuisances = Nuisances(
+            objective, model, learner.propensity, learner.censoring, seed, _LARGEST_WEIGHT
+        )
+        self._trial, self._patients = trial, patients
+        self.parts: list[Trial] = []
+        self.folds: list[list[FoldStage]] = []
+        self.chosen: dict[int, list[Ints]] = {}
+        warned = []
+        for training, _ in split(trial, _FOLDS, seed):
+            self.parts.append(trial._take(training))
+            with located("With a quarter of the patients held out"), collecting() as collected:
+                check_events(self.parts[-1], quiet=True)
+                self.folds.append(
+                    [FoldStage(trial, k, training, nuisances) for k in range(len(patients))]
+                )
+            warned.append(collected)
+        warn_once_each(warned, "inner fold")
+        if objective._horizon == np.inf:
+            # Only for its warning, if the mean rests on the end of follow-up.
+            fitter = ArmFitter(model, False, len(patients) - 1, trial._timelines[-1].arms)
+            with located(ignore=(FewEventsWarning,)):
+                fitter.fit_durations(patients[-1].features, trial._timelines[-1], unrestricted=True)
+
+    def scores(self, k: int) -> tuple[Floats, Bools]:
+        """Scores from decision k (from 0) on, NaN for closed arms, and whose are to be used."""
+        timeline, available = self._trial._timelines[k], self._patients[k].available
+        scores = np.empty(available.shape)
+        for fold, stages in enumerate(self.folds):
+            onward = None
+            for j in range(len(stages) - 1, k, -1):
+                onward = stages[j].follow(stages[j].scores(onward, origin=k), self.chosen[j][fold])
+            held_out = stages[k].held_out
+            scores[held_out] = stages[k].by_arm(stages[k].scores(onward, origin=k))[held_out]
+        # A fold may lack the only patients who show an arm to be open.
+        complete = (np.isnan(scores) != available).all(axis=1)
+        return scores, complete & self.folds[0][k].in_time & (timeline.arm >= 0)
+
+
+def by_open_arms(available: Bools) -> Iterator[tuple[Bools, Bools]]:
+    """Each set of open arms, and which patients have it."""
+    unseen = np.ones(len(available), dtype=bool)
+    found = []
+    while unseen.any():
+        is_open = available[unseen.argmax()]
+        found.append((is_open, (available == is_open).all(axis=1)))
+        unseen &= ~found[-1][1]
+    return iter(sorted(found, key=lambda each: tuple(~each[0])))
