@@ -49,13 +49,17 @@ def replicate(names, scenario, seed) -> list[dict]:
         began = time.perf_counter()
         learner.fit(trial)
         seconds = time.perf_counter() - began
-        rows.append({"learner": name, "scenario": scenario, "score": judge(learner), "seconds": seconds})
+        rows.append(
+            {"learner": name, "scenario": scenario, "score": judge(learner), "seconds": seconds}
+        )
     return rows
 
 
 if __name__ == "__main__":
     replicates, names = int(sys.argv[1]) if sys.argv[1:] else 200, sys.argv[2:] or list(LEARNERS)
-    tasks = (delayed(replicate)(names, each, seed) for each in SCENARIOS for seed in range(replicates))
+    tasks = (
+        delayed(replicate)(names, each, seed) for each in SCENARIOS for seed in range(replicates)
+    )
     found = pd.DataFrame([row for rows in Parallel(-1)(tasks) for row in rows])
     groups = found.groupby(["learner", "scenario"], sort=False)
     for table in (groups["score"].mean(), groups["score"].sem(), groups["seconds"].median()):

@@ -19,7 +19,6 @@ from bjq_py.selection.stacking import (
     Candidates,
     ScoreRegression,
     StackedRule,
-    best_open,
     split_scores,
     stack,
 )
@@ -35,10 +34,11 @@ _REGRESSIONS = {
 }
 # Each outcome model, and whether the arms share it.
 _MODELS = {
-    "Buckley-James": (BuckleyJames(), False),
-    "Buckley-James, time scale": (BuckleyJames(scale="time"), False),
-    "Buckley-James, pooled": (BuckleyJames(), True),
-    "forest, pooled": (SurvivalForest(n_trees=50, min_events=8), True),
+    "componentwise boosting": (BuckleyJames(), False),
+    "componentwise boosting (time scale)": (BuckleyJames(scale="time"), False),
+    "twin boosting (pooled)": (BuckleyJames("twin"), True),
+    "tree boosting": (BuckleyJames("tree", n_steps=60, max_iter=8), False),
+    "forest (pooled)": (SurvivalForest(n_trees=50, min_events=8), True),
 }
 
 
@@ -140,10 +140,7 @@ class AutoLearner(QValueLearner):
             predicted.append(leads)
         weights = stack(held_out[used], seen[used], patients.available[used])
         if k > 0:
-            cross_fit.chosen[k] = [
-                best_open(leads @ weights, stage.patients)
-                for leads, stage in zip(predicted, stages, strict=True)
-            ]
+            cross_fit.decide(k, [leads @ weights for leads in predicted], are_leads=True)
         correction = fit_sparse(patients.features.to_numpy()[used], seen_level[used, None])
         return StackedRule(
             self.objective_, _candidates(patients, seen, used, functions), weights, correction
@@ -152,7 +149,7 @@ class AutoLearner(QValueLearner):
     def _source(self, k: int) -> str:
         weights = self.weights_[k + 1].sort_values(ascending=False, kind="stable")
         parts = [f"{name} {weight:.0%}" for name, weight in weights[weights >= 0.005].items()]
-        return f"A blend of: {'; '.join(parts)}." if len(self._arms[k]) > 1 else ""
+        return f"A blend of: {', '.join(parts)}." if len(self._arms[k]) > 1 else ""
 
 
 def _candidates(

@@ -1,6 +1,7 @@
 """Every patient's doubly robust score for every arm, from models that never saw them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from bjq_py._arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import collecting, located, warn_once_each
 from bjq_py.checks.settings import check_choice
-from bjq_py.evaluation.scores import FoldStage, Nuisances
+from bjq_py.evaluation.scores import ArmScores, FoldStage, Nuisances, Onward
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.learners.arm_models import ArmFitter
 from bjq_py.learners.follow_up import CENSORING_MODELS
@@ -24,7 +25,7 @@ _LARGEST_WEIGHT = 4.0
 
 
 class CrossFit:
-    """Scores the stages from the last to the first, given the arms ``chosen`` at later ones.
+    """Scores the stages from the last to the first, given what was decided at later ones.
 
     The learner gives the ``objective_``, the ``propensity`` and the ``censoring``.
     """
@@ -37,9 +38,10 @@ class CrossFit:
             objective, model, learner.propensity, learner.censoring, seed, _LARGEST_WEIGHT
         )
         self._trial, self._patients = trial, patients
+        self._leads_add_up = getattr(objective, "_carries_exactly", True)
         self.parts: list[Trial] = []
         self.folds: list[list[FoldStage]] = []
-        self.chosen: dict[int, list[Ints]] = {}
+        self._decided: dict[int, tuple[list[Floats], bool]] = {}
         warned = []
         for training, _ in split(trial, _FOLDS, seed):
             self.parts.append(trial._take(training))
@@ -56,6 +58,14 @@ class CrossFit:
             with located(ignore=(FewEventsWarning,)):
                 fitter.fit_durations(patients[-1].features, trial._timelines[-1], unrestricted=True)
 
+    def decide(self, k: int, values: list[Floats], are_leads: bool = False) -> None:
+        """Give stage k (from 0) the arms with the highest of each fold's values.
+
+        If those estimate the arms' leads, a patient who got another arm is credited with the
+        difference. That is steadier than dropping them and weighting the rest.
+        """
+        self._decided[k] = values, are_leads and self._leads_add_up
+
     def scores(self, k: int) -> tuple[Floats, Bools]:
         """Scores from decision k (from 0) on, NaN for closed arms, and whose are to be used."""
         timeline, available = self._trial._timelines[k], self._patients[k].available
@@ -63,12 +73,29 @@ class CrossFit:
         for fold, stages in enumerate(self.folds):
             onward = None
             for j in range(len(stages) - 1, k, -1):
-                onward = stages[j].follow(stages[j].scores(onward, origin=k), self.chosen[j][fold])
+                onward = self._follow(fold, j, stages[j].scores(onward, origin=k))
             held_out = stages[k].held_out
             scores[held_out] = stages[k].by_arm(stages[k].scores(onward, origin=k))[held_out]
         # A fold may lack the only patients who show an arm to be open.
         complete = (np.isnan(scores) != available).all(axis=1)
         return scores, complete & self.folds[0][k].in_time & (timeline.arm >= 0)
+
+    def _follow(self, fold: int, k: int, scores: ArmScores) -> Onward:
+        stage, timeline = self.folds[fold][k], self._trial._timelines[k]
+        values, are_leads = self._decided[k][0][fold], self._decided[k][1]
+        choice = best_open(values, stage.patients)
+        onward = stage.follow(scores, choice)
+        if not are_leads:
+            return onward
+        rows, score = np.arange(len(choice)), stage.follow(scores, None).score
+        own = np.where(timeline.arm >= 0, values[rows, timeline.arm], 0.0)
+        score[timeline.rows] += stage.in_time * (values[rows, choice] - own)
+        return replace(onward, score=score)
+
+
+def best_open(values: Floats, patients: Patients) -> Ints:
+    """Each patient's open arm with the highest value."""
+    return np.where(patients.available, values, -np.inf).argmax(axis=1)
 
 
 def by_open_arms(available: Bools) -> Iterator[tuple[Bools, Bools]]:

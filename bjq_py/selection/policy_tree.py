@@ -11,8 +11,7 @@ from bjq_py._arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import counted, located
 from bjq_py.checks.settings import check_count
 from bjq_py.learners.base import Learner, Rule
-from bjq_py.selection.cross_fit import CrossFit, by_open_arms
-from bjq_py.selection.stacking import best_open
+from bjq_py.selection.cross_fit import CrossFit, best_open, by_open_arms
 from bjq_py.selection.tree_search import Node, best_tree
 from bjq_py.trial.encoding import condition
 from bjq_py.trial.history import Patients
@@ -121,9 +120,7 @@ class PolicyTree(Learner):
                     for is_open, rows in groups
                 ]
             rules.append(TreeRule([is_open for is_open, _ in groups], trees))
-            cross_fit.chosen[k] = [
-                rules[-1].decide(fold[k].patients)[1] for fold in cross_fit.folds
-            ]
+            cross_fit.decide(k, [rules[-1].decide(fold[k].patients)[0] for fold in cross_fit.folds])
         return rules[::-1]
 
     def _in_words(self, k: int) -> Branch:

@@ -4,14 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
 from bjq_py._arrays import Bools, Floats
 from bjq_py.checks.redundancy import varies
 from bjq_py.learners.kernel_svm import gaussian
-from bjq_py.models.buckley_james import BuckleyJames
-from bjq_py.survival.censored import Censored
 
 _LEAST_PATIENTS = 10
 # As if the covariates together explained one part in this many of the scores' variance.
@@ -57,15 +54,24 @@ def fit_constant(X: Floats, Y: Floats) -> Surface:
 
 
 def fit_sparse(X: Floats, Y: Floats) -> Surface:
-    """Componentwise boosting, for a few strong effects."""
+    """Least squares after forward selection by the BIC, for a few strong effects."""
     flat = fit_constant(X, Y)
-    if not flat.kept.any():
-        return flat
-    Z, known = pd.DataFrame(flat.standardise(X)), np.ones(len(X), dtype=bool)
-    models = [
-        BuckleyJames(scale="time")._fit_outcome(Z, Censored.from_events(y, known)) for y in Y.T
-    ]
-    return replace(flat, coef=np.column_stack([model.coef_ for model in models]))
+    Z, n = flat.standardise(X), len(X)
+    unused, residuals, taken = Z, Y - flat.intercept, list[int]()
+    while len(taken) < min(Z.shape[1], n // _LEAST_PATIENTS):
+        gains = ((unused.T @ residuals) ** 2).sum(axis=1) / np.maximum(
+            (unused**2).sum(axis=0), 1e-8 * n
+        )
+        if gains.max() <= (1 - n ** (-1 / n)) * (residuals**2).sum() + 1e-12 * (Y**2).sum():
+            break
+        taken.append(int(gains.argmax()))
+        direction = unused[:, taken[-1]] / np.linalg.norm(unused[:, taken[-1]])
+        unused, residuals = (
+            each - np.outer(direction, direction @ each) for each in (unused, residuals)
+        )
+    if taken:
+        flat.coef[taken] = np.linalg.lstsq(Z[:, taken], Y - flat.intercept)[0]
+    return flat
 
 
 def fit_ridge(X: Floats, Y: Floats) -> Surface:

@@ -8,13 +8,13 @@ from scipy.optimize import nnls
 
 from bjq_py._arrays import Bools, Floats, Ints
 from bjq_py.learners.recursion import QFunction
-from bjq_py.selection.cross_fit import by_open_arms
+from bjq_py.selection.cross_fit import best_open, by_open_arms
 from bjq_py.selection.regressions import Regressor, Surface
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
 
-# How firmly the weights are held to their prior: each has a standard deviation of about 0.25.
-_FIRMNESS = 15.0
+# How firmly the weights are held to their prior: each has a standard deviation of about 0.4.
+_FIRMNESS = 5.0
 _PRIOR_OF_FIRST = 1 / 3
 
 
@@ -82,11 +82,6 @@ class StackedRule:
         q_values = self.objective._q_value(bounded)
         q_values[left <= 0] = self.objective._after_horizon
         return np.where(patients.available, q_values, np.nan), best_open(values, patients)
-
-
-def best_open(values: Floats, patients: Patients) -> Ints:
-    """Each patient's open arm with the highest value."""
-    return np.where(patients.available, values, -np.inf).argmax(axis=1)
 
 
 def split_scores(scores: Floats) -> tuple[Floats, Floats]:

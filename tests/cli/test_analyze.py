@@ -104,7 +104,7 @@ def test_labels_and_ids_stay_as_typed_and_never_become_formulas(bjq):
 
 
 def test_every_coding_of_the_event(bjq):
-    expected = bjq("analyze", "trial.csv", *USUAL, "--json")
+    expected = bjq("analyze", "trial.csv", *USUAL, "--model=linear", "--json")
     codings = {"CNSR": 1 - FRAME["event"], "why": (1 - FRAME["event"]) * (1 + FRAME.index % 3)}
     FRAME.assign(**codings, status=FRAME["event"].map({0: "alive", 1: "dead"})).to_csv("trial.csv")
     for coding in (
@@ -112,7 +112,10 @@ def test_every_coding_of_the_event(bjq):
         "--event cnsr --event-value 0",
         "--event status --event-value dead",
     ):
-        assert bjq("analyze", "trial.csv", *COLUMNS, *coding.split(), "--json") == expected
+        assert (
+            bjq("analyze", "trial.csv", *COLUMNS, *coding.split(), "--model=linear", "--json")
+            == expected
+        )
     assert "--censored" in bjq("analyze", "trial.csv", *COLUMNS, "--event", "CNSR", status=2)
     assert "pass --event-value 'dead'" in bjq(
         "analyze", "trial.csv", *COLUMNS, "--event", "status", status=2
@@ -153,7 +156,7 @@ def test_two_stages_with_other_learners_and_objectives(bjq, tables, expected):
 
 
 def test_a_failed_run_leaves_earlier_results_whole(bjq, monkeypatch):
-    bjq("analyze", "trial.csv", *USUAL, "--out", "out")
+    bjq("analyze", "trial.csv", *USUAL, "--model=linear", "--out", "out")
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
 
     def disk_full(*_, **__):
@@ -181,7 +184,7 @@ def test_a_failed_run_leaves_earlier_results_whole(bjq, monkeypatch):
         ("--event=", "", "no column ''"),
         ("", "stages = 2", "stages must be a list"),
         ("", "time = ", "plan.toml: Invalid value"),
-        ("", "[learner]\npoled = true", "Did you mean 'pooled'"),
+        ("", "[learner]\nname = 'QLearner'\npoled = true", "Did you mean 'pooled'"),
         ("", "[objective]\nname = 'QualityAdjusted'", "needs 'utilities'"),
     ],
 )
