@@ -46,9 +46,9 @@ def replicate(names, scenario, seed) -> list[dict]:
         learner = LEARNERS[name](objective=objective, random_state=seed)
         if not isinstance(objective, ONLY.get(name, object)):
             learner.set_params(objective=None)
-        began = time.perf_counter()
+        began = time.process_time()
         learner.fit(trial)
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
         rows.append(
             {"learner": name, "scenario": scenario, "score": judge(learner), "seconds": seconds}
         )

@@ -1,70 +1,75 @@
-"""Median times of whole calls, with kernels compiled. Prints the table of docs/results.md."""
+"""Times of whole calls that have a limit to meet, and what a second core gains."""
 
+import subprocess
 import sys
-import time
-import warnings
-from pathlib import Path
-from statistics import median
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from clock import seconds
 
-from bjq_py import (
-    ContrastLearner,
-    RestrictedMean,
-    SurvivalForest,
-    Trial,
-    pseudo_values,
-    threshold_analysis,
-)
-from bjq_py.rbridge.session import call_r
+import bjq_py
+from bjq_py import ContrastLearner, QLearner, RestrictedMean, Trial, datasets
 from bjq_py.studies import quality
 from bjq_py.studies.contrast_designs import TwoStages
-from bjq_py.studies.weighted_designs import Scenario
 
 
-def seconds(call, repeats=5) -> float:
-    times = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - began)
-    return median(times[1:])
-
-
-def pseudo_values_of_a_million() -> float:
-    rng = np.random.default_rng(0)
-    death, censoring = rng.exponential(size=(2, 1_000_000))
+def single_calls() -> pd.Series:
+    death, censoring = np.random.default_rng(0).exponential(size=(2, 1_000_000))
     frame = pd.DataFrame(
         {"time": np.minimum(death, censoring), "event": death < censoring, "arm": 0}
     )
-    return seconds(lambda: pseudo_values(Trial(frame, "time", "event", "arm"), RestrictedMean(1)))
+    two_stages, actg175 = TwoStages().trial(1000, 0.3, seed=0), datasets.actg175_trial()
+    options = {"objective": RestrictedMean(1000), "random_state": 0}
+    calls = {
+        "a million pseudo-values": lambda: bjq_py.pseudo_values(
+            Trial(frame, "time", "event", "arm"), RestrictedMean(1)
+        ),
+        "two-stage ContrastLearner": partial(
+            ContrastLearner(objective=TwoStages().objective).fit, two_stages
+        ),
+        "threshold grid": partial(
+            bjq_py.threshold_analysis,
+            quality.simulate(1000, seed=0),
+            quality.OBJECTIVE,
+            random_state=0,
+        ),
+        "AutoLearner on ACTG 175": partial(bjq_py.AutoLearner(**options).fit, actg175),
+        "PolicyTree on ACTG 175": partial(bjq_py.PolicyTree(**options).fit, actg175),
+    }
+    return pd.Series({name: seconds(call, 3) for name, call in calls.items()})
 
 
-def two_stage_pdwl() -> float:
-    design = TwoStages()
-    trial = design.trial(1000, 0.3, seed=0)
-    return seconds(lambda: ContrastLearner(objective=design.objective).fit(trial))
-
-
-def threshold_grid() -> float:
-    trial = quality.simulate(1000, seed=0)
-    return seconds(lambda: threshold_analysis(trial, quality.OBJECTIVE, random_state=0), repeats=3)
-
-
-def forest_and_ranger() -> list[float]:
-    """One round of 50 trees on one thread: ours, then ranger's with the same kind of splits."""
-    frame = Scenario(1).trial(5000, seed=0).frame
-    X, time, event = frame.iloc[:, :-2].to_numpy(float), frame["time"].to_numpy(), frame["event"]
-    forest = SurvivalForest(n_trees=50, n_imputations=0)
-    theirs = call_r(
-        Path(__file__).with_name("ranger.R"), "seconds", {"x": X, "time": time, "event": event}
+def imports() -> pd.Series:
+    lines = [
+        "import pandas, sklearn, numba",
+        "import bjq_py",
+        "from bjq_py import QLearner, Trial, evaluate",
+    ]
+    return pd.Series(
+        {
+            line: seconds(partial(subprocess.run, [sys.executable, "-c", line], check=True))
+            for line in lines
+        }
     )
-    return [seconds(lambda: forest.fit(X, (time, event))), median(theirs)]
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    for timing in [pseudo_values_of_a_million, two_stage_pdwl, threshold_grid, forest_and_ranger]:
-        if timing.__name__ in sys.argv or len(sys.argv) == 1:
-            print(f"{timing.__name__}: {np.round(timing(), 3)} s", flush=True)
+def two_cores() -> pd.DataFrame:
+    """Workers are started by the call that is not counted."""
+    learner, trial = QLearner(objective=RestrictedMean(1000)), datasets.actg175_trial()
+    calls = {
+        "bootstrap": lambda n_jobs: (
+            bjq_py.bootstrap(
+                learner, trial, n_resamples=100, random_state=0, n_jobs=n_jobs
+            ).coefficients
+        ),
+        "study": lambda n_jobs: pd.concat(
+            bjq_py.reproduce("boosting-table1", replicates=12, n_jobs=n_jobs).tables
+        ),
+    }
+    rows = {}
+    for name, call in calls.items():
+        assert call(1).equals(call(2)), name
+        one, two = (seconds(partial(call, n_jobs), 3, warm_up=False) for n_jobs in (1, 2))
+        rows[name] = {"one core": one, "two cores": two, "ratio": one / two}
+    return pd.DataFrame(rows).T

@@ -5,7 +5,7 @@ least squares coefficients by a fixed factor. Steps need only inner products, ne
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ from bjq_py._arrays import Floats, Ints, kernel
 TIE = 1 + 1e-10
 
 
-@dataclass(frozen=True)
-class Path:
+class Path(NamedTuple):
     """Each step's covariate, its change to that block, and the residual sum of squares after it."""
 
     chosen: Ints
@@ -53,7 +52,7 @@ class Blocks:
         width, n_covariates = shrink.shape
         self._slot = np.full(n_covariates, -1)
         self._gram = np.empty((min(n_covariates, 16), width, width, n_covariates))
-        self._used = 0
+        self._used, self._no_priority = 0, np.ones(n_covariates)
 
     def boost(
         self,
@@ -69,12 +68,11 @@ class Blocks:
         A step takes the covariate with the largest priority x (drop in RSS), or with ``by_ratio``
         the largest priority / (RSS left).
         """
-        width, n_covariates = self._shrink.shape
-        priority = np.ones(n_covariates) if priority is None else priority
-        projection = np.array(projection, order="C")
-        chosen, changes = np.zeros(n_steps, dtype=np.int64), np.zeros((n_steps, width))
-        rss_path, coef = np.full(n_steps + 1, rss), np.zeros((width, n_covariates))
-        step = 0
+        priority = self._no_priority if priority is None else priority
+        projection = projection.copy()
+        chosen, changes = np.zeros(n_steps, dtype=np.int64), np.zeros((n_steps, len(projection)))
+        rss_path, coef, step = np.empty(n_steps + 1), np.zeros(projection.shape), 0
+        rss_path[0] = rss
         while True:
             step = _take_steps(
                 projection, self._shrink, self._gram, self._slot, priority, by_ratio,
@@ -87,7 +85,9 @@ class Blocks:
     def _remember(self, covariate: int) -> None:
         if self._used == len(self._gram):
             room = min(self._used, len(self._slot) - self._used)
-            self._gram = np.concatenate([self._gram, np.empty_like(self._gram[:room])])
+            grown = np.empty((self._used + room, *self._gram.shape[1:]))
+            grown[: self._used] = self._gram
+            self._gram = grown
         self._gram[self._used] = self._inner_products(covariate)
         self._slot[covariate] = self._used
         self._used += 1
@@ -115,19 +115,24 @@ def _take_steps(
     """
     width, n_covariates = projection.shape
     drop = np.empty(n_covariates)
+    bits = drop.view(np.int64)
     for step in range(first_step, len(chosen)):
         drop[:] = 0.0
         for k in range(width):
             for j in range(n_covariates):
                 drop[j] += shrink[k, j] * (2.0 - shrink[k, j]) * projection[k, j] ** 2
-        best, to_beat = -1, 0.0
+        before, top = rss[step], 0
         for j in range(n_covariates):
-            score = priority[j] * (1.0 / max(rss[step] - drop[j], 1e-300) if by_ratio else drop[j])
-            if score > to_beat:
-                best, to_beat = j, score * TIE
-        rss[step + 1] = rss[step]
-        if best < 0:
+            drop[j] = priority[j] * (1.0 / max(before - drop[j], 1e-300) if by_ratio else drop[j])
+        # Floats that are not negative sort as their bits do, and a maximum of integers is faster.
+        for j in range(n_covariates):
+            top = max(top, bits[j])
+        rss[step + 1] = before
+        if top == 0:
             continue
+        best, nearly_top = 0, np.int64(top).view(np.float64) / TIE
+        while drop[best] < nearly_top:
+            best += 1
         chosen[step] = best
         if slot[best] < 0:
             return step
@@ -137,10 +142,10 @@ def _take_steps(
             coef[k, best] += change
             rss[step + 1] -= change * (2.0 * projection[k, best] - change)
         for k in range(width):
-            change, products = changes[step, k], gram[slot[best], k]
+            change, own = changes[step, k], slot[best]
             for m in range(width):
                 for j in range(n_covariates):
-                    projection[m, j] -= change * products[m, j]
+                    projection[m, j] -= change * gram[own, k, m, j]
     return len(chosen)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints
+from bjq_py._arrays import Floats, Ints, kernel
 from bjq_py.boosting.base import LinearFunction, combine
 from bjq_py.boosting.blockwise import Blocks, Path
 from bjq_py.checks.redundancy import varies
@@ -27,13 +27,14 @@ class Componentwise:
         self, y: Floats, n_steps: int, priority: Floats | None = None, by_ratio: bool = False
     ) -> Path:
         """Boost, and keep every step. Its sums of squares are weighted means."""
-        return self._blocks.boost(*self._project(y), n_steps, self._rate, priority, by_ratio)
+        projection, rss = _project(self._standard, self._share, np.ascontiguousarray(y))
+        return self._blocks.boost(projection, rss, n_steps, self._rate, priority, by_ratio)
 
     def function(self, y: Floats, path: Path) -> tuple[LinearFunction, Floats]:
         """Turn the end of a path into a function and its fitted values."""
-        mean = float(self._share @ y)
+        mean = float(self._share.dot(y))
         coef = path.coef[0] / self._scale
-        function = LinearFunction(mean - float(self._means @ coef), coef, self._spread)
+        function = LinearFunction(mean - float(self._means.dot(coef)), coef, self._spread)
         return function, combine(mean, self._standard, path.coef[0])
 
     def fit(self, y: Floats, n_steps: int) -> tuple[LinearFunction, Floats]:
@@ -56,10 +57,17 @@ class Componentwise:
         """The functions that a path's changes multiply, by covariate, position in block and row."""
         return np.ascontiguousarray(self._standard[rows].T)[:, None]
 
-    def _project(self, y: Floats) -> tuple[Floats, float]:
-        residual = y - self._share @ y
-        weighted = self._share * residual
-        return (weighted @ self._standard)[None], float(weighted @ residual)
-
     def _inner_products(self, covariate: int) -> Floats:
         return ((self._share * self._standard[:, covariate]) @ self._standard)[None, None]
+
+
+@kernel
+def _project(standard: Floats, share: Floats, y: Floats) -> tuple[Floats, float]:
+    """The centred response's weighted inner products with the covariates, and with itself."""
+    mean, rss, projection = np.dot(share, y), 0.0, np.zeros((1, standard.shape[1]))
+    for i in range(len(y)):
+        weighted = share[i] * (y[i] - mean)
+        rss += weighted * (y[i] - mean)
+        for j in range(standard.shape[1]):
+            projection[0, j] += weighted * standard[i, j]
+    return projection, rss

@@ -21,14 +21,16 @@ def require_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
             "For one patient, pass frame.loc[[label]] or pd.DataFrame([values])."
         )
     names = list(dict.fromkeys(names))
-    absent = [name for name in names if name not in frame.columns]
+    present = set(frame.columns)
+    absent = [name for name in names if name not in present]
     if absent:
-        unused = [name for name in frame.columns if name not in names]
+        unused = frame.columns.difference(names, sort=False)
         raise ValueError(
             f"The data have no column {listing(absent)}.{did_you_mean(absent[0], unused)}"
         )
-    repeated = frame.columns[frame.columns.duplicated()].intersection(names)
-    if len(repeated):
+    if len(present) < frame.shape[1] and len(
+        repeated := frame.columns[frame.columns.duplicated()].intersection(names)
+    ):
         raise ValueError(f"More than one column is named {listing(repeated)}. Rename or drop one.")
 
 

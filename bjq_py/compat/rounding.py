@@ -7,12 +7,13 @@ bit, and so every imputation and every leaf value.
 
 import numpy as np
 
-from bjq_py._arrays import Bools, Floats, Ints, kernel
+from bjq_py._arrays import Floats, Ints, kernel
 from bjq_py.boosting.tree import Trees, TreeSum
-from bjq_py.boosting.tree_kernels import best_split, divide, fill, select, unpack
+from bjq_py.boosting.tree_kernels import Histogram, divide, fill, select, unpack
 from bjq_py.survival.censored import Censored
 
 _NEARLY = 1 - 1e-9
+_NOT_DRAWN = 1 << 31
 
 
 def impute_in_r_order(outcome: Censored, fitted: Floats) -> Floats:
@@ -20,11 +21,11 @@ def impute_in_r_order(outcome: Censored, fitted: Floats) -> Floats:
     residual = outcome.value - fitted
     order = np.argsort(residual)
     ordered, ends = residual[order], outcome.exact[order] | (residual[order] == residual[order[-1]])
-    is_first = np.diff(ordered, prepend=-np.inf) > 0
+    is_first = np.concatenate([[True], ordered[1:] > ordered[:-1]])
     first, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
     at_risk = len(order) - first
     survival = np.cumprod((at_risk - np.bincount(group, ends)) / at_risk)
-    masses = -np.diff(survival, prepend=1.0)
+    masses = np.concatenate([[1.0], survival[:-1]]) - survival
     # R's cumsum runs in extended precision.
     moment = np.cumsum(masses * ordered[first], dtype=np.longdouble).astype(float)
     imputed, rows, at = outcome.value.copy(), order[~ends], group[~ends]
@@ -46,7 +47,7 @@ class GbmTrees(Trees):
         mean = float(np.cumsum(y)[-1] / len(y))
         fitted = np.full(len(y), mean)
         trees = _boost(
-            self._columns, self._order, self._bins, self._first_bin, self._low,
+            self._columns, self._order, self._bins, self._first_bin,
             self._drawn[:n_steps], int(settings.n_splits), int(settings.min_leaf),
             float(settings.rate), y, fitted,
         )  # fmt: skip
@@ -59,7 +60,6 @@ def _boost(
     order: Ints,
     bins: Ints,
     first_bin: Ints,
-    values: Floats,
     drawn: Ints,
     n_splits: int,
     min_leaf: int,
@@ -72,69 +72,104 @@ def _boost(
     parent = np.full((len(drawn), n_splits), -1)
     feature, threshold = np.zeros_like(parent), np.zeros(parent.shape)
     value, importances = np.zeros((len(drawn), n_nodes)), np.zeros(len(columns))
-    histogram, no_weights = np.empty(len(values), dtype=np.complex128), np.empty(0)
+    histogram, no_weights = np.empty(first_bin[-1], dtype=np.complex128), np.empty(0)
     sample, rows = np.empty(n + 1, dtype=np.uint32), np.empty(n + 1, dtype=np.uint32)
-    gains, inside = np.empty(len(columns)), np.empty(n, dtype=np.bool_)
-    # By node: its sum and size, and its best split as ``_scan`` gives it, then the covariate.
-    total, size, best = np.zeros(n_nodes), np.zeros(n_nodes), np.zeros((n_nodes, 6))
+    leaf, residual, scratch = np.empty(n, dtype=np.uint32), np.empty(n), np.empty(len(histogram))
+    # By node: its sum and size, the same up to each bin, and each covariate's best gain, roughly.
+    total, size = np.zeros(n_nodes), np.zeros(n_nodes)
+    below, gains = np.empty((n_nodes, 2, len(histogram))), np.empty((n_nodes, len(columns)))
 
     for tree in range(len(drawn)):
-        taken, residual = sample[: unpack(drawn[tree], n, sample)], y - fitted
-        leaf = np.zeros(n, dtype=np.uint32)
-        total[0], size[0], best[:] = residual[taken].cumsum()[-1], len(taken), 0.0
+        taken = sample[: unpack(drawn[tree], n, sample)]
+        for i in range(n):
+            leaf[i], residual[i] = _NOT_DRAWN, y[i] - fitted[i]
+        total[0], size[0] = 0.0, len(taken)
+        for row in taken:
+            leaf[row], total[0] = 0, total[0] + residual[row]
+        fill(histogram, no_weights, bins, taken, residual, no_weights)
+        _accumulate(histogram, first_bin, below[0])
         for split in range(n_splits):
             left, right = 2 * split + 1, 2 * split + 2
             for node in range(max(left - 2, 0), left):
-                members = rows[: select(taken, leaf, node, rows)]
-                fill(histogram, no_weights, bins, members, residual, no_weights)
-                for j in range(len(columns)):
-                    own_bins = first_bin[j : j + 2]
-                    gains[j] = best_split(
-                        histogram, no_weights, own_bins, values, values, min_leaf
-                    )[0]
-                inside[:] = False
-                inside[members] = True
-                for rival in np.flatnonzero(gains > gains.max() * _NEARLY):
-                    j = int(rival)
-                    found = _scan(
-                        columns[j], order[j], inside, residual, total[node], min_leaf, rows
-                    )
-                    if found[0] > best[node, 0]:
-                        best[node] = (*found, float(j))
-            chosen = int(np.argmax(best[:left, 0]))
-            gain, cut, total[left], total[right], size[left], covariate = best[chosen]
+                _screen(below[node], first_bin, min_leaf, scratch, gains[node])
+            best, chosen, j = (0.0, 0.0, 0.0, 0.0, 0.0), 0, 0
+            nearly_best = gains[:left].max() * _NEARLY
+            for node in range(left):
+                for rival in range(len(columns)):
+                    if gains[node, rival] > nearly_best:
+                        members = rows[: select(order[rival], leaf, node, rows)]
+                        found = _scan(columns[rival], members, residual, total[node], min_leaf)
+                        if found[0] > best[0]:
+                            best, chosen, j = found, node, rival
+            gain, cut, total[left], total[right], size[left] = best
             if gain <= 0:
                 break
-            size[right], best[chosen, 0], j = size[chosen] - size[left], 0.0, int(covariate)
+            size[right], gains[chosen] = size[chosen] - size[left], 0.0
             parent[tree, split], feature[tree, split], threshold[tree, split] = chosen, j, cut
             importances[j] += gain
-            divide(leaf, chosen, split, columns[j], cut)
-        for node in range(2 * np.count_nonzero(parent[tree] >= 0) + 1):
-            value[tree, node] = rate * (total[node] / size[node])
+            if split + 1 < n_splits:
+                divide(leaf, chosen, split, columns[j], cut)
+                # Only the smaller child is counted. The larger is what remains of the parent.
+                small, large = (left, right) if size[left] < size[right] else (right, left)
+                members = rows[: select(taken, leaf, small, rows)]
+                fill(histogram, no_weights, bins, members, residual, no_weights)
+                _accumulate(histogram, first_bin, below[small])
+                np.subtract(below[chosen].ravel(), below[small].ravel(), below[large].ravel())
+        leaf[:] = 0
+        for split in range(np.count_nonzero(parent[tree] >= 0)):
+            divide(
+                leaf,
+                parent[tree, split],
+                split,
+                columns[feature[tree, split]],
+                threshold[tree, split],
+            )
+            for node in range(2 * split + 1, 2 * split + 3):
+                value[tree, node] = rate * (total[node] / size[node])
+        value[tree, 0] = rate * (total[0] / size[0])
         for i in range(n):
             fitted[i] += value[tree, leaf[i]]
     return parent, feature, threshold, value, importances
 
 
 @kernel
-def _scan(
-    x: Floats, order: Ints, inside: Bools, residual: Floats, total: float, min_leaf: int, rows: Ints
-) -> tuple[float, float, float, float, float]:
-    """One covariate's best split: gain, threshold, both sides' sums, and the size of the left.
+def _accumulate(histogram: Histogram, first_bin: Ints, below: Floats) -> None:
+    """Each covariate's running sum of residuals (row 0) and count (row 1)."""
+    for j in range(len(first_bin) - 1):
+        running = 0j
+        for b in range(np.uint64(first_bin[j]), np.uint64(first_bin[j + 1])):
+            running += histogram[b]
+            below[0, b], below[1, b] = running.real, running.imag
 
-    ``rows`` is scratch space.
-    """
-    count = 0
-    for row in order:
-        rows[count] = row
-        count += inside[row]
-    best, left, right = (0.0, 0.0, 0.0, 0.0, 0.0), 0.0, total
+
+@kernel
+def _screen(below: Floats, first_bin: Ints, min_leaf: int, scratch: Floats, gains: Floats) -> None:
+    """Each covariate's best gain up to rounding, in loops that take several bins at once."""
+    total, size = below[0, -1], below[1, -1]
+    for b in range(len(scratch)):
+        left, n_left = below[0, b], below[1, b]
+        gain = (left * size - total * n_left) ** 2 / (n_left * (size - n_left) * size)
+        scratch[b] = gain if min(n_left, size - n_left) >= min_leaf else 0.0
+    # Floats that are not negative sort as their bits do, and a maximum of integers is faster.
+    bits, best_bits = scratch.view(np.int64), gains.view(np.int64)
+    for j in range(len(gains)):
+        best = 0
+        for b in range(np.uint64(first_bin[j]), np.uint64(first_bin[j + 1])):
+            best = max(best, bits[b])
+        best_bits[j] = best
+
+
+@kernel
+def _scan(
+    x: Floats, rows: Ints, residual: Floats, total: float, min_leaf: int
+) -> tuple[float, float, float, float, float]:
+    """The best split of rows in order of x: gain, threshold, both sums, and the left's size."""
+    best, left, right, count = (0.0, 0.0, 0.0, 0.0, 0.0), 0.0, total, len(rows)
     for n_left in range(1, count - min_leaf + 1):
         below, above = rows[n_left - 1], rows[n_left]
         left, right, n_right = left + residual[below], right - residual[below], count - n_left
-        if n_left >= min_leaf and x[below] != x[above]:
-            gap = left / n_left - right / n_right
-            gain = n_left * n_right * gap * gap / count
-            if gain > best[0]:
-                best = (gain, 0.5 * (x[below] + x[above]), left, right, float(n_left))
+        gap = left / n_left - right / n_right
+        gain = n_left * n_right * gap * gap / count
+        if gain * (n_left >= min_leaf) * (x[below] != x[above]) > best[0]:
+            best = (gain, 0.5 * (x[below] + x[above]), left, right, float(n_left))
     return best

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bjq_py._arrays import Floats
+from bjq_py._arrays import Floats, kernel
 from bjq_py.boosting.base import LinearFunction, Regression
 from bjq_py.compat.settings import Settings
 from bjq_py.models.loop import Pass
@@ -25,13 +25,25 @@ class Run:
 
     def add(self, current: Pass) -> None:
         """Record a pass."""
-        before, error = self.last.fitted, current.fitted - current.response
-        change = current.fitted - before if self.functions else np.array([np.nan])
-        self.largest_changes.append(float(np.abs(change).max()))
-        self.relative_changes.append(float(change @ change) / (float(before @ before) or np.nan))
-        self.squared_errors.append(float(error @ error) / len(error))
+        largest, relative, error = _measures(self.last.fitted, current.fitted, current.response)
+        self.largest_changes.append(largest if self.functions else np.nan)
+        self.relative_changes.append(relative if self.functions else np.nan)
+        self.squared_errors.append(error)
         self.functions.append(current.function)
         self.last = current
+
+
+@kernel
+def _measures(before: Floats, fitted: Floats, response: Floats) -> tuple[float, float, float]:
+    """The largest change, the relative sum of squared changes, and the mean squared error."""
+    largest = moved = size = error = 0.0
+    for i in range(len(fitted)):
+        largest, moved = (
+            max(largest, abs(fitted[i] - before[i])),
+            moved + (fitted[i] - before[i]) ** 2,
+        )
+        size, error = size + before[i] ** 2, error + (fitted[i] - response[i]) ** 2
+    return largest, moved / size if size else np.nan, error / len(fitted)
 
 
 def run_passes(stream: Iterator[Pass], settings: Settings) -> tuple[Run, int]:
@@ -68,4 +80,4 @@ def _coefficient_change(one: Regression, other: Regression) -> float:
     if not (isinstance(one, LinearFunction) and isinstance(other, LinearFunction)):
         return np.inf
     change: Floats = one.coef - other.coef
-    return float(change @ change)
+    return float(change.dot(change))

@@ -32,6 +32,8 @@ class SurvivalForest(OutcomeModel):
         the square root of the number of covariates, rounded down.
     n_imputations : int, default=1
         Rounds of drawing the censored times from the forest and growing it again.
+    max_rows : int or None, default=20000
+        With more rows than this, each tree grows on a random so many, which bounds its size.
     horizon : float, optional
         Follow-up is cut off here, and nothing is predicted beyond it. By default all of it is used.
     random_state : int or NumPy generator, optional
@@ -58,6 +60,7 @@ class SurvivalForest(OutcomeModel):
         min_events: int = 6,
         n_candidates: int | None = None,
         n_imputations: int = 1,
+        max_rows: int | None = 20_000,
         horizon: float | None = None,
         random_state: Any = None,
         n_jobs: int | None = None,
@@ -66,6 +69,7 @@ class SurvivalForest(OutcomeModel):
         self.min_events = min_events
         self.n_candidates = n_candidates
         self.n_imputations = n_imputations
+        self.max_rows = max_rows
         self.horizon = horizon
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -131,16 +135,23 @@ class SurvivalForest(OutcomeModel):
         drawn: Floats | None = None,
     ) -> Forest:
         """One tree on each copy of the data, in which those ``lost`` have ``drawn`` times."""
-        columns, order = np.ascontiguousarray(X.T), np.argsort(time, kind="stable")
+        columns = np.ascontiguousarray(X.T)
         n_candidates = int(self.n_candidates or max(np.sqrt(varies(X).sum()), 1))
 
         def grow(copy: int, seed: int) -> Any:
-            data = order, time, event
+            data, filled, ended = (columns, weight), time, event
             if drawn is not None:
                 filled, ended = time.copy(), event.copy()
                 filled[lost], ended[lost] = np.minimum(drawn[:, copy], end), drawn[:, copy] <= end
-                data = np.argsort(filled, kind="stable"), filled, ended
-            return grow_tree(columns, *data, weight, int(self.min_events), n_candidates, seed)
+            if len(X) > (self.max_rows or len(X)):
+                rows = np.sort(
+                    np.random.default_rng(seed).choice(len(X), self.max_rows, replace=False)
+                )
+                data, filled, ended = (X[rows].T.copy(), weight[rows]), filled[rows], ended[rows]
+            order = np.argsort(filled, kind="stable")
+            return grow_tree(
+                data[0], order, filled, ended, data[1], int(self.min_events), n_candidates, seed
+            )
 
         seeds = rng.integers(2**31, size=self.n_trees).tolist()
         tasks = (delayed(grow)(copy, seed) for copy, seed in enumerate(seeds))
@@ -150,8 +161,9 @@ class SurvivalForest(OutcomeModel):
     def _check_settings(self, times: Censored) -> None:
         for name, least in [("n_trees", 1), ("min_events", 1), ("n_imputations", 0)]:
             check_count(name, getattr(self, name), least)
-        if self.n_candidates is not None:
-            check_count("n_candidates", self.n_candidates, 1)
+        for name in ("n_candidates", "max_rows"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), 1)
         if (times.status == LEFT_CENSORED).any():
             raise ValueError("The forest cannot use left-censored times. Use BuckleyJames.")
         if self.horizon is not None:

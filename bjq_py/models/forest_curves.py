@@ -7,7 +7,7 @@ import numpy as np
 
 from bjq_py._arrays import Floats, Ints
 from bjq_py.checks.messages import show
-from bjq_py.models.forest_kernels import draw_beyond, find_leaves, read_curves
+from bjq_py.models.forest_kernels import draw_beyond, find_leaves, mean_logs, read_curves
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.lifetimes import Lifetimes
 
@@ -84,10 +84,13 @@ class ForestLifetimes(Lifetimes):
         return so_far + self.survival(horizon) * np.minimum(horizon, self.forest.end)
 
     def mean_log(self, horizon: Floats | float, elapsed: Floats | float = 0.0) -> Floats:
-        """E log min(elapsed + T, horizon), exactly where nothing has elapsed."""
+        """E log min(elapsed + T, horizon)."""
         if np.any(elapsed):
-            self.survival(horizon - elapsed)
-            return super().mean_log(horizon, elapsed)
+            forest, ones = self.forest, np.ones(self.leaves.shape[1])
+            self._check_horizon(horizon - elapsed)
+            cap = np.maximum(np.minimum(horizon, elapsed + forest.end), self.smallest_time)
+            curves = self.leaves, forest.nodes, forest.step_time, forest.survival
+            return mean_logs(*curves, elapsed * ones, self.smallest_time, cap * ones)
         so_far = self._read(
             self.forest.partial_means(self._log(self.forest.step_time)), 0.0, horizon
         )
@@ -113,13 +116,17 @@ class ForestLifetimes(Lifetimes):
     def _log(self, time: Floats) -> Floats:
         return np.log(np.maximum(time, self.smallest_time))
 
-    def _read(self, heights: Floats, before_first: float, time: Floats | float) -> Floats:
+    def _check_horizon(self, time: Floats | float) -> None:
         forest = self.forest
         if np.max(time, initial=0) > forest.horizon * (1 + SAME_TIME):
             raise ValueError(
                 f"The forest was grown to the horizon {show(forest.horizon)}, and says nothing of "
                 "later times. Ask for a restricted mean or a time within it, or raise its horizon."
             )
+
+    def _read(self, heights: Floats, before_first: float, time: Floats | float) -> Floats:
+        self._check_horizon(time)
+        forest = self.forest
         times = time + np.full(self.leaves.shape[1], SAME_TIME * abs(forest.end))
         return read_curves(
             self.leaves, forest.nodes, forest.step_time, heights, before_first, times

@@ -171,6 +171,30 @@ def read_curves(
 
 
 @kernel
+def mean_logs(
+    leaves: Ints,
+    nodes: Ints,
+    step_time: Floats,
+    survival: Floats,
+    elapsed: Floats,
+    least: float,
+    cap: Floats,
+) -> Floats:
+    """For each row, the trees' mean of log(elapsed + T), held from ``least`` to the row's cap."""
+    total, at_cap = np.zeros(leaves.shape[1]), np.log(cap)
+    for by_row in leaves:
+        for i, leaf in enumerate(by_row):
+            left = 1.0
+            for step in range(nodes[leaf, 2], nodes[leaf, 3]):
+                time = max(elapsed[i] + step_time[step], least)
+                if time >= cap[i]:
+                    break
+                total[i], left = total[i] + (left - survival[step]) * np.log(time), survival[step]
+            total[i] += left * at_cap[i]
+    return total / len(leaves)
+
+
+@kernel
 def draw_beyond(
     leaves: Ints, nodes: Ints, step_time: Floats, survival: Floats, time: Floats, uniforms: Floats
 ) -> Floats:

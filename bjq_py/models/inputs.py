@@ -61,6 +61,8 @@ def read_like(X: Any, columns: list[Hashable] | None, n_columns: int) -> Floats:
 
 def read_values(X: Any, y: Any, cens: Any) -> Censored:
     """Read right-censored values on any scale for the rows of X."""
+    if _are_clean(len(X), y, cens) and ((cens == 0) | (cens == 1)).all():
+        return Censored.from_events(y.astype(float), cens == 1)
     values, events = _column(y, "y"), _column(cens, "cens")
     for column in (values, events):
         _check_alignment(X, column)
@@ -86,6 +88,17 @@ def read_outcome(X: Any, y: Any, sample_weight: Any) -> Censored:
     weights = as_numbers(weight)
     refuse(weight, ~(weights >= 0), "is negative or missing", "Weights must be 0 or more.")
     return Censored(times, status, weights)
+
+
+def _are_clean(n_rows: int, *columns: Any) -> bool:
+    """Whether these are plain arrays of finite numbers, which need no slower check."""
+    return all(
+        type(each) is np.ndarray
+        and each.shape == (n_rows,)
+        and each.dtype.kind in "biuf"
+        and np.isfinite(each).all()
+        for each in columns
+    )
 
 
 def _outcome_columns(y: Any) -> list[pd.Series]:

@@ -16,6 +16,7 @@ from bjq_py.survival.ranks import gehan_loss
 from bjq_py.survival.residuals import impute
 
 _PATIENCE = 2
+_MOST_ROWS, _LEAST_EVENTS_KEPT = 20_000, 2000
 _LEAST_GAIN = 1e-4
 _FOLD_TOLERANCE = 0.01
 _FOLD_PASSES = 8
@@ -39,6 +40,11 @@ class CrossValidation:
     def __init__(
         self, prepare: Callable[[Floats, Floats], Any], X: Floats, outcome: Censored, n_folds: int
     ) -> None:
+        # The best count grows slowly with the rows, and its search would dwarf the fit.
+        stride = min(
+            -(-len(X) // _MOST_ROWS), max(int(outcome.exact.sum()) // _LEAST_EVENTS_KEPT, 1)
+        )
+        X, outcome = X[::stride], outcome.take(np.arange(0, len(X), stride))
         self._X, self._outcome = X, outcome
         n_events = int(outcome.exact.sum())
         if n_events < n_folds:
@@ -74,7 +80,7 @@ class CrossValidation:
                 last = solve(fitter, fold.training, _FOLD_TOLERANCE, _FOLD_PASSES, starts[k]).last
                 starts[k] = impute(fold.training, last.fitted)
                 # Folds differ in level through their largest residual, which is not at issue here.
-                level = np.average(last.response, weights=fold.training.weight)
+                level = fold.training.weight @ last.response / fold.training.weight.sum()
                 predicted[fold.held_out] = last.function.predict(self._X[fold.held_out]) - level
             losses[count] = self._loss(predicted)
             if len(losses) - list(losses).index(best_count(losses)) > _PATIENCE:

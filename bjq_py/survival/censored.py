@@ -1,6 +1,7 @@
 """Censored values, as every estimator here takes them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +29,11 @@ class Censored:
     def exact(self) -> Bools:
         """Which values are not censored."""
         return self.status == EXACT
+
+    @cached_property
+    def has_left_censoring(self) -> bool:
+        """Whether any value is an upper bound."""
+        return bool((self.status == LEFT_CENSORED).any())
 
     def take(self, rows: Ints | Bools) -> "Censored":
         """Select rows."""

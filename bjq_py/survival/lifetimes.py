@@ -7,6 +7,7 @@ import numpy as np
 
 from bjq_py._arrays import Floats, kernel
 from bjq_py.survival.censored import SAME_TIME
+from bjq_py.survival.hazard_sums import capped_means
 from bjq_py.survival.residuals import ResidualDistribution
 
 _QUADRATURE_POINTS = 256
@@ -94,10 +95,16 @@ class ShiftedLifetimes(Lifetimes):
 
     def mean_log(self, horizon: Floats | float, elapsed: Floats | float = 0.0) -> Floats:
         """E log min(elapsed + T, horizon), exactly where there is a closed form."""
-        if not self.log_scale or np.any(elapsed):
-            return super().mean_log(horizon, elapsed)
-        cap = self._scaled(horizon) - self.location
-        return self.location + self._capped_mean(self.residuals.values, cap)
+        if self.log_scale and not np.any(elapsed):
+            cap = self._scaled(horizon) - self.location
+            return self.location + self._capped_mean(self.residuals.values, cap)
+        values, masses = self.residuals.in_groups(_QUADRATURE_POINTS)
+        ones = np.ones(len(self.location))
+        scale, shift = (self.ranking, 0 * ones) if self.log_scale else (ones, self.location)
+        values = np.exp(values) if self.log_scale else values
+        return _mean_log(
+            scale, shift, values, masses, elapsed * ones, self.smallest_time, horizon * ones
+        )
 
     def tail_share(self) -> float:
         """The share of the patients' total mean that comes from the largest residual."""
@@ -163,27 +170,28 @@ class ProportionalLifetimes(Lifetimes):
 
     def _means(self, knots: Floats, after: Floats | float, cap: Floats | float) -> Floats:
         ones = np.ones(len(self.risk))
-        return _capped_means(self.risk, knots, self.baseline, after * ones, cap * ones)
+        return capped_means(self.risk, knots, self.baseline, after * ones, cap * ones)
 
 
 @kernel
-def _capped_means(
-    risk: Floats, knots: Floats, baseline: Floats, after: Floats, cap: Floats
+def _mean_log(
+    scale: Floats,
+    shift: Floats,
+    values: Floats,
+    masses: Floats,
+    elapsed: Floats,
+    least: float,
+    cap: Floats,
 ) -> Floats:
-    """E(min(V, cap) | V > after), where P(V > knots[j]) = exp(-risk x baseline[j])."""
-    means = np.empty(len(risk))
-    for i in range(len(risk)):
-        first = np.searchsorted(knots, after[i], side="right")
-        if first == len(knots):
-            means[i] = min(after[i], cap[i])
-            continue
-        spent = baseline[first - 1] if first > 0 else 0.0
-        total = min(knots[first], cap[i])
-        for j in range(first, len(knots) - 1):
-            if knots[j] >= cap[i]:
+    """E log(elapsed + T) within the bounds, where T = scale x V + shift, or 0 if that is less."""
+    means = np.empty(len(scale))
+    for i in range(len(scale)):
+        total, left = 0.0, 1.0
+        for j in range(len(values)):
+            time = max(elapsed[i] + max(scale[i] * values[j] + shift[i], 0.0), least)
+            if time >= cap[i]:
+                total += left * np.log(max(cap[i], least))
                 break
-            total += (min(knots[j + 1], cap[i]) - knots[j]) * np.exp(
-                risk[i] * (spent - baseline[j])
-            )
+            total, left = total + masses[j] * np.log(time), left - masses[j]
         means[i] = total
     return means

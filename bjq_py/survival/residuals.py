@@ -29,10 +29,25 @@ class ResidualDistribution:
         shift[left] = -_mean_beyond(-self.values[::-1], self.masses[::-1], -residuals.value[left])
         return shift
 
+    def in_groups(self, n_groups: int) -> tuple[Floats, Floats]:
+        """The means and the masses of at most so many narrow groups of neighbouring values."""
+        if len(self.values) <= n_groups:
+            return self.values, self.masses
+        place = (
+            np.cumsum(self.masses)
+            - self.masses / 2
+            + (self.values - self.values[0]) / np.ptp(self.values)
+        )
+        group = (place * n_groups / 2).astype(int)
+        masses = np.bincount(group, self.masses).astype(float)
+        return np.bincount(group, self.masses * self.values)[masses > 0] / masses[
+            masses > 0
+        ], masses[masses > 0]
+
 
 def residual_distribution(residuals: Censored) -> ResidualDistribution:
     """Estimate by Kaplan-Meier, or self-consistently if any residual is left-censored."""
-    if residuals.status.min() == LEFT_CENSORED:
+    if residuals.has_left_censoring:
         values, masses = self_consistent(residuals)
     else:
         order = np.argsort(residuals.value)
@@ -46,10 +61,8 @@ def residual_distribution(residuals: Censored) -> ResidualDistribution:
 def impute(outcome: Censored, fitted: Floats) -> Floats:
     """Replace each censored value by its conditional mean (docs/methods.md, equation 2)."""
     residual = outcome.value - fitted
-    if outcome.status.min() != LEFT_CENSORED:
-        return outcome.value + _excess(
-            residual, outcome.status, outcome.weight, np.argsort(residual)
-        )
+    if not outcome.has_left_censoring:
+        return outcome.value + _excess(residual, outcome.status, outcome.weight, residual.argsort())
     residuals = outcome.with_values(residual)
     return outcome.value + residual_distribution(residuals).shift_to_mean(residuals)
 

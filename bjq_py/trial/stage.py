@@ -1,5 +1,6 @@
 """The description of one decision, and the checks on a list of them."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -35,7 +36,7 @@ class Stage:
 
     def __post_init__(self) -> None:
         listed = as_names(self.covariates)
-        if repeated := {name for i, name in enumerate(listed) if name in listed[:i]}:
+        if repeated := [name for name, count in Counter(listed).items() if count > 1]:
             warn(
                 f"Covariates listed twice and used once: {listing(repeated)}.",
                 RedundantCovariateWarning,

@@ -1,0 +1,14 @@
+"""How the benchmarks take a time."""
+
+import time
+from statistics import median
+
+
+def seconds(call, repeats=5, warm_up=True) -> float:
+    """The median over some calls, after one that is not counted."""
+    times = []
+    for _ in range(repeats + warm_up):
+        began = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - began)
+    return median(times[warm_up:])

@@ -1,0 +1,30 @@
+"""Every timing of docs/speed.md, or only the parts that are named. Run it on an idle machine."""
+
+import sys
+import warnings
+
+from growth import large_cases, with_rows
+from timing import imports, single_calls, two_cores
+from versus import against_bujar, against_lightgbm, against_ranger
+
+PARTS = [
+    against_bujar,
+    against_lightgbm,
+    against_ranger,
+    single_calls,
+    imports,
+    two_cores,
+    with_rows,
+    large_cases,
+]
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    parts = {part.__name__: part for part in PARTS}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"There is no part {', '.join(unknown)}. The parts are {', '.join(parts)}.")
+    for name in sys.argv[1:] or parts:
+        try:
+            print(f"\n{name}\n{parts[name]().to_string(float_format='{:.4g}'.format)}", flush=True)
+        except (ImportError, FileNotFoundError) as error:
+            print(f"\n{name} was skipped: {error}")

@@ -1,0 +1,112 @@
+"""Our times beside those of bujar, LightGBM and ranger, on the same data in the same run."""
+
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import pandas as pd
+from clock import seconds
+
+from bjq_py import BuckleyJames, SurvivalForest
+from bjq_py.compat import bujar
+from bjq_py.models.loop import passes
+from bjq_py.rbridge.session import call_r, require_packages
+from bjq_py.studies.weighted_designs import Scenario
+from bjq_py.survival.censored import Censored
+from bjq_py.validation import inputs
+
+TREES = {"learner": "tree", "degree": 2, "tuning": False}
+# The data, bujar's arguments, and how often R is called.
+CALLS = {
+    "50 fixed steps": ("actg175_1", {"tuning": False}, 7),
+    "cv=True": ("actg175_1", {"cv": True}, 3),
+    "twin=True": ("actg175_1", {"twin": True, "tuning": False}, 3),
+    "trees, nfold=0": ("actg175_1", {**TREES, "nfold": 0}, 7),
+    "trees, nfold=5": ("actg175_1", TREES, 1),
+    "CHOP, 1000 steps": ("chop", {"tuning": False, "mstop": 1000}, 3),
+}
+
+
+def against_bujar(names=CALLS) -> pd.DataFrame:
+    require_packages("bujar")
+    rows = {}
+    for name in names:
+        table, options, repeats = CALLS[name]
+        data = inputs.regression(inputs.load_table(table))
+        del data["newx"]
+        theirs = call_r(
+            Path(__file__).with_name("bujar.R"),
+            "timed",
+            {**data, "options": options, "repeats": repeats},
+        )
+        ours = partial(bujar, **data, **options)
+        difference = abs(ours().yhat - theirs["yhat"]).max()
+        assert difference < 1e-8, f"{name}: the fitted values differ by {difference}"
+        rows[name] = _row(seconds(ours, 21), median(theirs["seconds"])) | {"difference": difference}
+    return pd.DataFrame(rows).T
+
+
+def against_lightgbm() -> pd.DataFrame:
+    """25 passes of 50 two-split trees on half the rows. LightGBM has two threads, and we one."""
+    import lightgbm
+
+    rng = np.random.default_rng(0)
+    X, new = rng.normal(size=(2, 100_000, 20))
+
+    def truth(x):
+        return 0.5 * x[:, 0] + np.sin(2 * x[:, 1]) + 0.5 * (x[:, 2] > 0) * x[:, 3]
+
+    log_time, censoring = truth(X) + rng.normal(size=len(X)), rng.normal(1, 1, len(X))
+    outcome, fits = Censored.from_events(np.minimum(log_time, censoring), log_time < censoring), {}
+    settings = {
+        "num_leaves": 3,
+        "min_data_in_leaf": 10,
+        "bagging_fraction": 0.5,
+        "bagging_freq": 1,
+        "max_bin": 64,
+        "num_threads": 2,
+        "verbose": -1,
+    }
+
+    def theirs():
+        binned = lightgbm.Dataset(X, outcome.value, params=settings).construct()
+
+        def fit(y):
+            booster = lightgbm.train(settings, binned.set_label(y), 50, keep_training_booster=True)
+            # Reading the scores that it already has is quicker than predicting.
+            scores = []
+            booster.eval_train(lambda fitted, _: scores.append(fitted.copy()) or ("", 0, True))
+            return booster, scores[0]
+
+        fits["theirs"] = list(islice(passes(fit, outcome, outcome.value), 25))[-1].function
+
+    def ours():
+        # The same loop, since BuckleyJames would stop as soon as the fit is at rest.
+        fit = partial(BuckleyJames("tree")._prepare(X, outcome.weight, seed=0).fit, n_steps=50)
+        fits["ours"] = list(islice(passes(fit, outcome, outcome.value), 25))[-1].function
+
+    row, held_out = (
+        _row(seconds(ours, 3), seconds(theirs, 3)),
+        truth(new) + rng.normal(size=len(new)),
+    )
+    errors = {side: np.mean((held_out - fit.predict(new)) ** 2) for side, fit in fits.items()}
+    assert abs(errors["ours"] / errors["theirs"] - 1) < 0.02, errors
+    return pd.DataFrame([row | {f"error, {side}": error for side, error in errors.items()}])
+
+
+def against_ranger() -> pd.DataFrame:
+    """One round of 50 trees on one thread, with the same kind of splits."""
+    require_packages("ranger")
+    frame = Scenario(1).trial(5000, seed=0).frame
+    X, time, event = frame.iloc[:, :-2].to_numpy(float), frame["time"].to_numpy(), frame["event"]
+    forest = SurvivalForest(n_trees=50, n_imputations=0)
+    theirs = call_r(
+        Path(__file__).with_name("ranger.R"), "seconds", {"x": X, "time": time, "event": event}
+    )
+    return pd.DataFrame([_row(seconds(lambda: forest.fit(X, (time, event))), median(theirs))])
+
+
+def _row(ours: float, theirs: float) -> dict:
+    return {"ours": ours, "theirs": theirs, "ratio": theirs / ours}
