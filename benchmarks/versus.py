@@ -43,7 +43,10 @@ def against_bujar(names=CALLS) -> pd.DataFrame:
         )
         ours = partial(bujar, **data, **options)
         difference = abs(ours().yhat - theirs["yhat"]).max()
-        assert difference < 1e-8, f"{name}: the fitted values differ by {difference}"
+        # With tied times, R's twin boosting differs this much from itself (docs/from-r.md).
+        assert difference < (1e-3 if options.get("twin") else 1e-8), (
+            f"{name}: the fitted values differ by {difference}"
+        )
         rows[name] = _row(seconds(ours, 21), median(theirs["seconds"])) | {"difference": difference}
     return pd.DataFrame(rows).T
 

@@ -91,6 +91,15 @@ def as_numbers(column: pd.Series, remedy: str = "Convert it to numbers.") -> Flo
     return values
 
 
+def plain_numbers(frame: pd.DataFrame, names: Sequence[Hashable]) -> Floats | None:
+    """Read many columns at once, if none needs the checks of ``as_numbers``."""
+    part = frame[list(names)]
+    if not all(isinstance(each, np.dtype) and each.kind in "biuf" for each in set(part.dtypes)):
+        return None
+    values = np.array(part, dtype=float, order="C")
+    return None if np.isinf(values).any() else values
+
+
 def refuse(column: pd.Series, where: Bools, problem: str, remedy: str) -> None:
     """Raise an error that names the column and the rows, if any row has the problem."""
     if where.any():

@@ -41,8 +41,11 @@ def redundant(X: Floats) -> tuple[Bools, Bools]:
     varying = varies(X)
     if varying.sum() < len(X):
         return ~varying, varying & ~independent(X)
-    unit = _unit_columns(X[:, varying])
-    _, first = np.unique(np.round(unit, 10) + 0.0, axis=1, return_index=True)
+    # Copies agree in any direction, and other columns do not in three random ones.
+    directions = np.random.default_rng(0).normal(size=(3, len(X)))
+    parts = np.array_split(np.flatnonzero(varying), X.shape[1] // 1000 + 1)
+    shadows = np.hstack([directions @ _unit_columns(X[:, part]) for part in parts])
+    _, first = np.unique(np.round(shadows, 8) + 0.0, axis=1, return_index=True)
     copies = varying.copy()
     copies[np.flatnonzero(varying)[first]] = False
     return ~varying, copies
@@ -70,4 +73,5 @@ def describe_redundant(
 
 def _unit_columns(X: Floats) -> Floats:
     centred = X - X.mean(axis=0)
-    return centred / np.linalg.norm(centred, axis=0)
+    centred /= np.sqrt(np.einsum("ij,ij->j", centred, centred))
+    return centred

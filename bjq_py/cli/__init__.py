@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from bjq_py.cli.cluster import on_cluster
 from bjq_py.cli.parser import make_parser
 
 __all__ = ["main"]
@@ -15,7 +16,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(arguments)
     try:
         # Imported only now, so that --help need not wait for the library.
-        return importlib.import_module(f"bjq_py.cli.{options.command}").run(options)
+        command = importlib.import_module(f"bjq_py.cli.{options.command}")
+        with on_cluster(getattr(options, "scheduler", None)):
+            return command.run(options)
     except BrokenPipeError:
         # The reader has seen enough, as with `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

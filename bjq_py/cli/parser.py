@@ -5,6 +5,8 @@ from typing import Any
 
 import bjq_py
 
+_SCHEDULER = "work on the cluster of this Dask scheduler"
+
 
 def make_parser() -> argparse.ArgumentParser:
     """Build the parser. Each command has a module of its name, with a function ``run``."""
@@ -67,6 +69,7 @@ def _analyze(parser: Any) -> None:
     add("--config", metavar="TOML", help="for several stages, other learners and other objectives")
     add("--seed", type=int, metavar="N", help="default: 0")
     add("--jobs", type=int, metavar="N", help="workers for the folds; default: 1")
+    add("--scheduler", metavar="ADDRESS", help=_SCHEDULER)
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="DIR", help="write report.html, recommendations.csv and regime.bjq here")
     add("--json", action="store_true", help="print one JSON object instead of text")
@@ -111,6 +114,7 @@ def _reproduce(parser: Any) -> None:
     size.add_argument("--replicates", type=int, metavar="N", help="default: as the study states")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     parser.add_argument("--jobs", type=int, default=-1, metavar="N", help="default: all cores")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help=_SCHEDULER)
     parser.add_argument(
         "--out", metavar="DIR", help="for CSV and PNG files; figures go to reproduced/"
     )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bjq_py._arrays import Floats, Ints
 from bjq_py.checks.messages import counted, figure, show
+from bjq_py.checks.redundancy import varies
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.trial import Trial
 
@@ -53,7 +54,10 @@ def summarise_stage(
 
 def _telling_features(features: pd.DataFrame, group: Ints) -> list[str]:
     """The few features that differ most between groups, leaving out near copies of each other."""
-    explained = features.groupby(group).transform("mean").var(ddof=0) / features.var(ddof=0)
+    X, members = features.to_numpy(), (group == np.unique(group)[:, None])
+    means = members @ X / members.sum(axis=1, keepdims=True)
+    between = members.mean(axis=1) @ (means - X.mean(axis=0)) ** 2
+    explained = pd.Series(between / np.where(varies(X), X.var(axis=0), np.inf), features.columns)
     shown: list[str] = []
     for name in explained[explained > 0.01].nlargest(10 * _FEATURES_SHOWN).index:
         if all(abs(features[name].corr(features[other])) < 0.6 for other in shown):

@@ -89,8 +89,8 @@ class OutcomeModel(BaseEstimator, ABC):
         self._smallest_time = least_time or smallest_time(times.value[used])
         if self._sorts_rows:
             used = used[canonical_order(covariates[used], times.take(used))]
-        self._fit(covariates[used], times.take(used))
-        _warn_if_redundant(covariates[used], frame.columns)
+        self._fit(X := covariates[used], times.take(used))
+        _warn_if_redundant(X, frame.columns)
 
         self.n_features_in_ = frame.shape[1]
         self._longest_time = float(times.value[used].max())
@@ -229,7 +229,18 @@ def canonical_order(X: Floats, times: Censored) -> np.ndarray:
     tied = (np.diff(rounded[order]) == 0) & (np.diff(times.status[order]) == 0)
     if not tied.any():
         return order
-    return np.lexsort((times.value, times.weight, *X.T[::-1], rounded, times.status))
+    # Only the tied rows need their covariates compared.
+    places = np.flatnonzero(np.r_[tied, False] | np.r_[False, tied])
+    rows = np.sort(order[places])
+    keys = (
+        times.value[rows],
+        times.weight[rows],
+        *X[rows].T[::-1],
+        rounded[rows],
+        times.status[rows],
+    )
+    order[places] = rows[np.lexsort(keys)]
+    return order
 
 
 def _warn_if_redundant(X: Floats, names: pd.Index) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bjq_py._arrays import Floats
-from bjq_py.checks.columns import as_numbers, codes_of, is_missing, levels_of, refuse
+from bjq_py.checks.columns import as_numbers, codes_of, is_missing, levels_of, plain_numbers, refuse
 from bjq_py.checks.messages import listing, show
 
 # Up to this many numerals stored as text may be labels, such as grades or centres.
@@ -61,6 +61,8 @@ class Variable:
 
 def expand(variables: Sequence[Variable], values: Floats) -> Floats:
     """The design matrix of complete values."""
+    if all(variable.levels is None for variable in variables):
+        return values
     blocks = [variable.expand(column) for variable, column in zip(variables, values.T, strict=True)]
     return np.hstack([np.empty((len(values), 0)), *blocks])
 
@@ -77,7 +79,15 @@ def condition(variables: Sequence[Variable], feature: int, above: bool, cut: str
     return f"{variable.name} is not {variable.levels[code]}"
 
 
-def describe_covariate(column: pd.Series) -> Variable:
+def describe_covariates(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[Variable]:
+    """Describe each of these columns."""
+    values = plain_numbers(frame, names)
+    if values is not None and not np.isnan(values).all(axis=0).any():
+        return list(map(Variable, names))
+    return [_describe_covariate(frame[name]) for name in names]
+
+
+def _describe_covariate(column: pd.Series) -> Variable:
     """Decide whether a covariate is numeric or categorical, or say why it is neither."""
     if is_missing(column).all():
         raise ValueError(

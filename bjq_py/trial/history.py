@@ -1,13 +1,13 @@
 """What is known about a patient at one decision, as a complete table of numbers."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bjq_py._arrays import Bools, Floats, Ints
-from bjq_py.checks.columns import as_numbers, as_times, require_columns
+from bjq_py.checks.columns import as_numbers, as_times, plain_numbers, require_columns
 from bjq_py.checks.messages import counted, listing, rows, show, warn
 from bjq_py.checks.redundancy import describe_redundant, redundant
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
@@ -20,6 +20,7 @@ from bjq_py.trial.trial import Trial
 
 # In widths of the training range, from its middle.
 _FAR_OUT = 3
+_MARKED = 20
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class History:
         if self.start is not None and self.start in table.columns:
             start = as_times(table[self.start], allow_missing=True)
         reached = ~np.isnan(start)
-        table = table.loc[reached, [variable.name for variable in self.variables]]
+        table = table if reached.all() else table[reached]
         available = self.options.available(table)
         values = _values(self.variables, table)
         if report:
@@ -70,7 +71,7 @@ class History:
     def marks(self, trial: Trial) -> Ints:
         """A hash of each patient's follow-up and baseline, by which to know them again."""
         columns = np.column_stack(
-            [trial._time, trial._event, _values(self.variables, trial._frame)]
+            [trial._time, trial._event, _values(self.variables[:_MARKED], trial._frame)]
         )
         return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()
 
@@ -100,6 +101,10 @@ def learn_history(trial: Trial, k: int, seed: int) -> tuple[History, Patients]:
 
 
 def _values(variables: Sequence[Variable], table: pd.DataFrame) -> Floats:
+    if all(variable.levels is None for variable in variables):
+        values = plain_numbers(table, [variable.name for variable in variables])
+        if values is not None:
+            return values
     columns = [variable.read(table[variable.name]) for variable in variables]
     return np.column_stack([np.empty((len(table), 0)), *columns])
 
@@ -110,7 +115,7 @@ def _features(variables: Sequence[Variable], values: Floats) -> pd.DataFrame:
         raise ValueError(
             f"Two covariates or levels are both written {listing(repeated)}. Rename one."
         )
-    return pd.DataFrame(expand(variables, values), columns=names)
+    return pd.DataFrame(expand(variables, values), columns=names, copy=False)
 
 
 def _outcome_terms(trial: Trial, k: int) -> tuple[Censored, Floats]:
@@ -157,18 +162,18 @@ def _report_far_out(
 
 
 def _warn_if_redundant(
-    variables: Sequence[Variable], completed: Floats, listed: Sequence[Hashable]
+    variables: Sequence[Variable], completed: Floats, listed: Collection[Hashable]
 ) -> None:
     """Name the covariates that the user listed, never an indicator or a column that we added."""
     owners: list[Hashable] = []
     blocks: list[np.ndarray] = [np.empty((len(completed), 0))]
     for variable, column in zip(variables, completed.T, strict=True):
-        present = np.unique(column)
+        present = np.unique(column) if variable.levels else column[:0]
         # One level is left out here, since a full set of indicators is collinear by design.
         is_category = variable.levels is not None and len(present) > 1
         blocks.append(column[:, None] == present[1:] if is_category else column[:, None])
         owners += [variable.name] * blocks[-1].shape[1]
-    design = np.hstack(blocks)
+    design, listed = np.hstack(blocks), set(listed)
     constant, collinear = (
         [name for name in dict.fromkeys(owners[j] for j in np.flatnonzero(marks)) if name in listed]
         for marks in redundant(design)

@@ -58,6 +58,9 @@ def impute_training(
     """
     rng = np.random.default_rng(seed)
     order = order[rng.permutation(len(order))]
+    if not np.isnan(values).any():
+        donors = values[order[:_MOST_KEPT_ROWS]]
+        return values, Imputer(variables, donors, np.ones(donors.shape, dtype=bool))
     values, outcome = values[order], outcome[order]
     missing = np.isnan(values)
     incomplete = np.flatnonzero(missing.any(axis=0)).tolist()

@@ -21,7 +21,7 @@ from bjq_py.checks.columns import (
 )
 from bjq_py.checks.messages import counted, listing, show
 from bjq_py.checks.settings import check_count
-from bjq_py.trial.encoding import Variable, describe_covariate
+from bjq_py.trial.encoding import Variable, describe_covariates
 from bjq_py.trial.reshape import count_stages, widen_durations, widen_start_stop
 from bjq_py.trial.stage import Stage, as_names, check_stages, new_covariates
 from bjq_py.trial.timeline import read_timelines
@@ -115,8 +115,8 @@ class Trial:
         for k, (stage, timeline) in enumerate(zip(self.stages, self._timelines, strict=True)):
             reached = self._frame.iloc[timeline.rows]
             self._described[stage.treatment] = Variable(stage.treatment, tuple(timeline.arms))
-            for name in new_covariates(self.stages, k):
-                self._described[name] = describe_covariate(reached[name])
+            new = describe_covariates(reached, new_covariates(self.stages, k))
+            self._described |= {variable.name: variable for variable in new}
             for name in stage.arms_depend_on:
                 remedy = f"It decides which arms a patient can get at stage {k + 1}."
                 refuse(reached[name], is_missing(reached[name]), "is missing", remedy)

@@ -204,3 +204,8 @@ def test_a_mean_that_rests_on_the_largest_residual_warns():
         with pytest.warns(TailWarning, match="rests on the largest residual"):
             predict(X)
     assert model.predict_restricted_mean(X, 1000).max() <= 1000
+
+
+def test_with_many_rows_the_step_count_comes_from_some_of_them():
+    X, y = regression(50_000)
+    np.testing.assert_allclose(BuckleyJames().fit(X, y).coef_, COEF, atol=0.02)

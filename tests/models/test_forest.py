@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bjq_py import BuckleyJames, SurvivalForest
 from bjq_py.models.forest_kernels import log_rank
 
-from helpers.samples import regression
+from helpers.samples import COEF, regression
 
 X, Y = regression(300)
 ONE_LEAF = SurvivalForest(n_trees=2, min_events=99, n_imputations=0)
@@ -100,3 +100,10 @@ def test_nothing_is_predicted_beyond_the_horizon():
             ask(X)
     with pytest.raises(ValueError, match="The largest horizon supported is"):
         SurvivalForest(horizon=999).fit(X, Y)
+
+
+def test_with_many_rows_each_tree_grows_on_some_of_them():
+    X, y = regression(3000)
+    forest = SurvivalForest(n_trees=20, max_rows=300, random_state=0).fit(X, y)
+    assert len(forest._forest.step_time) <= 20 * 300
+    assert np.corrcoef(np.log(forest.predict(X)), X @ COEF)[0, 1] > 0.9

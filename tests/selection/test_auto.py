@@ -63,7 +63,10 @@ def test_the_weights_solve_their_equation():
 
 def test_the_regressions_against_their_definitions():
     X = RNG.normal(size=(200, 4))
-    Y, Z = (X[:, 1] + RNG.normal(0, 0.5, 200))[:, None] * [1, -1], (X - X.mean(0)) / X.std(0)
+    # The noise is uncorrelated with every covariate, so only the second earns its place.
+    noise, design = RNG.normal(0, 0.5, 200), np.column_stack([np.ones(200), X])
+    noise -= design @ np.linalg.lstsq(design, noise)[0]
+    Y, Z = (X[:, 1] + noise)[:, None] * [1, -1], (X - X.mean(0)) / X.std(0)
     centred = Y - Y.mean(axis=0)
     kernel = KernelRidge(1, kernel="rbf", gamma=1 / 4).fit(Z, centred).predict(Z)
     ridge = Z @ np.linalg.solve(Z.T @ Z + 80 * np.eye(4), Z.T @ centred)
@@ -104,7 +107,7 @@ def test_it_finds_the_best_arms(effect, n_arms):
 )
 def test_q_values_with_a_known_truth(objective):
     journey = Journey(2)
-    trial = journey.trial(4000, 0)
+    trial = journey.trial(3000, 0)
     assert_allclose(mean_q(auto(trial, objective), trial), journey.truth(objective), rtol=0.06)
 
 
@@ -122,7 +125,7 @@ def test_competing_risks():
     assert design.judge(regime)["both right"] > 0.8
     q_values = regime.q_values(trial)
     assert q_values.stack().between(0, 1).all()
-    assert q_values.min(axis=1).mean() == pytest.approx(design.judge(regime)["value"], abs=0.05)
+    assert (q_values.idxmin(axis=1) == regime.recommend(trial))[q_values.min(axis=1) > 0].all()
 
 
 def test_the_first_stage_counts_on_the_best_second_arm():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from bjq_py.survival.hazard_sums import capped_means
 from bjq_py.survival.lifetimes import ProportionalLifetimes, ShiftedLifetimes
 from bjq_py.survival.residuals import ResidualDistribution
 
@@ -50,3 +51,16 @@ def test_mean_given_survival_on_paper():
     baseline = -np.log([0.75, 0.5, 0.5])
     lifetimes = ProportionalLifetimes(np.ones(3), np.array([1.0, 2, 8]), baseline, 0.01)
     assert_allclose(lifetimes.mean_given_survival(np.array([1, 2, 9.0])), [6, 8, 9])
+
+
+def test_proportional_means_equal_the_sum_over_every_step():
+    rng = np.random.default_rng(0)
+    knots, baseline = np.cumsum(rng.exponential(size=(2, 3000)), axis=1) / [[1], [500]]
+    risk, after = np.exp(rng.normal(0, 2, 200)), rng.uniform(-2000, 2900, 200)
+    cap = np.where(np.arange(200) % 2, np.inf, after.clip(0) + rng.uniform(0, 1500, 200))
+    spent = np.r_[0, baseline][np.searchsorted(knots, after, side="right")]
+    surviving = np.exp(-risk[:, None] * np.maximum(baseline[:-1] - spent[:, None], 0))
+    expected = np.minimum(knots[0], cap) + (
+        surviving * np.diff(np.minimum(knots, cap[:, None]))
+    ).sum(axis=1)
+    np.testing.assert_allclose(capped_means(risk, knots, baseline, after, cap), expected, rtol=1e-9)
