@@ -29,6 +29,10 @@ _MISSING = (
     "Half the tumour sizes are missing in training. Decisions are judged with the true sizes, "
     "since no method could reach the published accuracy without them."
 )
+_OVERSHOOT = (
+    "On arm B nearly everyone with a high CD4 count is censored, and a line in log time overshoots "
+    "there. The decisions are still right."
+)
 _STAGEWISE = "As in the paper, each stage's time is modelled on its own and the Q-values are added."
 
 
@@ -66,7 +70,7 @@ def linear_table_2(run: Run) -> Reproduction:
 
 def boosting_figure_1(run: Run) -> Reproduction:
     """One replicate of one stage."""
-    return _box_plots({n: _cd4(n, run.seed, 1) for n in (500, 1000)}, "")
+    return _box_plots({n: _cd4(n, run.seed, 1) for n in (500, 1000)}, _OVERSHOOT)
 
 
 def boosting_figure_2(run: Run) -> Reproduction:

@@ -125,7 +125,7 @@ def test_competing_risks():
     assert design.judge(regime)["both right"] > 0.8
     q_values = regime.q_values(trial)
     assert q_values.stack().between(0, 1).all()
-    assert (q_values.idxmin(axis=1) == regime.recommend(trial))[q_values.min(axis=1) > 0].all()
+    assert (q_values.idxmin(axis=1) == regime.recommend(trial))[q_values[0] != q_values[1]].all()
 
 
 def test_the_first_stage_counts_on_the_best_second_arm():

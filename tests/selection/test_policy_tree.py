@@ -111,10 +111,7 @@ def test_the_report_shows_what_simplicity_costs(tmp_path):
     simple = {"tree": small.fit(trial), "tree_evaluation": second}
     report.write_report(tmp_path / "r.html", full.fit(trial), trial, first, **simple)
     assert first.value > second.value
-    assert (
-        f"better than the tree by {first.value - second.value:.2f}"
-        in (tmp_path / "r.html").read_text()
-    )
+    assert f"over the tree is {first.value - second.value:.2f}" in (tmp_path / "r.html").read_text()
 
 
 def test_bad_settings_and_too_large_a_search():
