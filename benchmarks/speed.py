@@ -1,4 +1,4 @@
-"""Every timing of docs/speed.md, or only the parts that are named. Run it on an idle machine."""
+"""Every timing, or only the parts that are named. Run it on an idle machine."""
 
 import sys
 import warnings
