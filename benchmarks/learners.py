@@ -22,6 +22,7 @@ from bjq_py import (
     SurvivalAt,
     WeightedQLearner,
 )
+from bjq_py._tables import widen
 
 MODELS = ["linear", "componentwise", "twin", "tree", "spline", "cox", "forest"]
 LEARNERS = {
@@ -63,4 +64,4 @@ if __name__ == "__main__":
     found = pd.DataFrame([row for rows in Parallel(-1)(tasks) for row in rows])
     groups = found.groupby(["learner", "scenario"], sort=False)
     for table in (groups["score"].mean(), groups["score"].sem(), groups["seconds"].median()):
-        print(table.unstack(sort=False).round(3).to_string(), end="\n\n")
+        print(widen(table).round(3).to_string(), end="\n\n")

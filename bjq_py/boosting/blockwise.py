@@ -13,6 +13,8 @@ from bjq_py._arrays import Floats, Ints, kernel
 
 # Scores this close are a tie, which the first covariate wins whatever the rounding.
 TIE = 1 + 1e-10
+# Room for the inner products: this many numbers, or this many covariates' if that is more.
+_MOST_NUMBERS, _LEAST_COVARIATES = 2**24, 100
 
 
 class Path(NamedTuple):
@@ -35,27 +37,26 @@ class Path(NamedTuple):
 
 
 class Blocks:
-    """Boosts on blocks, keeping the inner products of each block from the first time it is chosen.
+    """Boosts on blocks, keeping the inner products of those that were chosen lately.
 
     Parameters
     ----------
     shrink : ndarray of shape (width, n_covariates)
         The share of each least squares coefficient that the base learner keeps.
-    inner_products : callable
-        Gives, for a covariate, an array of shape (width, width, n_covariates): each of its basis
-        functions against every basis function. Memory then grows with the covariates chosen.
     """
 
-    def __init__(self, shrink: Floats, inner_products: Callable[[int], Floats]) -> None:
+    def __init__(self, shrink: Floats) -> None:
         self._shrink = np.ascontiguousarray(shrink)
-        self._inner_products = inner_products
         width, n_covariates = shrink.shape
         self._slot = np.full(n_covariates, -1)
-        self._gram = np.empty((min(n_covariates, 16), width, width, n_covariates))
+        room = max(_MOST_NUMBERS // max(shrink.size * width, 1), _LEAST_COVARIATES)
+        # Memory is taken only as it is written to.
+        self._gram = np.empty((min(n_covariates, room), width, width, n_covariates))
         self._used, self._no_priority = 0, np.ones(n_covariates)
 
     def boost(
         self,
+        inner_products: Callable[[int], Floats],
         projection: Floats,
         rss: float,
         n_steps: int,
@@ -67,6 +68,10 @@ class Blocks:
 
         A step takes the covariate with the largest priority x (drop in RSS), or with ``by_ratio``
         the largest priority / (RSS left).
+
+        ``inner_products`` gives, for a covariate, an array of shape (width, width, n_covariates):
+        each of its basis functions against every basis function. It is not stored, since a
+        reference cycle would keep large arrays alive.
         """
         priority = self._no_priority if priority is None else priority
         projection = projection.copy()
@@ -80,16 +85,14 @@ class Blocks:
             )  # fmt: skip
             if step == n_steps:
                 return Path(chosen, changes, rss_path[1:], coef)
-            self._remember(int(chosen[step]))
+            self._remember(int(chosen[step]), inner_products(int(chosen[step])))
 
-    def _remember(self, covariate: int) -> None:
-        if self._used == len(self._gram):
-            room = min(self._used, len(self._slot) - self._used)
-            grown = np.empty((self._used + room, *self._gram.shape[1:]))
-            grown[: self._used] = self._gram
-            self._gram = grown
-        self._gram[self._used] = self._inner_products(covariate)
-        self._slot[covariate] = self._used
+    def _remember(self, covariate: int, inner_products: Floats) -> None:
+        slot = self._used % len(self._gram)
+        if self._used >= len(self._gram):
+            self._slot[self._slot == slot] = -1
+        self._gram[slot] = inner_products
+        self._slot[covariate] = slot
         self._used += 1
 
 

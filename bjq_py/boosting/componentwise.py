@@ -21,14 +21,16 @@ class Componentwise:
         self._spread = np.sqrt(np.einsum("i,ij,ij->j", self._share, self._standard, self._standard))
         self._scale = np.where(self._spread > 0, self._spread, 1.0)
         self._standard /= self._scale
-        self._blocks = Blocks(np.ones((1, X.shape[1])), self._inner_products)
+        self._blocks = Blocks(np.ones((1, X.shape[1])))
 
     def path(
         self, y: Floats, n_steps: int, priority: Floats | None = None, by_ratio: bool = False
     ) -> Path:
         """Boost, and keep every step. Its sums of squares are weighted means."""
         projection, rss = _project(self._standard, self._share, np.ascontiguousarray(y))
-        return self._blocks.boost(projection, rss, n_steps, self._rate, priority, by_ratio)
+        return self._blocks.boost(
+            self._inner_products, projection, rss, n_steps, self._rate, priority, by_ratio
+        )
 
     def function(self, y: Floats, path: Path) -> tuple[LinearFunction, Floats]:
         """Turn the end of a path into a function and its fitted values."""

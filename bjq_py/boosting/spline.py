@@ -52,14 +52,16 @@ class Splines:
             self._rotation[j], roughness = _demmler_reinsch(gram)
             self._shrink[:, j] = 1 / (1 + _penalty(roughness) * roughness)
         self._level = self._rotate(self._transposed @ self._share)
-        self._blocks = Blocks(self._shrink, self._inner_products)
+        self._blocks = Blocks(self._shrink)
 
     def path(self, y: Floats, n_steps: int) -> Path:
         """Boost, and keep every step. Its sums of squares are weighted means."""
         residual = y - self._share @ y
         weighted = self._share * residual
         projection = self._rotate(self._transposed @ weighted)
-        return self._blocks.boost(projection, float(weighted @ residual), n_steps, self._rate)
+        return self._blocks.boost(
+            self._inner_products, projection, float(weighted @ residual), n_steps, self._rate
+        )
 
     def function(self, y: Floats, path: Path) -> tuple[SplineFunction, Floats]:
         """Turn the end of a path into a function and its fitted values."""

@@ -59,7 +59,10 @@ class ArmFitter:
         rows = stage.arm >= 0
         times, imputed = Censored.from_events(stage.duration, stage.ended), stage.duration.copy()
         models, imputed[rows] = self.fit_times(
-            features[rows], stage.arm[rows], times.take(rows), unrestricted
+            features if rows.all() else features[rows],
+            stage.arm[rows],
+            times.take(rows),
+            unrestricted,
         )
         return models, imputed
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py._tables import widen
 from bjq_py.boosting.base import combine
 from bjq_py.checks.redundancy import varies
 from bjq_py.learners.base import Learner
@@ -183,9 +184,7 @@ class LinearRuleLearner(Learner):
     def coef_(self) -> dict[int, pd.DataFrame]:
         """Each stage's linear scores."""
         found = (pd.Series(self._coefficients(k), dtype=float) for k in range(len(self._rules)))
-        return {
-            k + 1: c.unstack(sort=False) if len(c) else pd.DataFrame() for k, c in enumerate(found)
-        }
+        return {k + 1: widen(c) if len(c) else pd.DataFrame() for k, c in enumerate(found)}
 
     def _coefficients(self, k: int) -> dict[tuple[Any, str], float]:
         rule = self._rules[k]

@@ -38,10 +38,13 @@ class Rewards:
     ) -> None:
         self.objective, self.stage, self._k, self._accrued = objective, stage, k, accrued
         horizon, self._pace = objective._horizon, objective._paces(k, stage.arms)[stage.arm]
-        self._window = accrued + self._pace * (horizon - stage.start)
+        # It is empty for a patient whose time counts from a decision after the horizon.
+        self._window = np.maximum(accrued + self._pace * (horizon - stage.start), 0.0)
         self._outlived = (stage.end > horizon) | ((stage.end == horizon) & ~stage.died)
         self.outliving = objective._bounds(self._window, accrued)[1]
-        self.greatest = objective._bounds(accrued + horizon - stage.start, accrued)[1]
+        self.greatest = objective._bounds(
+            np.maximum(accrued + horizon - stage.start, 0.0), accrued
+        )[1]
         self.least_time = least_time or smallest_time(accrued + stage.duration)
         self.ended = stage.ended & ~self._outlived
         self.known = stage.ended | self._outlived

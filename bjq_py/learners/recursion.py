@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bjq_py._arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import warn
@@ -86,7 +87,7 @@ class StageProblem:
         """
         if continuation is None or not self._useful.any():
             return QFunction(self.objective, self._durations[0], self.paces)
-        stage, features = self.timeline.take(self._useful), self.patients.features[self._useful]
+        stage, features = self.timeline.take(self._useful), self._useful_features
         rewards = Rewards(self.objective, self.fitter.k, stage, stage.start - origin[stage.rows])
         rewards.report_zeros(f"Stage {self.fitter.k + 1}")
         outcome = rewards.seen(continuation[stage.rows])
@@ -105,7 +106,7 @@ class StageProblem:
         """
         if self.objective._horizon == np.inf or not self._useful.any():
             return
-        stage, features = self.timeline.take(self._useful), self.patients.features[self._useful]
+        stage, features = self.timeline.take(self._useful), self._useful_features
         least_time = smallest_time(self.timeline.duration)
         rewards = Rewards(self.objective, self.fitter.k, stage, 0 * stage.start, least_time)
         model = StageModel(function.models, None, Bins.of(stage.duration[rewards.ended]))
@@ -134,6 +135,11 @@ class StageProblem:
     def _durations(self) -> tuple[ArmModels, Floats]:
         unrestricted = self.objective._horizon == np.inf
         return self.fitter.fit_durations(self.patients.features, self.timeline, unrestricted)
+
+    @property
+    def _useful_features(self) -> pd.DataFrame:
+        features = self.patients.features
+        return features if self._useful.all() else features[self._useful]
 
     @cached_property
     def _useful(self) -> Bools:

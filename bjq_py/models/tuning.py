@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from bjq_py._arrays import Floats
+from bjq_py._arrays import Bools, Floats
 from bjq_py.checks.messages import counted, warn
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.loop import solve
@@ -17,6 +17,8 @@ from bjq_py.survival.residuals import impute
 
 _PATIENCE = 2
 _MOST_ROWS, _LEAST_EVENTS_KEPT = 20_000, 2000
+# Beyond this, a fold's learner is prepared anew each time, so that only one is in memory.
+_MOST_COVARIATES_KEPT = 10_000
 _LEAST_GAIN = 1e-4
 _FOLD_TOLERANCE = 0.01
 _FOLD_PASSES = 8
@@ -25,7 +27,7 @@ _DISTINCT_EVENTS_PER_FOLD = 4
 
 @dataclass
 class _Fold:
-    learner: Any
+    learner: Callable[[], Any]
     training: Censored
     held_out: np.ndarray
 
@@ -60,11 +62,16 @@ class CrossValidation:
         is_new[tied] = (X[tied] != X[tied - 1]).any(axis=1)
         many = is_new[outcome.exact].sum() >= _DISTINCT_EVENTS_PER_FOLD * n_folds
         fold_of_row = (np.cumsum(is_new) - 1 if many else np.arange(len(X))) % n_folds
+
+        def prepare_on(rows: Bools) -> Any:
+            return prepare(X[rows], outcome.weight[rows])
+
         self._folds = []
         for fold in range(n_folds):
-            training = outcome.take(fold_of_row != fold)
-            learner = prepare(X[fold_of_row != fold], training.weight)
-            self._folds.append(_Fold(learner, training, np.flatnonzero(fold_of_row == fold)))
+            rows = fold_of_row != fold
+            learner = partial(prepare_on, rows)
+            kept = cache(learner) if X.shape[1] <= _MOST_COVARIATES_KEPT else learner
+            self._folds.append(_Fold(kept, outcome.take(rows), np.flatnonzero(~rows)))
 
     def search(
         self, fit: Callable[[Any, int, Floats], Any], candidates: Sequence[int]
@@ -76,8 +83,9 @@ class CrossValidation:
         for count in candidates:
             predicted = np.empty(len(self._X))
             for k, fold in enumerate(self._folds):
-                fitter = partial(fit, fold.learner, count)
+                fitter = partial(fit, fold.learner(), count)
                 last = solve(fitter, fold.training, _FOLD_TOLERANCE, _FOLD_PASSES, starts[k]).last
+                del fitter
                 starts[k] = impute(fold.training, last.fitted)
                 # Folds differ in level through their largest residual, which is not at issue here.
                 level = fold.training.weight @ last.response / fold.training.weight.sum()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bjq_py._tables import widen
 from bjq_py.datasets import load_actg175
 from bjq_py.evaluation.value import evaluate
 from bjq_py.learners.contrast import ContrastLearner
@@ -47,7 +48,7 @@ _DESIGN = (
 
 def table_1(run: Run) -> Reproduction:
     """Randomized trials."""
-    table = run.simulate(_randomized).mean().unstack(sort=False)
+    table = widen(run.simulate(_randomized).mean())
     published = np.reshape(list(_TABLE_1.values()), (-1, 3)) / 100
     table[[f"paper's {name}" for name in table]] = published
     note = (
@@ -61,7 +62,7 @@ def table_1(run: Run) -> Reproduction:
 
 def observational(run: Run) -> Reproduction:
     """Treatment that depends on the history."""
-    table = run.simulate(_observational).mean().unstack(sort=False)
+    table = widen(run.simulate(_observational).mean())
     note = (
         "Treatment follows a logistic or a quadratic model, and a logistic one is fitted, with 500 "
         "patients and 30% censored. The paper shows only box plots, in which PDWL is best "

@@ -39,10 +39,8 @@ _DESIGN = (
 def table_1(run: Run) -> Reproduction:
     """Coverage over a grid of weights."""
     covered = run.simulate(_covered).mean().rename_axis(["contrast", "weight", "other weight"])
-    inner = (
-        covered.unstack([1, 2], sort=False).drop(columns=0.0, level=0).drop(columns=0.0, level=1)
-    )
-    summary = inner.agg(["min", "mean", "max"], axis=1)
+    inner = covered.drop(0.0, level="weight").drop(0.0, level="other weight")
+    summary = inner.groupby("contrast").agg(["min", "mean", "max"]).loc[list(_PROFILES)]
     summary[["paper's min", "paper's max"]] = _PUBLISHED
     note = (
         f"With 1000 patients and 200 resamples; the paper has 5000 replicates of 500. {_DESIGN} m "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy import nan
 
+from bjq_py._tables import widen
 from bjq_py.datasets import load_actg175
 from bjq_py.evaluation.value import evaluate
 from bjq_py.learners.outcome_weighted import OutcomeWeightedLearner
@@ -69,7 +70,7 @@ def actg175(run: Run) -> Reproduction:
 
 
 def _regrets(run: Run, censored: float | None, published: list[Any]) -> Reproduction:
-    table = run.simulate(partial(_one_replicate, censored)).mean().unstack(sort=False)
+    table = widen(run.simulate(partial(_one_replicate, censored)).mean())
     paper = pd.DataFrame(_BEST - np.array(published), table.index, table.columns)
     both = pd.concat({"ours": table, "paper": paper}, axis=1).round()
     note = (

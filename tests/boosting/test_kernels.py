@@ -43,7 +43,10 @@ def test_componentwise_on_paper():
     assert_allclose([function.intercept, *function.coef], [10, 2.25, 1])
 
 
-def test_componentwise_matches_its_definition(data):
+@pytest.mark.parametrize("room", [2, 100])
+def test_componentwise_matches_its_definition(data, room, monkeypatch):
+    monkeypatch.setattr("bjq_py.boosting.blockwise._MOST_NUMBERS", 0)
+    monkeypatch.setattr("bjq_py.boosting.blockwise._LEAST_COVARIATES", room)
     X, y, weight = data
     coef, expected = obvious.componentwise(X, y, weight, 60, 0.1)
     function, fitted = Componentwise(X, weight, 0.1).fit(y, 60)
