@@ -16,6 +16,7 @@ from bjq_py.survival.censored import LEFT_CENSORED, RIGHT_CENSORED, Censored
 from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ProportionalLifetimes
 
 _RESCUE_PENALIZER = 0.1
+_MOST_COVARIATES = 5000
 
 
 class Cox(OutcomeModel):
@@ -52,6 +53,11 @@ class Cox(OutcomeModel):
     def _fit(self, X: Floats, times: Censored) -> None:
         if self.penalizer != 0:
             check_positive("penalizer", self.penalizer)
+        if X.shape[1] > _MOST_COVARIATES:
+            raise ValueError(
+                f"The Cox model takes at most {_MOST_COVARIATES} covariates, as its memory grows "
+                f"with their square, and has {X.shape[1]}. Use boosting, such as 'componentwise'."
+            )
         if (times.status == LEFT_CENSORED).any():
             raise ValueError("The Cox model cannot use left-censored times. Use BuckleyJames.")
         self._means = np.average(X, axis=0, weights=times.weight) if X.size else np.empty(0)

@@ -54,3 +54,8 @@ def test_left_censoring_is_refused():
     y = pd.DataFrame({"time": [1, 2, 3], "event": [1, 1, 0], "left": [0, 0, 1]})
     with pytest.raises(ValueError, match="cannot use left-censored times. Use BuckleyJames"):
         Cox().fit([[1], [0], [1]], y)
+
+
+def test_too_many_covariates_are_refused():
+    with pytest.raises(ValueError, match="at most 5000 covariates"):
+        Cox(penalizer=1).fit(np.eye(4, 5001), ([1, 2, 3, 4], [1, 1, 1, 0]))
