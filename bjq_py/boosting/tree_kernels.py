@@ -5,7 +5,12 @@ rows whose ``feature[s]`` is below ``threshold[s]`` go to node 2s + 1, the other
 The root is node 0, and a split that was not made has the parent -1.
 """
 
+from typing import Any
+
+import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from bjq_py._arrays import Bools, Floats, Ints, kernel
@@ -157,6 +162,21 @@ def select(sample: Ints, leaf: Ints, node: int, rows: Ints) -> int:
     return count
 
 
+@intrinsic
+def _tally(_: Any, histogram: Any, place: Any, residual: Any) -> Any:
+    """``histogram[place] += complex(residual, 1)`` as one vector addition. numba would use two."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pair = ir.VectorType(ir.DoubleType(), 2)
+        first = context.make_array(histogram)(context, builder, values[0]).data
+        address = builder.gep(first, [context.cast(builder, values[1], place, numba.intp)])
+        address = builder.bitcast(address, pair.as_pointer())
+        entry = builder.insert_element(pair([0.0, 1.0]), values[2], ir.IntType(32)(0))
+        builder.store(builder.fadd(builder.load(address, align=8), entry), address, align=8)
+
+    return numba.void(histogram, place, residual), generate
+
+
 @kernel
 def fill(
     histogram: Histogram, masses: Floats, bins: Ints, rows: Ints, residual: Floats, weight: Floats
@@ -164,9 +184,9 @@ def fill(
     """Count rows into bins. ``masses`` is empty when every weight is 1."""
     histogram[:] = 0.0
     for row in rows:
-        entry = complex(residual[row], 1.0)
+        entry = residual[row]
         for j in range(bins.shape[1]):
-            histogram[bins[row, j]] += entry
+            _tally(histogram, bins[row, j], entry)
     if len(masses):
         masses[:] = 0.0
         for row in rows:
