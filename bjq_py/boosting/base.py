@@ -48,7 +48,8 @@ def combine(intercept: float, X: Floats, coef: Floats) -> Floats:
 
     BLAS does not, and so would break the ties between residuals that Kaplan-Meier depends on.
     """
-    used = np.flatnonzero(coef)
+    # Unsigned indices spare numba a check for negative ones.
+    used = np.flatnonzero(coef).astype(np.uint64)
     total = np.empty(len(X))
     for i in range(len(X)):
         value = 0.0

@@ -32,10 +32,14 @@ class Componentwise:
             self._inner_products, projection, rss, n_steps, self._rate, priority, by_ratio
         )
 
+    def slopes(self, path: Path) -> Floats:
+        """The coefficients at the end of a path, in the covariates' own units."""
+        return path.coef[0] / self._scale
+
     def function(self, y: Floats, path: Path) -> tuple[LinearFunction, Floats]:
         """Turn the end of a path into a function and its fitted values."""
         mean = float(self._share.dot(y))
-        coef = path.coef[0] / self._scale
+        coef = self.slopes(path)
         function = LinearFunction(mean - float(self._means.dot(coef)), coef, self._spread)
         return function, combine(mean, self._standard, path.coef[0])
 

@@ -88,10 +88,11 @@ class LinearBoosting(_Boosting):
     """glmboost, in which a column of ones competes with the covariates, and bst's second round."""
 
     def __init__(self, X: Floats, settings: Settings) -> None:
-        self._means = X.mean(axis=0) if settings.center else np.zeros(X.shape[1])
+        means = X.mean(axis=0)
+        self._means = means if settings.center else np.zeros(X.shape[1])
         columns = (X - self._means) * varies(X) if settings.center else X
         self._design = np.column_stack([np.ones(len(X)), columns])
-        self._spread = X.std(axis=0)
+        self._spread = np.sqrt(np.einsum("ij,ij->j", centred := X - means, centred) / len(X))
         # R adds in extended precision, which decides whether a mean is exactly 0.
         self._shifted = settings.center and X.sum(axis=0, dtype=np.longdouble).any()
         self._second = Componentwise(X, np.ones(len(X)), _TWIN_RATE) if settings.twin else None
@@ -100,19 +101,20 @@ class LinearBoosting(_Boosting):
     def fit(self, y: Floats) -> tuple[Regression, Floats]:
         """Fit one pass's response."""
         path = self._path(y)
-        first, fitted = self._whole.function(y, path)
-        coef = first.coef[1:]
-        intercept = first.intercept + first.coef[0] - self._means @ coef
         if self._second:
-            twin, fitted = self._second.function(
-                y, self._second.path(y, self._settings.mstop2, priority=coef**2)
-            )
-            intercept, coef = twin.intercept, twin.coef
-        reported, size = intercept, np.count_nonzero(coef)
-        if size and not (self._second or self._shifted or first.coef[0]):
+            priority = self._whole.slopes(path)[1:] ** 2
+            path = self._second.path(y, self._settings.mstop2, priority)
+            twin, fitted = self._second.function(y, path)
+            intercept, coef, size = twin.intercept, twin.coef, int(np.count_nonzero(twin.coef))
+            return GlmboostFunction(intercept, coef, twin.spread, intercept, size), fitted
+        first, fitted = self._whole.function(y, path)
+        constant, coef = float(first.coef[0]), first.coef[1:]
+        intercept = first.intercept + constant - float(self._means.dot(coef))
+        reported, size = intercept, int(np.count_nonzero(coef))
+        if size and not (self._shifted or constant):
             # mboost then lists no intercept, and bujar takes the first slope for it.
             reported, size = intercept + coef[coef != 0][0], size - 1
-        return GlmboostFunction(intercept, coef, self._spread, reported, int(size)), fitted
+        return GlmboostFunction(intercept, coef, self._spread, reported, size), fitted
 
     def _prepare(self, weight: Floats) -> Componentwise:
         return Componentwise(self._design, weight, self._settings.nu, center=False)

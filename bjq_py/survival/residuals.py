@@ -85,19 +85,15 @@ def _excess(residual: Floats, status: Ints, weight: Floats, order: Ints) -> Floa
     # The largest residual counts as an event, so that the distribution has total mass one.
     mean_above = residual[order[-1]]
     at_risk = 0.0
-    position = len(order) - 1
-    while position >= 0:
-        value = residual[order[position]]
-        events = 0.0
-        while position >= 0 and residual[order[position]] == value:
-            row = order[position]
-            at_risk += weight[row]
-            if status[row] == EXACT:
-                events += weight[row]
-            else:
-                excess[row] = max(mean_above - value, 0.0)
-            position -= 1
-        mean_above += events / at_risk * (value - mean_above)
+    value, events = mean_above, 0.0
+    for row in order.view(np.uint64)[::-1]:
+        if residual[row] != value:
+            mean_above += events / at_risk * (value - mean_above)
+            value, events = residual[row], 0.0
+        at_risk += weight[row]
+        is_exact = status[row] == EXACT
+        events += weight[row] * is_exact
+        excess[row] = 0.0 if is_exact else max(mean_above - value, 0.0)
     return excess
 
 
