@@ -70,7 +70,10 @@ class Componentwise:
 @kernel
 def _project(standard: Floats, share: Floats, y: Floats) -> tuple[Floats, float]:
     """The centred response's weighted inner products with the covariates, and with itself."""
-    mean, rss, projection = np.dot(share, y), 0.0, np.zeros((1, standard.shape[1]))
+    mean, rss, projection = 0.0, 0.0, np.zeros((1, standard.shape[1]))
+    # Not np.dot: numba takes it from SciPy's BLAS, whose threads would fight those of NumPy's.
+    for i in range(len(y)):
+        mean += share[i] * y[i]
     for i in range(len(y)):
         weighted = share[i] * (y[i] - mean)
         rss += weighted * (y[i] - mean)

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
-from bjq_py._arrays import Floats, kernel
+from bjq_py._arrays import Floats, Ints, kernel
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.hazard_sums import capped_means
 from bjq_py.survival.residuals import ResidualDistribution
@@ -80,7 +82,7 @@ class ShiftedLifetimes(Lifetimes):
         above = np.append(np.cumsum(self.residuals.masses[::-1])[::-1], self.residuals.open_mass)
         # A death at exactly this time must not survive it through a rounding error.
         nudge = SAME_TIME * (values[-1] - values[0])
-        passed = np.searchsorted(values, self._scaled(time) - self.location + nudge, side="right")
+        passed = self._places(values, self._scaled(time) - self.location + nudge, "right")
         return np.minimum(above[passed], 1.0)
 
     def restricted_mean(self, horizon: Floats | float) -> Floats:
@@ -111,6 +113,16 @@ class ShiftedLifetimes(Lifetimes):
         from_tail = self.residuals.masses[-1] * self.last_time.sum()
         return float(from_tail / self.restricted_mean(np.inf).sum())
 
+    @cached_property
+    def _latest_first(self) -> Ints:
+        return np.argsort(-self.location)
+
+    def _places(self, values: Floats, keys: Floats, side: Literal["left", "right"]) -> Ints:
+        """``searchsorted``, in an order in which the keys mostly rise, to spare the cache."""
+        order, places = self._latest_first, np.empty(len(self.location), dtype=np.int64)
+        places[order] = np.searchsorted(values, keys.reshape(len(order))[order], side)
+        return places
+
     def _scaled(self, time: Floats | float) -> Floats:
         with np.errstate(divide="ignore"):
             return np.log(np.asarray(time)) if self.log_scale else np.asarray(time)
@@ -119,7 +131,7 @@ class ShiftedLifetimes(Lifetimes):
         """E min(V, cap), where V takes these increasing values with the residuals' masses."""
         masses = self.residuals.masses
         cap = np.minimum(cap, values[-1])
-        below = np.searchsorted(values, cap)
+        below = self._places(values, cap, "left")
         sum_below = np.concatenate([[0.0], np.cumsum(masses * values)])
         return sum_below[below] + cap * np.cumsum(masses[::-1])[::-1][below]
 
