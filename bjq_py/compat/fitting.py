@@ -4,7 +4,6 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bjq_py._arrays import Floats
 from bjq_py.boosting.base import LinearFunction, Regression
@@ -17,7 +16,7 @@ from bjq_py.compat.rounding import impute_in_r_order
 from bjq_py.compat.settings import LINEAR, Settings
 from bjq_py.compat.start import first_response
 from bjq_py.compat.stopping import CONVERGED, UNSETTLED, Run, run_passes
-from bjq_py.models.inputs import as_frame, read_covariates, read_like, read_values
+from bjq_py.models.inputs import as_frame, is_clean, read_covariates, read_like, read_values
 from bjq_py.models.loop import passes
 from bjq_py.survival.residuals import impute
 
@@ -31,23 +30,18 @@ _LEAST_SPLINE_VALUES = 5
 
 def fit_bujar(y: Any, cens: Any, x: Any, valdata: Any, settings: Settings) -> BujarFit:
     """Fit with checked settings."""
-    frame = as_frame(x)
-    require_columns(frame, frame.columns)
-    if frame.empty:
-        raise ValueError(
-            f"x needs at least one row and one column, but its shape is {frame.shape}."
-        )
-    X, outcome = read_covariates(frame), read_values(x, y, cens)
+    X, names = _read_x(x)
+    outcome = read_values(x, y, cens)
     if not outcome.exact.any():
         raise ValueError("cens is 0 in every row. It must be 1 for an event and 0 if censored.")
     if settings.learner == "pspline":
-        _require_spline_values(X, frame.columns)
-    columns = list(frame.columns) if hasattr(x, "columns") else None
+        _require_spline_values(X, names)
+    columns = list(names) if hasattr(x, "columns") else None
     test = None if valdata is None else _read_valdata(valdata, columns, X.shape[1])
 
     learner = _LEARNERS[settings.learner](X, settings)
     imputation = impute_in_r_order if settings.learner == "tree" else impute
-    start = first_response(X, frame.columns, outcome, settings.mimpu, imputation)
+    start = first_response(X, names, outcome, settings.mimpu, imputation)
     run, contype = run_passes(passes(learner.fit, outcome, start, imputation), settings)
     reported = run.functions[settings.iter_bj - 1 if contype == UNSETTLED else -1]
     function = _as_bujar_predicts(reported)
@@ -88,6 +82,18 @@ def fit_bujar(y: Any, cens: Any, x: Any, valdata: Any, settings: Settings) -> Bu
     )
 
 
+def _read_x(x: Any) -> tuple[Floats, Sequence[Hashable]]:
+    if is_clean(x, n_axes=2) and x.size:
+        return np.ascontiguousarray(x, dtype=float), range(x.shape[1])
+    frame = as_frame(x)
+    require_columns(frame, frame.columns)
+    if frame.empty:
+        raise ValueError(
+            f"x needs at least one row and one column, but its shape is {frame.shape}."
+        )
+    return read_covariates(frame), frame.columns
+
+
 def _as_bujar_predicts(function: Regression) -> Regression:
     if not isinstance(function, GlmboostFunction):
         return function
@@ -119,12 +125,12 @@ def _coefficient_fields(reported: Regression, run: Run, settings: Settings) -> d
     }
 
 
-def _require_spline_values(X: Floats, names: pd.Index) -> None:
-    coarse = [len(np.unique(column)) < _LEAST_SPLINE_VALUES for column in X.T]
-    if any(coarse):
+def _require_spline_values(X: Floats, names: Sequence[Hashable]) -> None:
+    coarse = [names[j] for j, x in enumerate(X.T) if len(np.unique(x)) < _LEAST_SPLINE_VALUES]
+    if coarse:
         raise ValueError(
             f"R's P-splines fail on a covariate with fewer than {_LEAST_SPLINE_VALUES} distinct "
-            f"values, as {listing(names[coarse])} has. BuckleyJames('spline') can use it."
+            f"values, as {listing(coarse)} has. BuckleyJames('spline') can use it."
         )
 
 

@@ -89,12 +89,13 @@ class LinearBoosting(_Boosting):
 
     def __init__(self, X: Floats, settings: Settings) -> None:
         means = X.mean(axis=0)
+        centred = X - means
         self._means = means if settings.center else np.zeros(X.shape[1])
-        columns = (X - self._means) * varies(X) if settings.center else X
-        self._design = np.column_stack([np.ones(len(X)), columns])
-        self._spread = np.sqrt(np.einsum("ij,ij->j", centred := X - means, centred) / len(X))
+        self._spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(X))
+        self._design = np.ones((len(X), X.shape[1] + 1))
+        self._design[:, 1:] = centred * varies(X) if settings.center else X
         # R adds in extended precision, which decides whether a mean is exactly 0.
-        self._shifted = settings.center and X.sum(axis=0, dtype=np.longdouble).any()
+        self._shifted = settings.center and any(x.sum(dtype=np.longdouble) for x in X.T)
         self._second = Componentwise(X, np.ones(len(X)), _TWIN_RATE) if settings.twin else None
         super().__init__(len(X), settings)
 

@@ -12,10 +12,10 @@ class RandomStream:
     """R's default generator, which is MT19937 with a state from a congruential sequence."""
 
     def __init__(self, seed: int) -> None:
-        sequence = [seed]
-        for _ in range(_SCRAMBLES + _STATE_SIZE):
-            sequence.append((69069 * sequence[-1] + 1) % 2**32)
-        key = np.array(sequence[-_STATE_SIZE:], dtype=np.uint32)
+        # Term k of s -> 69069 s + 1, in arithmetic that wraps at 2^32.
+        powers = np.cumprod(np.full(_SCRAMBLES + _STATE_SIZE, 69069, np.uint32), dtype=np.uint32)
+        sequence = powers * np.uint32(seed % 2**32) + powers.cumsum(dtype=np.uint32) - powers + 1
+        key = sequence[-_STATE_SIZE:]
         self._bits = np.random.MT19937(0)
         self._bits.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": _STATE_SIZE}}
 

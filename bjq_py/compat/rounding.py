@@ -7,7 +7,7 @@ bit, and so every imputation and every leaf value.
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints, kernel
+from bjq_py._arrays import Bools, Floats, Ints, kernel
 from bjq_py.boosting.tree import Trees, TreeSum
 from bjq_py.boosting.tree_kernels import Histogram, divide, fill, select, unpack
 from bjq_py.survival.censored import Censored
@@ -19,18 +19,29 @@ _NOT_DRAWN = 1 << 31
 def impute_in_r_order(outcome: Censored, fitted: Floats) -> Floats:
     """Buckley-James imputation, rounded as R rounds it."""
     residual = outcome.value - fitted
-    order = np.argsort(residual)
-    ordered, ends = residual[order], outcome.exact[order] | (residual[order] == residual[order[-1]])
-    is_first = np.concatenate([[True], ordered[1:] > ordered[:-1]])
-    first, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
-    at_risk = len(order) - first
-    survival = np.cumprod((at_risk - np.bincount(group, ends)) / at_risk)
-    masses = np.concatenate([[1.0], survival[:-1]]) - survival
+    order = residual.argsort()
+    ends = outcome.exact | (residual == residual[order[-1]])
+    group, survival, terms = _product_limit(residual, ends, order)
     # R's cumsum runs in extended precision.
-    moment = np.cumsum(masses * ordered[first], dtype=np.longdouble).astype(float)
-    imputed, rows, at = outcome.value.copy(), order[~ends], group[~ends]
+    moment = terms.cumsum(dtype=np.longdouble).astype(float)
+    imputed, rows = outcome.value.copy(), (~ends).nonzero()[0]
+    at = group[rows]
     imputed[rows] = fitted[rows] + (moment[-1] - moment[at]) / survival[at]
     return imputed
+
+
+@kernel
+def _product_limit(residual: Floats, ends: Bools, order: Ints) -> tuple[Ints, Floats, Floats]:
+    """Each row's group of ties, and by group the survival after it and its mass x its value."""
+    n, count, first, events, before = len(order), 0, 0, 0, 1.0
+    group, survival, terms = np.empty(n, dtype=np.int64), np.empty(n), np.empty(n)
+    for position, row in enumerate(order):
+        group[row], events = count, events + ends[row]
+        if position + 1 == n or residual[order[position + 1]] > residual[row]:
+            survival[count] = after = before * ((n - first - events) / (n - first))
+            terms[count] = (before - after) * residual[row]
+            count, first, events, before = count + 1, position + 1, 0, after
+    return group, survival[:count], terms[:count]
 
 
 class GbmTrees(Trees):
@@ -44,7 +55,7 @@ class GbmTrees(Trees):
             self._order = np.argsort(self._columns, kind="stable").astype(np.uint32)
         settings = self._settings
         self._draw_subsamples(n_steps)
-        mean = float(np.cumsum(y)[-1] / len(y))
+        mean = float(y.cumsum()[-1] / len(y))
         fitted = np.full(len(y), mean)
         trees = _boost(
             self._columns, self._order, self._bins, self._first_bin,

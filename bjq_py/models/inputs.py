@@ -61,7 +61,8 @@ def read_like(X: Any, columns: list[Hashable] | None, n_columns: int) -> Floats:
 
 def read_values(X: Any, y: Any, cens: Any) -> Censored:
     """Read right-censored values on any scale for the rows of X."""
-    if _are_clean(len(X), y, cens) and ((cens == 0) | (cens == 1)).all():
+    plain = is_clean(y) and is_clean(cens) and len(X) == len(y) == len(cens)
+    if plain and ((cens == 0) | (cens == 1)).all():
         return Censored.from_events(y.astype(float), cens == 1)
     values, events = _column(y, "y"), _column(cens, "cens")
     for column in (values, events):
@@ -90,15 +91,10 @@ def read_outcome(X: Any, y: Any, sample_weight: Any) -> Censored:
     return Censored(times, status, weights)
 
 
-def _are_clean(n_rows: int, *columns: Any) -> bool:
-    """Whether these are plain arrays of finite numbers, which need no slower check."""
-    return all(
-        type(each) is np.ndarray
-        and each.shape == (n_rows,)
-        and each.dtype.kind in "biuf"
-        and np.isfinite(each).all()
-        for each in columns
-    )
+def is_clean(values: Any, n_axes: int = 1) -> bool:
+    """Whether this is a plain array of finite numbers, which needs no slower check."""
+    plain = type(values) is np.ndarray and values.ndim == n_axes and values.dtype.kind in "biuf"
+    return plain and bool(np.isfinite(values).all())
 
 
 def _outcome_columns(y: Any) -> list[pd.Series]:
