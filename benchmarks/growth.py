@@ -15,7 +15,7 @@ from bjq_py import QLearner, RestrictedMean, Stage, Trial, evaluate
 OBJECTIVE = RestrictedMean(8)
 WORKS = ["linear", "componentwise", "twin", "tree", "spline", "cox", "forest", "evaluate"]
 # How often each size is timed.
-ROWS = {10_000: 3, 100_000: 1, 1_000_000: 1}
+ROWS = {10_000: 5, 100_000: 3, 1_000_000: 1}
 
 
 def simulate(n, p, n_stages):

@@ -4,7 +4,7 @@ import sys
 import warnings
 
 from growth import large_cases, with_rows
-from timing import imports, single_calls, two_cores
+from timing import demo, imports, single_calls, two_cores
 from versus import against_bujar, against_lightgbm, against_ranger
 
 PARTS = [
@@ -13,6 +13,7 @@ PARTS = [
     against_ranger,
     single_calls,
     imports,
+    demo,
     two_cores,
     with_rows,
     large_cases,

@@ -1,8 +1,11 @@
 """Times of whole calls that have a limit to meet, and what a second core gains."""
 
+import os
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -52,6 +55,19 @@ def imports() -> pd.Series:
             for line in lines
         }
     )
+
+
+def demo() -> pd.Series:
+    """The first run starts with no compiled kernel."""
+    with TemporaryDirectory() as folder:
+        run = partial(
+            subprocess.run,
+            [Path(sys.executable).with_name("bjq"), "demo", "--out", folder],
+            env=os.environ | {"NUMBA_CACHE_DIR": folder},
+            check=True,
+            capture_output=True,
+        )
+        return pd.Series({"first": seconds(run, 1, warm_up=False), "later": seconds(run, 3, False)})
 
 
 def two_cores() -> pd.DataFrame:

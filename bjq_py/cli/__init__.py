@@ -1,5 +1,6 @@
 """The ``bjq`` command: argument parsing and printing, nothing else."""
 
+import gc
 import importlib
 import os
 import sys
@@ -17,6 +18,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         # Imported only now, so that --help need not wait for the library.
         command = importlib.import_module(f"bjq_py.cli.{options.command}")
+        if arguments is None:
+            # The process is ours, and sweeping the modules' objects would cost it a second.
+            gc.freeze()
         with on_cluster(getattr(options, "scheduler", None)):
             return command.run(options)
     except BrokenPipeError:

@@ -3,13 +3,12 @@
 import argparse
 from pathlib import Path
 
-from joblib import parallel_config
-
 from bjq_py.datasets import load_actg175, simulate_remission_trial
 from bjq_py.datasets.actg175 import ARM_NAMES, BASELINE
 from bjq_py.evaluation.result import Evaluation
 from bjq_py.evaluation.value import evaluate
 from bjq_py.learners.q_learning import QLearner
+from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.report import write_report
 from bjq_py.trial.objectives import RestrictedMean
 from bjq_py.trial.trial import Trial
@@ -44,7 +43,8 @@ def run(options: argparse.Namespace) -> int:
     frame["regimen"] = frame["arms"].map(ARM_NAMES)
     covariates = [_PLAIN_NAMES.get(name, name) for name in BASELINE]
     trial = Trial(frame, time="days", event="cens", treatment="regimen", covariates=covariates)
-    regime, result = _analyse(trial, "tree", horizon=1000)
+    # bujar's default count. Choosing one by cross-validation would double the demo's time.
+    regime, result = _analyse(trial, BuckleyJames("tree", n_steps=50), horizon=1000)
     if options.out:
         Path(options.out).mkdir(parents=True, exist_ok=True)
         write_report(
@@ -58,7 +58,7 @@ def run(options: argparse.Namespace) -> int:
         "The event is death. Times are in months.",
     )
     simulated = simulate_remission_trial(1000, random_state=0)
-    regime, _ = _analyse(simulated.trial, "componentwise", horizon=36)
+    regime, _ = _analyse(simulated.trial, BuckleyJames("componentwise"), horizon=36)
     print("\nHere the truth is known. The recommended arm is the one with the longer true survival")
     for stage in (1, 2):
         recommended = regime.recommend(simulated.trial, stage).dropna()
@@ -68,12 +68,10 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _analyse(trial: Trial, model: str, horizon: float) -> tuple[QLearner, Evaluation]:
-    print(f"The method is Q-learning with Buckley-James {model} boosting.\n", flush=True)
+def _analyse(trial: Trial, model: BuckleyJames, horizon: float) -> tuple[QLearner, Evaluation]:
+    print(f"The method is Q-learning with Buckley-James {model.learner} boosting.\n", flush=True)
     learner = QLearner(model, objective=RestrictedMean(horizon), random_state=0)
-    # Starting worker processes would take longer than the work.
-    with parallel_config("threading"):
-        result = evaluate(learner, trial, folds=4, random_state=0, n_jobs=2)
+    result = evaluate(learner, trial, folds=4, random_state=0)
     print(learner.fit(trial).summary(), result, sep="\n\n", flush=True)
     return learner, result
 
