@@ -31,9 +31,9 @@ class Path(NamedTuple):
         np.add.at(coef.T, self.chosen[:n_steps], self.changes[:n_steps])
         return Path(self.chosen[:n_steps], self.changes[:n_steps], self.rss[:n_steps], coef)
 
-    def squared_errors(self, basis: Floats, residual: Floats) -> Floats:
-        """The mean squared residual of other rows, before the first step and after each one."""
-        return _squared_errors(basis, residual.copy(), self.chosen, self.changes)
+    def squared_errors(self, basis: Floats, y: Floats, start: float) -> Floats:
+        """The mean squared residual of other rows, at the starting value and after each step."""
+        return _squared_errors(basis, y, start, self.chosen, self.changes)
 
 
 class Blocks:
@@ -117,25 +117,33 @@ def _take_steps(
     covariate's inner products are not in ``gram`` yet.
     """
     width, n_covariates = projection.shape
-    drop = np.empty(n_covariates)
-    bits = drop.view(np.int64)
-    for step in range(first_step, len(chosen)):
-        drop[:] = 0.0
-        for k in range(width):
-            for j in range(n_covariates):
-                drop[j] += shrink[k, j] * (2.0 - shrink[k, j]) * projection[k, j] ** 2
-        before, top = rss[step], 0
+    score, worth = np.empty(n_covariates), np.empty(projection.shape)
+    # Floats that are not negative sort as their bits do, and integers are compared faster.
+    bits = score.view(np.int64)
+    # One long loop is faster than a loop for each basis function.
+    flat, flat_gram = projection.reshape(-1), gram.reshape(len(gram), width, projection.size)
+    for k in range(width):
         for j in range(n_covariates):
-            drop[j] = priority[j] * (1.0 / max(before - drop[j], 1e-300) if by_ratio else drop[j])
-        # Floats that are not negative sort as their bits do, and a maximum of integers is faster.
+            worth[k, j] = shrink[k, j] * (2.0 - shrink[k, j]) * (1.0 if by_ratio else priority[j])
+    for step in range(first_step, len(chosen)):
+        rss[step + 1] = before = rss[step]
+        for j in range(n_covariates):
+            score[j] = worth[0, j] * projection[0, j] ** 2
+        for k in range(1, width):
+            for j in range(n_covariates):
+                score[j] += worth[k, j] * projection[k, j] ** 2
+        if by_ratio:
+            for j in range(n_covariates):
+                score[j] = priority[j] / max(before - score[j], 1e-300)
+        top, best = 0, n_covariates - 1
         for j in range(n_covariates):
             top = max(top, bits[j])
-        rss[step + 1] = before
         if top == 0:
             continue
-        best, nearly_top = 0, np.int64(top).view(np.float64) / TIE
-        while drop[best] < nearly_top:
-            best += 1
+        nearly_top = np.float64(np.int64(top).view(np.float64) / TIE).view(np.int64)
+        # With no early exit, this search for the first one runs on vectors.
+        for j in range(n_covariates):
+            best = min(best, j if bits[j] >= nearly_top else n_covariates)
         chosen[step] = best
         if slot[best] < 0:
             return step
@@ -146,22 +154,24 @@ def _take_steps(
             rss[step + 1] -= change * (2.0 * projection[k, best] - change)
         for k in range(width):
             change, own = changes[step, k], slot[best]
-            for m in range(width):
-                for j in range(n_covariates):
-                    projection[m, j] -= change * gram[own, k, m, j]
+            for j in range(len(flat)):
+                flat[j] -= change * flat_gram[own, k, j]
     return len(chosen)
 
 
 @kernel
-def _squared_errors(basis: Floats, residual: Floats, chosen: Ints, changes: Floats) -> Floats:
-    errors = np.zeros(len(chosen) + 1)
+def _squared_errors(
+    basis: Floats, y: Floats, start: float, chosen: Ints, changes: Floats
+) -> Floats:
+    errors, residual = np.zeros(len(chosen) + 1), y - start
     for step in range(len(errors)):
         for k in range(changes.shape[1] if step else 0):
-            change, values = changes[step - 1, k], basis[chosen[step - 1], k]
+            change, covariate = changes[step - 1, k], chosen[step - 1]
             for i in range(len(residual)):
-                residual[i] -= change * values[i]
-        total = 0.0
-        for i in range(len(residual)):
-            total += residual[i] ** 2
-        errors[step] = total / len(residual)
+                residual[i] -= change * basis[covariate, k, i]
+        # Two sums, so that one addition need not wait for the last.
+        even, odd = residual[-1] ** 2 if len(residual) % 2 else 0.0, 0.0
+        for i in range(len(residual) // 2):
+            even, odd = even + residual[2 * i] ** 2, odd + residual[2 * i + 1] ** 2
+        errors[step] = (even + odd) / len(residual)
     return errors

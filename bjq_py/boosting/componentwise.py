@@ -27,7 +27,8 @@ class Componentwise:
         self, y: Floats, n_steps: int, priority: Floats | None = None, by_ratio: bool = False
     ) -> Path:
         """Boost, and keep every step. Its sums of squares are weighted means."""
-        projection, rss = _project(self._standard, self._share, np.ascontiguousarray(y))
+        y = np.ascontiguousarray(y)
+        projection, rss = _project(self._standard, self._share, y, self._share.dot(y))
         return self._blocks.boost(
             self._inner_products, projection, rss, n_steps, self._rate, priority, by_ratio
         )
@@ -68,12 +69,10 @@ class Componentwise:
 
 
 @kernel
-def _project(standard: Floats, share: Floats, y: Floats) -> tuple[Floats, float]:
+def _project(standard: Floats, share: Floats, y: Floats, mean: float) -> tuple[Floats, float]:
     """The centred response's weighted inner products with the covariates, and with itself."""
-    mean, rss, projection = 0.0, 0.0, np.zeros((1, standard.shape[1]))
+    rss, projection = 0.0, np.zeros((1, standard.shape[1]))
     # Not np.dot: numba takes it from SciPy's BLAS, whose threads would fight those of NumPy's.
-    for i in range(len(y)):
-        mean += share[i] * y[i]
     for i in range(len(y)):
         weighted = share[i] * (y[i] - mean)
         rss += weighted * (y[i] - mean)

@@ -68,7 +68,7 @@ class _Boosting(ABC):
 
     def _best_by_folds(self, y: Floats, most: int) -> int:
         risk = sum(
-            learner.path(y, most).squared_errors(basis, y[held_out] - share @ y)
+            learner.path(y, most).squared_errors(basis, y[held_out], share.dot(y))
             for learner, share, held_out, basis in self._folds
         )
         return int(np.argmin(risk))
