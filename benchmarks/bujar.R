@@ -1,12 +1,10 @@
-# The fitted values, and the seconds of each call.
-timed <- function(y, cens, x, options, repeats) {
-  suppressPackageStartupMessages(library(bujar))
-  colnames(x) <- paste0("x", seq_len(ncol(x)))
-  seconds <- numeric(repeats)
-  for (i in seq_len(repeats)) {
-    seconds[i] <- system.time(
-      fit <- do.call(bujar::bujar, c(list(y = y, cens = cens, x = data.frame(x)), options))
-    )[["elapsed"]]
-  }
-  list(yhat = as.numeric(fit$yhat), seconds = seconds)
+# Make the call in call.rds once for each line of input, and leave its seconds and fitted values.
+suppressPackageStartupMessages(library(bujar))
+arguments <- readRDS("call.rds")
+arguments$x <- data.frame(arguments$x)
+input <- file("stdin", "r")
+while (length(readLines(input, 1))) {
+  seconds <- system.time(fit <- do.call(bujar, arguments))[["elapsed"]]
+  writeBin(c(seconds, as.numeric(fit$yhat)), "result.bin")
+  cat("\ndone\n")
 }

@@ -12,3 +12,7 @@ def seconds(call, repeats=5, warm_up=True) -> float:
         call()
         times.append(time.perf_counter() - began)
     return median(times[warm_up:])
+
+
+def compared(ours: float, theirs: float) -> dict:
+    return {"ours": ours, "theirs": theirs, "ratio": theirs / ours}

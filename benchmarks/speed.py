@@ -5,7 +5,8 @@ import warnings
 
 from growth import large_cases, with_rows
 from timing import demo, imports, single_calls, two_cores
-from versus import against_bujar, against_lightgbm, against_ranger
+from versus import against_lightgbm, against_ranger
+from versus_bujar import against_bujar
 
 PARTS = [
     against_bujar,

@@ -1,4 +1,4 @@
-"""Our times beside those of bujar, LightGBM and ranger, on the same data in the same run."""
+"""Our times beside those of LightGBM and ranger, on the same data in the same run."""
 
 from functools import partial
 from itertools import islice
@@ -7,48 +7,13 @@ from statistics import median
 
 import numpy as np
 import pandas as pd
-from clock import seconds
+from clock import compared, seconds
 
 from bjq_py import BuckleyJames, SurvivalForest
-from bjq_py.compat import bujar
 from bjq_py.models.loop import passes
 from bjq_py.rbridge.session import call_r, require_packages
 from bjq_py.studies.weighted_designs import Scenario
 from bjq_py.survival.censored import Censored
-from bjq_py.validation import inputs
-
-TREES = {"learner": "tree", "degree": 2, "tuning": False}
-# The data, bujar's arguments, and how often R is called.
-CALLS = {
-    "50 fixed steps": ("actg175_1", {"tuning": False}, 7),
-    "cv=True": ("actg175_1", {"cv": True}, 3),
-    "twin=True": ("actg175_1", {"twin": True, "tuning": False}, 3),
-    "trees, nfold=0": ("actg175_1", {**TREES, "nfold": 0}, 7),
-    "trees, nfold=5": ("actg175_1", TREES, 1),
-    "CHOP, 1000 steps": ("chop", {"tuning": False, "mstop": 1000}, 3),
-}
-
-
-def against_bujar(names=CALLS) -> pd.DataFrame:
-    require_packages("bujar")
-    rows = {}
-    for name in names:
-        table, options, repeats = CALLS[name]
-        data = inputs.regression(inputs.load_table(table))
-        del data["newx"]
-        theirs = call_r(
-            Path(__file__).with_name("bujar.R"),
-            "timed",
-            {**data, "options": options, "repeats": repeats},
-        )
-        ours = partial(bujar, **data, **options)
-        difference = abs(ours().yhat - theirs["yhat"]).max()
-        # With tied times, R's twin boosting differs this much from itself (docs/from-r.md).
-        assert difference < (1e-3 if options.get("twin") else 1e-8), (
-            f"{name}: the fitted values differ by {difference}"
-        )
-        rows[name] = _row(seconds(ours, 21), median(theirs["seconds"])) | {"difference": difference}
-    return pd.DataFrame(rows).T
 
 
 def against_lightgbm() -> pd.DataFrame:
@@ -91,7 +56,7 @@ def against_lightgbm() -> pd.DataFrame:
         fits["ours"] = list(islice(passes(fit, outcome, outcome.value), 25))[-1].function
 
     row, held_out = (
-        _row(seconds(ours, 3), seconds(theirs, 3)),
+        compared(seconds(ours, 3), seconds(theirs, 3)),
         truth(new) + rng.normal(size=len(new)),
     )
     errors = {side: np.mean((held_out - fit.predict(new)) ** 2) for side, fit in fits.items()}
@@ -108,8 +73,4 @@ def against_ranger() -> pd.DataFrame:
     theirs = call_r(
         Path(__file__).with_name("ranger.R"), "seconds", {"x": X, "time": time, "event": event}
     )
-    return pd.DataFrame([_row(seconds(lambda: forest.fit(X, (time, event))), median(theirs))])
-
-
-def _row(ours: float, theirs: float) -> dict:
-    return {"ours": ours, "theirs": theirs, "ratio": theirs / ours}
+    return pd.DataFrame([compared(seconds(lambda: forest.fit(X, (time, event))), median(theirs))])
