@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints, kernel
+from bjq_py._arrays import Floats, Ints, kernel, kernel_with_free_sums
 
 # Scores this close are a tie, which the first covariate wins whatever the rounding.
 TIE = 1 + 1e-10
@@ -159,7 +159,7 @@ def _take_steps(
     return len(chosen)
 
 
-@kernel
+@kernel_with_free_sums
 def _squared_errors(
     basis: Floats, y: Floats, start: float, chosen: Ints, changes: Floats
 ) -> Floats:
@@ -169,9 +169,8 @@ def _squared_errors(
             change, covariate = changes[step - 1, k], chosen[step - 1]
             for i in range(len(residual)):
                 residual[i] -= change * basis[covariate, k, i]
-        # Two sums, so that one addition need not wait for the last.
-        even, odd = residual[-1] ** 2 if len(residual) % 2 else 0.0, 0.0
-        for i in range(len(residual) // 2):
-            even, odd = even + residual[2 * i] ** 2, odd + residual[2 * i + 1] ** 2
-        errors[step] = (even + odd) / len(residual)
+        total = 0.0
+        for i in range(len(residual)):
+            total += residual[i] ** 2
+        errors[step] = total / len(residual)
     return errors

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints, kernel
-from bjq_py.boosting.base import LinearFunction, combine
+from bjq_py._arrays import Floats, Ints, kernel, kernel_with_free_sums
+from bjq_py.boosting.base import LinearFunction
 from bjq_py.boosting.blockwise import Blocks, Path
 from bjq_py.checks.redundancy import varies
 
@@ -14,13 +14,16 @@ class Componentwise:
     def __init__(self, X: Floats, weight: Floats, rate: float, center: bool = True) -> None:
         self._rate = rate
         self._share = weight / weight.sum()
-        self._means = self._share @ X if center else np.zeros(X.shape[1])
-        self._standard = np.ascontiguousarray(X - self._means)
+        # One covariate to a row, which makes every inner loop a long one.
+        self._standard = np.array(X.T, dtype=float, order="C")
+        self._means = self._standard @ self._share if center else np.zeros(X.shape[1])
         if center:
-            self._standard[:, ~varies(X)] = 0.0
-        self._spread = np.sqrt(np.einsum("i,ij,ij->j", self._share, self._standard, self._standard))
+            constant = ~varies(self._standard.T)
+            self._standard -= self._means[:, None]
+            self._standard[constant] = 0.0
+        self._spread = np.sqrt(np.einsum("i,ji,ji->j", self._share, self._standard, self._standard))
         self._scale = np.where(self._spread > 0, self._spread, 1.0)
-        self._standard /= self._scale
+        self._standard /= self._scale[:, None]
         self._blocks = Blocks(np.ones((1, X.shape[1])))
 
     def path(
@@ -42,7 +45,7 @@ class Componentwise:
         mean = float(self._share.dot(y))
         coef = self.slopes(path)
         function = LinearFunction(mean - float(self._means.dot(coef)), coef, self._spread)
-        return function, combine(mean, self._standard, path.coef[0])
+        return function, _fitted(mean, self._standard, path.coef[0])
 
     def fit(self, y: Floats, n_steps: int) -> tuple[LinearFunction, Floats]:
         """Fit one response."""
@@ -55,27 +58,43 @@ class Componentwise:
         coef = self.path(y, n_steps).coef[0]
         priority = coef**2
         if rule == "correlation":
-            covariance = (self._share * (self._standard @ coef)) @ self._standard
+            covariance = self._standard @ (self._share * (coef @ self._standard))
             variance = max(float(covariance @ coef), np.finfo(float).tiny)
             priority = np.where(coef != 0, np.maximum(covariance**2 / variance, 1e-8), 0.0)
         return self.function(y, self.path(y, twin_steps, priority, rule == "correlation"))
 
     def basis(self, rows: Ints) -> Floats:
         """The functions that a path's changes multiply, by covariate, position in block and row."""
-        return np.ascontiguousarray(self._standard[rows].T)[:, None]
+        return self._standard[:, None].take(rows, axis=2)
 
     def _inner_products(self, covariate: int) -> Floats:
-        return ((self._share * self._standard[:, covariate]) @ self._standard)[None, None]
+        return self._standard.dot(self._share * self._standard[covariate])[None, None]
+
+
+# Not np.dot: numba takes it from SciPy's BLAS, whose threads would fight those of NumPy's.
+@kernel_with_free_sums
+def _project(standard: Floats, share: Floats, y: Floats, mean: float) -> tuple[Floats, float]:
+    """The centred response's weighted inner products with the covariates, and with itself."""
+    rss, projection = 0.0, np.zeros((1, len(standard)))
+    weighted = np.empty(len(y))
+    for i in range(len(y)):
+        weighted[i] = share[i] * (y[i] - mean)
+        rss += weighted[i] * (y[i] - mean)
+    for j in range(len(standard)):
+        total = 0.0
+        for i in range(len(y)):
+            total += weighted[i] * standard[j, i]
+        projection[0, j] = total
+    return projection, rss
 
 
 @kernel
-def _project(standard: Floats, share: Floats, y: Floats, mean: float) -> tuple[Floats, float]:
-    """The centred response's weighted inner products with the covariates, and with itself."""
-    rss, projection = 0.0, np.zeros((1, standard.shape[1]))
-    # Not np.dot: numba takes it from SciPy's BLAS, whose threads would fight those of NumPy's.
-    for i in range(len(y)):
-        weighted = share[i] * (y[i] - mean)
-        rss += weighted * (y[i] - mean)
-        for j in range(standard.shape[1]):
-            projection[0, j] += weighted * standard[i, j]
-    return projection, rss
+def _fitted(mean: float, standard: Floats, coef: Floats) -> Floats:
+    """As ``combine``, for covariates that are held one to a row."""
+    total = np.zeros(standard.shape[1])
+    for j in range(len(coef)):
+        slope = coef[j]
+        for i in range(len(total) if slope else 0):
+            total[i] += standard[j, i] * slope
+    total += mean
+    return total

@@ -88,11 +88,12 @@ class LinearBoosting(_Boosting):
     """glmboost, in which a column of ones competes with the covariates, and bst's second round."""
 
     def __init__(self, X: Floats, settings: Settings) -> None:
+        X = np.asfortranarray(X)
         means = X.mean(axis=0)
         centred = X - means
         self._means = means if settings.center else np.zeros(X.shape[1])
         self._spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(X))
-        self._design = np.ones((len(X), X.shape[1] + 1))
+        self._design = np.ones((len(X), X.shape[1] + 1), order="F")
         self._design[:, 1:] = centred * varies(X) if settings.center else X
         # R adds in extended precision, which decides whether a mean is exactly 0.
         self._shifted = settings.center and any(x.sum(dtype=np.longdouble) for x in X.T)
