@@ -14,8 +14,8 @@ from bjq_py import QLearner, RestrictedMean, Stage, Trial, evaluate
 
 OBJECTIVE = RestrictedMean(8)
 WORKS = ["linear", "componentwise", "twin", "tree", "spline", "cox", "forest", "evaluate"]
-# How often each size is timed.
-ROWS = {10_000: 5, 100_000: 3, 1_000_000: 1}
+# How often each size is timed in a turn.
+ROWS = {10_000: 3, 100_000: 1, 1_000_000: 1}
 
 
 def simulate(n, p, n_stages):
@@ -63,11 +63,17 @@ def _peak_megabytes() -> float:
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
-def with_rows(works=WORKS, rows=ROWS) -> pd.DataFrame:
-    found = {
-        (work, n): measure(work, n, repeats=times) for work in works for n, times in rows.items()
-    }
-    table = pd.DataFrame(found).T.drop(columns="peak MB")
+def with_rows(works=WORKS, rows=ROWS, turns=3) -> pd.DataFrame:
+    """The sizes take turns, so that a busy spell does not fall on one of them alone."""
+    found = [
+        {"work": work, "rows": n} | measure(work, n, repeats=times)
+        for work in works
+        for _ in range(turns)
+        for n, times in rows.items()
+    ]
+    table = (
+        pd.DataFrame(found).groupby(["work", "rows"], sort=False).median().drop(columns="peak MB")
+    )
     return table.join((table / table.groupby(level=0).shift()).add_suffix(" ratio"))
 
 

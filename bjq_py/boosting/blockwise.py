@@ -66,15 +66,14 @@ class Blocks:
     ) -> Path:
         """Boost from a residual, given as its inner products with the basis and with itself.
 
-        A step takes the covariate with the largest priority x (drop in RSS), or with ``by_ratio``
-        the largest priority / (RSS left).
+        ``projection`` is overwritten. A step takes the covariate with the largest
+        priority x (drop in RSS), or with ``by_ratio`` the largest priority / (RSS left).
 
         ``inner_products`` gives, for a covariate, an array of shape (width, width, n_covariates):
         each of its basis functions against every basis function. It is not stored, since a
         reference cycle would keep large arrays alive.
         """
         priority = self._no_priority if priority is None else priority
-        projection = projection.copy()
         chosen, changes = np.zeros(n_steps, dtype=np.int64), np.zeros((n_steps, len(projection)))
         rss_path, coef, step = np.empty(n_steps + 1), np.zeros(projection.shape), 0
         rss_path[0] = rss

@@ -30,8 +30,7 @@ class Componentwise:
         self, y: Floats, n_steps: int, priority: Floats | None = None, by_ratio: bool = False
     ) -> Path:
         """Boost, and keep every step. Its sums of squares are weighted means."""
-        y = np.ascontiguousarray(y)
-        projection, rss = _project(self._standard, self._share, y, self._share.dot(y))
+        projection, rss = _project(self._standard, self._share, np.ascontiguousarray(y))
         return self._blocks.boost(
             self._inner_products, projection, rss, n_steps, self._rate, priority, by_ratio
         )
@@ -73,10 +72,11 @@ class Componentwise:
 
 # Not np.dot: numba takes it from SciPy's BLAS, whose threads would fight those of NumPy's.
 @kernel_with_free_sums
-def _project(standard: Floats, share: Floats, y: Floats, mean: float) -> tuple[Floats, float]:
+def _project(standard: Floats, share: Floats, y: Floats) -> tuple[Floats, float]:
     """The centred response's weighted inner products with the covariates, and with itself."""
-    rss, projection = 0.0, np.zeros((1, len(standard)))
-    weighted = np.empty(len(y))
+    mean, rss, weighted, projection = 0.0, 0.0, np.empty(len(y)), np.zeros((1, len(standard)))
+    for i in range(len(y)):
+        mean += share[i] * y[i]
     for i in range(len(y)):
         weighted[i] = share[i] * (y[i] - mean)
         rss += weighted[i] * (y[i] - mean)

@@ -58,7 +58,7 @@ class Splines:
         """Boost, and keep every step. Its sums of squares are weighted means."""
         residual = y - self._share @ y
         weighted = self._share * residual
-        projection = self._rotate(self._transposed @ weighted)
+        projection = np.ascontiguousarray(self._rotate(self._transposed @ weighted))
         return self._blocks.boost(
             self._inner_products, projection, float(weighted @ residual), n_steps, self._rate
         )

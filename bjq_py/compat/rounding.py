@@ -109,7 +109,14 @@ def _boost(
                 for rival in range(len(columns)):
                     if gains[node, rival] > nearly_best:
                         members = rows[: select(order[rival], leaf, node, rows)]
-                        found = _scan(columns[rival], members, residual, total[node], min_leaf)
+                        found = _scan(
+                            columns[rival],
+                            members,
+                            residual,
+                            total[node],
+                            min_leaf,
+                            0.9 * nearly_best,
+                        )
                         if found[0] > best[0]:
                             best, chosen, j = found, node, rival
             gain, cut, total[left], total[right], size[left] = best
@@ -172,13 +179,18 @@ def _screen(below: Floats, first_bin: Ints, min_leaf: int, scratch: Floats, gain
 
 @kernel
 def _scan(
-    x: Floats, rows: Ints, residual: Floats, total: float, min_leaf: int
+    x: Floats, rows: Ints, residual: Floats, total: float, min_leaf: int, least: float
 ) -> tuple[float, float, float, float, float]:
-    """The best split of rows in order of x: gain, threshold, both sums, and the left's size."""
+    """The best split of rows in order of x: gain, threshold, both sums, and the left's size.
+
+    Splits that gain less than ``least`` are passed over, which saves their divisions.
+    """
     best, left, right, count = (0.0, 0.0, 0.0, 0.0, 0.0), 0.0, total, len(rows)
     for n_left in range(1, count - min_leaf + 1):
         below, above = rows[n_left - 1], rows[n_left]
         left, right, n_right = left + residual[below], right - residual[below], count - n_left
+        if (left * n_right - right * n_left) ** 2 < least * (n_left * n_right * count):
+            continue
         gap = left / n_left - right / n_right
         gain = n_left * n_right * gap * gap / count
         if gain * (n_left >= min_leaf) * (x[below] != x[above]) > best[0]:

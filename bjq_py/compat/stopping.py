@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bjq_py._arrays import Floats, kernel
+from bjq_py._arrays import Floats, kernel_with_free_sums
 from bjq_py.boosting.base import LinearFunction, Regression
 from bjq_py.compat.settings import Settings
 from bjq_py.models.loop import Pass
@@ -33,7 +33,7 @@ class Run:
         self.last = current
 
 
-@kernel
+@kernel_with_free_sums
 def _measures(before: Floats, fitted: Floats, response: Floats) -> tuple[float, float, float]:
     """The largest change, the relative sum of squared changes, and the mean squared error."""
     largest = moved = size = error = 0.0
