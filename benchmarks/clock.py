@@ -14,5 +14,11 @@ def seconds(call, repeats=5, warm_up=True) -> float:
     return median(times[warm_up:])
 
 
+def in_turns(calls, turns=5) -> list[float]:
+    """Each call's median. They take turns, so that a busy spell slows all of them."""
+    times = [[seconds(call, 1, warm_up=False) for call in calls] for _ in range(turns)]
+    return [median(each) for each in zip(*times, strict=True)]
+
+
 def compared(ours: float, theirs: float) -> dict:
     return {"ours": ours, "theirs": theirs, "ratio": theirs / ours}

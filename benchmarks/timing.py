@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
-from clock import seconds
+from clock import in_turns, seconds
 
 import bjq_py
 from bjq_py import ContrastLearner, QLearner, RestrictedMean, Trial, datasets
@@ -49,12 +49,8 @@ def imports() -> pd.Series:
         "import bjq_py",
         "from bjq_py import QLearner, Trial, evaluate",
     ]
-    return pd.Series(
-        {
-            line: seconds(partial(subprocess.run, [sys.executable, "-c", line], check=True))
-            for line in lines
-        }
-    )
+    calls = [partial(subprocess.run, [sys.executable, "-c", line], check=True) for line in lines]
+    return pd.Series(in_turns(calls, 9), lines)
 
 
 def demo() -> pd.Series:
@@ -86,6 +82,6 @@ def two_cores() -> pd.DataFrame:
     rows = {}
     for name, call in calls.items():
         assert call(1).equals(call(2)), name
-        one, two = (seconds(partial(call, n_jobs), 3, warm_up=False) for n_jobs in (1, 2))
+        one, two = in_turns([partial(call, 1), partial(call, 2)], 7)
         rows[name] = {"one core": one, "two cores": two, "ratio": one / two}
     return pd.DataFrame(rows).T

@@ -7,7 +7,7 @@ from statistics import median
 
 import numpy as np
 import pandas as pd
-from clock import compared, seconds
+from clock import compared, in_turns, seconds
 
 from bjq_py import BuckleyJames, SurvivalForest
 from bjq_py.models.loop import passes
@@ -55,10 +55,9 @@ def against_lightgbm() -> pd.DataFrame:
         fit = partial(BuckleyJames("tree")._prepare(X, outcome.weight, seed=0).fit, n_steps=50)
         fits["ours"] = list(islice(passes(fit, outcome, outcome.value), 25))[-1].function
 
-    row, held_out = (
-        compared(seconds(ours, 3), seconds(theirs, 3)),
-        truth(new) + rng.normal(size=len(new)),
-    )
+    ours()  # Compiles the kernels.
+    row = compared(*in_turns([ours, theirs]))
+    held_out = truth(new) + rng.normal(size=len(new))
     errors = {side: np.mean((held_out - fit.predict(new)) ** 2) for side, fit in fits.items()}
     assert abs(errors["ours"] / errors["theirs"] - 1) < 0.02, errors
     return pd.DataFrame([row | {f"error, {side}": error for side, error in errors.items()}])
