@@ -1,6 +1,7 @@
 """Weighted least squares."""
 
 import numpy as np
+from scipy.linalg import qr
 
 from bjq_py._arrays import Floats
 from bjq_py.boosting.base import LinearFunction
@@ -22,16 +23,20 @@ class LeastSquares:
             )
         self._share = weight / weight.sum()
         self._means = self._share @ X
-        self._spread = np.sqrt(self._share @ (X - self._means) ** 2)
-        self._X = X
-        standard = (X - self._means)[:, self._kept] / self._spread[self._kept]
-        root = np.sqrt(self._share)
-        self._solver = np.linalg.pinv(standard * root[:, None]) * root
+        self._X, self._root = X, np.sqrt(self._share)
+        # One copy of X is scaled and factorised in place, as fresh memory is slow on large data.
+        design = np.subtract(X, self._means, order="F")
+        design *= self._root[:, None]
+        self._spread = np.sqrt(np.einsum("ij,ij->j", design, design))
+        design = design if self._kept.all() else design[:, self._kept]
+        design /= self._spread[self._kept]
+        self._basis, triangle = qr(design, overwrite_a=True, mode="economic")
+        self._solver = np.linalg.pinv(triangle)
 
     def fit(self, y: Floats) -> tuple[LinearFunction, Floats]:
         """Fit one response."""
         mean = float(self._share @ y)
-        standard_coef = self._solver @ (y - mean)
+        standard_coef = self._solver @ ((self._root * (y - mean)) @ self._basis)
         coef = np.zeros(len(self._kept))
         coef[self._kept] = standard_coef / self._spread[self._kept]
         function = LinearFunction(mean - float(self._means @ coef), coef, self._spread)

@@ -21,7 +21,7 @@ def independent(X: Floats) -> Bools:
     """Mark the columns that do not follow from an intercept and the columns before them."""
     keep = varies(X)
     candidates = np.flatnonzero(keep)
-    unit = _unit_columns(X[:, candidates])
+    unit = _unit_columns(X if keep.all() else X[:, candidates])
     correlation = unit.T @ unit
     # A Cholesky factorisation that passes over each column with nothing left to explain.
     factor = np.zeros_like(correlation)

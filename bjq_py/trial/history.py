@@ -173,7 +173,8 @@ def _warn_if_redundant(
         is_category = variable.levels is not None and len(present) > 1
         blocks.append(column[:, None] == present[1:] if is_category else column[:, None])
         owners += [variable.name] * blocks[-1].shape[1]
-    design, listed = np.hstack(blocks), set(listed)
+    all_numbers = all(variable.levels is None for variable in variables)
+    design, listed = completed if all_numbers else np.hstack(blocks), set(listed)
     constant, collinear = (
         [name for name in dict.fromkeys(owners[j] for j in np.flatnonzero(marks)) if name in listed]
         for marks in redundant(design)
