@@ -17,6 +17,7 @@ from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ProportionalLifetimes
 
 _RESCUE_PENALIZER = 0.1
 _MOST_COVARIATES = 5000
+_TIES_WORTH_BATCHING = 4
 
 
 class Cox(OutcomeModel):
@@ -136,13 +137,15 @@ def _lifelines_coefficients(X: Floats, times: Censored, penalizer: float) -> Flo
     spread = X.std(axis=0)
     frame = pd.DataFrame((X - X.mean(axis=0)) / spread).add_prefix("x")
     frame = frame.assign(time=times.value, event=times.exact, weight=times.weight)
+    # Left to itself, lifelines batches very large data even without ties, which is slower.
+    many_ties = len(X) > _TIES_WORTH_BATCHING * len(np.unique(times.value))
     fitter: Any = CoxPHFitter(penalizer=penalizer)
     with warnings.catch_warnings(record=True) as caught:
         # Most of its warnings are about standard errors, which are not used.
         warnings.simplefilter("always")
         try:
             fitter.fit(
-                frame, "time", "event", weights_col="weight",
+                frame, "time", "event", weights_col="weight", batch_mode=many_ties,
                 fit_options={"precision": 1e-10, "r_precision": 1e-14},
             )  # fmt: skip
         except (ConvergenceError, np.linalg.LinAlgError):
