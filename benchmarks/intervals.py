@@ -34,7 +34,7 @@ def coverage() -> pd.DataFrame:
     def one(world, options, always_1, seed):
         trial, folds = world.trial(PATIENTS, seed), np.arange(PATIENTS) % 5
         result = evaluate(LEARNER, trial, folds=folds, random_state=seed, **options)
-        parts = (trial._take(np.flatnonzero(folds != fold)) for fold in range(5))
+        parts = (trial.take(np.flatnonzero(folds != fold)) for fold in range(5))
         truth = np.mean(
             [world.value(LEARNER.fit(p), OBJECTIVE, 20_000, (seed, i)) for i, p in enumerate(parts)]
         )

@@ -22,7 +22,7 @@ from bjq_py import (
     SurvivalAt,
     WeightedQLearner,
 )
-from bjq_py._tables import widen
+from bjq_py.tables import widen
 
 MODELS = ["linear", "componentwise", "twin", "tree", "spline", "cox", "forest"]
 LEARNERS = {

@@ -2,7 +2,7 @@ from itertools import permutations
 
 import pandas as pd
 
-from bjq_py._tables import widen
+from bjq_py.tables import widen
 
 
 def test_values_keep_their_labels_in_any_order():

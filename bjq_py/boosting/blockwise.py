@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints, kernel, kernel_with_free_sums
+from bjq_py.arrays import Floats, Ints, kernel, kernel_with_free_sums
 
 # Scores this close are a tie, which the first covariate wins whatever the rounding.
 TIE = 1 + 1e-10

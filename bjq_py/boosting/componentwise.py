@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints, kernel, kernel_with_free_sums
+from bjq_py.arrays import Floats, Ints, kernel, kernel_with_free_sums
 from bjq_py.boosting.base import LinearFunction
 from bjq_py.boosting.blockwise import Blocks, Path
 from bjq_py.checks.redundancy import varies

@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.checks.messages import warn
 from bjq_py.checks.settings import seeded_clone
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import qr
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.boosting.base import LinearFunction
 from bjq_py.checks.redundancy import independent, varies
 

@@ -1,15 +1,36 @@
 """Stochastic gradient boosting of regression trees (docs/methods.md, "Learners")."""
 
+from bjq_py.schema.kinds import NUMBER, integers, numbers
+from bjq_py.schema.records import saved
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints
+from bjq_py.arrays import Floats, Ints
 from bjq_py.boosting.tree_kernels import add_trees, boost_trees, draw_rows
 
 
+def _is_laid_out(trees: "TreeSum", sizes: dict[str, int]) -> str | None:
+    """The kernels check no index, so a file must not hold one that leads outside."""
+    feature = trees.feature[trees.parent >= 0]
+    inside = ((feature >= 0) & (feature < sizes["features"])).all()
+    sound = inside and (trees.parent <= 2 * np.arange(sizes["splits"])).all()
+    return None if sound and sizes["nodes"] > 2 * sizes["splits"] else "has a split that points outside"
+
+
+@saved(
+    "boosted_trees",
+    "function",
+    check=_is_laid_out,
+    intercept=NUMBER,
+    parent=integers("trees", "splits"),
+    feature=integers("trees", "splits"),
+    threshold=numbers("trees", "splits"),
+    value=numbers("trees", "nodes"),
+    importances=numbers("features"),
+)
 @dataclass(frozen=True)
 class TreeSum:
     """A constant plus trees, one per row of each array, laid out as ``tree_kernels`` describes."""

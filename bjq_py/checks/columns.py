@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import did_you_mean, listing, rows, show, warn
 
 

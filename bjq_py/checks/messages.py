@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools
+from bjq_py.arrays import Bools
 from bjq_py.exceptions import DataWarning
 
 _NOT_THE_USERS = (f"{Path(__file__).parents[1]}{os.sep}", contextlib.__file__, functools.__file__)

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from bjq_py._arrays import Bools, Floats
+from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import listing
 
 # The share of a column's variance left unexplained below which it follows from the others.

@@ -11,14 +11,14 @@ from typing import Any
 
 from bjq_py.checks.messages import collecting, located, warn
 from bjq_py.cli.plan import FILE_OPTIONS, Plan, make_learner, read_plan, read_trial
-from bjq_py.evaluation.result import Evaluation
-from bjq_py.evaluation.value import evaluate
+from bjq_py.inference.result import Evaluation
+from bjq_py.inference.value import evaluate
 from bjq_py.exceptions import DataWarning
 from bjq_py.io.atomic import replacing
 from bjq_py.io.export import recommendations_csv
 from bjq_py.io.saving import save_regime
 from bjq_py.report import write_report
-from bjq_py.selection.policy_tree import PolicyTree
+from bjq_py.learners.policy_tree import PolicyTree
 from bjq_py.trial.trial import Trial
 
 _OUTPUTS = ("report.html", "recommendations.csv", "regime.bjq")
@@ -124,7 +124,7 @@ def _write(
 def _as_json(trial: Trial, result: Evaluation) -> dict[str, Any]:
     return {
         "n_patients": len(trial),
-        "n_events": int(trial._event.sum()),
+        "n_events": int(trial.follow_up.died.sum()),
         "arms": trial.arms(),
         "arms_by_stage": [trial.arms(k + 1) for k in range(len(trial.stages))],
         "objective": str(result.objective),

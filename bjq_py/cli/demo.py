@@ -5,8 +5,8 @@ from pathlib import Path
 
 from bjq_py.datasets import load_actg175, simulate_remission_trial
 from bjq_py.datasets.actg175 import ARM_NAMES, BASELINE
-from bjq_py.evaluation.result import Evaluation
-from bjq_py.evaluation.value import evaluate
+from bjq_py.inference.result import Evaluation
+from bjq_py.inference.value import evaluate
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.report import write_report

@@ -12,7 +12,7 @@ from bjq_py.checks.columns import as_numbers, refuse
 from bjq_py.checks.messages import listing, located, show
 from bjq_py.checks.settings import check_choice
 from bjq_py.io.delimited import decode
-from bjq_py.learners.propensity import LOGISTIC
+from bjq_py.nuisance.propensity import LOGISTIC
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 

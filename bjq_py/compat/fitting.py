@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.boosting.base import LinearFunction, Regression
 from bjq_py.checks.columns import require_columns
 from bjq_py.checks.messages import listing, warn
@@ -77,7 +77,7 @@ def fit_bujar(y: Any, cens: Any, x: Any, valdata: Any, settings: Settings) -> Bu
         nonconv=contype != CONVERGED,
         cycleperiod=max(len(run.functions) - settings.iter_bj, 0),
         **_coefficient_fields(reported, run, settings),
-        _function=function,
+        function=function,
         _columns=columns,
     )
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints
+from bjq_py.arrays import Floats, Ints
 from bjq_py.boosting.base import Regression
 from bjq_py.boosting.tree import Trees, TreeSettings
 from bjq_py.checks.settings import draw_seed

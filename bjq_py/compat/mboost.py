@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.boosting.base import LinearFunction, Regression
 from bjq_py.boosting.blockwise import Path
 from bjq_py.boosting.componentwise import Componentwise

@@ -1,13 +1,15 @@
 """bujar as an outcome model, so that a learner can run on its fits."""
 
+from bjq_py.schema.kinds import INTEGER, numbers
+from bjq_py.schema.records import Field, saved
 from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.boosting.base import Regression
 from bjq_py.checks.messages import did_you_mean, show
 from bjq_py.compat.interface import DEFAULTS, bujar
-from bjq_py.models.location import LocationModel
+from bjq_py.models.location import SAVED_LOCATION_FIELDS, LocationModel
 from bjq_py.survival.censored import LEFT_CENSORED, Censored
 
 
@@ -15,7 +17,7 @@ class BujarModel(LocationModel):
     """What the two implementations share: R's arguments, as scikit-learn parameters."""
 
     # bujar's folds and subsamples go by position.
-    _sorts_rows: ClassVar[bool] = False
+    takes_rows_as_given: ClassVar[bool] = True
 
     def __init__(
         self, learner: str = "linear.regression", *, scale: str = "log", **arguments: Any
@@ -48,7 +50,8 @@ class BujarModel(LocationModel):
                 )
         return self
 
-    def _fit_function(self, X: Floats, outcome: Censored) -> Regression:
+    def fit_function(self, X: Floats, outcome: Censored) -> Regression:
+        """Run bujar on censored values that are on ``scale`` already."""
         if (outcome.weight != 1).any() or (outcome.status == LEFT_CENSORED).any() or not X.size:
             raise ValueError(
                 "bujar needs a covariate, and takes neither weights nor left-censored times. "
@@ -59,6 +62,14 @@ class BujarModel(LocationModel):
         return function
 
 
+@saved(
+    "bujar",
+    "model",
+    **SAVED_LOCATION_FIELDS,
+    contype=Field(INTEGER, "contype_"),
+    mselect=Field(numbers("passes", allows="nan"), "mselect_"),
+    n_iter=Field(INTEGER, "n_iter_"),
+)
 class Bujar(BujarModel):
     """``bujar`` as an outcome model: it gives what ``RBujar`` gives, without R.
 
@@ -87,4 +98,4 @@ class Bujar(BujarModel):
         self, X: Floats, outcome: Censored, arguments: dict[str, Any]
     ) -> tuple[Regression, int, Floats, int]:
         fit = bujar(outcome.value, outcome.status, X, **arguments)
-        return fit._function, fit.contype, fit.mselect, len(fit.mse_all) + 1
+        return fit.function, fit.contype, fit.mselect, len(fit.mse_all) + 1

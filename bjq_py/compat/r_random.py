@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints
+from bjq_py.arrays import Floats, Ints
 
 _STATE_SIZE = 624
 _SCRAMBLES = 51

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Floats, Ints
+from bjq_py.arrays import Floats, Ints
 from bjq_py.boosting.base import Regression
 from bjq_py.models.inputs import read_like
 
@@ -78,7 +78,7 @@ class BujarFit:
     nonconv: bool
     cycleperiod: int
     cycle_coef_diff: float | None
-    _function: Regression
+    function: Regression
     _columns: list[Hashable] | None
 
     def predict(self, newx: Any = None) -> Floats:
@@ -95,7 +95,7 @@ class BujarFit:
         """
         if newx is None:
             return self.yhat.copy()
-        return self._function.predict(read_like(newx, self._columns, self.x.shape[1]))
+        return self.function.predict(read_like(newx, self._columns, self.x.shape[1]))
 
     def __repr__(self) -> str:
         steps = self.mselect[~np.isnan(self.mselect)]

@@ -7,7 +7,7 @@ bit, and so every imputation and every leaf value.
 
 import numpy as np
 
-from bjq_py._arrays import Bools, Floats, Ints, kernel
+from bjq_py.arrays import Bools, Floats, Ints, kernel
 from bjq_py.boosting.tree import Trees, TreeSum
 from bjq_py.boosting.tree_kernels import Histogram, divide, fill, select, unpack
 from bjq_py.survival.censored import Censored

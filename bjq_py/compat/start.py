@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.boosting.least_squares import LeastSquares
 from bjq_py.checks.messages import show
 from bjq_py.checks.redundancy import varies

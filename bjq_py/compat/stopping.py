@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bjq_py._arrays import Floats, kernel_with_free_sums
+from bjq_py.arrays import Floats, kernel_with_free_sums
 from bjq_py.boosting.base import LinearFunction, Regression
 from bjq_py.compat.settings import Settings
 from bjq_py.models.loop import Pass

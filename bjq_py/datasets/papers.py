@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.checks.settings import check_count, check_positive, draw_seed
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial, stage_position
@@ -30,7 +30,7 @@ class SimulatedTrial:
     trial: Trial
     _q_values: Sequence[pd.DataFrame]
     # In the papers' trials: each stage's own mean time, by patient and arm.
-    _stage_means: Sequence[Floats] = ()
+    stage_means: Sequence[Floats] = ()
 
     def q_values(self, stage: int = 1) -> pd.DataFrame:
         """The true, unrestricted mean time still to come under each arm, if the best arms follow.

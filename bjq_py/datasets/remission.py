@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.checks.settings import check_count, draw_seed
 from bjq_py.datasets.papers import SimulatedTrial
 from bjq_py.trial.stage import Stage

@@ -10,7 +10,7 @@ from bjq_py.boosting.base import LinearFunction
 from bjq_py.boosting.spline import SplineFunction
 from bjq_py.boosting.tree import TreeSum
 from bjq_py.compat import Bujar
-from bjq_py.learners.arm_models import ArmModels
+from bjq_py.nuisance.arm_models import ArmModels
 from bjq_py.learners.contrast import ContrastLearner
 from bjq_py.learners.kernel_svm import KernelRule
 from bjq_py.learners.outcome_weighted import OutcomeWeightedLearner
@@ -23,11 +23,11 @@ from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
 from bjq_py.models.forest import SurvivalForest
 from bjq_py.models.forest_curves import Forest
-from bjq_py.selection.auto import AutoLearner
-from bjq_py.selection.policy_tree import PolicyTree, TreeRule
-from bjq_py.selection.regressions import Surface
-from bjq_py.selection.stacking import Candidates, ScoreRegression, StackedRule
-from bjq_py.selection.tree_search import Node
+from bjq_py.learners.auto import AutoLearner
+from bjq_py.learners.policy_tree import PolicyTree, TreeRule
+from bjq_py.learners.regressions import Surface
+from bjq_py.learners.stacking import Candidates, ScoreRegression, StackedRule
+from bjq_py.learners.tree_search import Node
 from bjq_py.survival.residuals import ResidualDistribution
 from bjq_py.trial.encoding import Variable
 from bjq_py.trial.history import History

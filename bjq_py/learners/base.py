@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import located
 from bjq_py.checks.settings import draw_seed
 from bjq_py.learners.summary import RegimeSummary, summarise_stage
@@ -41,7 +41,7 @@ class Learner(BaseEstimator, ABC):
         if not isinstance(self.objective_, TimeObjective):
             raise ValueError(
                 f"{type(self).__name__} models only the time, so it cannot serve the "
-                f"{self.objective_}. {self.objective_._served_by} can."
+                f"{self.objective_}. {self.objective_.served_by} can."
             )
         return self.objective_
 
@@ -76,7 +76,7 @@ class Learner(BaseEstimator, ABC):
             draw_seed(self.random_state),
             settle_objective(self.objective, trial),
         )
-        self._arms = [timeline.arms for timeline in trial._timelines]
+        self._arms = [timeline.arms for timeline in trial.timelines]
         self._histories, patients = [], []
         for k in range(len(trial.stages)):
             with located(f"Stage {k + 1}"):
@@ -85,14 +85,14 @@ class Learner(BaseEstimator, ABC):
             patients.append(reached)
         self._rules: Sequence[Any] = self._learn(trial, patients, seed)
 
-        treated = [int((timeline.arm >= 0).sum()) for timeline in trial._timelines]
+        treated = [int((timeline.arm >= 0).sum()) for timeline in trial.timelines]
         self.n_patients_ = dict(enumerate(treated, start=1))
         self.n_imputed_ = {k + 1: history.n_imputed for k, history in enumerate(self._histories)}
-        self._fingerprint, self._summaries = trial._fingerprint(), []
-        self._marks = np.sort(self._histories[0].marks(trial)) if not trial._is_part else None
+        self._fingerprint, self._summaries = trial.fingerprint(), []
+        self._marks = np.sort(self._histories[0].marks(trial)) if not trial.is_part else None
         # Nobody reads the summary of a fold or a resample.
-        for k, timeline in enumerate([] if trial._is_part else trial._timelines):
-            read = self._histories[k].read(trial._frame.iloc[timeline.rows], report=False)
+        for k, timeline in enumerate([] if trial.is_part else trial.timelines):
+            read = self._histories[k].read(trial.patients_at(k), report=False)
             scores, best = self._rules[k].decide(read)
             q_values = scores if hasattr(self, "q_values") else None
             self._summaries.append(summarise_stage(trial, k, read.features, q_values, best))

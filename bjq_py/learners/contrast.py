@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.checks.messages import located
 from bjq_py.checks.settings import check_choice, check_positive
-from bjq_py.learners.arm_models import ArmFitter
+from bjq_py.nuisance.arm_models import ArmFitter
 from bjq_py.learners.base import Rule
 from bjq_py.learners.pairwise import LinearRuleLearner, PairwiseRule, Standardised
-from bjq_py.learners.propensity import arm_chances
-from bjq_py.learners.pseudo_values import pseudo_rewards
+from bjq_py.nuisance.propensity import arm_chances
+from bjq_py.nuisance.pseudo_values import pseudo_rewards
 from bjq_py.learners.sparse_svm import fit_l2, fit_scad
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.trial.history import Patients
@@ -94,12 +94,12 @@ class ContrastLearner(LinearRuleLearner):
         value = pseudo_rewards(
             trial, self.objective_, self.pseudo_values, patients[0].features, by_arm=True
         )
-        for k, timeline in reversed(list(enumerate(trial._timelines))):
+        for k, timeline in reversed(list(enumerate(trial.timelines))):
             reached, arms = patients[k], np.arange(len(timeline.arms))
             everyone = np.ones(len(timeline.rows), dtype=bool)
             chances = arm_chances(self.propensity, trial, k, reached, everyone, seed)
             # A decision after the horizon changes nothing, so it teaches nothing, unless all are.
-            in_time = timeline.start < self.objective_._horizon
+            in_time = timeline.start < self.objective_.cutoff
             used = (timeline.arm >= 0) & (in_time if in_time.any() else True)
             arm, outcome, X = (
                 timeline.arm[used],
@@ -112,8 +112,8 @@ class ContrastLearner(LinearRuleLearner):
             means = np.column_stack([fitted.means(X, a) for a in range(len(arms))])
 
             guess = means[used] * (self.contrast == "doubly-robust")
-            surprise = np.where(arm[:, None] == arms, (outcome[:, None] - guess) / chances[used], 0)
-            scores = np.where(reached.available[used], guess + surprise, np.nan)
+            residual = np.where(arm[:, None] == arms, (outcome[:, None] - guess) / chances[used], 0)
+            scores = np.where(reached.available[used], guess + residual, np.nan)
             with located(f"Stage {k + 1}"):
                 rules.append(self._classify(reached.features[used], scores))
 

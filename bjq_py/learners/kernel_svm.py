@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn import config_context
 
-from bjq_py._arrays import Floats, Ints
+from bjq_py.arrays import Floats, Ints
 from bjq_py.trial.history import Patients
 
 _ROWS_AT_ONCE = 2000

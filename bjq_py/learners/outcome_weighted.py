@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools, Floats
+from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import located
 from bjq_py.checks.settings import check_choice, check_count, check_flag, check_positive
 from bjq_py.exceptions import RedundantCovariateWarning
 from bjq_py.learners.base import Rule
 from bjq_py.learners.kernel_svm import KernelRule, best_by_value, gaussian, solve_kernel
 from bjq_py.learners.pairwise import LinearRuleLearner, PairwiseRule, Standardised
-from bjq_py.learners.propensity import arm_chances
+from bjq_py.nuisance.propensity import arm_chances
 from bjq_py.learners.sparse_svm import solve_l2
 from bjq_py.learners.weighted_rewards import REWARDS, weighted_rewards
 from bjq_py.models.buckley_james import BuckleyJames
@@ -95,7 +95,7 @@ class OutcomeWeightedLearner(LinearRuleLearner):
 
     def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
         objective = self._check_settings(trial)
-        features, arm = patients[0].features, trial._timelines[0].arm
+        features, arm = patients[0].features, trial.timelines[0].arm
         everyone = np.ones(len(trial), dtype=bool)
         chances = arm_chances(self.propensity, trial, 0, patients[0], everyone, seed)
         forest = outcome_model(self.forest, seed)
@@ -196,5 +196,5 @@ def _main_effect(features: pd.DataFrame, reward: Floats, weight: Floats) -> Floa
     """The mean of both arms' rewards given the covariates."""
     outcome = Censored(reward, np.ones(len(reward), dtype=np.int8), weight)
     with located(ignore=(RedundantCovariateWarning,)):
-        model = BuckleyJames(scale="time")._fit_outcome(features, outcome)
-    return model._lifetimes(features.to_numpy()).ranking
+        model = BuckleyJames(scale="time").fit_censored(features, outcome)
+    return model.lifetimes(features.to_numpy()).ranking

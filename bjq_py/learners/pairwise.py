@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools, Floats, Ints
-from bjq_py._tables import widen
+from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.tables import widen
 from bjq_py.boosting.base import combine
 from bjq_py.checks.redundancy import varies
 from bjq_py.learners.base import Learner

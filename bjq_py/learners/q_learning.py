@@ -3,7 +3,7 @@
 from typing import Any
 
 from bjq_py.checks.settings import check_choice, check_flag
-from bjq_py.learners.arm_models import ArmFitter
+from bjq_py.nuisance.arm_models import ArmFitter
 from bjq_py.learners.base import QValueLearner
 from bjq_py.learners.recursion import QFunction, StageProblem, learn_backward
 from bjq_py.models.names import outcome_model
@@ -79,7 +79,7 @@ class QLearner(QValueLearner):
                 self._time_objective(), ArmFitter(model, self.pooled, k, timeline.arms), timeline,
                 patients[k], corrected,
             )
-            for k, timeline in enumerate(trial._timelines)
+            for k, timeline in enumerate(trial.timelines)
         ]  # fmt: skip
         return learn_backward(problems, len(trial))
 
@@ -100,5 +100,5 @@ class QLearner(QValueLearner):
             if hasattr(model, "intercept_"):
                 found[arm, "(intercept)"] = model.intercept_
             if hasattr(model, "coef_"):
-                found |= {(arm, n): c for n, c in zip(model._columns, model.coef_, strict=True)}
+                found |= {(arm, n): c for n, c in zip(model.columns_, model.coef_, strict=True)}
         return found

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import warn
 from bjq_py.exceptions import MisfitWarning
-from bjq_py.learners.arm_models import ArmFitter, ArmModels
-from bjq_py.learners.completion import Bins
-from bjq_py.learners.pseudo_outcomes import Rewards, StageModel
+from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
+from bjq_py.nuisance.completion import Bins
+from bjq_py.nuisance.pseudo_outcomes import Rewards, StageModel
 from bjq_py.survival.censored import smallest_time
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import TimeObjective
@@ -28,37 +28,37 @@ class QFunction:
     """The mean reward of each arm at one stage, if the best arms follow.
 
     At the last stage the models are of the time to the event. Before it they are regressions of
-    the pseudo-outcome, and there are no ``paces``.
+    the pseudo-outcome, and there are no ``time_weights``.
     """
 
     objective: TimeObjective
     models: ArmModels
-    paces: Floats | None = None
+    time_weights: Floats | None = None
 
     def values(self, patients: Patients, elapsed: Floats | None = None) -> Floats:
         """Mean rewards from ``elapsed`` before the decision. NaN if closed or past the horizon."""
         elapsed = np.zeros(len(patients.start)) if elapsed is None else elapsed
-        left = self.objective._horizon - patients.start
+        left = self.objective.cutoff - patients.start
         X, values = patients.features.to_numpy(), np.full(patients.available.shape, np.nan)
         for arm, available in enumerate(patients.available.T):
             rows = available & (left > 0)
             if not rows.any():
                 continue
             span = (left + elapsed)[rows], elapsed[rows]
-            if self.paces is not None:
+            if self.time_weights is not None:
                 lifetimes = self.models.lifetimes(X[rows], arm)
-                value = self.paces[arm] * self.objective._expected(lifetimes, *span)
+                value = self.time_weights[arm] * self.objective.expected(lifetimes, *span)
             else:
                 value = self.models.means(X[rows], arm)
             # A regression knows no bounds, but a reward has them.
-            values[rows, arm] = np.clip(value, *self.objective._bounds(*span))
+            values[rows, arm] = np.clip(value, *self.objective.bounds(*span))
         return values
 
     def decide(self, patients: Patients) -> tuple[Floats, Ints]:
         """The Q-values that users see, and each patient's best arm."""
-        q_values = self.objective._q_value(self.values(patients))
-        late = patients.start >= self.objective._horizon
-        q_values[late[:, None] & patients.available] = self.objective._after_horizon
+        q_values = self.objective.q_value(self.values(patients))
+        late = patients.start >= self.objective.cutoff
+        q_values[late[:, None] & patients.available] = self.objective.after_horizon
         top = np.nanmax(q_values, axis=1, keepdims=True, initial=-np.inf)
         contenders = q_values >= top - _TIED * abs(top)
         # Arms that the horizon makes equal are told apart by the models' unbounded predictions.
@@ -86,7 +86,7 @@ class StageProblem:
         last stage. Both have an entry for every patient of the trial.
         """
         if continuation is None or not self._useful.any():
-            return QFunction(self.objective, self._durations[0], self.paces)
+            return QFunction(self.objective, self._durations[0], self.time_weights)
         stage, features = self.timeline.take(self._useful), self._useful_features
         rewards = Rewards(self.objective, self.fitter.k, stage, stage.start - origin[stage.rows])
         rewards.report_zeros(f"Stage {self.fitter.k + 1}")
@@ -104,7 +104,7 @@ class StageProblem:
 
         Earlier stages need no check, since they are regressions of doubly robust outcomes.
         """
-        if self.objective._horizon == np.inf or not self._useful.any():
+        if self.objective.cutoff == np.inf or not self._useful.any():
             return
         stage, features = self.timeline.take(self._useful), self._useful_features
         least_time = smallest_time(self.timeline.duration)
@@ -115,9 +115,9 @@ class StageProblem:
         for arm in np.flatnonzero(np.bincount(stage.arm) >= _ENOUGH_TO_CHECK):
             own = stage.arm == arm
             means = np.array([values[own, arm].mean(), outcome[own].mean()])
-            fitted, seen = self.objective._q_value(means)
+            fitted, seen = self.objective.q_value(means)
             beyond_chance = np.ptp(means) > 2 * outcome[own].std() / np.sqrt(own.sum())
-            if beyond_chance and abs(fitted - seen) > self.objective._material(seen):
+            if beyond_chance and abs(fitted - seen) > self.objective.material(seen):
                 warn(
                     f"{arm_place(self.fitter.k, stage.arms[arm])}: The model puts the mean Q of "
                     f"this arm's patients at {fitted:.4g}, but their own follow-up says {seen:.4g}."
@@ -127,13 +127,13 @@ class StageProblem:
                 )
 
     @property
-    def paces(self) -> Floats:
+    def time_weights(self) -> Floats:
         """How much a unit of time counts on each arm."""
-        return self.objective._paces(self.fitter.k, self.timeline.arms)
+        return self.objective.time_weights(self.fitter.k, self.timeline.arms)
 
     @cached_property
     def _durations(self) -> tuple[ArmModels, Floats]:
-        unrestricted = self.objective._horizon == np.inf
+        unrestricted = self.objective.cutoff == np.inf
         return self.fitter.fit_durations(self.patients.features, self.timeline, unrestricted)
 
     @property
@@ -143,7 +143,7 @@ class StageProblem:
 
     @cached_property
     def _useful(self) -> Bools:
-        return (self.timeline.arm >= 0) & (self.timeline.start < self.objective._horizon)
+        return (self.timeline.arm >= 0) & (self.timeline.start < self.objective.cutoff)
 
 
 def learn_backward(problems: list[StageProblem], n_patients: int) -> list[QFunction]:
@@ -164,14 +164,14 @@ def learn_backward(problems: list[StageProblem], n_patients: int) -> list[QFunct
         if k == 0:
             break
         best = np.arange(len(rows)), functions[0].decide(patients)[1]
-        carried = objective._carries_exactly or not problem.corrected
+        carried = objective.carries_exactly or not problem.corrected
         later, continuations = continuations, {}
         for origin in [k - 1] if carried else range(k):
             elapsed = patients.start - starts[origin][rows]
             if carried:
                 before = problems[origin].timeline
-                pace = problems[origin].paces[before.arm[np.searchsorted(before.rows, rows)]]
-                value = objective._carry(functions[0].values(patients)[best], pace * elapsed)
+                pace = problems[origin].time_weights[before.arm[np.searchsorted(before.rows, rows)]]
+                value = objective.carry(functions[0].values(patients)[best], pace * elapsed)
             else:
                 function = problem.solve(starts[origin], later.get(origin))
                 value = function.values(patients, elapsed)[best]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, sparse
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 
 _GAMMA = 3.7
 _START_STRENGTH = 0.02

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Floats, Ints
+from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import counted, figure, show
 from bjq_py.checks.redundancy import varies
 from bjq_py.trial.objectives import Objective
@@ -30,7 +30,7 @@ def summarise_stage(
     trial: Trial, k: int, features: pd.DataFrame, q_values: Floats | None, best: Ints
 ) -> StageSummary:
     """Summarise the decisions for the patients treated at stage k (from 0)."""
-    timeline = trial._timelines[k]
+    timeline = trial.timelines[k]
     treated, n_arms = timeline.arm >= 0, len(timeline.arms)
     features, best = features[treated], best[treated]
     arms = pd.Index(timeline.arms, tupleize_cols=False)
@@ -38,7 +38,7 @@ def summarise_stage(
         {
             "patients": np.bincount(timeline.arm[treated], minlength=n_arms),
             "events": np.bincount(
-                timeline.arm[treated & trial._event[timeline.rows]], minlength=n_arms
+                timeline.arm[treated & trial.follow_up.died[timeline.rows]], minlength=n_arms
             ),
             "recommended": np.bincount(best, minlength=n_arms),
         },
@@ -46,7 +46,7 @@ def summarise_stage(
     )
     if q_values is not None:
         table.insert(2, "mean_q", np.nanmean(q_values[treated], axis=0))
-    if trial._outcomes:
+    if trial.outcomes:
         del table["events"]
     profiles = features[_telling_features(features, best)].groupby(best).mean()
     return StageSummary(trial.stages[k].treatment, table, profiles.set_axis(arms[profiles.index]))
@@ -84,7 +84,7 @@ class RegimeSummary:
     def __repr__(self) -> str:
         later = ", if the recommended arms follow" if len(self._stages) > 1 else ""
         meaning = (
-            f" Q is {self._objective._meaning}{later}. "
+            f" Q is {self._objective.meaning}{later}. "
             "Mean Q averages it over all the patients who could get the arm."
         )
         parts = [_wrap(f"Objective: {self._objective}.{meaning * ('mean_q' in self.table)}")]

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Floats, Ints
+from bjq_py.arrays import Floats, Ints
 from bjq_py.boosting.base import combine
 from bjq_py.boosting.least_squares import LeastSquares
 from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import check_choice
 from bjq_py.learners.base import QValueLearner
-from bjq_py.learners.follow_up import CENSORING_MODELS, complete_case_weights, uneven_censoring
+from bjq_py.nuisance.follow_up import CENSORING_MODELS, complete_case_weights, uneven_censoring
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective, RestrictedMean
 from bjq_py.trial.support import arm_place
@@ -27,14 +27,14 @@ class LinearQ:
 
     own: Floats
     later: Floats
-    paces: Floats
+    time_weights: Floats
     horizon: float
     names: Sequence[str]
 
     @property
     def lines(self) -> Floats:
         """Each arm's Q-function."""
-        return self.paces[:, None] * self.own + self.later
+        return self.time_weights[:, None] * self.own + self.later
 
     def decide(self, patients: Patients) -> tuple[Floats, Ints]:
         """The Q-values, and each patient's best arm."""
@@ -98,20 +98,20 @@ class WeightedQLearner(QValueLearner):
         if not isinstance(objective, RestrictedMean | TotalOutcome):
             raise ValueError(
                 f"WeightedQLearner adds up the stages, so it cannot serve the {objective}. "
-                f"{objective._served_by} can."
+                f"{objective.served_by} can."
             )
         if self.censoring == "pooled" and (reason := uneven_censoring(objective, trial, 0)):
             warn(f"{reason}. One curve cannot allow for that, so use censoring='kaplan-meier'.")
         weight = complete_case_weights(self.censoring, objective, trial, patients)
         # What each patient got from the next decision on, plus what better arms would have added.
         onward, rules = np.zeros(len(trial)), []
-        for k, stage in reversed(list(enumerate(trial._timelines))):
+        for k, stage in reversed(list(enumerate(trial.timelines))):
             X, rows, spent = (
                 patients[k].features.to_numpy(),
                 stage.rows,
-                trial._yield(k, objective._horizon),
+                trial.earned(k, objective.cutoff),
             )
-            in_time = stage.start < objective._horizon
+            in_time = stage.start < objective.cutoff
             lines = np.zeros((2, len(stage.arms), 1 + X.shape[1]))
             for arm, label in enumerate(stage.arms if in_time.any() else []):
                 used = (stage.arm == arm) & in_time & (weight[rows] > 0)
@@ -119,14 +119,14 @@ class WeightedQLearner(QValueLearner):
                     lines[:, arm] = _regress(
                         X[used], weight[rows][used], spent[used], onward[rows][used]
                     )
-            paces = objective._paces(k, stage.arms)
+            time_weights = objective.time_weights(k, stage.arms)
             rules.append(
-                LinearQ(lines[0], lines[1], paces, objective._horizon, list(patients[k].features))
+                LinearQ(lines[0], lines[1], time_weights, objective.cutoff, list(patients[k].features))
             )
             q_values, best = rules[-1].decide(patients[k])
             position = np.arange(len(rows))
             regret = np.nan_to_num(q_values[position, best] - q_values[position, stage.arm])
-            onward[rows] += paces[stage.arm] * spent + regret
+            onward[rows] += time_weights[stage.arm] * spent + regret
         return rules[::-1]
 
 

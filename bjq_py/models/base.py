@@ -1,6 +1,10 @@
 """What every outcome model shares: reading its inputs, and its predictions."""
 
+from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf, numbers
+from bjq_py.schema.records import PLAIN, Field
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,43 +14,106 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.checks.columns import require_columns
 from bjq_py.checks.messages import counted, warn
 from bjq_py.checks.redundancy import describe_redundant, redundant
 from bjq_py.exceptions import RedundantCovariateWarning, TailWarning
 from bjq_py.models.inputs import as_frame, read_covariates, read_like, read_outcome
-from bjq_py.survival.censored import Censored, smallest_time
-from bjq_py.survival.lifetimes import Lifetimes
+from bjq_py.survival.censored import TIED, Censored, merge_ties, smallest_time, unit_mean
+from bjq_py.survival.lifetimes import Lifetimes, StepLifetimes
 from bjq_py.survival.ranks import concordance
 
 LEAST_EVENTS = 2
+# What a saved regime keeps of every model. The training times stay behind.
+SAVED_FIELDS = {
+    "columns": Field(ListOf(PLAIN, "features"), "columns_"),
+    "n_features": Field(INTEGER, "n_features_in_"),
+    "smallest_time": Field(NUMBER, "smallest_time_"),
+    "longest_time": Field(NUMBER, "_longest_time"),
+    "tail_share": Field(NUMBER, "tail_share_"),
+    "imputed_times": Field(
+        numbers("patients", allows="nan"), "imputed_times_", optional=True, written=False
+    ),
+}
 
 
 class OutcomeModel(BaseEstimator, ABC):
-    """A regression from covariates to the distribution of a censored time."""
+    """The base of the regressions from covariates to the distribution of a censored time.
+
+    A subclass implements ``learn`` and ``survival_curves``. It then has ``fit``, every ``predict``
+    method and ``score``, and serves ``QLearner`` and ``evaluate``.
+
+    Attributes
+    ----------
+    imputed_times_ : ndarray of shape (n_patients,)
+        The training times, with each censored one replaced by its conditional mean.
+    tail_share_ : float
+        The share of the mean that comes from the end of follow-up.
+    n_features_in_ : int
+    """
 
     n_features_in_: int
     imputed_times_: Floats
     tail_share_: float
-    # One order for all orders of the rows makes folds, subsamples and rounding agree.
-    _sorts_rows: ClassVar[bool] = True
+    columns_: list[Hashable] | None
+    # Otherwise near ties are merged, and one order of the rows makes folds and rounding agree.
+    takes_rows_as_given: ClassVar[bool] = False
 
     @abstractmethod
-    def _fit(self, X: Floats, times: Censored) -> None:
-        """Fit on checked arrays with positive weights, and set ``tail_share_``."""
+    def learn(self, X: Floats, times: Censored) -> None:
+        """Fit on checked arrays.
 
-    @abstractmethod
-    def _lifetimes(self, X: Floats) -> Lifetimes:
+        Parameters
+        ----------
+        X : ndarray of shape (n_patients, n_covariates)
+        times : object
+            It has the arrays ``value`` (the time), ``exact`` (True for an event) and ``weight``
+            (positive, with mean 1).
+        """
+
+    def survival_curves(self, X: Floats) -> tuple[Floats, Floats]:
+        """Predict each row's survival curve.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n_patients, n_covariates)
+
+        Returns
+        -------
+        times : ndarray of shape (n_times,)
+            In rising order.
+        survival : ndarray of shape (n_patients, n_times)
+            The chance of outliving each time. A curve is flat between the times.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement survival_curves.")
+
+    def lifetimes(self, X: Floats) -> Lifetimes:
         """Predict the distribution for each row of a checked array."""
+        times, curves = self.survival_curves(X) if len(X) else (np.ones(1), np.ones((0, 1)))
+        times, curves = np.asarray(times, dtype=float), np.asarray(curves, dtype=float)
+        if not (
+            curves.shape == (len(X), len(times))
+            and (np.diff(times) > 0).all()
+            and (np.diff(curves, prepend=1.0, append=0.0) <= 1e-9).all()
+        ):
+            raise ValueError(
+                f"{self!r} must give rising times, and for each row a curve on those times that "
+                "falls from at most 1 to at least 0."
+            )
+        return StepLifetimes(times, curves, self.smallest_time_)
 
-    @abstractmethod
-    def _impute(self, X: Floats, times: Censored) -> Floats:
+    def impute(self, X: Floats, times: Censored) -> Floats:
         """Complete the censored times from the fitted model."""
+        imputed, censored = times.value.copy(), ~times.exact
+        lifetimes, seen = self.lifetimes(X[censored]), imputed[censored]
+        to_come = lifetimes.restricted_mean(np.inf) - lifetimes.restricted_mean(seen)
+        imputed[censored] += np.maximum(to_come, 0) / np.maximum(lifetimes.survival(seen), 1e-9)
+        return imputed
 
-    @abstractmethod
-    def _for_means(self) -> "OutcomeModel":
-        """An unfitted model of like flexibility that predicts the mean of any uncensored number."""
+    def for_means(self) -> "OutcomeModel | None":
+        """An unfitted model of like flexibility for the mean of any number, if there is one."""
+        return None
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model.
@@ -71,13 +138,16 @@ class OutcomeModel(BaseEstimator, ABC):
             raise ValueError("X has no rows.")
         require_columns(frame, frame.columns)
         times = read_outcome(X, y, sample_weight)
-        return self._fit_outcome(frame, times, named=hasattr(X, "columns"))
+        if not self.takes_rows_as_given:
+            times = times.with_values(merge_ties(times.value))
+        return self.fit_censored(frame, times, named=hasattr(X, "columns"))
 
-    def _fit_outcome(
+    def fit_censored(
         self, frame: pd.DataFrame, times: Censored, named: bool = True, least_time: float = 0.0
     ) -> Self:
         """Fit. Models that will be compared must share the ``least_time`` that stands in for 0."""
         covariates = read_covariates(frame)
+        times = replace(times, weight=unit_mean(times.weight))
         used = np.flatnonzero(times.weight > 0)
         n_events = int(times.exact[used].sum())
         if n_events < LEAST_EVENTS:
@@ -86,20 +156,27 @@ class OutcomeModel(BaseEstimator, ABC):
                 f"{counted(len(used), 'row')}, and a model needs at least {LEAST_EVENTS}. "
                 "Check that 1 marks the event."
             )
-        self._smallest_time = least_time or smallest_time(times.value[used])
-        if self._sorts_rows:
+        self.smallest_time_ = least_time or smallest_time(times.value[used])
+        if not self.takes_rows_as_given:
             used = used[canonical_order(covariates[used], times.take(used))]
-        self._fit(X := covariates[used], times.take(used))
+        self.__dict__.pop("tail_share_", None)
+        self.learn(X := covariates[used], times.take(used))
+        if not hasattr(self, "tail_share_"):
+            self.tail_share_ = 0.0 if times.exact.all() else self._tail_share(X)
         _warn_if_redundant(X, frame.columns)
 
         self.n_features_in_ = frame.shape[1]
         self._longest_time = float(times.value[used].max())
-        self._columns = list(frame.columns) if named else None
-        self.__dict__.pop("feature_names_in_", None)
-        if self._columns and all(isinstance(name, str) for name in self._columns):
-            self.feature_names_in_ = np.array(self._columns, dtype=object)
-        self.imputed_times_ = np.where(times.exact, times.value, self._impute(covariates, times))
+        self.columns_ = list(frame.columns) if named else None
+        self.imputed_times_ = np.where(times.exact, times.value, self.impute(covariates, times))
         return self
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The names of the covariates, where X had text column names."""
+        if not (self.columns_ and all(isinstance(name, str) for name in self.columns_)):
+            raise AttributeError("The model was not fitted on columns with text names.")
+        return np.array(self.columns_, dtype=object)
 
     def predict(self, X: Any) -> Floats:
         """Predict a typical survival time. Higher is better.
@@ -122,7 +199,7 @@ class OutcomeModel(BaseEstimator, ABC):
             If ``tail_share_`` is above one half. The patients' order is still sound.
         """
         lifetimes = self._predict_lifetimes(X)
-        self._warn_if_tail_heavy()
+        self.warn_if_tail_heavy()
         return lifetimes.ranking
 
     def predict_mean(self, X: Any) -> Floats:
@@ -142,7 +219,7 @@ class OutcomeModel(BaseEstimator, ABC):
             If ``tail_share_`` is above one half.
         """
         lifetimes = self._predict_lifetimes(X)
-        self._warn_if_tail_heavy()
+        self.warn_if_tail_heavy()
         return lifetimes.restricted_mean(np.inf)
 
     def predict_restricted_mean(self, X: Any, horizon: ArrayLike) -> Floats:
@@ -165,7 +242,7 @@ class OutcomeModel(BaseEstimator, ABC):
         lifetimes = self._predict_lifetimes(X)
         horizons = one_time_per_row("horizon", horizon, X)
         if horizons.max() > self._longest_time:
-            self._warn_if_tail_heavy()
+            self.warn_if_tail_heavy()
         return lifetimes.restricted_mean(horizons)
 
     def predict_survival(self, X: Any, times: ArrayLike) -> Floats:
@@ -183,7 +260,8 @@ class OutcomeModel(BaseEstimator, ABC):
         ndarray of shape (n_patients, n_times)
         """
         lifetimes = self._predict_lifetimes(X)
-        return np.column_stack([lifetimes.survival(time) for time in _as_times("times", times)])
+        beyond = _as_times("times", times) * (1 + TIED)
+        return np.column_stack([lifetimes.survival(time) for time in beyond])
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance between predicted and observed times.
@@ -202,10 +280,16 @@ class OutcomeModel(BaseEstimator, ABC):
         return concordance(read_outcome(X, y, sample_weight), ranking)
 
     def _predict_lifetimes(self, X: Any) -> Lifetimes:
-        check_is_fitted(self, "imputed_times_")
-        return self._lifetimes(read_like(X, self._columns, self.n_features_in_))
+        check_is_fitted(self, "n_features_in_")
+        return self.lifetimes(read_like(X, self.columns_, self.n_features_in_))
 
-    def _warn_if_tail_heavy(self) -> None:
+    def _tail_share(self, X: Floats) -> float:
+        lifetimes = self.lifetimes(X[:: -(-len(X) // 2000)])
+        end = lifetimes.last_time
+        return float(end @ lifetimes.survival(end) / lifetimes.ranking.sum())
+
+    def warn_if_tail_heavy(self) -> None:
+        """Warn if the unrestricted mean rests on the end of follow-up."""
         if self.tail_share_ > 0.5:
             warn(
                 f"{self.tail_share_:.0%} of the unrestricted mean rests on the largest residual, "

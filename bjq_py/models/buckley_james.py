@@ -1,15 +1,17 @@
 """Buckley-James regression as a scikit-learn estimator."""
 
+from bjq_py.schema.kinds import INTEGER, TEXT, OrNone, numbers
+from bjq_py.schema.records import TABLE, Field, saved
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.boosting.base import Fitter, Regression
 from bjq_py.boosting.componentwise import Componentwise
 from bjq_py.boosting.external import External
@@ -19,7 +21,7 @@ from bjq_py.boosting.tree import Trees, TreeSettings
 from bjq_py.checks.messages import counted, warn
 from bjq_py.checks.settings import check_choice, check_count, check_positive, draw_seed
 from bjq_py.models.base import OutcomeModel
-from bjq_py.models.location import LocationModel
+from bjq_py.models.location import SAVED_LOCATION_FIELDS, LocationModel
 from bjq_py.models.loop import solve
 from bjq_py.models.tuning import CrossValidation, best_count
 from bjq_py.survival.censored import Censored
@@ -27,6 +29,17 @@ from bjq_py.survival.censored import Censored
 LEARNERS = ("linear", "componentwise", "twin", "tree", "spline")
 
 
+@saved(
+    "buckley_james",
+    "model",
+    **SAVED_LOCATION_FIELDS,
+    n_steps=Field(OrNone(INTEGER), "n_steps_"),
+    twin_steps=Field(OrNone(INTEGER), "twin_steps_"),
+    cv_results=Field(TABLE, "cv_results_"),
+    convergence=Field(TEXT, "convergence_"),
+    changes=Field(numbers("passes"), "changes_"),
+    n_iter=Field(INTEGER, "n_iter_"),
+)
 class BuckleyJames(LocationModel):
     """Buckley-James regression for censored times, with a choice of learners.
 
@@ -111,10 +124,10 @@ class BuckleyJames(LocationModel):
         self,
         learner: Any = "componentwise",
         *,
-        scale: str = "log",
+        scale: Literal["log", "time"] = "log",
         n_steps: int | None = None,
         twin_steps: int | None = None,
-        twin_rule: str = "coefficient",
+        twin_rule: Literal["coefficient", "correlation"] = "coefficient",
         learning_rate: float = 0.1,
         n_splits: int = 2,
         min_leaf: int = 10,
@@ -140,7 +153,8 @@ class BuckleyJames(LocationModel):
         self.tol = tol
         self.random_state = random_state
 
-    def _fit_function(self, X: Floats, outcome: Censored) -> Regression:
+    def fit_function(self, X: Floats, outcome: Censored) -> Regression:
+        """Run the loop on censored values that are on ``scale`` already."""
         self._check_settings()
         solution = solve(self._tuned_fitter(X, outcome), outcome, self.tol, self.max_iter)
         self.convergence_, self.changes_ = solution.ending, solution.changes

@@ -1,16 +1,18 @@
 """The Cox model of lifelines, with the predictions that Q-learning needs."""
 
+from bjq_py.schema.kinds import NUMBER, numbers
+from bjq_py.schema.records import Field, saved
 import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.checks.messages import counted, warn
 from bjq_py.checks.redundancy import independent, varies
 from bjq_py.checks.settings import check_positive
-from bjq_py.models.base import OutcomeModel
+from bjq_py.models.base import SAVED_FIELDS, OutcomeModel
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.survival.censored import LEFT_CENSORED, RIGHT_CENSORED, Censored
 from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ProportionalLifetimes
@@ -20,6 +22,18 @@ _MOST_COVARIATES = 5000
 _TIES_WORTH_BATCHING = 4
 
 
+@saved(
+    "cox",
+    "model",
+    check=lambda _, sizes: None if sizes["knots"] else "has no baseline hazard",
+    **SAVED_FIELDS,
+    coef=Field(numbers("features"), "coef_"),
+    means=Field(numbers("features"), "_means"),
+    knots=Field(numbers("knots"), "_knots"),
+    baseline=Field(numbers("knots"), "_baseline"),
+    importances=Field(numbers("features"), "feature_importances_"),
+    penalizer=Field(NUMBER, "penalizer_"),
+)
 class Cox(OutcomeModel):
     """Cox's proportional hazards model, fitted by lifelines with Efron's rule for ties.
 
@@ -51,7 +65,8 @@ class Cox(OutcomeModel):
     def __init__(self, *, penalizer: float = 0.0) -> None:
         self.penalizer = penalizer
 
-    def _fit(self, X: Floats, times: Censored) -> None:
+    def learn(self, X: Floats, times: Censored) -> None:
+        """Fit on checked arrays."""
         if self.penalizer != 0:
             check_positive("penalizer", self.penalizer)
         if X.shape[1] > _MOST_COVARIATES:
@@ -69,7 +84,7 @@ class Cox(OutcomeModel):
         # The risks here and at prediction must be centred alike.
         self._knots, self._baseline = _efron_baseline(times, self._risk(X))
         censored = (times.status == RIGHT_CENSORED).any()
-        self.tail_share_ = self._lifetimes(X).tail_share() if censored else 0.0
+        self.tail_share_ = self.lifetimes(X).tail_share() if censored else 0.0
 
     def _coefficients(self, X: Floats, times: Censored) -> Floats:
         self.penalizer_ = float(self.penalizer)
@@ -99,17 +114,20 @@ class Cox(OutcomeModel):
     def _risk(self, X: Floats) -> Floats:
         return np.exp(np.minimum((X - self._means) @ self.coef_, LARGEST_EXPONENT))
 
-    def _lifetimes(self, X: Floats) -> ProportionalLifetimes:
+    def lifetimes(self, X: Floats) -> ProportionalLifetimes:
+        """Predict the distribution for each row of a checked array."""
         return ProportionalLifetimes(
-            self._risk(X), self._knots, self._baseline, self._smallest_time
+            self._risk(X), self._knots, self._baseline, self.smallest_time_
         )
 
-    def _impute(self, X: Floats, times: Censored) -> Floats:
+    def impute(self, X: Floats, times: Censored) -> Floats:
+        """Replace each censored time by its conditional mean."""
         imputed, censored = times.value.copy(), ~times.exact
-        imputed[censored] = self._lifetimes(X[censored]).mean_given_survival(imputed[censored])
+        imputed[censored] = self.lifetimes(X[censored]).mean_given_survival(imputed[censored])
         return imputed
 
-    def _for_means(self) -> BuckleyJames:
+    def for_means(self) -> BuckleyJames:
+        """An unfitted model of like flexibility for the mean of any number."""
         return BuckleyJames("componentwise" if self.penalizer else "linear", scale="time")
 
 

@@ -1,5 +1,7 @@
 """Recursively imputed survival trees."""
 
+from bjq_py.schema.kinds import numbers
+from bjq_py.schema.records import Field, One, saved
 from typing import Any, Self
 
 import numpy as np
@@ -7,16 +9,23 @@ from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from bjq_py._arrays import Bools, Floats
+from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import show
 from bjq_py.checks.redundancy import varies
 from bjq_py.checks.settings import check_count, check_flag, check_positive, draw_seed
-from bjq_py.models.base import OutcomeModel, one_time_per_row
+from bjq_py.models.base import SAVED_FIELDS, OutcomeModel, one_time_per_row
 from bjq_py.models.forest_curves import Forest, ForestLifetimes
 from bjq_py.models.forest_kernels import grow_tree
-from bjq_py.survival.censored import LEFT_CENSORED, Censored
+from bjq_py.survival.censored import LEFT_CENSORED, TIED, Censored, snap
 
 
+@saved(
+    "survival_forest",
+    "model",
+    **SAVED_FIELDS,
+    forest=Field(One("forest"), "_forest"),
+    importances=Field(numbers("features"), "feature_importances_"),
+)
 class SurvivalForest(OutcomeModel):
     """Zhu and Kosorok's recursively imputed survival trees (docs/methods.md, "The forest").
 
@@ -106,22 +115,22 @@ class SurvivalForest(OutcomeModel):
         lifetimes: Any = self._predict_lifetimes(X)
         return lifetimes.mean_given_survival(one_time_per_row("time", time, X), log)
 
-    def _fit(self, X: Floats, times: Censored) -> None:
+    def learn(self, X: Floats, times: Censored) -> None:
+        """Fit on checked arrays."""
         self._check_settings(times)
         rng, end = np.random.default_rng(draw_seed(self.random_state)), times.value.max()
         end = end if self.horizon is None else float(self.horizon)
-        time, event = np.minimum(times.value, end), times.exact & (times.value <= end)
+        time = snap(times.value, end)
+        time, event = np.minimum(time, end), times.exact & (time <= end)
         self._forest = self._grow(X, times.weight, time, event, end, rng)
         lost = ~event & (time < end)
         for _ in range(self.n_imputations if lost.any() else 0):
             uniforms = rng.random((lost.sum(), self.n_trees))
-            drawn = self._lifetimes(X[lost]).draw_beyond(time[lost], uniforms)
+            drawn = self.lifetimes(X[lost]).draw_beyond(time[lost], uniforms)
             self._forest = self._grow(X, times.weight, time, event, end, rng, lost, drawn)
         self.feature_importances_ = self._forest.importances / (self._forest.importances.sum() or 1)
-        self.tail_share_ = 0.0
-        if self.horizon is None and not event.all():
-            lifetimes = self._lifetimes(X[:: -(-len(X) // 2000)])
-            self.tail_share_ = float(end * lifetimes.survival(end).sum() / lifetimes.ranking.sum())
+        if self.horizon is not None:
+            self.tail_share_ = 0.0
 
     def _grow(
         self,
@@ -168,20 +177,23 @@ class SurvivalForest(OutcomeModel):
             raise ValueError("The forest cannot use left-censored times. Use BuckleyJames.")
         if self.horizon is not None:
             check_positive("horizon", self.horizon)
-            if self.horizon > times.value.max() and not times.exact.all():
+            if self.horizon > times.value.max() * (1 + TIED) and not times.exact.all():
                 raise ValueError(
                     f"No patient is followed as far as the horizon {show(self.horizon)}. "
                     f"The largest horizon supported is {float(times.value.max())!r}."
                 )
 
-    def _lifetimes(self, X: Floats) -> ForestLifetimes:
-        return self._forest.lifetimes(X, self._smallest_time)
+    def lifetimes(self, X: Floats) -> ForestLifetimes:
+        """Predict the distribution for each row of a checked array."""
+        return self._forest.lifetimes(X, self.smallest_time_)
 
-    def _impute(self, X: Floats, times: Censored) -> Floats:
+    def impute(self, X: Floats, times: Censored) -> Floats:
+        """Replace each censored time by its conditional mean."""
         imputed, censored = times.value.copy(), ~times.exact
-        means = self._lifetimes(X[censored]).mean_given_survival(imputed[censored])
+        means = self.lifetimes(X[censored]).mean_given_survival(imputed[censored])
         imputed[censored] = np.maximum(means, imputed[censored])
         return imputed
 
-    def _for_means(self) -> Self:
+    def for_means(self) -> Self:
+        """An unfitted model of like flexibility for the mean of any number."""
         return clone(self).set_params(horizon=None)

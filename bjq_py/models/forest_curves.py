@@ -1,17 +1,41 @@
 """A grown forest, and the distributions that it predicts."""
 
+from bjq_py.schema.kinds import NUMBER, integers, numbers
+from bjq_py.schema.records import saved
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints
+from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import show
 from bjq_py.models.forest_kernels import draw_beyond, find_leaves, mean_logs, read_curves
-from bjq_py.survival.censored import SAME_TIME
+from bjq_py.survival.censored import SAME_TIME, TIED
 from bjq_py.survival.lifetimes import Lifetimes
 
 
+def _is_laid_out(forest: "Forest", sizes: dict[str, int]) -> str | None:
+    """The kernels check no index, so a file must not hold one that leads outside or in a circle."""
+    feature, child, first, stop = forest.nodes.T
+    splits = (child > np.arange(len(child))) & (child < len(child) - 1)
+    leaves = (first >= 0) & (first <= stop) & (stop <= sizes["steps"])
+    nodes = np.where(feature < 0, leaves, splits & (feature < sizes["features"]))
+    roots = len(forest.roots) and np.isin(forest.roots, np.arange(len(child))).all()
+    return None if roots and nodes.all() else "has a node that points outside the forest"
+
+
+@saved(
+    "forest",
+    check=_is_laid_out,
+    roots=integers("trees"),
+    nodes=integers("nodes", 4),
+    threshold=numbers("nodes"),
+    step_time=numbers("steps"),
+    survival=numbers("steps"),
+    importances=numbers("features"),
+    end=NUMBER,
+    horizon=NUMBER,
+)
 @dataclass(frozen=True)
 class Forest:
     """Trees laid out as ``forest_kernels`` describes. Their curves go as far as ``end``.
@@ -118,7 +142,7 @@ class ForestLifetimes(Lifetimes):
 
     def _check_horizon(self, time: Floats | float) -> None:
         forest = self.forest
-        if np.max(time, initial=0) > forest.horizon * (1 + SAME_TIME):
+        if np.max(time, initial=0) > forest.horizon * (1 + 2 * TIED):
             raise ValueError(
                 f"The forest was grown to the horizon {show(forest.horizon)}, and says nothing of "
                 "later times. Ask for a restricted mean or a time within it, or raise its horizon."

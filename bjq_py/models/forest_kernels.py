@@ -7,7 +7,7 @@ curve is the steps ``first[i]`` up to ``stop[i]``.
 
 import numpy as np
 
-from bjq_py._arrays import Bools, Floats, Ints, kernel
+from bjq_py.arrays import Bools, Floats, Ints, kernel
 
 _TRIES = 8
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.checks.columns import as_events, as_follow_up, as_numbers, refuse, require_columns
 from bjq_py.checks.messages import counted
 from bjq_py.survival.censored import LEFT_CENSORED, Censored

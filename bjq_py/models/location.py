@@ -1,5 +1,7 @@
 """Outcome models in which a time, or its logarithm, is a fitted function plus a residual."""
 
+from bjq_py.schema.kinds import FLAG
+from bjq_py.schema.records import Field, One
 from abc import abstractmethod
 from typing import Any, Self
 
@@ -7,14 +9,20 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.boosting.base import Regression
 from bjq_py.checks.messages import counted, show, warn
 from bjq_py.checks.settings import check_choice
-from bjq_py.models.base import OutcomeModel
+from bjq_py.models.base import SAVED_FIELDS, OutcomeModel
 from bjq_py.survival.censored import RIGHT_CENSORED, Censored
 from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ShiftedLifetimes
 from bjq_py.survival.residuals import residual_distribution
+
+SAVED_LOCATION_FIELDS = SAVED_FIELDS | {
+    "log_scale": Field(FLAG, "_log_scale"),
+    "function": Field(One("function"), "_function"),
+    "residuals": Field(One("residuals"), "_residuals"),
+}
 
 
 class LocationModel(OutcomeModel):
@@ -24,7 +32,7 @@ class LocationModel(OutcomeModel):
     scale: str
 
     @abstractmethod
-    def _fit_function(self, X: Floats, outcome: Censored) -> Regression:
+    def fit_function(self, X: Floats, outcome: Censored) -> Regression:
         """Fit the function to censored values that are on ``scale`` already."""
 
     @property
@@ -44,44 +52,48 @@ class LocationModel(OutcomeModel):
         return importances / (importances.sum() or 1.0)
 
     def _part(self, public_name: str, name: str, needs: str | None = None) -> Any:
-        check_is_fitted(self, "imputed_times_")
+        check_is_fitted(self, "n_features_in_")
         if not hasattr(self._function, needs or name):
             raise AttributeError(f"The learner {show(self.learner)} has no {public_name}.")
         return getattr(self._function, name)
 
-    def _fit(self, X: Floats, times: Censored) -> None:
+    def learn(self, X: Floats, times: Censored) -> None:
+        """Fit on checked arrays."""
         check_choice("scale", self.scale, ("log", "time"))
         self._log_scale = self.scale == "log"
         if self._log_scale and (zeros := int((times.value == 0).sum())):
             warn(
                 f"The time is 0 in {counted(zeros, 'row')}. On the log scale it counts as "
-                f"{self._smallest_time:.4g}, half the least positive time."
+                f"{self.smallest_time_:.4g}, half the least positive time."
             )
         outcome = self._on_scale(times)
-        self._function = self._fit_function(X, outcome)
+        self._function = self.fit_function(X, outcome)
         residuals = outcome.with_values(outcome.value - self._function.predict(X))
         self._residuals = residual_distribution(residuals)
         censored = (times.status == RIGHT_CENSORED).any()
-        self.tail_share_ = self._lifetimes(X).tail_share() if censored else 0.0
+        self.tail_share_ = self.lifetimes(X).tail_share() if censored else 0.0
 
     def _on_scale(self, times: Censored) -> Censored:
         if not self._log_scale:
             return times
-        return times.with_values(np.log(np.maximum(times.value, self._smallest_time)))
+        return times.with_values(np.log(np.maximum(times.value, self.smallest_time_)))
 
-    def _lifetimes(self, X: Floats) -> ShiftedLifetimes:
+    def lifetimes(self, X: Floats) -> ShiftedLifetimes:
+        """Predict the distribution for each row of a checked array."""
         location = self._function.predict(X) if len(X) else np.empty(0)
         if self._log_scale:
             location = np.clip(location, -LARGEST_EXPONENT, LARGEST_EXPONENT)
-        return ShiftedLifetimes(location, self._residuals, self._log_scale, self._smallest_time)
+        return ShiftedLifetimes(location, self._residuals, self._log_scale, self.smallest_time_)
 
-    def _impute(self, X: Floats, times: Censored) -> Floats:
+    def impute(self, X: Floats, times: Censored) -> Floats:
+        """Replace each censored time by its conditional mean."""
         outcome = self._on_scale(times)
         residuals = outcome.with_values(outcome.value - self._function.predict(X))
         shift = self._residuals.shift_to_mean(residuals)
         if self._log_scale:
-            return np.maximum(times.value, self._smallest_time) * np.exp(shift)
+            return np.maximum(times.value, self.smallest_time_) * np.exp(shift)
         return np.maximum(times.value + shift, 0.0)
 
-    def _for_means(self) -> Self:
+    def for_means(self) -> Self:
+        """An unfitted model of like flexibility for the mean of any number."""
         return clone(self).set_params(scale="time")

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.boosting.base import Fitter, Regression
 from bjq_py.survival.censored import Censored
 from bjq_py.survival.residuals import impute

@@ -1,6 +1,9 @@
 """The short names of the outcome models."""
 
-from typing import Any
+from bjq_py.models.adapter import SurvivalEstimator, is_survival_estimator
+from typing import Any, Literal
+
+from sklearn.base import BaseEstimator
 
 from bjq_py.checks.settings import check_choice, seeded_clone
 from bjq_py.models.base import OutcomeModel
@@ -8,17 +11,22 @@ from bjq_py.models.buckley_james import LEARNERS, BuckleyJames
 from bjq_py.models.cox import Cox
 from bjq_py.models.forest import SurvivalForest
 
+ModelName = Literal["componentwise", "linear", "twin", "tree", "spline", "cox", "forest"]
+ModelLike = ModelName | OutcomeModel | BaseEstimator
 _OTHERS: dict[str, Any] = {"cox": Cox, "forest": SurvivalForest}
 
 
-def outcome_model(model: Any, seed: int) -> OutcomeModel:
+def outcome_model(model: ModelLike, seed: int) -> OutcomeModel:
     """A fresh outcome model from a name or an example, seeded if it has no seed of its own."""
     if isinstance(model, str):
         check_choice("model", model, (*LEARNERS, *_OTHERS))
         model = _OTHERS[model]() if model in _OTHERS else BuckleyJames(model)
+    if not isinstance(model, OutcomeModel | type) and is_survival_estimator(model):
+        model = SurvivalEstimator(model)
     if not isinstance(model, OutcomeModel):
         raise ValueError(
-            "model must be a name such as 'tree', or an outcome model such as BuckleyJames() or "
-            f"Cox(), not {model!r}. Wrap a scikit-learn regressor: BuckleyJames(regressor)."
+            "model must be a name such as 'tree', an outcome model such as Cox(), or an estimator "
+            f"with predict_survival_function, not {model!r}. "
+            "Wrap a scikit-learn regressor: BuckleyJames(regressor)."
         )
     return seeded_clone(model, seed)

@@ -6,8 +6,9 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bjq_py._arrays import Bools, Floats
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import counted, warn
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.loop import solve
@@ -56,12 +57,7 @@ class CrossValidation:
                 FewEventsWarning,
             )
             n_folds = n_events
-        # A bootstrap's copies of one patient stay together, or each would predict the others.
-        is_new = np.diff(outcome.value, prepend=np.nan) != 0
-        tied = np.flatnonzero(~is_new)
-        is_new[tied] = (X[tied] != X[tied - 1]).any(axis=1)
-        many = is_new[outcome.exact].sum() >= _DISTINCT_EVENTS_PER_FOLD * n_folds
-        fold_of_row = (np.cumsum(is_new) - 1 if many else np.arange(len(X))) % n_folds
+        fold_of_row = _deal(X, outcome, n_folds)
 
         def prepare_on(rows: Bools) -> Any:
             return prepare(X[rows], outcome.weight[rows])
@@ -100,6 +96,21 @@ class CrossValidation:
         if not residuals.exact.all():
             return gehan_loss(residuals) / residuals.weight.sum() ** 2
         return float(np.cov(residuals.value, aweights=residuals.weight, ddof=0))
+
+
+def _deal(X: Floats, outcome: Censored, n_folds: int) -> Ints:
+    """Each row's fold. Rows that would predict each other stay together, if enough are left."""
+    # A bootstrap's copies of one patient are neighbours.
+    is_new = np.diff(outcome.value, prepend=np.nan) != 0
+    tied = np.flatnonzero(~is_new)
+    is_new[tied] = (X[tied] != X[tied - 1]).any(axis=1)
+    if outcome.cluster is not None:
+        # Those with events come first, so that every fold gets some.
+        dealt = pd.factorize(outcome.cluster[::-1])[0][::-1] % n_folds
+        if np.bincount(dealt[outcome.exact], minlength=n_folds).all():
+            return dealt
+    many = is_new[outcome.exact].sum() >= _DISTINCT_EVENTS_PER_FOLD * n_folds
+    return (np.cumsum(is_new) - 1 if many else np.arange(len(X))) % n_folds
 
 
 def best_count(losses: dict[int, float]) -> int:

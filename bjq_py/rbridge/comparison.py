@@ -94,7 +94,7 @@ def compare_with_r(
     models = {"python": Bujar(**arguments), "r": RBujar(**arguments)}
     samples = {_IN_SAMPLE: (trial, trial)}
     for number, (training, held_out) in enumerate(split(trial, folds, seed), start=1):
-        samples[f"fold {number}"] = trial._take(training), trial._take(held_out)
+        samples[f"fold {number}"] = trial.take(training), trial.take(held_out)
 
     seconds, fits, patients = dict.fromkeys(models, 0.0), [], []
     for sample, (training_part, tested) in samples.items():
@@ -143,7 +143,7 @@ def _compare_fits(ours: Any, theirs: Any, X: np.ndarray) -> dict[str, Any]:
             np.r_[ours.intercept_ - theirs.intercept_, ours.coef_ - theirs.coef_]
         ).max()
     return {
-        "predictions": abs(ours._lifetimes(X).location - theirs._lifetimes(X).location).max(
+        "predictions": abs(ours.lifetimes(X).location - theirs.lifetimes(X).location).max(
             initial=0
         ),
         "coefficients": coefficients,

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from bjq_py._arrays import Bools, Floats
+from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import listing, located, show
 from bjq_py.checks.settings import draw_seed
 from bjq_py.exceptions import DataWarning
-from bjq_py.learners.arm_models import ArmFitter
+from bjq_py.nuisance.arm_models import ArmFitter
 from bjq_py.models.names import outcome_model
 from bjq_py.report.style import axes, colour, dashes, plain
 from bjq_py.survival.censored import Censored
@@ -36,9 +36,9 @@ def plot_survival(
     matplotlib Axes
     """
     check_trial(trial, "plot_survival")
-    ax, first, imputed = axes(ax), trial._timelines[0], None
+    ax, first, imputed = axes(ax), trial.timelines[0], None
     if imputed_by is not None:
-        seed, times = draw_seed(random_state), Censored.from_events(trial._time, trial._event)
+        seed, times = draw_seed(random_state), Censored.from_events(trial.follow_up.end, trial.follow_up.died)
         fitter = ArmFitter(outcome_model(imputed_by, seed), False, 0, first.arms)
         with located(ignore=(DataWarning,)):
             features = learn_history(trial, 0, seed)[1].features
@@ -46,12 +46,12 @@ def plot_survival(
     for code, label in enumerate(first.arms):
         own = first.arm == code
         style = {"color": colour(code), "linestyle": dashes(code * (imputed is None))}
-        draw_curve(ax, trial._time[own], trial._event[own], label=plain(label), **style)
+        draw_curve(ax, trial.follow_up.end[own], trial.follow_up.died[own], label=plain(label), **style)
         if imputed is not None:
             style = {"color": colour(code), "linestyle": "--", "linewidth": 1}
             draw_curve(ax, imputed[own], own[own], label=f"{plain(label)}, imputed", **style)
     ax.set(xlabel=plain(trial.time), ylabel="share without the event", ylim=(0, 1.02))
-    ax.set_xlim(0, trial._time.max() * (1.02 if imputed is None else 1.5))
+    ax.set_xlim(0, trial.follow_up.end.max() * (1.02 if imputed is None else 1.5))
     ax.legend(title=plain(trial.stages[0].treatment), frameon=False, fontsize="small")
     return ax
 
@@ -72,13 +72,13 @@ def plot_incidence(trial: Trial, cause: int = 1, *, ax: Any = None) -> Any:
     check_trial(trial, "plot_incidence")
     if cause not in trial.causes:
         raise ValueError(f"There is no cause {show(cause)}, only {listing(trial.causes)}.")
-    ax, first = axes(ax), trial._timelines[0]
+    ax, first = axes(ax), trial.timelines[0]
     for code, label in enumerate(first.arms):
         own = first.arm == code
-        times, position = np.unique(trial._time[own], return_inverse=True)
+        times, position = np.unique(trial.follow_up.end[own], return_inverse=True)
         at_risk = np.cumsum(np.bincount(position)[::-1])[::-1]
-        free = np.cumprod(np.r_[1, 1 - np.bincount(position, trial._event[own]) / at_risk])[:-1]
-        incidence = np.cumsum(free * np.bincount(position, trial._cause[own] == cause) / at_risk)
+        free = np.cumprod(np.r_[1, 1 - np.bincount(position, trial.follow_up.died[own]) / at_risk])[:-1]
+        incidence = np.cumsum(free * np.bincount(position, trial.follow_up.cause[own] == cause) / at_risk)
         style = {"color": colour(code), "linestyle": dashes(code), "label": plain(label)}
         ax.step(np.r_[0, times], np.r_[0, incidence], where="post", **style)
     ax.set(xlabel=plain(trial.time), ylabel=f"share failed from cause {cause}", xlim=0, ylim=0)

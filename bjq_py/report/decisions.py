@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.checks.messages import did_you_mean, located, show
-from bjq_py.evaluation.result import OBSERVED, REGIME, Evaluation
+from bjq_py.inference.result import OBSERVED, REGIME, Evaluation
 from bjq_py.exceptions import ImputationWarning
 from bjq_py.report.style import GREY, axes, colour, dashes, plain
 from bjq_py.trial.trial import Trial, stage_position
@@ -87,7 +87,7 @@ def plot_gains(
     matplotlib Axes
     """
     ax, q_values = axes(ax), _q_values(regime, patients, stage)
-    q_values *= np.sign(regime.objective_._q_slope(0))
+    q_values *= np.sign(regime.objective_.q_slope(0))
     # The best on average among the arms that are open to each patient.
     by_merit = q_values[q_values.mean().sort_values(ascending=False).index]
     gain = q_values.max(axis=1) - by_merit.bfill(axis=1).iloc[:, 0]

@@ -67,7 +67,7 @@ def importances(fitted: Any, stage: int) -> pd.DataFrame:
     """By feature, the most important first, and by arm."""
     table = pd.DataFrame(
         {
-            name: pd.Series(model.feature_importances_, model._columns)
+            name: pd.Series(model.feature_importances_, model.columns_)
             for name, model in _models(fitted, stage, "feature_importances_").items()
         }
     )

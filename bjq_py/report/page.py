@@ -17,7 +17,7 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator
 
 from bjq_py.checks.messages import figure, located
-from bjq_py.evaluation.result import REGIME, Evaluation
+from bjq_py.inference.result import REGIME, Evaluation
 from bjq_py.exceptions import DataWarning
 from bjq_py.io.atomic import replacing
 from bjq_py.learners.base import Learner
@@ -27,7 +27,7 @@ from bjq_py.report.fits import plot_convergence, plot_importance
 from bjq_py.report.groups import compare_groups
 from bjq_py.report.style import new_figure
 from bjq_py.report.tree import plot_tree
-from bjq_py.selection.policy_tree import PolicyTree
+from bjq_py.learners.policy_tree import PolicyTree
 from bjq_py.trial.objectives import Incidence
 from bjq_py.trial.trial import Trial, check_trial
 
@@ -84,7 +84,7 @@ def write_report(
             evaluation=evaluation,
             values=evaluation._shown(),
             n_patients=len(trial),
-            n_events=int(trial._event.sum()),
+            n_events=int(trial.follow_up.died.sum()),
             stages=[_stage(regime, trial, k) for k in range(len(trial.stages))],
             simple=_simple_rule(tree, tree_evaluation, evaluation) if tree else None,
             plots=_plots(regime, trial, evaluation),
@@ -103,11 +103,11 @@ def write_report(
 def _check_pair(regime: Any, evaluation: Any, trial: Trial, objective: Any) -> None:
     if (
         not isinstance(regime, Learner)
-        or getattr(regime, "_fingerprint", "") != trial._fingerprint()
+        or getattr(regime, "_fingerprint", "") != trial.fingerprint()
     ):
         raise ValueError("The regime must be a learner that was fitted on this trial.")
     if not isinstance(evaluation, Evaluation) or not evaluation._influence.index.equals(
-        trial._frame.index
+        trial.index
     ):
         raise ValueError("evaluation must be the result of evaluate on this trial.")
     for other in (evaluation.objective, regime.objective_):
@@ -167,7 +167,7 @@ def _mean_and_sd(row: pd.Series) -> dict[Any, str]:
 
 def _differences(regime: Any, trial: Trial, k: int) -> pd.DataFrame:
     """The treated patients' features by recommended arm, those that differ most first."""
-    timeline = trial._timelines[k]
+    timeline = trial.timelines[k]
     table = trial._frame.iloc[timeline.rows[timeline.arm >= 0]]
     patients = regime._histories[k].read(table, report=False)
     compared = compare_groups(patients.features, pd.Series(regime._rules[k].decide(patients)[1]))
@@ -205,7 +205,7 @@ def _plots(regime: Any, trial: Trial, evaluation: Evaluation) -> list[tuple[str,
             "Predicted gains, which overstate real ones.": partial(plot_gains, regime, trial),
         }
         names = {n: v.name for v in regime._histories[stage - 1].variables for n in v.feature_names}
-        listed = trial._covariates(stage - 1)
+        listed = trial.covariates(stage - 1)
         telling = [
             names[n] for n in _differences(regime, trial, stage - 1).index if names[n] in listed
         ]

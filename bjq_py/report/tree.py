@@ -4,7 +4,7 @@ from typing import Any
 
 from bjq_py.checks.messages import counted
 from bjq_py.report.style import GREY, axes, colour, plain
-from bjq_py.selection.policy_tree import Branch, PolicyTree
+from bjq_py.learners.policy_tree import Branch, PolicyTree
 from bjq_py.trial.trial import stage_position
 
 # The share of the width that is left for the leaves' boxes.

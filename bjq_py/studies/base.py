@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._parallel import run_tasks
+from bjq_py.parallel import run_tasks
 from bjq_py.checks.messages import located
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.datasets import simulate_cd4_trial, simulate_tumor_trial
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.report.style import GREY, colour, new_figure
@@ -122,10 +122,10 @@ def _cd4(n: int, seed: int, n_stages: int, censored: float | None = None) -> _Es
     simulated = simulate_cd4_trial(n, n_stages, censored=censored, random_state=seed)
     frame, stages = simulated.trial.frame, []
     complete = frame.notna().all(axis=1).to_numpy()
-    for k, timeline in enumerate(simulated.trial._timelines, start=1):
+    for k, timeline in enumerate(simulated.trial.timelines, start=1):
         own = frame.iloc[timeline.rows].assign(time=timeline.duration, event=timeline.ended)
         trial = Trial(own, "time", "event", f"arm_{k}", ["sex", "bmi", "age", f"cd4_{k}"])
-        truth = simulated._stage_means[k - 1][complete]
+        truth = simulated.stage_means[k - 1][complete]
         stages.append({_TRUE: truth, **_fit(trial, frame[complete], _BOOSTING, seed)})
     return _stacked(stages)
 

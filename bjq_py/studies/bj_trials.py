@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 from sklearn.base import clone
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.compat import Bujar
 from bjq_py.datasets import calgb8923_trial, load_actg175, load_calgb8923
 from bjq_py.datasets.actg175 import ARM_NAMES, BASELINE

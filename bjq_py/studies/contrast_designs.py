@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.datasets.papers import exponential_censoring
 from bjq_py.trial.objectives import Incidence, Objective, SurvivalAt
 from bjq_py.trial.stage import Stage

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._tables import widen
+from bjq_py.tables import widen
 from bjq_py.datasets import load_actg175
-from bjq_py.evaluation.value import evaluate
+from bjq_py.inference.value import evaluate
 from bjq_py.learners.contrast import ContrastLearner
 from bjq_py.report.curves import draw_curve
 from bjq_py.report.style import colour, new_figure
@@ -121,7 +121,7 @@ def actg175(run: Run) -> Reproduction:
         learner = ContrastLearner(objective=objective, random_state=run.seed, **options)
         result = evaluate(learner, trial, random_state=run.seed)
         agreed = (learner.fit(trial).recommend(trial) == own["arms"]).to_numpy()
-        time, event = trial._time[agreed], trial._event[agreed]
+        time, event = trial.follow_up.end[agreed], trial.follow_up.died[agreed]
         draw_curve(ax, time, event, color=colour(k), label=method, linestyle=["-", "--"][k % 2])
         late = time > objective.time
         rows[method] = {

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Floats
-from bjq_py.evaluation.thresholds import threshold_analysis
+from bjq_py.arrays import Floats
+from bjq_py.inference.thresholds import threshold_analysis
 from bjq_py.report.style import new_figure
 from bjq_py.report.thresholds import plot_thresholds
 from bjq_py.studies.base import Reproduction, Run

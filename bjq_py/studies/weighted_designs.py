@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import exp1, ndtr
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.trial.trial import Trial
 
 _TEST_PATIENTS = 10_000

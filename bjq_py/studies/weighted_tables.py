@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy import nan
 
-from bjq_py._tables import widen
+from bjq_py.tables import widen
 from bjq_py.datasets import load_actg175
-from bjq_py.evaluation.value import evaluate
+from bjq_py.inference.value import evaluate
 from bjq_py.learners.outcome_weighted import OutcomeWeightedLearner
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.models.forest import SurvivalForest

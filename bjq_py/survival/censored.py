@@ -5,20 +5,26 @@ from functools import cached_property
 
 import numpy as np
 
-from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 
 LEFT_CENSORED, RIGHT_CENSORED, EXACT = -1, 0, 1
 # Times this close, relative to their size, differ by the rounding of a sum or a difference.
 SAME_TIME = 1e-12
+# Times in users' data this close are one time. It is the tolerance of R's survival package.
+TIED = 1.5e-8
 
 
 @dataclass(frozen=True)
 class Censored:
-    """Values on any scale, each exact or a strict bound on the true one, with positive weights."""
+    """Values on any scale, each exact or a strict bound on the true one, with positive weights.
+
+    Rows of one ``cluster`` are not independent, so cross-validation keeps them together.
+    """
 
     value: Floats
     status: Ints
     weight: Floats
+    cluster: Ints | None = None
 
     @classmethod
     def from_events(cls, value: Floats, event: Bools) -> "Censored":
@@ -37,7 +43,8 @@ class Censored:
 
     def take(self, rows: Ints | Bools) -> "Censored":
         """Select rows."""
-        return Censored(self.value[rows], self.status[rows], self.weight[rows])
+        cluster = None if self.cluster is None else self.cluster[rows]
+        return Censored(self.value[rows], self.status[rows], self.weight[rows], cluster)
 
     def with_values(self, value: Floats) -> "Censored":
         """The same censoring and weights, on other values."""
@@ -50,10 +57,37 @@ def smallest_time(times: Floats) -> float:
     return float(positive.min()) / 2 if len(positive) else 1.0
 
 
+def merge_ties(times: Floats, typical: float | None = None) -> Floats:
+    """Give times that differ only by rounding the least of their values. NaN stays.
+
+    A small time may be a difference of large ones, so the tolerance is relative to the time or to
+    a ``typical`` one, whichever is larger. That is the median unless it is given.
+    """
+    present = ~np.isnan(times)
+    distinct, position = np.unique(times[present], return_inverse=True)
+    typical = float(np.median(times[present])) if typical is None else typical
+    is_new = np.diff(distinct, prepend=-np.inf) > TIED * np.maximum(distinct, typical)
+    merged = times.copy()
+    merged[present] = distinct[is_new][np.cumsum(is_new) - 1][position]
+    return merged
+
+
+def snap(times: Floats, horizon: float) -> Floats:
+    """Put the times that differ from a horizon only by rounding on it."""
+    if horizon == np.inf:
+        return times
+    return np.where(abs(times - horizon) <= TIED * horizon, horizon, times)
+
+
 def time_between(start: Floats, end: Floats) -> Floats:
     """Subtract, so that differences that are equal on paper stay equal in any unit of time."""
-    if not start.any():
-        return end
-    distinct, position = np.unique(end - start, return_inverse=True)
-    is_new = np.diff(distinct, prepend=-np.inf) > SAME_TIME * end.max()
-    return distinct[is_new][np.cumsum(is_new) - 1][position]
+    return merge_ties(end - start, float(np.median(end))) if start.any() else end
+
+
+def unit_mean(weight: Floats) -> Floats:
+    """Scale weights so that the positive ones have mean 1, whatever their scale was."""
+    if not weight.any():
+        return weight
+    # Rounded, since a fit can turn on the last bit.
+    mantissa, exponent = np.frexp(weight / weight[weight > 0].mean())
+    return np.ldexp(np.round(mantissa * 2**36) / 2**36, exponent)

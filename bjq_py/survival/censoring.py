@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bjq_py._arrays import Bools, Floats
+from bjq_py.arrays import Bools, Floats
 from bjq_py.survival.censored import SAME_TIME
 
 
@@ -19,11 +19,34 @@ class CensoringHazard:
         """The cumulative hazard just before each time."""
         return self.cumulative[np.searchsorted(self.times, time * (1 - SAME_TIME))]
 
+    def through(self, time: Floats) -> Floats:
+        """The cumulative hazard up to and including each time."""
+        return self.before(time * (1 + 2 * SAME_TIME))
 
-def censoring_hazard(entry: Floats, exit: Floats, censored: Bools) -> CensoringHazard:
-    """Kaplan-Meier estimate with delayed entry. At a tie, events come before censoring."""
-    times, counts = np.unique(exit[censored], return_counts=True)
-    entered = np.searchsorted(np.sort(entry), times, side="right")
-    staying = entered - np.searchsorted(np.sort(exit), times, side="right")
+
+def censoring_hazard(
+    entry: Floats, exit: Floats, censored: Bools, weight: Floats, risk: Floats | float = 1.0
+) -> CensoringHazard:
+    """Kaplan-Meier estimate with delayed entry. At a tie, events come before censoring.
+
+    With each patient's relative ``risk`` it is the baseline of a Cox model, in the product form of
+    Kalbfleisch and Prentice.
+    """
+    times, position = np.unique(exit[censored], return_inverse=True)
+    exposure = weight * risk
+    count, lost, leaving = (
+        np.bincount(position, each[censored], len(times))
+        for each in (np.ones(len(exit)), weight, exposure)
+    )
+    (n_exits, exits), (n_entries, entries) = (_after(t, exposure, times) for t in (exit, entry))
     # When everyone at risk is censored, the chance must stay above 0 for those who enter later.
-    return CensoringHazard(times, np.cumsum([0.0, *np.log1p(counts / np.maximum(staying, 1))]))
+    staying = np.where(n_exits > n_entries, exits - entries, leaving / count)
+    steps = np.log1p(leaving / np.maximum(staying, 1e-12 * leaving)) * lost / leaving
+    return CensoringHazard(times, np.cumsum(np.r_[0.0, steps]))
+
+
+def _after(time: Floats, mass: Floats, cuts: Floats) -> tuple[np.ndarray, Floats]:
+    """How many times lie above each cut, and their total mass."""
+    order = np.argsort(time)
+    passed = np.searchsorted(time[order], cuts, side="right")
+    return len(time) - passed, np.r_[np.cumsum(mass[order][::-1])[::-1], 0.0][passed]

@@ -2,19 +2,22 @@
 
 import numpy as np
 
-from bjq_py._arrays import Bools, Floats
+from bjq_py.arrays import Bools, Floats
 
 
-def jackknife(time: Floats, known: Bools, reward: Floats, leftover: float) -> Floats:
+def jackknife(
+    time: Floats, known: Bools, reward: Floats, leftover: float, weight: Floats
+) -> Floats:
     """Pseudo-values of the mean reward under the Kaplan-Meier estimate of ``time``.
 
     A ``known`` patient earns their ``reward``, and the others are censored. Whoever outlives the
-    horizon is known at time infinity. Mass that no one takes earns ``leftover``.
+    horizon is known at time infinity. Mass that no one takes earns ``leftover``. With unequal
+    weights, what is left out of each patient is the least weight.
     """
-    n, reward = len(time), np.where(known, reward, 0.0)
-    position = np.unique(time, return_inverse=True)[1]
-    at_risk = np.cumsum(np.bincount(position)[::-1])[::-1]
-    ending, earned = np.bincount(position, known), np.bincount(position, reward)
+    weight, reward = weight / weight.min(), np.where(known, reward, 0.0)
+    n, position = weight.sum(), np.unique(time, return_inverse=True)[1]
+    at_risk = np.cumsum(np.bincount(position, weight)[::-1])[::-1]
+    ending, earned = np.bincount(position, weight * known), np.bincount(position, weight * reward)
 
     # The mean reward of a patient who is at risk at each time, and then of one beyond the last.
     surviving = np.cumprod(np.r_[1.0, 1 - ending / at_risk])
@@ -22,7 +25,7 @@ def jackknife(time: Floats, known: Bools, reward: Floats, leftover: float) -> Fl
     onward = np.r_[np.cumsum(parts[::-1])[::-1][:-1] / surviving[:-1], leftover]
 
     # Leaving a patient out takes one from each risk set up to their time, and changes no later one.
-    others = np.maximum(at_risk - 1, 1)
+    others = np.where(at_risk > 1, at_risk - 1, 1)
     reaching = np.cumprod(np.r_[1.0, 1 - ending / others])[:-1]
     before = np.cumsum(np.r_[0.0, reaching * earned / others])[:-1]
     going_on = 1 - (ending[position] - known) / others[position]
@@ -30,7 +33,8 @@ def jackknife(time: Floats, known: Bools, reward: Floats, leftover: float) -> Fl
     return n * onward[0] - (n - 1) * (before[position] + reaching[position] * from_own_time)
 
 
-def weighted_jackknife(weight: Floats, reward: Floats) -> Floats:
-    """Pseudo-values of a weighted mean, with the weights held fixed."""
-    n, total, mass = len(weight), weight @ reward, weight.sum()
-    return n * total / mass - (n - 1) * (total - weight * reward) / (mass - weight)
+def weighted_jackknife(ipcw: Floats, reward: Floats, weight: Floats) -> Floats:
+    """Pseudo-values of a mean that is weighted for censoring, with those weights held fixed."""
+    weight, reward = weight / weight.min(), np.where(ipcw > 0, reward, 0.0)
+    n, total, mass = weight.sum(), (weight * ipcw) @ reward, weight @ ipcw
+    return n * total / mass - (n - 1) * (total - ipcw * reward) / (mass - ipcw)

@@ -1,4 +1,4 @@
-"""Predicted distributions of survival time, one per patient, without a patients x times array."""
+"""Predicted distributions of survival time, one per patient."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints, kernel
+from bjq_py.arrays import Floats, Ints, kernel
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.hazard_sums import capped_means
 from bjq_py.survival.residuals import ResidualDistribution
@@ -183,6 +183,46 @@ class ProportionalLifetimes(Lifetimes):
     def _means(self, knots: Floats, after: Floats | float, cap: Floats | float) -> Floats:
         ones = np.ones(len(self.risk))
         return capped_means(self.risk, knots, self.baseline, after * ones, cap * ones)
+
+
+@dataclass(frozen=True)
+class StepLifetimes(Lifetimes):
+    """Curves that an outside model gave: ``curves[i, j]`` is P(T > times[j]) for patient i."""
+
+    times: Floats
+    curves: Floats
+    smallest_time: float
+
+    @property
+    def ranking(self) -> Floats:
+        """The mean."""
+        return self.restricted_mean(np.inf)
+
+    @property
+    def last_time(self) -> Floats:
+        """The end of the curves."""
+        return np.full(len(self.curves), self.times[-1])
+
+    def survival(self, time: Floats | float) -> Floats:
+        """P(T > time)."""
+        passed = self._passed(time)
+        return np.where(passed > 0, self.curves[np.arange(len(passed)), passed - 1], 1.0)
+
+    def restricted_mean(self, horizon: Floats | float) -> Floats:
+        """E min(T, horizon)."""
+        horizon = np.minimum(horizon, self.last_time)
+        passed = self._passed(horizon)
+        area = self._areas[np.arange(len(passed)), passed]
+        return area + self.survival(horizon) * (horizon - np.r_[0.0, self.times][passed])
+
+    @cached_property
+    def _areas(self) -> Floats:
+        """The area under each curve up to 0 and up to each of the times."""
+        heights = np.column_stack([np.ones((len(self.curves), 2)), self.curves[:, :-1]])
+        return np.cumsum(heights * np.diff(np.r_[0.0, 0.0, self.times]), axis=1)
+
+    def _passed(self, time: Floats | float) -> Ints:
+        return np.searchsorted(self.times, time + SAME_TIME * self.last_time, side="right")
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints, kernel
+from bjq_py.arrays import Floats, Ints, kernel
 from bjq_py.survival.censored import LEFT_CENSORED, RIGHT_CENSORED, Censored
 
 

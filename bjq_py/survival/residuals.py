@@ -1,14 +1,28 @@
 """The distribution of censored residuals, and Buckley-James imputation from it."""
 
+from bjq_py.schema.kinds import NUMBER, numbers
+from bjq_py.schema.records import saved
 from dataclasses import dataclass
 
 import numpy as np
 
-from bjq_py._arrays import Floats, Ints, kernel
+from bjq_py.arrays import Floats, Ints, kernel
 from bjq_py.survival.censored import EXACT, LEFT_CENSORED, RIGHT_CENSORED, Censored
 from bjq_py.survival.turnbull import self_consistent
 
 
+def _is_distribution(residuals: "ResidualDistribution", _: object) -> str | None:
+    sound = (np.diff(residuals.values) >= 0).all() and abs(residuals.masses.sum() - 1) < 1e-6
+    return None if sound else "must have rising values, and masses that add up to 1"
+
+
+@saved(
+    "residuals",
+    check=_is_distribution,
+    values=numbers("values"),
+    masses=numbers("values"),
+    open_mass=NUMBER,
+)
 @dataclass(frozen=True)
 class ResidualDistribution:
     """A discrete distribution with increasing values and total mass one.

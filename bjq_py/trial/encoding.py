@@ -1,5 +1,7 @@
 """Turn covariates of any type into numbers."""
 
+from bjq_py.schema.kinds import ListOf, OrNone
+from bjq_py.schema.records import PLAIN, saved
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.checks.columns import as_numbers, codes_of, is_missing, levels_of, plain_numbers, refuse
 from bjq_py.checks.messages import listing, show
 
@@ -17,6 +19,7 @@ _FEW_LEVELS = 20
 MOST_LEVELS = 1000
 
 
+@saved("variable", name=PLAIN, levels=OrNone(ListOf(PLAIN, container=tuple)))
 @dataclass(frozen=True)
 class Variable:
     """One column of a history: numeric, or categorical with these levels."""
@@ -65,6 +68,26 @@ def expand(variables: Sequence[Variable], values: Floats) -> Floats:
         return values
     blocks = [variable.expand(column) for variable, column in zip(variables, values.T, strict=True)]
     return np.hstack([np.empty((len(values), 0)), *blocks])
+
+
+def read_values(variables: Sequence[Variable], table: pd.DataFrame) -> Floats:
+    """One column for each variable, as ``Variable.read`` gives it."""
+    if all(variable.levels is None for variable in variables):
+        values = plain_numbers(table, [variable.name for variable in variables])
+        if values is not None:
+            return values
+    columns = [variable.read(table[variable.name]) for variable in variables]
+    return np.column_stack([np.empty((len(table), 0)), *columns])
+
+
+def as_features(variables: Sequence[Variable], values: Floats) -> pd.DataFrame:
+    """The design matrix of complete values, with named columns."""
+    names = [name for variable in variables for name in variable.feature_names]
+    if repeated := list(pd.Index(names)[pd.Index(names).duplicated()]):
+        raise ValueError(
+            f"Two covariates or levels are both written {listing(repeated)}. Rename one."
+        )
+    return pd.DataFrame(expand(variables, values), columns=names, copy=False)
 
 
 def condition(variables: Sequence[Variable], feature: int, above: bool, cut: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Ints
+from bjq_py.arrays import Ints
 from bjq_py.checks.settings import check_count
 from bjq_py.trial.trial import Trial
 
@@ -18,6 +18,8 @@ def split(trial: Trial, folds: Any, seed: int) -> list[tuple[Ints, Ints]]:
     )
     if fold_of_patient.max() < 1:
         raise ValueError("folds must make at least two folds.")
+    if pd.Series(fold_of_patient).groupby(trial.sample.cluster).nunique().max() > 1:
+        raise ValueError("folds must keep each cluster whole. Give their number instead.")
     return [
         (np.flatnonzero(fold_of_patient != fold), np.flatnonzero(fold_of_patient == fold))
         for fold in range(fold_of_patient.max() + 1)
@@ -27,21 +29,18 @@ def split(trial: Trial, folds: Any, seed: int) -> list[tuple[Ints, Ints]]:
 def _dealt(trial: Trial, n_folds: Any, seed: int) -> Ints:
     """Random folds that each get their share of every sequence of arms, and of its events."""
     check_count("folds", n_folds, least=2)
-    if n_folds > len(trial):
-        raise ValueError(f"folds={n_folds} is more than the {len(trial)} patients.")
+    if n_folds > (most := len(np.unique(trial.sample.cluster))):
+        units = "clusters" if trial.sample.clustered else "patients"
+        raise ValueError(f"folds={n_folds} is more than the {most} {units}.")
     strata = np.full((len(trial.stages), len(trial)), -1)
-    for row, timeline in zip(strata, trial._timelines, strict=True):
+    for row, timeline in zip(strata, trial.timelines, strict=True):
         row[timeline.rows] = timeline.arm
-    chance = np.random.default_rng(seed).permutation(len(trial))
-    order = np.lexsort((chance, trial._event, *strata[::-1]))
-    # A resample's copies of one patient stay together, or each would predict the others.
-    _, first, copy_of = np.unique(trial._taken, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(np.argsort(order)[first]))[copy_of] % n_folds
+    return trial.sample.deal(n_folds, seed, [trial.follow_up.died, *strata[::-1]])
 
 
 def _given(trial: Trial, folds: Any) -> Ints:
     if hasattr(folds, "split") and not isinstance(folds, str):
-        pairs = [tuple(pair) for pair in folds.split(trial._frame, trial._timelines[0].arm)]
+        pairs = [tuple(pair) for pair in folds.split(trial.frame, trial.timelines[0].arm)]
         held_out = np.concatenate([rows for _, rows in pairs])
         whole = all(len(training) + len(rows) == len(trial) for training, rows in pairs)
         if not whole or not np.array_equal(np.sort(held_out), np.arange(len(trial))):
@@ -53,6 +52,6 @@ def _given(trial: Trial, folds: Any) -> Ints:
             f"folds must be a number of folds, a fold for each of the {len(trial)} patients, "
             "or a scikit-learn splitter."
         )
-    if isinstance(folds, pd.Series) and not folds.index.equals(trial._frame.index):
+    if isinstance(folds, pd.Series) and not folds.index.equals(trial.index):
         raise ValueError("folds has another index than the trial's frame. Pass an array instead.")
     return pd.factorize(np.asarray(folds), sort=True)[0]

@@ -6,21 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools, Floats, Ints
-from bjq_py.checks.columns import as_numbers, as_times, plain_numbers, require_columns
-from bjq_py.checks.messages import counted, listing, rows, show, warn
+from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.checks.columns import as_times, require_columns
+from bjq_py.checks.messages import counted, rows, show, warn
 from bjq_py.checks.redundancy import describe_redundant, redundant
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
-from bjq_py.models.base import canonical_order
-from bjq_py.survival.censored import Censored
-from bjq_py.trial.encoding import Variable, expand
-from bjq_py.trial.imputation import Imputer, impute_training
+from bjq_py.schema.kinds import ListOf, Sized, numbers
+from bjq_py.schema.records import PLAIN, One, saved
+from bjq_py.survival.censored import snap
+from bjq_py.trial.covariate_summary import CovariateSummary
+from bjq_py.trial.encoding import Variable, as_features, read_values
+from bjq_py.trial.imputation import DonorImputer
 from bjq_py.trial.options import ArmOptions, warn_if_arm_withheld
 from bjq_py.trial.trial import Trial
 
 # In widths of the training range, from its middle.
 _FAR_OUT = 3
-_MARKED = 20
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,20 @@ class Patients:
         )
 
 
+def count_features(variables: Sequence[Variable]) -> dict[str, int]:
+    """The size that a saved stage's models and rules must have."""
+    return {"features": sum(len(variable.feature_names) for variable in variables)}
+
+
+@saved(
+    "history",
+    variables=ListOf(One("variable"), "variables"),
+    start=PLAIN,
+    options=One("open_arms"),
+    imputer=Sized(One("imputer"), lambda fields, _: count_features(fields["variables"])),
+    n_imputed=PLAIN,
+    extremes=numbers(2, "variables"),
+)
 @dataclass(frozen=True)
 class History:
     """Encodes and completes one stage's history as it was done in training."""
@@ -47,11 +62,11 @@ class History:
     variables: Sequence[Variable]
     start: Hashable | None
     options: ArmOptions
-    imputer: Imputer
+    imputer: CovariateSummary | DonorImputer
     n_imputed: dict[Hashable, int]
     extremes: Floats
 
-    def read(self, table: pd.DataFrame, report: bool = True) -> Patients:
+    def read(self, table: pd.DataFrame, horizon: float, report: bool = True) -> Patients:
         """Read new patients. Those with no start time have not reached the decision."""
         require_columns(table, [variable.name for variable in self.variables])
         start: Floats = np.zeros(len(table))
@@ -61,75 +76,48 @@ class History:
         reached = ~np.isnan(start)
         table = table if reached.all() else table[reached]
         available = self.options.available(table)
-        values = _values(self.variables, table)
+        values = read_values(self.variables, table)
         if report:
             _report_missing(self.variables, values, table.index)
             _report_far_out(self.variables, values, self.extremes, table.index)
-        features = _features(self.variables, self.imputer.complete(values))
-        return Patients(reached, features, start[reached], available)
+        features = as_features(self.variables, self.complete(values))
+        return Patients(reached, features, snap(start[reached], horizon), available)
 
-    def marks(self, trial: Trial) -> Ints:
-        """A hash of each patient's follow-up and baseline, by which to know them again."""
-        columns = np.column_stack(
-            [trial._time, trial._event, _values(self.variables[:_MARKED], trial._frame)]
-        )
-        return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()
-
-
-def learn_history(trial: Trial, k: int, seed: int) -> tuple[History, Patients]:
-    """Learn how to read stage k (from 0), and read the trial's own patients."""
-    stage, timeline, variables = trial.stages[k], trial._timelines[k], trial._variables(k)
-    table = trial._frame.iloc[timeline.rows]
-    options = ArmOptions.observe(trial, k)
-    available = options.available(table)
-
-    values = _values(variables, table)
-    for variable, column in zip(variables, values.T, strict=True):
-        if np.isnan(column).all():
-            raise ValueError(f"Column {show(variable.name)} is missing for every patient here.")
-        warn_if_arm_withheld(variable, column, available, timeline.arm, timeline.arms)
-    n_imputed = _report_missing(variables, values, table.index)
-    remaining, outcome = _outcome_terms(trial, k)
-    order = canonical_order(values, remaining)
-    completed, imputer = impute_training(variables, values, outcome, order, seed)
-
-    _warn_if_redundant(variables, completed, trial._covariates(k))
-    reached = np.isin(np.arange(len(trial)), timeline.rows)
-    patients = Patients(reached, _features(variables, completed), timeline.start, available)
-    extremes = np.array([completed.min(axis=0), completed.max(axis=0)])
-    return History(variables, stage.start, options, imputer, n_imputed, extremes), patients
-
-
-def _values(variables: Sequence[Variable], table: pd.DataFrame) -> Floats:
-    if all(variable.levels is None for variable in variables):
-        values = plain_numbers(table, [variable.name for variable in variables])
-        if values is not None:
+    def complete(self, values: Floats) -> Floats:
+        """Impute from the other covariates alone, within the range of the training patients."""
+        missing = np.isnan(values)
+        if not missing.any():
             return values
-    columns = [variable.read(table[variable.name]) for variable in variables]
-    return np.column_stack([np.empty((len(table), 0)), *columns])
+        completed = self.imputer.complete(self.variables, values)
+        return np.where(missing, np.clip(completed, *self.extremes), values)
 
 
-def _features(variables: Sequence[Variable], values: Floats) -> pd.DataFrame:
-    names = [name for variable in variables for name in variable.feature_names]
-    if repeated := list(pd.Index(names)[pd.Index(names).duplicated()]):
-        raise ValueError(
-            f"Two covariates or levels are both written {listing(repeated)}. Rename one."
-        )
-    return pd.DataFrame(expand(variables, values), columns=names, copy=False)
+def learn_history(
+    trial: Trial, k: int, recorded: Floats, completed: Floats
+) -> tuple[History, Patients]:
+    """Learn how to read stage k (from 0), from its values before and after imputation."""
+    stage, timeline, variables = trial.stages[k], trial.timelines[k], trial.variables(k)
+    options = ArmOptions.observe(trial, k)
+    available = timeline.open_arms()
+    for variable, column in zip(variables, recorded.T, strict=True):
+        warn_if_arm_withheld(variable, column, available, timeline.arm, timeline.arms)
+    n_imputed = _report_missing(variables, recorded, trial.index[timeline.rows])
+    _warn_if_redundant(variables, completed, trial.covariates(k))
+
+    reached = np.isin(np.arange(len(trial)), timeline.rows)
+    patients = Patients(reached, as_features(variables, completed), timeline.start, available)
+    summary = CovariateSummary.of(variables, completed[timeline.sample.order])
+    history = History(variables, stage.start, options, summary, n_imputed, _extremes(completed))
+    return history, patients
 
 
-def _outcome_terms(trial: Trial, k: int) -> tuple[Censored, Floats]:
-    """What followed decision k (from 0), and its rank and cause with separate effects by arm."""
-    timeline = trial._timelines[k]
-    value, cause = trial._time[timeline.rows] - timeline.start, trial._cause[timeline.rows]
-    if trial._outcomes:
-        later = [as_numbers(trial._frame[name]) for name in trial._outcomes[k:]]
-        value = np.nansum(later, axis=0)[timeline.rows]
-    rank = pd.Series(np.round(value / (abs(value).max() or 1), 12)).rank(pct=True).to_numpy()
-    ends = [np.ones(len(rank)), *(cause == each for each in trial.causes)]
-    in_arm = timeline.arm[:, None] == np.arange(len(timeline.arms))
-    terms = [in_arm * term[:, None] for term in [*ends, *(end * rank for end in ends)]]
-    return Censored.from_events(value, cause > 0), np.hstack(terms)
+def _extremes(values: Floats) -> Floats:
+    """Each column's range, rounded outward to two figures of its width so as to name nobody."""
+    low, high = values.min(axis=0), values.max(axis=0)
+    figures = 1 - np.floor(np.log10(np.where(high > low, high - low, 1.0)))
+    up, down = 10.0 ** np.maximum(figures, 0), 10.0 ** np.maximum(-figures, 0)
+    rounded = np.array([np.floor(low * up / down), np.ceil(high * up / down)]) * down / up
+    return np.where(high > low, rounded, low)
 
 
 def _report_missing(
@@ -142,7 +130,7 @@ def _report_missing(
         parts = [f"{show(name)} in {rows(index, gaps)}" for name, gaps in missing.items()]
         more = f"; and {counted(len(parts) - 10, 'other column')}" if len(parts) > 10 else ""
         warn(
-            "Missing values were imputed from the training data by predictive mean matching: "
+            "Missing values were imputed from the training data: "
             f"{'; '.join(parts[:10])}{more}.",
             ImputationWarning,
         )

@@ -1,35 +1,43 @@
 """Chained predictive mean matching (docs/methods.md, "Missing covariates")."""
 
+from bjq_py.schema.kinds import flags, numbers
+from bjq_py.schema.records import saved
+from bjq_py.trial.sample import Sample
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.arrays import Bools, Floats
 from bjq_py.boosting.base import LinearFunction
 from bjq_py.trial.encoding import Variable, expand
 
 _SWEEPS = 5
 _DONORS = 5
 _MOST_PREDICTORS = 25
-_MOST_KEPT_ROWS = 10_000
 # Predicted means are standardised, and count as tied if they agree to this many decimals.
 _DECIMALS = 8
 
 
+@saved(
+    "donors",
+    "imputer",
+    check=lambda donors, _: None if donors.observed.any(axis=0).all() else "lacks a donor",
+    completed=numbers("donors", "variables"),
+    observed=flags("donors", "variables"),
+)
 @dataclass(frozen=True)
-class Imputer:
-    """Completes new patients from training rows, which it keeps in a random order.
+class DonorImputer:
+    """Completes new patients from training rows, as the regimes of format 1 do.
 
-    A new patient gets the typical value of the nearest donors rather than a random one, so the
-    answer does not depend on chance or on who else is in the table.
+    A new patient gets the typical value of the nearest donors. Those regimes' answers depend on
+    every detail of this and of ``_Matcher``.
     """
 
-    variables: Sequence[Variable]
     completed: Floats
     observed: Bools
 
-    def complete(self, values: Floats) -> Floats:
+    def complete(self, variables: Sequence[Variable], values: Floats) -> Floats:
         """Fill the NaNs of values that ``Variable.read`` gave."""
         missing = np.isnan(values)
         if not missing.any():
@@ -37,44 +45,47 @@ class Imputer:
         values, matchers = values.copy(), {}
         for j in np.flatnonzero(missing.any(axis=0)).tolist():
             donors = self.completed[self.observed[:, j]]
-            matchers[j] = _Matcher(self.variables, j, donors, np.empty((len(donors), 0)))
-            values[missing[:, j], j] = _typical(self.variables[j], donors[None, :, j])
+            matchers[j] = _Matcher(variables, j, donors, np.empty((len(donors), 0)))
+            values[missing[:, j], j] = _typical(variables[j], donors[None, :, j])
         for _ in range(_SWEEPS):
             for j, matcher in matchers.items():
                 rows = values[missing[:, j]]
                 size = max(_DONORS, int(np.sqrt(len(matcher.donated))))
                 pool = matcher.nearest(rows, np.empty((len(rows), 0)), size, within_ties=0.5)
-                values[missing[:, j], j] = _typical(self.variables[j], pool)
+                values[missing[:, j], j] = _typical(variables[j], pool)
         return values
 
 
 def impute_training(
-    variables: Sequence[Variable], values: Floats, outcome: Floats, order: Ints, seed: int
-) -> tuple[Floats, Imputer]:
-    """Complete the training rows by random draws, and keep what new patients will need.
+    variables: Sequence[Variable],
+    values: Floats,
+    outcome: Floats,
+    sample: Sample,
+    rng: np.random.Generator,
+    proper: bool = False,
+) -> Floats:
+    """Complete the training rows by random draws.
 
     ``outcome`` has columns that describe treatment and survival. Imputing without them would pull
-    every effect of an incomplete covariate toward zero. ``order`` sorts the rows by content.
+    every effect of an incomplete covariate toward zero, and leave a confounder uncontrolled.
+    ``proper`` takes the donors from a resample.
     """
-    rng = np.random.default_rng(seed)
-    order = order[rng.permutation(len(order))]
-    if not np.isnan(values).any():
-        donors = values[order[:_MOST_KEPT_ROWS]]
-        return values, Imputer(variables, donors, np.ones(donors.shape, dtype=bool))
-    values, outcome = values[order], outcome[order]
-    missing = np.isnan(values)
-    incomplete = np.flatnonzero(missing.any(axis=0)).tolist()
-    for j in incomplete:
-        values[missing[:, j], j] = rng.choice(values[~missing[:, j], j], missing[:, j].sum())
-    for _ in range(_SWEEPS):
-        for j in incomplete:
+    order = sample.order[rng.permutation(len(values))]
+    values, outcome, sample = values[order], outcome[order], sample.take(order)
+    missing, donors = np.isnan(values), {}
+    pool = rng.permutation(sample.draw(len(values), rng)) if proper else np.arange(len(values))
+    for j in np.flatnonzero(missing.any(axis=0)).tolist():
+        donors[j] = pool[~missing[pool, j]]
+        if not len(donors[j]):
+            donors[j] = np.flatnonzero(~missing[:, j])
+        values[missing[:, j], j] = rng.choice(values[donors[j], j], missing[:, j].sum())
+    for _ in range(_SWEEPS if len(donors) > 1 else 1):
+        for j, rows in donors.items():
             absent, count = missing[:, j], missing[:, j].sum()
-            matcher = _Matcher(variables, j, values[~absent], outcome[~absent])
-            pool = matcher.nearest(values[absent], outcome[absent], _DONORS, rng.random(count))
-            values[absent, j] = pool[np.arange(count), rng.integers(pool.shape[1], size=count)]
-    kept = np.arange(len(values)) < _MOST_KEPT_ROWS
-    kept[np.argmax(~missing, axis=0)] = True
-    return values[np.argsort(order)], Imputer(variables, values[kept], ~missing[kept])
+            matcher = _Matcher(variables, j, values[rows], outcome[rows])
+            near = matcher.nearest(values[absent], outcome[absent], _DONORS, rng.random(count))
+            values[absent, j] = near[np.arange(count), rng.integers(near.shape[1], size=count)]
+    return values[np.argsort(order)]
 
 
 class _Matcher:

@@ -11,78 +11,166 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from typing_extensions import override
 
-from bjq_py._arrays import Floats, Ints
+from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import show
 from bjq_py.checks.settings import check_count, check_positive
-from bjq_py.survival.censored import SAME_TIME
+from bjq_py.schema.records import PLAIN, saved
+from bjq_py.survival.censored import SAME_TIME, TIED
 from bjq_py.survival.lifetimes import Lifetimes
+
+_QUADRATURE_POINTS = 256
+# A model may give no chance at all to a time that a patient was seen to outlive.
+_LEAST_SURVIVAL = 1e-9
 
 
 class Objective(ABC):
-    """The mean reward of a survival time. Higher is better."""
+    """The base of the objectives: the mean reward of a survival time, where higher is better.
 
-    _meaning: ClassVar[str]
-    _served_by: ClassVar[str] = "QLearner"
+    A subclass has a ``horizon`` and implements ``reward``. It then serves ``evaluate`` and every
+    learner but ``WeightedQLearner``. Its ``str`` names it in results.
+    """
+
+    meaning: ClassVar[str] = "the mean reward of the whole event-free time"
+    served_by: ClassVar[str] = "QLearner"
+    # Whether a model of the time to the event is enough.
+    of_time_alone: ClassVar[bool] = True
+    # Whether a mean reward from one origin gives the mean reward from an earlier one.
+    carries_exactly: ClassVar[bool] = True
     # The least that a cause, or a later stage, can add to the reward of an event.
-    _worst_gain: ClassVar[float] = 0.0
-    # The Q-value of a patient whose decision comes at or after the horizon.
-    _after_horizon: ClassVar[float] = 0.0
+    worst_gain: ClassVar[float] = 0.0
+
+    @abstractmethod
+    def reward(self, time: Floats) -> Floats:
+        """Say what an event at each time is worth. It must not fall as the time grows.
+
+        Parameters
+        ----------
+        time : ndarray
+            Counted from the first decision. It is at most the horizon, or else infinite for a
+            patient who outlives the horizon.
+
+        Returns
+        -------
+        ndarray
+        """
 
     @property
-    @abstractmethod
-    def _horizon(self) -> float:
+    def cutoff(self) -> float:
         """The time after which nothing counts, or infinity."""
+        check_positive(f"The horizon of {type(self).__name__}", getattr(self, "horizon", None))
+        return float(getattr(self, "horizon"))  # noqa: B009 (each subclass has its own)
 
-    @abstractmethod
-    def _reward(self, time: Floats, window: Floats) -> Floats:
-        """The reward of an event at this time."""
+    @property
+    def after_horizon(self) -> float:
+        """The Q-value of a patient whose decision comes at or after the horizon."""
+        return float(self.reward(np.array([np.inf]))[0])
 
-    def _paces(self, k: int, arms: Sequence[Any]) -> Floats:
+    def check_reward(self) -> None:
+        """Require what the estimators rely on."""
+        times = np.r_[np.linspace(0, self.cutoff, _QUADRATURE_POINTS + 1), np.inf]
+        rewards = np.asarray(self.reward(times), dtype=float)
+        finite = rewards.shape == times.shape and np.isfinite(rewards).all()
+        if not (finite and (np.diff(rewards) >= -1e-12 * abs(rewards).max()).all()):
+            raise ValueError(
+                f"{type(self).__name__}.reward must give a finite number for each time from 0 to "
+                "the horizon and for infinity, and must not fall as the time grows."
+            )
+
+    def check_arms(self, arms: Sequence[Sequence[Any]]) -> None:  # noqa: B027
+        """Require that the objective fits a trial with these arms at each stage."""
+
+    def reward_in(self, time: Floats, window: Floats) -> Floats:
+        """The reward of an event this long after an origin."""
+        total = np.clip(self.cutoff - window + time, 0, self.cutoff)
+        outlived = time > window * (1 + SAME_TIME)
+        return np.asarray(self.reward(np.where(outlived, np.inf, total)), dtype=float)
+
+    def expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
+        """The mean reward of ``elapsed`` plus a predicted time. ``elapsed`` is below ``window``."""
+        return self.expected_beyond(lifetimes, window, elapsed, None)
+
+    def expected_beyond(
+        self, lifetimes: Lifetimes, window: Floats, elapsed: Floats, survived: Floats | None
+    ) -> Floats:
+        """The same, given that the predicted time is above ``survived``, by the midpoint rule."""
+        begin = 0 * elapsed if survived is None else survived
+        width = (window - elapsed - begin) / _QUADRATURE_POINTS
+        least = before = self.reward_in(elapsed + begin, window)
+        added = np.zeros(len(window))
+        for point in range(1, _QUADRATURE_POINTS + 1):
+            after = self.reward_in(np.minimum(elapsed + begin + point * width, window), window)
+            added += lifetimes.survival(begin + (point - 0.5) * width) * (after - before)
+            before = after
+        outliving = lifetimes.survival((window - elapsed) * (1 + TIED))
+        added += outliving * (self.bounds(window, elapsed)[1] - before)
+        alive = 1.0 if survived is None else lifetimes.survival(survived)
+        return least + added / np.maximum(alive, _LEAST_SURVIVAL)
+
+    def carry(self, value: Floats, elapsed: Floats) -> Floats:
+        """Restate a mean reward from an origin that lies ``elapsed`` earlier."""
+        return value
+
+    def time_weights(self, k: int, arms: Sequence[Any]) -> Floats:
         """How much a unit of time counts on each arm of stage k (from 0)."""
         return np.ones(len(arms))
 
-    def _check_arms(self, arms: Sequence[Sequence[Any]]) -> None:  # noqa: B027
-        """Require that the objective fits a trial with these arms at each stage."""
-
-    def _gain_of_cause(self, cause: Ints) -> Floats:
-        """What an event's cause adds to that reward."""
+    def gain_of_cause(self, cause: Ints) -> Floats:
+        """What an event's cause adds to its reward."""
         return np.zeros(len(cause))
 
-    def _q_value(self, value: Floats) -> Floats:
+    def q_value(self, value: Floats) -> Floats:
         """Put a mean reward on the scale that users see."""
         return value
 
-    def _q_slope(self, value: float) -> float:
-        """The derivative of ``_q_value``."""
+    def q_slope(self, value: float) -> float:
+        """The derivative of ``q_value``."""
         return 1.0
 
-    def _material(self, q_value: float) -> float:
+    def material(self, q_value: float) -> float:
         """How large an error in this Q-value has to be to matter."""
         return 0.03 * abs(q_value)
 
-    def _bounds(self, window: Floats, elapsed: Floats) -> tuple[Floats, Floats]:
+    def bounds(self, window: Floats, elapsed: Floats) -> tuple[Floats, Floats]:
         """The least and the greatest reward of a patient who is alive after ``elapsed``."""
-        return self._reward(elapsed, window), self._reward(np.full(len(window), np.inf), window)
+        return self.reward_in(elapsed, window), self.reward_in(np.full(len(window), np.inf), window)
 
 
-class TimeObjective(Objective):
-    """An objective that a model of the time to the event is enough for."""
-
-    # Whether a mean reward from one origin gives the mean reward from an earlier one.
-    _carries_exactly: ClassVar[bool] = True
+class WindowObjective(Objective):
+    """An objective whose reward depends only on the time since an origin, and on the window."""
 
     @abstractmethod
-    def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
-        """The mean reward of ``elapsed`` plus a predicted time. ``elapsed`` is below ``window``."""
+    def reward_in(self, time: Floats, window: Floats) -> Floats:
+        """The reward of an event this long after an origin."""
 
-    @abstractmethod
-    def _carry(self, value: Floats, elapsed: Floats) -> Floats:
-        """Restate a mean reward from an origin that lies ``elapsed`` earlier."""
+    def reward(self, time: Floats) -> Floats:
+        """The reward of an event this long after the first decision."""
+        return self.reward_in(time, np.full(len(time), self.cutoff))
+
+    @property
+    def after_horizon(self) -> float:
+        """The Q-value of a patient whose decision comes at or after the horizon."""
+        return 0.0
+
+    def check_reward(self) -> None:
+        """These are sound by construction."""
+
+    def expected_beyond(
+        self, lifetimes: Lifetimes, window: Floats, elapsed: Floats, survived: Floats | None
+    ) -> Floats:
+        """The mean reward, less the part that belongs to events before ``survived``."""
+        if survived is None:
+            raise NotImplementedError(f"The {self} is not a function of the time alone.")
+        seen = elapsed + survived
+        to_come = self.expected(lifetimes, window, elapsed) - self.expected(lifetimes, seen, elapsed)
+        alive = np.maximum(lifetimes.survival(survived), _LEAST_SURVIVAL)
+        return self.bounds(seen, elapsed)[1] + to_come / alive
 
 
+@saved("restricted_mean", "objective", horizon=PLAIN)
 @dataclass(frozen=True)
-class RestrictedMean(TimeObjective):
+class RestrictedMean(WindowObjective):
     """The mean time without the event, up to a horizon.
 
     Parameters
@@ -92,7 +180,7 @@ class RestrictedMean(TimeObjective):
     """
 
     horizon: float
-    _meaning: ClassVar[str] = "the mean event-free time from the decision to the horizon"
+    meaning: ClassVar[str] = "the mean event-free time from the decision to the horizon"
 
     def __post_init__(self) -> None:
         check_positive("horizon", self.horizon)
@@ -101,21 +189,26 @@ class RestrictedMean(TimeObjective):
         return f"restricted mean to {show(self.horizon)}"
 
     @property
-    def _horizon(self) -> float:
+    @override
+    def cutoff(self) -> float:
         return float(self.horizon)
 
-    def _reward(self, time: Floats, window: Floats) -> Floats:
+    @override
+    def reward_in(self, time: Floats, window: Floats) -> Floats:
         return np.minimum(time, window)
 
-    def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
+    @override
+    def expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
         return elapsed + lifetimes.restricted_mean(window - elapsed)
 
-    def _carry(self, value: Floats, elapsed: Floats) -> Floats:
+    @override
+    def carry(self, value: Floats, elapsed: Floats) -> Floats:
         return elapsed + value
 
 
+@saved("survival_at", "objective", time=PLAIN)
 @dataclass(frozen=True)
-class SurvivalAt(TimeObjective):
+class SurvivalAt(WindowObjective):
     """The probability of being without the event beyond a time.
 
     Parameters
@@ -125,8 +218,7 @@ class SurvivalAt(TimeObjective):
     """
 
     time: float
-    _meaning: ClassVar[str] = "the chance of being event-free at that time"
-    _after_horizon: ClassVar[float] = 1.0
+    meaning: ClassVar[str] = "the chance of being event-free at that time"
 
     def __post_init__(self) -> None:
         check_positive("time", self.time)
@@ -135,24 +227,31 @@ class SurvivalAt(TimeObjective):
         return f"survival at {show(self.time)}"
 
     @property
-    def _horizon(self) -> float:
+    @override
+    def cutoff(self) -> float:
         return float(self.time)
 
-    def _reward(self, time: Floats, window: Floats) -> Floats:
+    @override
+    def reward_in(self, time: Floats, window: Floats) -> Floats:
         return (time > window * (1 + SAME_TIME)).astype(float)
 
-    def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
-        return lifetimes.survival(window - elapsed)
+    @override
+    def expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
+        return lifetimes.survival((window - elapsed) * (1 + TIED))
 
-    def _carry(self, value: Floats, elapsed: Floats) -> Floats:
-        return value
+    @property
+    @override
+    def after_horizon(self) -> float:
+        return 1.0
 
-    def _material(self, q_value: float) -> float:
+    @override
+    def material(self, q_value: float) -> float:
         return 0.02
 
 
+@saved("geometric_mean", "objective", horizon=PLAIN)
 @dataclass(frozen=True)
-class GeometricMean(TimeObjective):
+class GeometricMean(WindowObjective):
     """Exp of the mean log time to the event.
 
     Parameters
@@ -163,8 +262,8 @@ class GeometricMean(TimeObjective):
     """
 
     horizon: float | None = None
-    _meaning: ClassVar[str] = "the geometric mean of the event-free time after the decision"
-    _carries_exactly: ClassVar[bool] = False
+    meaning: ClassVar[str] = "the geometric mean of the event-free time after the decision"
+    carries_exactly: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.horizon is not None:
@@ -174,28 +273,35 @@ class GeometricMean(TimeObjective):
         return "geometric mean" + ("" if self.horizon is None else f" to {show(self.horizon)}")
 
     @property
-    def _horizon(self) -> float:
+    @override
+    def cutoff(self) -> float:
         return np.inf if self.horizon is None else float(self.horizon)
 
-    def _reward(self, time: Floats, window: Floats) -> Floats:
+    @override
+    def reward_in(self, time: Floats, window: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             return np.log(np.minimum(time, window))
 
-    def _expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
+    @override
+    def expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
         return lifetimes.mean_log(window, elapsed)
 
-    def _carry(self, value: Floats, elapsed: Floats) -> Floats:
+    @override
+    def carry(self, value: Floats, elapsed: Floats) -> Floats:
         return np.log(elapsed + np.exp(value))
 
-    def _q_value(self, value: Floats) -> Floats:
+    @override
+    def q_value(self, value: Floats) -> Floats:
         return np.exp(value)
 
-    def _q_slope(self, value: float) -> float:
+    @override
+    def q_slope(self, value: float) -> float:
         return float(np.exp(value))
 
 
+@saved("incidence", "objective", time=PLAIN, cause=PLAIN)
 @dataclass(frozen=True)
-class Incidence(Objective):
+class Incidence(WindowObjective):
     """The chance of failing from one cause by a time. Lower is better.
 
     An arm can lower it by raising another cause, so look at those too.
@@ -210,9 +316,10 @@ class Incidence(Objective):
 
     time: float
     cause: int = 1
-    _meaning: ClassVar[str] = "the chance of failing from that cause by that time"
-    _served_by: ClassVar[str] = "ContrastLearner"
-    _worst_gain: ClassVar[float] = -1.0
+    meaning: ClassVar[str] = "the chance of failing from that cause by that time"
+    served_by: ClassVar[str] = "ContrastLearner"
+    of_time_alone: ClassVar[bool] = False
+    worst_gain: ClassVar[float] = -1.0
 
     def __post_init__(self) -> None:
         check_positive("time", self.time)
@@ -222,17 +329,22 @@ class Incidence(Objective):
         return f"incidence of cause {self.cause} by {show(self.time)}"
 
     @property
-    def _horizon(self) -> float:
+    @override
+    def cutoff(self) -> float:
         return float(self.time)
 
-    def _reward(self, time: Floats, window: Floats) -> Floats:
+    @override
+    def reward_in(self, time: Floats, window: Floats) -> Floats:
         return np.zeros(len(time))
 
-    def _gain_of_cause(self, cause: Ints) -> Floats:
+    @override
+    def gain_of_cause(self, cause: Ints) -> Floats:
         return np.where(cause == self.cause, -1.0, 0.0)
 
-    def _q_value(self, value: Floats) -> Floats:
+    @override
+    def q_value(self, value: Floats) -> Floats:
         return -value
 
-    def _q_slope(self, value: float) -> float:
+    @override
+    def q_slope(self, value: float) -> float:
         return -1.0

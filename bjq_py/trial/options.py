@@ -1,14 +1,17 @@
 """Which arms each patient could get."""
 
+from bjq_py.schema.kinds import ListOf, flags, integers
+from bjq_py.schema.records import Field, One, saved
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import is_missing, levels_of, refuse
 from bjq_py.checks.messages import rows, show, warn
 from bjq_py.trial.encoding import Variable
@@ -19,26 +22,48 @@ _EXPECTED_PATIENTS = 10
 _FEW_VALUES = 5
 
 
+def _names_levels(options: "ArmOptions", _: object) -> str | None:
+    sizes = [len(key.levels or ()) for key in options.keys]
+    sound = ((options.codes >= 0) & (options.codes < sizes)).all()
+    return None if sound else "names a level that its key lacks"
+
+
+@saved(
+    "open_arms",
+    check=_names_levels,
+    keys=ListOf(One("variable"), "keys"),
+    groups=Field(integers("groups", "keys"), "codes"),
+    is_open=flags("groups", "arms"),
+)
 @dataclass(frozen=True)
 class ArmOptions:
-    """An arm is open to a patient if the trial gave it to someone with the same key values."""
+    """An arm is open to a patient if the trial gave it to someone with the same key values.
+
+    Each group of such patients has a row of ``codes``, its positions among each key's levels.
+    """
 
     keys: Sequence[Variable]
-    open_arms: dict[tuple[int, ...], Bools]
-    n_arms: int
+    codes: Ints
+    is_open: Bools
+
+    @cached_property
+    def open_arms(self) -> dict[tuple[int, ...], Bools]:
+        """Each group's open arms, by its codes."""
+        return dict(zip(map(tuple, self.codes.tolist()), self.is_open, strict=True))
 
     @classmethod
     def observe(cls, trial: Trial, k: int) -> "ArmOptions":
         """Learn the options from the patients who reached stage k (from 0)."""
-        timeline, earlier = trial._timelines[k], [stage.treatment for stage in trial.stages[:k]]
+        timeline, earlier = trial.timelines[k], [stage.treatment for stage in trial.stages[:k]]
         names = list(dict.fromkeys([*earlier, *trial.stages[k].arms_depend_on]))
-        patients = trial._frame[names].iloc[timeline.rows]
+        patients = trial.patients_at(k, names)
         keys = [Variable(name, tuple(levels_of(patients[name]))) for name in names]
         groups, group_of_row = _groups(keys, patients)
         treated = timeline.arm >= 0
         given = np.zeros((len(groups), len(timeline.arms)), dtype=bool)
         given[group_of_row[treated], timeline.arm[treated]] = True
-        return cls(keys, dict(zip(groups, given, strict=True)), len(timeline.arms))
+        order = sorted(range(len(groups)), key=groups.__getitem__)
+        return cls(keys, np.array(groups, dtype=int)[order], given[order])
 
     def groups(self, patients: pd.DataFrame) -> tuple[list[tuple[int, ...]], Ints]:
         """The key values found, as positions among each key's levels, and each patient's."""
@@ -47,7 +72,7 @@ class ArmOptions:
     def available(self, patients: pd.DataFrame) -> Bools:
         """One row per patient and one column per arm."""
         groups, group_of_row = self.groups(patients)
-        closed = np.zeros(self.n_arms, dtype=bool)
+        closed = np.zeros(self.is_open.shape[1], dtype=bool)
         table = np.array([closed, *(self.open_arms.get(group, closed) for group in groups)])
         available = table[group_of_row + 1]
         if (stranded := available.sum(axis=1) == 0).any():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools
+from bjq_py.arrays import Bools
 from bjq_py.checks.columns import (
     as_events,
     as_numbers,

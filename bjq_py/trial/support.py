@@ -1,5 +1,6 @@
 """What a trial's follow-up and events can support."""
 
+from bjq_py.survival.censored import TIED
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,12 @@ def arm_place(k: int, arm: Any) -> str:
 
 def check_events(trial: Trial, quiet: bool = False) -> None:
     """Require a choice to make, and enough events on every arm to learn from."""
-    if all(len(timeline.arms) == 1 for timeline in trial._timelines):
+    if all(len(timeline.arms) == 1 for timeline in trial.timelines):
         raise ValueError(
             f"Column {show(trial.stages[0].treatment)} holds only the arm {show(trial.arms()[0])}, "
             "so there is no treatment to choose. For a single arm, use BuckleyJames on its own."
         )
-    for k, timeline in enumerate(trial._timelines):
+    for k, timeline in enumerate(trial.timelines):
         noun = "event" if k + 1 == len(trial.stages) else "observed stage end"
         for code, arm in enumerate(timeline.arms):
             ended = timeline.ended[timeline.arm == code]
@@ -46,7 +47,7 @@ def check_events(trial: Trial, quiet: bool = False) -> None:
 def settle_objective(objective: Any, trial: Trial) -> Objective:
     """Check an objective against the trial's follow-up, or make the default one."""
     limit, limiting_arm = _longest_horizon(trial)
-    if objective is None and trial._outcomes:
+    if objective is None and trial.outcomes:
         objective = TotalOutcome()
     elif objective is None:
         objective = RestrictedMean(min(_default_horizon(trial), limit))
@@ -55,27 +56,28 @@ def settle_objective(objective: Any, trial: Trial) -> Objective:
             "objective must be an object such as RestrictedMean(24), SurvivalAt(12) or "
             f"GeometricMean(), not {objective!r}."
         )
-    if isinstance(objective, TotalOutcome) != bool(trial._outcomes):
+    if isinstance(objective, TotalOutcome) != bool(trial.outcomes):
         raise ValueError("TotalOutcome is the objective of Trial.from_outcomes, and of no other.")
-    objective._check_arms([timeline.arms for timeline in trial._timelines])
-    if isinstance(objective, Incidence) and objective.cause not in trial._cause:
+    objective.check_reward()
+    objective.check_arms([timeline.arms for timeline in trial.timelines])
+    if isinstance(objective, Incidence) and objective.cause not in trial.follow_up.cause:
         raise ValueError(
             f"No patient failed from cause {objective.cause}. The trial's causes are "
             f"{listing(trial.causes)}, and others are declared with Trial(..., causes=[...])."
         )
     # A fold or a resample may lack the longest follow-up of the trial that it came from.
-    if limit < objective._horizon < np.inf and not trial._is_part:
+    if limit * (1 + TIED) < objective.cutoff < np.inf and not trial.is_part:
         raise ValueError(
-            f"{limiting_arm} is not followed as far as the horizon {show(objective._horizon)}. "
+            f"{limiting_arm} is not followed as far as the horizon {show(objective.cutoff)}. "
             f"The largest horizon that every arm supports is {limit!r}."
         )
-    for k, timeline in enumerate(trial._timelines[:-1]):
-        in_time = timeline.arm[timeline.start < objective._horizon]
+    for k, timeline in enumerate(trial.timelines[:-1]):
+        in_time = timeline.arm[timeline.start * (1 + TIED) < objective.cutoff]
         for code, arm in enumerate(timeline.arms):
             if len(in_time) and (in_time == code).sum() < LEAST_EVENTS:
                 raise ValueError(
                     f"{arm_place(k, arm)} has fewer than {LEAST_EVENTS} patients who start before "
-                    f"the horizon {show(objective._horizon)}, which is too few to learn from. "
+                    f"the horizon {show(objective.cutoff)}, which is too few to learn from. "
                     "Choose another horizon, or leave the stage out."
                 )
     return objective
@@ -90,7 +92,7 @@ def require_times(objective: Objective) -> None:
 def require_horizon(objective: Objective) -> None:
     """Refuse an objective that only a model's extrapolation can serve."""
     require_times(objective)
-    if objective._horizon == np.inf:
+    if objective.cutoff == np.inf:
         raise ValueError(
             f"The {objective} depends on what happens after follow-up ends. Pass objective= with a "
             "horizon, such as GeometricMean(24). QLearner can do without one."
@@ -99,10 +101,10 @@ def require_horizon(objective: Objective) -> None:
 
 def _longest_horizon(trial: Trial) -> tuple[float, str]:
     limits = [(np.inf, "")]
-    for k, timeline in enumerate(trial._timelines):
+    for k, timeline in enumerate(trial.timelines):
         for code, arm in enumerate(timeline.arms):
             rows = timeline.rows[timeline.arm == code]
-            time, censored = trial._time[rows], ~trial._event[rows]
+            time, censored = trial.follow_up.end[rows], ~trial.follow_up.died[rows]
             if not len(rows):
                 continue
             # A later arm may rightly hold only short survivors, so it sets a limit only if its
@@ -114,6 +116,6 @@ def _longest_horizon(trial: Trial) -> tuple[float, str]:
 
 def _default_horizon(trial: Trial) -> float:
     """The last time at which every first arm still has a tenth of its patients in follow-up."""
-    first = trial._timelines[0]
-    by_arm = [np.sort(trial._time[first.arm == code]) for code in range(len(first.arms))]
+    first = trial.timelines[0]
+    by_arm = [np.sort(trial.follow_up.end[first.arm == code]) for code in range(len(first.arms))]
     return float(min(times[-len(times) // 10] for times in by_arm))

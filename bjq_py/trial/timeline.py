@@ -1,5 +1,6 @@
 """Each patient's way through the stages, as arrays."""
 
+from bjq_py.trial.sample import Sample
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, codes_of, is_missing, levels_of, refuse
 from bjq_py.checks.messages import listing, show
-from bjq_py.survival.censored import time_between
+from bjq_py.survival.censored import merge_ties, snap, time_between
 from bjq_py.trial.stage import Stage
 
 _MOST_ARMS = 100
@@ -23,7 +24,8 @@ class StageTimeline:
     ``rows`` are their positions in the trial, and ``arm`` their position in ``arms``, or -1 if
     they were censored at the decision, untreated. The stage runs from ``start`` to ``end``, when
     the patient had an event of some ``cause`` above 0, ``moved_on`` to the next decision, or was
-    censored.
+    censored. Patients share a ``sequence`` if they got the same arms up to this one, and a
+    ``group`` if the protocol gave them the same choice here.
     """
 
     arms: list[Any]
@@ -34,6 +36,9 @@ class StageTimeline:
     duration: Floats
     cause: Ints
     moved_on: Bools
+    sequence: Ints
+    group: Ints
+    sample: Sample
 
     @property
     def died(self) -> Bools:
@@ -45,10 +50,24 @@ class StageTimeline:
         """Whether the stage was seen to its end."""
         return self.died | self.moved_on
 
+    def open_arms(self, among: Bools | None = None) -> Bools:
+        """By patient and arm, whether someone of their group got it, ``among`` some patients."""
+        treated = self.arm >= 0 if among is None else among & (self.arm >= 0)
+        given = np.zeros((self.group.max(initial=0) + 1, len(self.arms)), dtype=bool)
+        given[self.group[treated], self.arm[treated]] = True
+        return given[self.group]
+
     def take(self, which: Bools | Ints) -> "StageTimeline":
         """Select patients."""
-        arrays = {name: value[which] for name, value in vars(self).items() if name != "arms"}
-        return StageTimeline(self.arms, **arrays)
+        arrays = {name: v[which] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, sample=self.sample.take(which), **arrays)
+
+    def aligned(self, horizon: float) -> "StageTimeline":
+        """With the times that differ from the horizon only by rounding put on it."""
+        start, end = snap(self.start, horizon), snap(self.end, horizon)
+        if (start == self.start).all() and (end == self.end).all():
+            return self
+        return replace(self, start=start, end=end, duration=time_between(start, end))
 
     def among(self, patients: Ints, n_patients: int) -> "StageTimeline":
         """The stage in a trial made of these rows of the present one, which may repeat."""
@@ -60,17 +79,22 @@ class StageTimeline:
 
 def read_timelines(
     frame: pd.DataFrame, stages: Sequence[Stage], time: Floats, cause: Ints
-) -> list[StageTimeline]:
-    """Check that the decisions follow each other within follow-up, and lay them out."""
+) -> tuple[list[StageTimeline], StageTimeline]:
+    """Check that the decisions follow each other within follow-up, and lay them out.
+
+    The second result is the whole follow-up, as if it were one stage.
+    """
     first = frame[stages[0].treatment]
     refuse(
         first, is_missing(first), "is missing", "Remove the patients who got no first treatment."
     )
+    recorded = [as_times(frame[stage.start], allow_missing=True) for stage in stages[1:]]
+    time, *later = merge_ties(np.array([time, *recorded]))
     starts: list[Floats] = [np.zeros(len(frame))]
-    for k in range(1, len(stages)):
-        starts.append(_read_start(frame, stages, k, starts[-1], time, cause > 0))
+    for k, start in enumerate(later, start=1):
+        starts.append(_checked_start(frame, stages, k, start, starts[-1], time, cause > 0))
 
-    timelines = []
+    timelines, so_far = [], np.zeros(len(frame), dtype=int)
     for stage, start, following in zip(
         stages, starts, [*starts[1:], np.full(len(frame), np.nan)], strict=True
     ):
@@ -90,20 +114,32 @@ def read_timelines(
         end = np.where(moved_on, following[rows], time[rows])
         arm, ending = codes_of(treatment, arms), cause[rows] * ~moved_on
         times = start[rows], end, time_between(start[rows], end)
-        timelines.append(StageTimeline(arms, rows, arm, *times, ending, moved_on))
-    return timelines
+        keys = [frame[name].iloc[rows] for name in stage.arms_depend_on]
+        group = _combined(so_far[rows], *(codes_of(key, levels_of(key)) for key in keys))
+        so_far[rows] = _combined(so_far[rows], arm)
+        who = so_far[rows], group, Sample.of(rows)
+        timelines.append(StageTimeline(arms, rows, arm, *times, ending, moved_on, *who))
+    stayed = np.zeros(len(frame), dtype=bool)
+    return timelines, replace(timelines[0], end=time, duration=time, cause=cause, moved_on=stayed)
 
 
-def _read_start(
+def _combined(codes: Ints, *others: Ints) -> Ints:
+    """One code, from 0, for each combination of codes that are -1 or more."""
+    for other in (np.zeros_like(codes), *others):
+        codes = np.unique(codes * (other.max(initial=0) + 2) + other, return_inverse=True)[1]
+    return codes
+
+
+def _checked_start(
     frame: pd.DataFrame,
     stages: Sequence[Stage],
     k: int,
+    start: Floats,
     previous: Floats,
     time: Floats,
     event: Bools,
 ) -> Floats:
     column, treatment = frame[stages[k].start], frame[stages[k].treatment]
-    start = as_times(column, allow_missing=True)
     reached, treated = ~np.isnan(start), ~is_missing(treatment)
     stage, leave_empty = f"stage {k + 1}", "Leave both empty for a patient who never reached it."
     refuse(

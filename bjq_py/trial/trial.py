@@ -1,5 +1,8 @@
 """Validated patient data with one or more stages."""
 
+from dataclasses import replace
+from bjq_py.trial.identity import read_sample
+from bjq_py.trial.sample import Sample
 import hashlib
 from collections.abc import Hashable, Sequence
 from copy import copy
@@ -8,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py._arrays import Bools, Floats, Ints
+from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.columns import (
     as_causes,
     as_events,
@@ -97,22 +100,24 @@ class Trial:
         if frame.empty:
             raise ValueError("The data have no rows.")
 
-        self._frame, self._is_part = frame.copy(), False
-        self._taken: Ints = np.arange(len(frame))
-        self._outcomes: tuple[Hashable, ...] = ()
-        self._time, self.causes = as_follow_up(frame[time]), _read_causes(causes, event_value)
+        self._frame, self.is_part = frame.copy(), False
+        self.outcomes: tuple[Hashable, ...] = ()
+        self.recorded_time = as_follow_up(frame[time])
+        self.causes = _read_causes(causes, event_value)
         if str(event).strip().upper() == "CNSR" and event_value is None:
             raise ValueError(
                 f"In ADaM data, column {show(event)} is 1 for censored and 0 for the event. If "
                 "that is so here, pass event_value=0. The command line also has --censored."
             )
         if causes is None:
-            self._cause: Ints = as_events(frame[event], event_value).astype(int)
+            cause: Ints = as_events(frame[event], event_value).astype(int)
         else:
-            self._cause = as_causes(frame[event], self.causes)
-        self._timelines = read_timelines(self._frame, self.stages, self._time, self._cause)
+            cause = as_causes(frame[event], self.causes)
+        self.timelines, self.follow_up = read_timelines(
+            self._frame, self.stages, self.recorded_time, cause
+        )
         self._described: dict[Hashable, Variable] = {}
-        for k, (stage, timeline) in enumerate(zip(self.stages, self._timelines, strict=True)):
+        for k, (stage, timeline) in enumerate(zip(self.stages, self.timelines, strict=True)):
             reached = self._frame.iloc[timeline.rows]
             self._described[stage.treatment] = Variable(stage.treatment, tuple(timeline.arms))
             new = describe_covariates(reached, new_covariates(self.stages, k))
@@ -123,6 +128,7 @@ class Trial:
 
         for variable in self._described.values():
             warn_if_alike(variable.name, variable.levels or ())
+        self._identify()
 
     @classmethod
     def from_durations(
@@ -238,7 +244,8 @@ class Trial:
         Trial
         """
         trial = cls(**count_stages(frame, as_names(outcomes), _listed(stages)))
-        trial._outcomes = as_names(outcomes)
+        trial.outcomes = as_names(outcomes)
+        trial._identify()
         return trial
 
     @property
@@ -257,7 +264,7 @@ class Trial:
         -------
         list
         """
-        return list(self._timelines[stage_position(stage, len(self.stages))].arms)
+        return list(self.timelines[stage_position(stage, len(self.stages))].arms)
 
     def flow(self) -> pd.DataFrame:
         """Count the patients on each arm of each stage, and how the stage ended for them.
@@ -270,9 +277,9 @@ class Trial:
             decision and were censored there, untreated.
         """
         counts = {}
-        for k, timeline in enumerate(self._timelines):
+        for k, timeline in enumerate(self.timelines):
             treated_next = pd.Series(False, range(len(self)))
-            for following in self._timelines[k + 1 : k + 2]:
+            for following in self.timelines[k + 1 : k + 2]:
                 treated_next[following.rows] = following.arm >= 0
             went_on = treated_next.to_numpy()[timeline.rows]
             for code, arm in enumerate(timeline.arms):
@@ -290,9 +297,9 @@ class Trial:
         return len(self._frame)
 
     def __repr__(self) -> str:
-        seen = "continuous outcomes" if self._outcomes else counted(self._event.sum(), "event")
+        seen = "continuous outcomes" if self.outcomes else counted(self.follow_up.died.sum(), "event")
         lines = [f"Trial of {counted(len(self), 'patient')} with {seen}"]
-        for k, (stage, timeline) in enumerate(zip(self.stages, self._timelines, strict=True)):
+        for k, (stage, timeline) in enumerate(zip(self.stages, self.timelines, strict=True)):
             lines.append(
                 f"  Stage {k + 1}, {show(stage.treatment)}: "
                 f"{counted(int((timeline.arm >= 0).sum()), 'patient')} on "
@@ -300,44 +307,91 @@ class Trial:
             )
         return "\n".join(lines)
 
-    @property
-    def _event(self) -> Bools:
-        return self._cause > 0
+    # What follows is the library's own view of a trial. Stages count from 0 in it.
 
-    def _take(self, patients: Ints) -> "Trial":
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows."""
+        return self._frame.index
+
+    @property
+    def columns(self) -> pd.Index:
+        """The names of the columns."""
+        return self._frame.columns
+
+    @property
+    def sample(self) -> Sample:
+        """Who is who."""
+        return self.follow_up.sample
+
+    def patients_at(self, k: int, names: Sequence[Hashable] | None = None) -> pd.DataFrame:
+        """A copy of the rows that reached stage k, with these columns or all."""
+        frame = self._frame if names is None else self._frame[list(names)]
+        return frame.take(self.timelines[k].rows)
+
+    def identified(
+        self,
+        id: Hashable | None = None,
+        cluster: Hashable | None = None,
+        weight: Hashable | None = None,
+    ) -> "Trial":
+        """The same trial, with columns that say who is who."""
+        trial = copy(self)
+        trial._identify(id, cluster, weight)
+        return trial
+
+    def take(self, patients: Ints) -> "Trial":
         """The trial of some rows, with the arms and the category levels of the whole."""
         part = copy(self)
-        part._is_part, part._taken = True, patients
-        part._frame = self._frame.iloc[patients]
-        part._time, part._cause = self._time[patients], self._cause[patients]
-        part._timelines = [timeline.among(patients, len(self)) for timeline in self._timelines]
+        part.is_part, part._frame = True, self._frame.iloc[patients]
+        part.recorded_time = self.recorded_time[patients]
+        part.follow_up = self.follow_up.among(patients, len(self))
+        part.timelines = [timeline.among(patients, len(self)) for timeline in self.timelines]
         return part
 
-    def _yield(self, k: int, horizon: float) -> Floats:
-        """What stage k (from 0) gave each who reached it: an outcome, or time before a horizon."""
-        stage = self._timelines[k]
-        if self._outcomes:
-            return as_numbers(self._frame[self._outcomes[k]])[stage.rows]
+    def aligned(self, horizon: float) -> "Trial":
+        """The trial with the times that differ from a horizon only by rounding put on it."""
+        trial = copy(self)
+        trial.follow_up = self.follow_up.aligned(horizon)
+        trial.timelines = [timeline.aligned(horizon) for timeline in self.timelines]
+        return trial
+
+    def earned(self, k: int, horizon: float) -> Floats:
+        """What stage k gave each who reached it: an outcome, or time before a horizon."""
+        stage = self.timelines[k]
+        if self.outcomes:
+            return as_numbers(self._frame[self.outcomes[k]])[stage.rows]
         return np.clip(horizon - stage.start, 0, stage.duration)
 
-    def _fingerprint(self) -> str:
+    def fingerprint(self) -> str:
         """The same for the same patients' outcomes in any order, and tells nothing about them."""
-        outcomes = np.sort(np.where(self._event, self._time, -self._time))
+        outcomes = np.sort(np.where(self.follow_up.died, self.recorded_time, -self.recorded_time))
         return hashlib.sha256(outcomes.tobytes()).hexdigest()
 
-    def _covariates(self, k: int) -> list[Hashable]:
-        """The user's covariates up to stage k (from 0)."""
+    def covariates(self, k: int) -> list[Hashable]:
+        """The user's covariates up to stage k."""
         return [name for j in range(k + 1) for name in new_covariates(self.stages, j)]
 
-    def _variables(self, k: int) -> list[Variable]:
-        """The whole history of stage k (from 0)."""
-        names = [*self._covariates(k), *(stage.treatment for stage in self.stages[:k])]
+    def variables(self, k: int) -> list[Variable]:
+        """The whole history of stage k."""
+        names = [*self.covariates(k), *(stage.treatment for stage in self.stages[:k])]
         start = [
             name
             for name in as_names(self.stages[k].start)
-            if name not in names and not self._outcomes
+            if name not in names and not self.outcomes
         ]
         return [*(self._described[name] for name in names), *map(Variable, start)]
+
+    def _identify(self, *columns: Hashable | None) -> None:
+        covariates = [
+            [self._described[name] for name in new_covariates(self.stages, k)]
+            for k in range(len(self.stages))
+        ]
+        outcomes = [as_numbers(self._frame[name]) for name in self.outcomes]
+        outcomes += [self.follow_up.end, self.follow_up.cause]
+        sample = read_sample(self._frame, self.timelines, covariates, outcomes, *columns)
+        self.follow_up = replace(self.follow_up, sample=sample)
+        self.timelines = [replace(each, sample=sample.take(each.rows)) for each in self.timelines]
 
 
 def stage_position(stage: Any, n_stages: int) -> int:

@@ -1,5 +1,7 @@
 """Objectives in which each arm of each stage has its own weight."""
 
+from bjq_py.schema.records import PLAIN, saved
+from typing_extensions import override
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -7,13 +9,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.checks.messages import listing, show
-from bjq_py.trial.objectives import Objective, RestrictedMean
+from bjq_py.trial.objectives import RestrictedMean, WindowObjective
 
 Utilities = Sequence[Mapping[Any, float]]
 
 
+@saved("quality_adjusted", "objective", horizon=PLAIN, utilities=PLAIN)
 @dataclass(frozen=True)
 class QualityAdjusted(RestrictedMean):
     """The mean event-free time up to a horizon, with each stage's time weighted by its arm.
@@ -28,7 +31,7 @@ class QualityAdjusted(RestrictedMean):
     """
 
     utilities: Utilities
-    _meaning: ClassVar[str] = "the mean quality-adjusted time from the decision to the horizon"
+    meaning: ClassVar[str] = "the mean quality-adjusted time from the decision to the horizon"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -37,15 +40,18 @@ class QualityAdjusted(RestrictedMean):
     def __str__(self) -> str:
         return f"quality-adjusted time to {show(self.horizon)}"
 
-    def _paces(self, k: int, arms: Sequence[Any]) -> Floats:
+    @override
+    def time_weights(self, k: int, arms: Sequence[Any]) -> Floats:
         return np.array([self.utilities[k][arm] for arm in arms], dtype=float)
 
-    def _check_arms(self, arms: Sequence[Sequence[Any]]) -> None:
+    @override
+    def check_arms(self, arms: Sequence[Sequence[Any]]) -> None:
         _check_cover(self.utilities, arms)
 
 
+@saved("total_outcome", "objective", utilities=PLAIN)
 @dataclass(frozen=True)
-class TotalOutcome(Objective):
+class TotalOutcome(WindowObjective):
     """The mean sum of the stages' outcomes, for a trial from ``Trial.from_outcomes``.
 
     Parameters
@@ -55,8 +61,9 @@ class TotalOutcome(Objective):
     """
 
     utilities: Utilities | None = None
-    _meaning: ClassVar[str] = "the mean sum of the weighted outcomes from the decision on"
-    _served_by: ClassVar[str] = "WeightedQLearner"
+    meaning: ClassVar[str] = "the mean sum of the weighted outcomes from the decision on"
+    served_by: ClassVar[str] = "WeightedQLearner"
+    of_time_alone: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.utilities is not None:
@@ -66,16 +73,20 @@ class TotalOutcome(Objective):
         return "total outcome"
 
     @property
-    def _horizon(self) -> float:
+    @override
+    def cutoff(self) -> float:
         return np.inf
 
-    def _reward(self, time: Floats, window: Floats) -> Floats:
+    @override
+    def reward_in(self, time: Floats, window: Floats) -> Floats:
         return time
 
-    def _paces(self, k: int, arms: Sequence[Any]) -> Floats:
+    @override
+    def time_weights(self, k: int, arms: Sequence[Any]) -> Floats:
         return np.array([self.utilities[k][arm] if self.utilities else 1 for arm in arms], float)
 
-    def _check_arms(self, arms: Sequence[Sequence[Any]]) -> None:
+    @override
+    def check_arms(self, arms: Sequence[Sequence[Any]]) -> None:
         if self.utilities is not None:
             _check_cover(self.utilities, arms)
 

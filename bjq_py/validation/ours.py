@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.boosting.tree import Trees, TreeSettings
 from bjq_py.compat import Bujar, bujar
 from bjq_py.compat.r_random import RandomStream
-from bjq_py.evaluation.value import evaluate
-from bjq_py.learners.pseudo_values import pseudo_values as our_pseudo_values
+from bjq_py.inference.value import evaluate
+from bjq_py.nuisance.pseudo_values import pseudo_values as our_pseudo_values
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.learners.sparse_svm import solve_l1
 from bjq_py.learners.weighted_q import WeightedQLearner

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bjq_py._arrays import Floats
+from bjq_py.arrays import Floats
 from bjq_py.exceptions import DataWarning
 from bjq_py.rbridge.model import r_arguments
 from bjq_py.rbridge.session import call_r, package_versions, require_packages

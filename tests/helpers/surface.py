@@ -77,8 +77,8 @@ def flags():
 
 
 if __name__ == "__main__":
-    from bjq_py.evaluation.bootstrap import Bootstrap
-    from bjq_py.evaluation.result import Evaluation
+    from bjq_py.inference.bootstrap import Bootstrap
+    from bjq_py.inference.result import Evaluation
     from bjq_py.learners.summary import RegimeSummary
     from bjq_py.studies.base import Reproduction
 

@@ -36,7 +36,7 @@ def test_every_reward_averages_to_the_truth(kind, objective):
     trial = world.trial(4000, 0)
     features, forest = trial.frame[["x"]], SurvivalForest(n_trees=20, random_state=0)
     reward, weight = weighted_rewards(kind, objective, trial, features, forest)
-    found = objective._q_value(np.average(reward, weights=weight))
+    found = objective.q_value(np.average(reward, weights=weight))
     assert found == pytest.approx(world.value([0], objective), rel=0.04)
 
 

@@ -37,7 +37,7 @@ def test_one_leaf_on_paper():
 def test_imputation_draws_from_the_conditional_curve():
     model = ONE_LEAF.fit(X[:8], (np.arange(1, 9), np.arange(8) < 6))
     uniforms = np.tile((np.arange(600) + 0.5) / 600, (1, 1))
-    drawn = model._lifetimes(X[:1].to_numpy()).draw_beyond(np.array([2.0]), uniforms)
+    drawn = model.lifetimes(X[:1].to_numpy()).draw_beyond(np.array([2.0]), uniforms)
     assert pd.Series(drawn[0]).value_counts().to_dict() == {
         3: 100,
         4: 100,
@@ -55,7 +55,7 @@ def test_imputing_leaves_kaplan_meier_unchanged_on_average():
 
 def test_every_leaf_is_the_kaplan_meier_of_enough_events():
     model = SurvivalForest(n_trees=1, min_events=15, n_imputations=0, random_state=0).fit(X, Y)
-    leaf, curves = model._lifetimes(X.to_numpy()).leaves[0], model.predict_survival(X, [1, 3])
+    leaf, curves = model.lifetimes(X.to_numpy()).leaves[0], model.predict_survival(X, [1, 3])
     assert len(set(leaf)) > 5
     for _, own in Y.groupby(leaf):
         assert own["event"].sum() >= 15

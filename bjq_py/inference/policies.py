@@ -1,0 +1,110 @@
+"""Rules of any form, as each stage's choice of arm for every patient who reached it."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bjq_py.arrays import Bools, Ints
+from bjq_py.checks.columns import codes_of
+from bjq_py.checks.messages import listing, rows, show
+from bjq_py.trial.options import ArmOptions
+from bjq_py.trial.trial import Trial
+
+Policy = list[Ints]
+_MOST_STRATEGIES = 256
+
+
+def read_policy(rule: Any, trial: Trial) -> Policy:
+    """Apply a regime, or an arm or a function of the frame, or a list of one of those per stage."""
+    n_stages = len(trial.stages)
+    if isinstance(rule, Mapping | set):
+        raise ValueError("A fixed rule is an arm, a function of the frame, or a list of those.")
+    if not hasattr(rule, "recommend"):
+        rule = list(rule) if isinstance(rule, list | tuple) else [rule]
+        if len(rule) != n_stages:
+            raise ValueError(
+                "A fixed rule needs an arm, or a function of the frame, for each of the "
+                f"{n_stages} stages, but has {len(rule)}."
+            )
+    policy: Policy = []
+    for k, timeline in enumerate(trial.timelines):
+        table = trial.patients_at(k).copy()
+        if isinstance(rule, list):
+            labels = rule[k](table) if callable(rule[k]) else [rule[k]] * len(table)
+        else:
+            labels = rule.recommend(table, stage=k + 1)
+        if np.shape(labels) != (len(table),):
+            raise ValueError(
+                f"The rule for stage {k + 1} must give one arm for each row it is given."
+            )
+        if isinstance(labels, pd.Series) and not labels.index.equals(table.index):
+            raise ValueError(
+                f"The rule for stage {k + 1} must keep the index of the rows it is given."
+            )
+        choice = codes_of(pd.Series(labels), timeline.arms)
+        if (unknown := choice < 0).any():
+            raise ValueError(
+                f"The rule gives {listing(pd.Series(labels)[unknown].unique())} at stage {k + 1} "
+                f"in {rows(table.index, unknown)}, but the arms are "
+                f"{listing(timeline.arms, most=20)}."
+            )
+        available = ArmOptions.observe(trial, k).available(table)
+        closed = ~available[np.arange(len(choice)), choice]
+        if (wrong := closed & _on_course(trial, policy)).any():
+            raise ValueError(
+                f"The rule gives arm {show(timeline.arms[choice[wrong][0]])} at stage {k + 1} in "
+                f"{rows(table.index, wrong)}, but no such patient got it in the trial."
+            )
+        policy.append(np.where(closed, available.argmax(axis=1), choice))
+    return policy
+
+
+def fixed_strategies(trial: Trial) -> dict[str, Policy]:
+    """Every strategy that the trial embeds: one arm at each point where it made a choice."""
+    strategies = list(islice(_continuations(trial, [], []), _MOST_STRATEGIES + 1))
+    if len(strategies) > _MOST_STRATEGIES:
+        raise ValueError(
+            f"The trial embeds more than {_MOST_STRATEGIES} fixed strategies, which is too many to "
+            "compare. Merge arms, or list fewer columns in arms_depend_on."
+        )
+    return {f"always {', then '.join(words)}": policy for words, policy in strategies}
+
+
+def _continuations(
+    trial: Trial, words: list[str], policy: Policy
+) -> Iterator[tuple[list[str], Policy]]:
+    k = len(policy)
+    if k == len(trial.stages):
+        yield words, policy
+        return
+    timeline, options = trial.timelines[k], ArmOptions.observe(trial, k)
+    table = trial.patients_at(k)
+    (groups, group_of_row), available = options.groups(table), options.available(table)
+    met = np.unique(group_of_row[_on_course(trial, policy)])
+    for arms in product(*(np.flatnonzero(options.open_arms[groups[g]]) for g in met)):
+        # Patients off this course count only in fitting the models, where any open arm will do.
+        choice = available.argmax(axis=1)
+        for arm in arms[:1]:
+            choice[available[:, arm]] = arm
+        said = []
+        for group, arm in zip(met, arms, strict=True):
+            choice[group_of_row == group] = arm
+            condition = " and ".join(
+                f"{key.name}={key.levels[groups[group][j]]}"
+                for j, key in enumerate(options.keys)
+                if key.levels and len({groups[other][j] for other in met}) > 1
+            )
+            said.append(f"{timeline.arms[arm]}{f' if {condition}' if len(set(arms)) > 1 else ''}")
+        more = [" or ".join(dict.fromkeys(said))] if said else []
+        yield from _continuations(trial, words + more, [*policy, choice])
+
+
+def _on_course(trial: Trial, policy: Policy) -> Bools:
+    """Which patients at the policy's next stage got the arms that it chose so far."""
+    agreed = np.ones(len(trial), dtype=bool)
+    for timeline, choice in zip(trial.timelines, policy, strict=False):
+        agreed[timeline.rows] &= timeline.arm == choice
+    return agreed[trial.timelines[len(policy)].rows]

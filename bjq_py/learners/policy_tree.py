@@ -1,0 +1,152 @@
+"""A rule that fits on a card."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.checks.messages import counted, located
+from bjq_py.checks.settings import check_count
+from bjq_py.learners.base import Learner, Rule
+from bjq_py.nuisance.cross_fit import CrossFit, best_open, by_open_arms
+from bjq_py.learners.tree_search import Node, best_tree
+from bjq_py.trial.encoding import condition
+from bjq_py.trial.history import Patients
+from bjq_py.trial.objectives import Objective
+from bjq_py.trial.trial import Trial
+
+
+@dataclass(frozen=True)
+class TreeRule:
+    """One tree for each set of open arms."""
+
+    open_arms: Sequence[Bools]
+    trees: Sequence[Node]
+
+    def decide(self, patients: Patients) -> tuple[Floats, Ints]:
+        """Each open arm's mean score in the patient's leaf, and the best of them."""
+        X, means = patients.features.to_numpy(), np.where(patients.available, 0.0, np.nan)
+        for is_open, tree in zip(self.open_arms, self.trees, strict=True):
+            rows = (patients.available == is_open).all(axis=1)
+            means[np.ix_(rows, is_open)] = tree.means(X[rows])
+        return means, best_open(means, patients)
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A tree in words: whom it is for, and then its ``branches``, or else an ``arm`` for them."""
+
+    condition: str
+    size: int
+    arm: Any = None
+    branches: Sequence["Branch"] = ()
+
+    def lines(self) -> Iterator[str]:
+        """The branches, indented by depth."""
+        for each in self.branches:
+            leaf = f" give {each.arm} ({counted(each.size, 'patient')})"
+            yield f"If {each.condition}:{'' if each.branches else leaf}"
+            yield from (f"    {line}" for line in each.lines())
+
+
+class PolicyTree(Learner):
+    """Learn the best small decision tree, by exact search on doubly robust scores.
+
+    It serves every objective for survival times, with any number of stages and arms
+    (docs/methods.md, "Policy trees"). Once fitted it prints as its tree, and
+    ``bjq_py.report.plot_tree`` draws it. The search finds a split in pure noise too, so judge the
+    tree with ``evaluate``.
+
+    Parameters
+    ----------
+    max_depth : int, default=2
+        The most questions that a patient is asked. Beyond 3 the search is refused as too slow,
+        unless the covariates are few.
+    objective : objective, optional
+        By default a restricted mean.
+    min_leaf : int, default=20
+        The fewest training patients in a leaf.
+    max_bins : int, default=32
+        A covariate with more values than this is cut only at so many quantiles.
+    propensity, censoring
+        As for ``evaluate``. The defaults suit a randomized trial.
+    random_state : int or NumPy generator, optional
+        Seeds the folds and the imputation of covariates.
+
+    Attributes
+    ----------
+    objective_, n_patients_, n_imputed_
+        As for ``QLearner``.
+    """
+
+    def __init__(
+        self,
+        max_depth: int = 2,
+        *,
+        objective: Objective | None = None,
+        min_leaf: int = 20,
+        max_bins: int = 32,
+        propensity: Any = None,
+        censoring: str = "kaplan-meier",
+        random_state: Any = None,
+    ) -> None:
+        self.max_depth = max_depth
+        self.objective = objective
+        self.min_leaf = min_leaf
+        self.max_bins = max_bins
+        self.propensity = propensity
+        self.censoring = censoring
+        self.random_state = random_state
+
+    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
+        for name, least in [("max_depth", 0), ("min_leaf", 1), ("max_bins", 2)]:
+            check_count(name, getattr(self, name), least)
+        cross_fit, rules = CrossFit(self, trial, patients, seed), []
+        for k in reversed(range(len(patients))):
+            (scores, used), X = cross_fit.scores(k), patients[k].features.to_numpy()
+            groups = list(by_open_arms(patients[k].available))
+            with located(f"Stage {k + 1}"):
+                trees = [
+                    best_tree(
+                        X[rows & used],
+                        scores[rows & used][:, is_open],
+                        self.max_depth,
+                        self.min_leaf,
+                        self.max_bins,
+                    )
+                    for is_open, rows in groups
+                ]
+            rules.append(TreeRule([is_open for is_open, _ in groups], trees))
+            cross_fit.decide(k, [rules[-1].decide(fold[k].patients)[0] for fold in cross_fit.folds])
+        return rules[::-1]
+
+    def _in_words(self, k: int) -> Branch:
+        """The tree of stage k (from 0). If the open arms differ, that is its first question."""
+        variables, rule = self._histories[k].variables, self._rules[k]
+
+        def branch(words: str, node: Node, arms: list[Any]) -> Branch:
+            below = [
+                branch(
+                    condition(variables, node.feature, above, f"{node.cut}".removesuffix(".0")),
+                    child,
+                    arms,
+                )
+                for above, child in zip((False, True), node.children, strict=False)
+            ]
+            return Branch(words, node.size, arms[node.totals.argmax()], below)
+
+        trees = []
+        for is_open, tree in zip(rule.open_arms, rule.trees, strict=True):
+            arms = list(compress(self._arms[k], is_open))
+            trees.append(branch(self._histories[k].options.who_has(is_open), tree, arms))
+        return trees[0] if len(trees) == 1 else Branch("", sum(t.size for t in trees), None, trees)
+
+    def _describe(self, k: int) -> str:
+        tree = self._in_words(k)
+        return (
+            "\n".join(tree.lines())
+            or f"Give everyone {tree.arm} ({counted(tree.size, 'patient')})."
+        )

@@ -1,0 +1,60 @@
+"""Any estimator with scikit-survival's ``predict_survival_function``, as an outcome model."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import has_fit_parameter
+
+from bjq_py.arrays import Floats
+from bjq_py.checks.redundancy import independent, varies
+from bjq_py.models.base import OutcomeModel
+from bjq_py.survival.censored import Censored, smallest_time
+
+# The curves are held for every patient, so a finer grid would cost much memory and change little.
+_MOST_TIMES = 1000
+_ROWS_AT_ONCE = 1000
+
+
+def is_survival_estimator(estimator: Any) -> bool:
+    """Whether it can be copied, fitted and asked for survival curves."""
+    methods = ("get_params", "fit", "predict_survival_function")
+    return all(hasattr(estimator, name) for name in methods)
+
+
+class SurvivalEstimator(OutcomeModel):
+    """Fits a copy of an estimator, ``estimator_``, on scikit-survival's structured array."""
+
+    def __init__(self, estimator: BaseEstimator) -> None:
+        self.estimator = estimator
+
+    def learn(self, X: Floats, times: Censored) -> None:
+        """Fit on the covariates that add something, since others make a Cox model singular."""
+        self._kept = independent(X) if varies(X).sum() < len(X) else varies(X)
+        if not self._kept.any():
+            raise ValueError(f"{self.estimator!r} needs a covariate that varies. Use 'cox'.")
+        weights = {} if (times.weight == 1).all() else {"sample_weight": times.weight}
+        if weights and not has_fit_parameter(self.estimator, "sample_weight"):
+            raise ValueError(f"{self.estimator!r} takes no weights. Use 'cox' or 'forest'.")
+        y = np.empty(len(X), dtype=[("event", bool), ("time", float)])
+        # Some estimators refuse a time of 0.
+        y["event"], y["time"] = times.exact, np.maximum(times.value, 1e-9 * smallest_time(times.value))
+        self.estimator_ = clone(self.estimator)
+        self.estimator_.fit(X[:, self._kept], y, **weights)
+        self._times = np.unique(np.r_[y["time"][times.exact], y["time"].max()])
+        if len(self._times) > _MOST_TIMES:
+            # Those of many events stay, such as the visits of a trial.
+            shares = np.linspace(0, 1, _MOST_TIMES)
+            typical = np.quantile(y["time"][times.exact], shares, method="lower")
+            even = self._times[np.searchsorted(self._times, shares * self._times[-1])]
+            self._times = np.union1d(typical, even)
+
+    def survival_curves(self, X: Floats) -> tuple[Floats, Floats]:
+        """Read the estimator's step functions at the times of the training events."""
+        curves = []
+        for start in range(0, len(X), _ROWS_AT_ONCE):
+            rows = X[start : start + _ROWS_AT_ONCE, self._kept]
+            for curve in self.estimator_.predict_survival_function(rows):
+                # A step function may refuse times beyond its last step.
+                curves.append(curve(np.minimum(self._times, getattr(curve, "x", [np.inf])[-1])))
+        return self._times, np.array(curves)

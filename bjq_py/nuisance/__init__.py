@@ -1,0 +1,1 @@
+"""The models behind the scores: of treatment, of censoring and of the outcome."""

@@ -1,1 +1,0 @@
-"""Learners that judge candidates by the scores of held-out patients."""

@@ -1,0 +1,74 @@
+"""A trial, read once for everything that learns from it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bjq_py.arrays import Floats, Ints
+from bjq_py.checks.messages import located
+from bjq_py.trial.completed import completed_values, recorded_values
+from bjq_py.trial.encoding import as_features
+from bjq_py.trial.history import History, Patients, learn_history
+from bjq_py.trial.objectives import Objective
+from bjq_py.trial.trial import Trial
+
+
+@dataclass(frozen=True)
+class Training:
+    """A trial and an objective, and by stage the patients who reached it.
+
+    In ``patients``, missing covariates are imputed with the arms and the outcomes. That is right
+    for fitting models, but a rule must never be judged on it. ``as_new`` is for that.
+    """
+
+    trial: Trial
+    objective: Objective
+    seed: int
+    histories: list[History]
+    patients: list[Patients]
+    recorded: list[Floats]
+
+    @classmethod
+    def of(cls, trial: Trial, objective: Objective, seed: int) -> "Training":
+        """Learn how to read each stage, and report what is amiss with the covariates."""
+        trial, recorded = trial.aligned(objective.cutoff), recorded_values(trial)
+        histories, patients = [], []
+        for k, completed in enumerate(completed_values(trial, recorded, seed)):
+            with located(f"Stage {k + 1}"):
+                history, reached = learn_history(trial, k, recorded[k], completed)
+            histories.append(history)
+            patients.append(reached)
+        return cls(trial, objective, seed, histories, patients, recorded)
+
+    @cached_property
+    def as_new(self) -> list[Patients]:
+        """The patients as a regime sees them: imputed from their other covariates alone."""
+        pairs = zip(self.histories, self.recorded, strict=True)
+        return self._with([history.complete(values) for history, values in pairs])
+
+    @property
+    def share_incomplete(self) -> float:
+        """The largest share, over the stages, of patients with a missing covariate."""
+        return max(float(np.isnan(values).any(axis=1).mean()) for values in self.recorded)
+
+    def imputed_again(self, seed: int) -> list[Patients]:
+        """The patients in one more of several imputations."""
+        return self._with(completed_values(self.trial, self.recorded, seed, proper=True))
+
+    def take(self, rows: Ints) -> "Training":
+        """Some of the trial's rows, which may repeat, encoded and imputed as they are here."""
+        part, patients, recorded = self.trial.take(rows), [], []
+        for k, (whole, own) in enumerate(zip(self.trial.timelines, part.timelines, strict=True)):
+            positions = np.searchsorted(whole.rows, rows[own.rows])
+            patients.append(self.patients[k].take(positions))
+            recorded.append(self.recorded[k][positions])
+        return replace(self, trial=part, patients=patients, recorded=recorded)
+
+    def _with(self, completed: list[Floats]) -> list[Patients]:
+        if not self.share_incomplete:
+            return self.patients
+        return [
+            replace(patients, features=as_features(history.variables, values))
+            for patients, history, values in zip(self.patients, self.histories, completed, strict=True)
+        ]
