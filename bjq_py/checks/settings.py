@@ -10,6 +10,8 @@ from sklearn.utils import check_random_state
 
 from bjq_py.checks.messages import did_you_mean, listing, show
 
+RandomState = int | np.random.Generator | np.random.RandomState | None
+
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Require one of a few words."""

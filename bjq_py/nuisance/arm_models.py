@@ -1,5 +1,8 @@
 """An outcome model for each arm of a stage, fitted separately or pooled."""
 
+from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized, Sizes, numbers
+from bjq_py.schema.records import One, saved
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,18 +22,38 @@ from bjq_py.trial.support import arm_place
 from bjq_py.trial.timeline import StageTimeline
 
 
+def _model_sizes(fields: dict[str, Any], sizes: Sizes) -> Sizes:
+    if fields["centre"] is None:
+        return {"models": sizes["arms"]}
+    width, n_arms = sizes["features"], sizes["arms"]
+    design = _interact(np.zeros((1, width)), np.zeros(1, dtype=int), n_arms, np.zeros(width))
+    return {"models": 1, "features": design.shape[1]}
+
+
+@saved(
+    "arm_models",
+    check=lambda models, sizes: None if models.n_arms == sizes["arms"] else "has other arms",
+    n_arms=INTEGER,
+    centre=OrNone(numbers("features")),
+    models=Sized(ListOf(One("model"), "models"), _model_sizes),
+)
 @dataclass(frozen=True)
 class ArmModels:
-    """Fitted models by arm. A pooled model serves every arm, and has the features' ``centre``."""
+    """A fitted model for each arm, or one pooled model and the ``centre`` of its features."""
 
-    models: Sequence[OutcomeModel]
+    n_arms: int
     centre: Floats | None
+    models: Sequence[OutcomeModel]
+
+    def of_arm(self, arm: int) -> OutcomeModel:
+        """The model that serves an arm."""
+        return self.models[arm if self.centre is None else 0]
 
     def lifetimes(self, X: Floats, arm: int) -> Lifetimes:
         """Predict for these patients as if all got one arm."""
         if self.centre is not None:
-            X = _interact(X, np.full(len(X), arm), len(self.models), self.centre)
-        return self.models[arm].lifetimes(X)
+            X = _interact(X, np.full(len(X), arm), self.n_arms, self.centre)
+        return self.of_arm(arm).lifetimes(X)
 
     def means(self, X: Floats, arm: int) -> Floats:
         """Predict from models that were fitted by ``fit_means``."""
@@ -46,19 +69,14 @@ class ArmFitter:
     k: int
     arms: Sequence[Any]
 
-    def fit_times(
-        self, features: pd.DataFrame, arm: Ints, times: Censored, unrestricted: bool
-    ) -> tuple[ArmModels, Floats]:
-        """Model censored times, and give them back with the censored ones imputed."""
-        return self._fit(self.model, features, arm, times, unrestricted)
-
     def fit_durations(
         self, features: pd.DataFrame, stage: StageTimeline, unrestricted: bool = False
     ) -> tuple[ArmModels, Floats]:
         """Model the time to the end of the stage, and give those times as imputed."""
         rows = stage.arm >= 0
-        times, imputed = Censored.from_events(stage.duration, stage.ended), stage.duration.copy()
-        models, imputed[rows] = self.fit_times(
+        times, imputed = stage.sample.censored(stage.duration, stage.ended), stage.duration.copy()
+        models, imputed[rows] = self._fit(
+            self.model,
             features if rows.all() else features[rows],
             stage.arm[rows],
             times.take(rows),
@@ -66,12 +84,12 @@ class ArmFitter:
         )
         return models, imputed
 
-    def fit_means(self, features: pd.DataFrame, arm: Ints, values: Floats) -> ArmModels:
-        """Model the mean of uncensored numbers."""
-        if np.bincount(arm, minlength=len(self.arms)).min() < LEAST_EVENTS and not self.pooled:
-            return replace(self, pooled=True).fit_means(features, arm, values)
-        complete = Censored.from_events(values, np.ones(len(values), dtype=bool))
-        return self._fit(self.model.for_means(), features, arm, complete, False)[0]
+    def fit_means(self, features: pd.DataFrame, stage: StageTimeline, values: Floats) -> ArmModels:
+        """Model the mean of uncensored numbers, for patients who were all treated."""
+        if np.bincount(stage.arm, minlength=len(self.arms)).min() < LEAST_EVENTS and not self.pooled:
+            return replace(self, pooled=True).fit_means(features, stage, values)
+        model = self.model.for_means() or BuckleyJames(scale="time", random_state=0)
+        return self._fit(model, features, stage.arm, stage.sample.censored(values), False)[0]
 
     def _fit(
         self,
@@ -97,7 +115,7 @@ class ArmFitter:
                 if unrestricted:
                     models[-1].warn_if_tail_heavy()
             imputed[rows] = models[-1].imputed_times_
-        return ArmModels(models if centre is None else models * n_arms, centre), imputed
+        return ArmModels(n_arms, centre, models), imputed
 
     def _pooled_names(self, names: Sequence[str]) -> list[str]:
         arms = Variable("arm", tuple(self.arms)).feature_names

@@ -1,41 +1,50 @@
 """The chance of each arm, given the history: known, a sample proportion, or fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.utils.validation import has_fit_parameter
 
-from bjq_py.arrays import Bools, Floats
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_numbers, refuse, require_columns
 from bjq_py.checks.messages import counted, listing, show, warn
 from bjq_py.checks.settings import check_positive, seeded_clone
 from bjq_py.exceptions import WeightWarning
+from bjq_py.nuisance.caps import MIN_PROPENSITY
+from bjq_py.survival.censored import unit_mean
 from bjq_py.trial.history import Patients
-from bjq_py.trial.options import ArmOptions
+from bjq_py.trial.timeline import StageTimeline
 from bjq_py.trial.trial import Trial
 
-# Below the first a weight is cut off, and below the second it is reported.
-LEAST_CHANCE, POOR_CHANCE = 0.01, 0.05
 LOGISTIC = "logistic"
+# Known chances by arm, a column, "logistic", a classifier, or None for the sample proportions.
+StagePropensity = Mapping[Any, float] | str | BaseEstimator | None
+Propensity = StagePropensity | Sequence[StagePropensity]
 
 
 def arm_chances(
-    propensity: Any, trial: Trial, k: int, patients: Patients, training: Bools, seed: int
+    propensity: Propensity,
+    trial: Trial,
+    k: int,
+    patients: Patients,
+    training: Bools,
+    seed: int,
+    min_propensity: float = MIN_PROPENSITY,
 ) -> Floats:
-    """For those who reached stage k (from 0), each arm's chance if they are treated.
+    """The propensity scores of those who reached stage k (from 0), by arm, if they are treated.
 
     A chance is NaN for a closed arm, and where only that of the arm given is known. Whatever is
     estimated comes from the ``training`` rows among them.
     """
     given, timeline = _for_stage(propensity, trial, k), trial.timelines[k]
     if given is None:
-        counts = _counts_among_like_patients(trial, k, training)[:, 1:]
-        chances = counts / counts.sum(axis=1, keepdims=True)
+        chances = sample_proportions(timeline, training)
     elif isinstance(given, Mapping):
         chances = _known(given, timeline.arms, patients.available, k)
     elif hasattr(given, "fit"):
-        chances = _fitted(given, patients, timeline.arm, training & (timeline.arm >= 0), seed)
+        chances = _raised(_fitted(given, patients, timeline, training, seed), min_propensity)
     else:
         table = trial.patients_at(k)
         require_columns(table, [given])
@@ -47,21 +56,28 @@ def arm_chances(
     return np.where(patients.available, chances, np.nan)
 
 
-def treated_chance(trial: Trial, k: int, training: Bools) -> Floats:
-    """The chance of not leaving at decision k (from 0), untreated, from the ``training`` rows."""
-    if (trial.timelines[k].arm[training] >= 0).all():
-        return np.ones(len(training))
-    counts = _counts_among_like_patients(trial, k, training)
-    return np.maximum(1 - counts[:, 0] / np.maximum(counts.sum(axis=1), 1), LEAST_CHANCE)
+def treatment_weight(chances: Floats, arm: Ints) -> Floats:
+    """One over the chance of the arm received. It is 0 if none was, or its chance is unknown."""
+    return np.nan_to_num((arm >= 0) / chances[np.arange(len(arm)), arm])
 
 
-def _counts_among_like_patients(trial: Trial, k: int, training: Bools) -> Floats:
-    """How many with the same open arms as each patient left untreated, and then got each arm."""
-    timeline = trial.timelines[k]
-    group = ArmOptions.observe(trial, k).groups(trial.patients_at(k))[1]
-    counts = np.zeros((group.max() + 1, len(timeline.arms) + 1))
-    np.add.at(counts, (group[training], timeline.arm[training] + 1), 1)
-    return counts[group]
+def sample_proportions(stage: StageTimeline, among: Bools) -> Floats:
+    """Each arm's share of the treated patients of the same group, or NaN if none of them got it."""
+    totals = group_totals(stage, among)[:, 1:]
+    unknown = np.full(totals.shape, np.nan)
+    return np.divide(totals, totals.sum(axis=1, keepdims=True), out=unknown, where=totals > 0)
+
+
+def group_totals(stage: StageTimeline, among: Bools) -> Floats:
+    """The weight in each patient's group of those who left untreated, and then of each arm."""
+    totals = np.zeros((stage.group.max(initial=0) + 1, len(stage.arms) + 1))
+    np.add.at(totals, (stage.group[among], stage.arm[among] + 1), stage.sample.weight[among])
+    return totals[stage.group]
+
+
+def is_fitted_on_covariates(propensity: Propensity, trial: Trial, k: int) -> bool:
+    """Whether a classifier gives the chances at stage k (from 0)."""
+    return hasattr(_for_stage(propensity, trial, k), "fit")
 
 
 def _for_stage(propensity: Any, trial: Trial, k: int) -> Any:
@@ -72,7 +88,7 @@ def _for_stage(propensity: Any, trial: Trial, k: int) -> Any:
             f"{len(propensity)}. Known chances are a dict, such as {{'A': 0.5, 'B': 0.5}}."
         )
     propensity = propensity[k] if listed else propensity
-    if isinstance(propensity, str) and propensity == LOGISTIC and LOGISTIC not in trial._frame:
+    if isinstance(propensity, str) and propensity == LOGISTIC and LOGISTIC not in trial.columns:
         from sklearn.linear_model import LogisticRegression
 
         return LogisticRegression(max_iter=1000)
@@ -105,7 +121,7 @@ def _known(given: Mapping[Any, float], arms: list[Any], available: Bools, k: int
 
 
 def _fitted(
-    classifier: Any, patients: Patients, arm: np.ndarray, training: Bools, seed: int
+    classifier: Any, patients: Patients, stage: StageTimeline, training: Bools, seed: int
 ) -> Floats:
     if isinstance(classifier, type) or not (
         is_classifier(classifier) and hasattr(classifier, "predict_proba")
@@ -116,17 +132,25 @@ def _fitted(
     chances, X = patients.available.astype(float), patients.features.to_numpy()
     if X.shape[1] == 0:
         raise ValueError("A propensity model needs covariates. Use propensity=None.")
-    if len(np.unique(arm[training])) > 1:
+    order = stage.sample.order
+    rows = order[(training & (stage.arm >= 0))[order]]
+    if len(np.unique(stage.arm[rows])) > 1:
         # In standard units, so that a classifier's penalty does not depend on the user's.
-        spread = X[training].std(axis=0)
-        X = (X - X[training].mean(axis=0)) / np.where(spread > 0, spread, 1)
-        model = seeded_clone(classifier, seed).fit(X[training], arm[training])
+        spread, weight = X[rows].std(axis=0), unit_mean(stage.sample.weight[rows])
+        X = (X - X[rows].mean(axis=0)) / np.where(spread > 0, spread, 1)
+        weights = {} if (weight == 1).all() else {"sample_weight": weight}
+        if weights and not has_fit_parameter(classifier, "sample_weight"):
+            raise ValueError(f"{classifier!r} takes no weights. Use propensity='logistic'.")
+        model = seeded_clone(classifier, seed).fit(X[rows], stage.arm[rows], **weights)
         chances[:, model.classes_] *= np.maximum(model.predict_proba(X), 1e-300)
-    chances /= chances.sum(axis=1, keepdims=True)
-    if low := int(((chances < LEAST_CHANCE) & patients.available).any(axis=1).sum()):
+    return np.where(patients.available, chances / chances.sum(axis=1, keepdims=True), np.nan)
+
+
+def _raised(chances: Floats, least: float) -> Floats:
+    if low := int((chances < least).any(axis=1).sum()):
         warn(
-            f"The fitted chance of an arm was below {LEAST_CHANCE} for {counted(low, 'patient')}, "
-            "and was raised to that. The data say little about that arm for such patients.",
+            f"The fitted chance of an arm was below {least} for {counted(low, 'patient')}, and was "
+            "raised to that (min_propensity). The data say little about that arm for such patients.",
             WeightWarning,
         )
-    return np.maximum(chances, LEAST_CHANCE)
+    return np.maximum(chances, least)

@@ -19,10 +19,6 @@ class CensoringHazard:
         """The cumulative hazard just before each time."""
         return self.cumulative[np.searchsorted(self.times, time * (1 - SAME_TIME))]
 
-    def through(self, time: Floats) -> Floats:
-        """The cumulative hazard up to and including each time."""
-        return self.before(time * (1 + 2 * SAME_TIME))
-
 
 def censoring_hazard(
     entry: Floats, exit: Floats, censored: Bools, weight: Floats, risk: Floats | float = 1.0

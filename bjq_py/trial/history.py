@@ -33,6 +33,20 @@ class Patients:
     start: Floats
     available: Bools
 
+    def choose(self, values: Floats) -> tuple[Floats, Ints]:
+        """From a value for each patient and arm: those of the open arms, and the best of them."""
+        best = np.where(self.available, values, -np.inf).argmax(axis=1)
+        return np.where(self.available, values, np.nan), best
+
+    def by_open_arms(self) -> list[tuple[Bools, Bools]]:
+        """Each set of open arms, and which patients have it."""
+        unseen, found = np.ones(len(self.available), dtype=bool), []
+        while unseen.any():
+            is_open = self.available[unseen.argmax()]
+            found.append((is_open, (self.available == is_open).all(axis=1)))
+            unseen &= ~found[-1][1]
+        return sorted(found, key=lambda each: tuple(~each[0]))
+
     def take(self, which: Bools | Ints) -> "Patients":
         """Select among them, as if they were the whole table."""
         start = self.start[which]

@@ -1,24 +1,16 @@
-"""What each patient's stage is worth, given what follows it (docs/methods.md, equation 9)."""
+"""What each patient's stage is worth, as far as it was seen."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import counted, warn
-from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
-from bjq_py.nuisance.completion import Bins, ConditionalMeans
-from bjq_py.models.base import LEAST_EVENTS
 from bjq_py.survival.censored import smallest_time
-from bjq_py.survival.censoring import CensoringHazard, censoring_hazard
+from bjq_py.survival.lifetimes import Lifetimes
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.timeline import StageTimeline
 from bjq_py.trial.trial import Trial
-
-# Where fewer than one patient in this many is still followed, the models take over.
-_LARGEST_WEIGHT = 10.0
 
 
 class Rewards:
@@ -36,7 +28,7 @@ class Rewards:
         accrued: Floats,
         least_time: float = 0.0,
     ) -> None:
-        self.objective, self.stage, self._k, self._accrued = objective, stage, k, accrued
+        self.objective, self.stage, self.k, self._accrued = objective, stage, k, accrued
         horizon, self._time_weight = objective.cutoff, objective.time_weights(k, stage.arms)[stage.arm]
         # It is empty for a patient whose time counts from a decision after the horizon.
         self._window = np.maximum(accrued + self._time_weight * (horizon - stage.start), 0.0)
@@ -49,6 +41,7 @@ class Rewards:
         self.ended = stage.ended & ~self._outlived
         self.known = stage.ended | self._outlived
         self.followed_to = np.minimum(stage.end, horizon)
+        self.followed_for = np.minimum(stage.duration, horizon - stage.start)
 
     @classmethod
     def total(cls, objective: Objective, trial: Trial, k: int, origin: int = 0) -> "Rewards":
@@ -62,15 +55,23 @@ class Rewards:
             objective, k, stage, stage.start - discount[stage.rows], smallest_time(trial.follow_up.end)
         )
 
+    @classmethod
+    def whole(cls, objective: Objective, trial: Trial, by_first_arm: bool = False) -> "Rewards":
+        """The whole follow-up as one stage, with everyone or each first arm as one sequence."""
+        whole = trial.follow_up
+        rewards = cls(objective, 0, whole, whole.start)
+        rewards.stage = replace(whole, arm=whole.arm * by_first_arm, sequence=whole.arm * by_first_arm)
+        return rewards
+
     def take(self, which: Bools) -> "Rewards":
         """Select patients."""
         stage, accrued = self.stage.take(which), self._accrued[which]
-        return Rewards(self.objective, self._k, stage, accrued, self.least_time)
+        return Rewards(self.objective, self.k, stage, accrued, self.least_time)
 
     def on_arm(self, arm: int) -> "Rewards":
         """The same as if everyone got one arm."""
         stage = replace(self.stage, arm=np.full(len(self.known), arm))
-        return Rewards(self.objective, self._k, stage, self._accrued, self.least_time)
+        return Rewards(self.objective, self.k, stage, self._accrued, self.least_time)
 
     def of_event(self, duration: Floats) -> Floats:
         """The reward of an event after this much time in the stage."""
@@ -94,29 +95,14 @@ class Rewards:
                 f"counts as {self.least_time:.4g}, half the least positive time."
             )
 
-    def censoring(self) -> CensoringHazard:
-        """Estimate censoring before the horizon, by time since the first decision."""
-        return censoring_hazard(self.stage.start, self.followed_to, ~self.known)
-
-    def weight(self, hazard: CensoringHazard, most: float) -> Callable[[float], Floats]:
-        """The censoring weights that ``ConditionalMeans.complete`` takes."""
-        start, at_end = self.stage.start, hazard.before(self.followed_to)
-        at_start = hazard.before(start)
-
-        def weight(time: float) -> Floats:
-            spent = np.minimum(hazard.before(start + time), at_end) - at_start
-            return np.minimum(np.exp(spent), most)
-
-        return weight
-
-
-def whole_follow_up(objective: Objective, trial: Trial) -> Rewards:
-    """The whole follow-up as if it were one stage, for its censoring."""
-    whole = replace(
-        trial.timelines[0], end=trial.follow_up.end, duration=trial.follow_up.end, cause=trial.follow_up.cause,
-        moved_on=np.zeros(len(trial), dtype=bool),
-    )  # fmt: skip
-    return Rewards(objective, 0, whole, whole.start)
+    def expected(self, lifetimes: Lifetimes, given_survival: bool) -> Floats:
+        """The mean reward if the stage ends in the event, from its start or from the censoring."""
+        window = self._accrued + self.objective.cutoff - self.stage.start
+        if not given_survival:
+            return self._time_weight * self.objective.expected(lifetimes, window, self._accrued)
+        survived = np.maximum(self.stage.duration, self.least_time * (self._accrued == 0))
+        mean = self.objective.expected_beyond(lifetimes, window, self._accrued, survived)
+        return self._time_weight * mean
 
 
 def total_rewards(objective: Objective, trial: Trial) -> Floats:
@@ -125,55 +111,3 @@ def total_rewards(objective: Objective, trial: Trial) -> Floats:
     for k, timeline in reversed(list(enumerate(trial.timelines))):
         reward[timeline.rows] = Rewards.total(objective, trial, k).seen(reward[timeline.rows])
     return reward
-
-
-@dataclass(frozen=True)
-class StageModel:
-    """When a stage ends, and how much more than an event at that moment its end is worth."""
-
-    durations: ArmModels
-    gains: ArmModels | None
-    bins: Bins
-
-    @classmethod
-    def fit(
-        cls,
-        rewards: Rewards,
-        seen: Floats,
-        features: pd.DataFrame,
-        durations: ArmModels,
-        fitter: ArmFitter,
-    ) -> "StageModel":
-        """Regress the gain on the history and the duration. Censoring does not distort it."""
-        stage, ended = rewards.stage, rewards.ended
-        gain, gains = (seen - rewards.of_event(stage.duration))[ended], None
-        if len(gain) >= LEAST_EVENTS and gain.any():
-            with_duration = features.assign(**{"(stage duration)": stage.duration})
-            gains = fitter.fit_means(with_duration[ended], stage.arm[ended], gain)
-        return cls(durations, gains, Bins.of(stage.duration[ended]))
-
-    def outlook(self, rewards: Rewards, X: Floats, arm: int) -> ConditionalMeans:
-        """What these patients can expect on one arm."""
-        rewards = rewards.on_arm(arm)
-
-        def outcome_at(duration: Floats) -> Floats:
-            reward = rewards.of_event(duration)
-            if self.gains is None:
-                return reward
-            added = self.gains.means(np.column_stack([X, duration]), arm)
-            return np.clip(reward + added, reward + rewards.objective.worst_gain, rewards.greatest)
-
-        window = rewards.objective.cutoff - rewards.stage.start
-        lifetimes = self.durations.lifetimes(X, arm)
-        return ConditionalMeans.of(self.bins, lifetimes, window, rewards.outliving, outcome_at)
-
-    def complete(self, rewards: Rewards, seen: Floats, X: Floats) -> Floats:
-        """Doubly robust outcomes, with each arm's own Kaplan-Meier weights."""
-        completed = seen.copy()
-        for arm in np.unique(rewards.stage.arm[~rewards.known]).tolist():
-            rows = rewards.stage.arm == arm
-            own = rewards.take(rows)
-            weight = own.weight(own.censoring(), _LARGEST_WEIGHT)
-            outlook = self.outlook(own, X[rows], arm)
-            completed[rows] = outlook.complete(seen[rows], own.known, own.stage.duration, weight)
-        return completed

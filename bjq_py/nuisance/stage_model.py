@@ -1,10 +1,13 @@
-"""Outcomes for a stage in which patients are censored (docs/methods.md, equation 10).
+"""What a patient who is still in a stage can expect (docs/methods.md, equation 10).
 
-A patient censored during a stage might have died in it or might have reached the next decision.
-Their outcome is imputed as its mean over both. A censoring-weighted correction then keeps the
-result right when the models behind that mean are wrong, provided that the weights are right.
+A patient censored during a stage might have died in it or might have reached the next decision, so
+their mean outcome is taken over both.
 """
 
+import pandas as pd
+from bjq_py.models.base import LEAST_EVENTS
+from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
+from bjq_py.nuisance.rewards import Rewards
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -75,19 +78,48 @@ class ConditionalMeans:
         """Select patients."""
         return ConditionalMeans(self.bins, self.at_start[which], self.by_bin[:, which])
 
-    def complete(
-        self, outcome: Floats, known: Bools, duration: Floats, weight: Callable[[float], Floats]
-    ) -> Floats:
-        """Doubly robust outcomes.
 
-        ``weight(d)`` is one over the chance of being followed for the time d, or to the patient's
-        own end if that comes first.
-        """
-        last_seen = np.searchsorted(self.bins.edges, duration, side="right") - 1
-        imputed = np.where(known, outcome, self.by_bin[last_seen, np.arange(len(outcome))])
-        expected: Floats = np.zeros(len(outcome))
-        before: Floats = np.ones(len(outcome))
-        for mean, edge in zip(self.by_bin, self.bins.edges[1:], strict=True):
-            after = weight(edge)
-            expected, before = expected + mean * (after - before), after
-        return imputed * before - expected
+@dataclass(frozen=True)
+class StageModel:
+    """When a stage ends, and how much more than an event at that moment its end is worth."""
+
+    durations: ArmModels
+    gains: ArmModels | None
+    bins: Bins
+
+    @classmethod
+    def fit(
+        cls,
+        rewards: Rewards,
+        seen: Floats,
+        features: pd.DataFrame,
+        durations: ArmModels,
+        fitter: ArmFitter,
+    ) -> "StageModel":
+        """Regress the gain on the history and the duration. Censoring does not distort it."""
+        stage, ended = rewards.stage, rewards.ended
+        gain, gains = (seen - rewards.of_event(stage.duration))[ended], None
+        if len(gain) >= LEAST_EVENTS and gain.any():
+            with_duration = features.assign(**{"(stage duration)": stage.duration})
+            gains = fitter.fit_means(with_duration[ended], stage.take(ended), gain)
+        return cls(durations, gains, Bins.of(stage.duration[ended]))
+
+    @classmethod
+    def of_last_stage(cls, rewards: Rewards, durations: ArmModels) -> "StageModel":
+        """The model of a stage that can end only in the event."""
+        return cls(durations, None, Bins.of(rewards.stage.duration[rewards.ended]))
+
+    def conditional_means(self, rewards: Rewards, X: Floats, arm: int) -> ConditionalMeans:
+        """What these patients can expect on one arm."""
+        rewards = rewards.on_arm(arm)
+
+        def outcome_at(duration: Floats) -> Floats:
+            reward = rewards.of_event(duration)
+            if self.gains is None:
+                return reward
+            added = self.gains.means(np.column_stack([X, duration]), arm)
+            return np.clip(reward + added, reward + rewards.objective.worst_gain, rewards.greatest)
+
+        window = rewards.objective.cutoff - rewards.stage.start
+        lifetimes = self.durations.lifetimes(X, arm)
+        return ConditionalMeans.of(self.bins, lifetimes, window, rewards.outliving, outcome_at)

@@ -1,0 +1,33 @@
+"""The limits on inverse-probability weights (docs/methods.md, "Weight caps")."""
+
+from numbers import Real
+
+from bjq_py.checks.messages import show
+from bjq_py.checks.settings import check_positive
+
+# A fitted propensity score below this is raised to it, so that no patient counts over 100 times.
+MIN_PROPENSITY = 0.01
+# A chance of treatment or of follow-up below this is reported.
+POOR_CHANCE = 0.05
+
+# The defaults of max_censoring_weight. Where a cap binds, an augmented estimate leans on the
+# outcome model, so a lower cap trades noise for that model's bias.
+# A published value must not rest on the model, and IPCW alone has no model to lean on.
+CAP_FOR_ESTIMATES = 100.0
+# Pseudo-outcomes are regressed on covariates, where one outlier can bend the fit.
+CAP_FOR_REGRESSIONS = 10.0
+# A choice between arms suffers more from noise than from a little bias.
+CAP_FOR_CHOICES = 4.0
+
+
+def check_caps(
+    max_censoring_weight: float = CAP_FOR_ESTIMATES, min_propensity: float = MIN_PROPENSITY
+) -> None:
+    """Require caps that leave a weight of 1 alone."""
+    check_positive("min_propensity", min_propensity, most=0.5)
+    is_number = isinstance(max_censoring_weight, Real) and max_censoring_weight is not True
+    if not (is_number and max_censoring_weight >= 1):
+        raise ValueError(
+            "max_censoring_weight must be a number of at least 1, or infinity for no cap, not "
+            f"{show(max_censoring_weight)}."
+        )

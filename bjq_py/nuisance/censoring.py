@@ -1,0 +1,154 @@
+"""The chance of staying in follow-up, by Kaplan-Meier or a Cox model, for each sequence of arms."""
+
+from bjq_py.survival.censored import SAME_TIME
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.checks.messages import counted, located, warn
+from bjq_py.exceptions import RedundantCovariateWarning, WeightWarning
+from bjq_py.models.cox import Cox
+from bjq_py.nuisance.caps import POOR_CHANCE
+from bjq_py.nuisance.propensity import group_totals
+from bjq_py.nuisance.rewards import Rewards
+from bjq_py.survival.censoring import CensoringHazard, censoring_hazard
+from bjq_py.trial.objectives import Objective
+from bjq_py.trial.support import arm_place
+from bjq_py.trial.timeline import StageTimeline
+from bjq_py.trial.trial import Trial
+
+CensoringName = Literal["kaplan-meier", "cox"]
+
+# A sequence of arms with fewer patients borrows the curve of its last arm.
+_LEAST_PATIENTS = 10
+_CENSORED_PER_COEFFICIENT = 10
+_UNEVEN = 0.01
+
+
+@dataclass(frozen=True)
+class CensoringWeights:
+    """Inverse probability of censoring weights (IPCW) for the patients of one stage.
+
+    Each patient has one of the ``hazards``, multiplied by their ``risk``, and was followed from
+    ``entry`` to ``exit`` on its clock. Those who were not treated have none.
+    """
+
+    hazards: Sequence[CensoringHazard]
+    stratum: Ints
+    risk: Floats
+    entry: Floats
+    exit: Floats
+    cap: float
+
+    def take(self, which: Bools | Ints) -> "CensoringWeights":
+        """Select patients."""
+        arrays = {name: v[which] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
+
+    def at(self, time: float = np.inf) -> Floats:
+        """One over the chance of being followed this long in the stage, or to their own end."""
+        hazard = self.cumulative(np.minimum(self.entry + time, self.exit))
+        return np.minimum(np.exp(np.minimum(hazard, 50)), self.cap)
+
+    def cumulative(self, until: Floats) -> Floats:
+        """Each patient's hazard of censoring from their entry until just before a time."""
+        total = np.zeros(len(until))
+        for stratum, hazard in enumerate(self.hazards):
+            own = self.stratum == stratum
+            total[own] = hazard.before(until[own]) - hazard.before(self.entry[own])
+        return total * self.risk
+
+
+def fit_censoring(
+    rewards: Rewards, cap: float, features: pd.DataFrame | None = None, among: Bools | None = None
+) -> CensoringWeights:
+    """Learn from all the patients or ``among`` some: by Cox on ``features``, else Kaplan-Meier."""
+    stage, censored = rewards.stage, ~rewards.known
+    training = stage.arm >= 0 if among is None else among & (stage.arm >= 0)
+    hazards: list[CensoringHazard] = []
+    stratum, risk = np.full(len(censored), -1), np.ones(len(censored))
+    entry, exit = stage.start.copy(), rewards.followed_to.copy()
+    for arm in np.unique(stage.arm[training & censored]):
+        on_arm, arm_risk = stage.arm == arm, None
+        for sequence in np.unique(stage.sequence[on_arm]):
+            own = stage.sequence == sequence
+            pool = training & (own if (own & training).sum() >= _LEAST_PATIENTS else on_arm)
+            clock, relative = (stage.start, rewards.followed_to), np.ones(len(own))
+            if features is not None and censored[training & on_arm].sum() >= _LEAST_PATIENTS:
+                clock = np.zeros(len(own)), rewards.followed_for
+                with located(arm_place(rewards.k, stage.arms[arm])):
+                    if censored[pool].sum() >= _CENSORED_PER_COEFFICIENT * max(features.shape[1], 1):
+                        relative = _cox_risk(rewards, features, pool)
+                    elif (relative := arm_risk) is None:
+                        relative = arm_risk = _cox_risk(rewards, features, training & on_arm)
+            stratum[own], risk[own] = len(hazards), relative[own]
+            entry[own], exit[own] = clock[0][own], clock[1][own]
+            columns = *clock, censored, stage.sample.weight, relative
+            hazards.append(censoring_hazard(*(column[pool] for column in columns)))
+    return CensoringWeights(hazards, stratum, risk, entry, exit, cap)
+
+
+def _cox_risk(rewards: Rewards, features: pd.DataFrame, among: Bools) -> Floats:
+    censored, followed = ~rewards.known, rewards.followed_for
+    # At a tie, events come before censoring.
+    times = rewards.stage.sample.censored(followed + 1e-9 * followed.max() * censored, censored)
+    with located("The censoring model", ignore=(RedundantCovariateWarning,)):
+        model = Cox().fit_censored(features[among], times.take(among))
+    return np.maximum(model.lifetimes(features.to_numpy()).risk, 1e-100)
+
+
+def staying_weight(stage: StageTimeline, among: Bools, cap: float) -> Floats:
+    """One over the chance of not leaving at the decision, untreated, among like patients."""
+    totals = group_totals(stage, among)
+    everyone, treated = totals.sum(axis=1), totals[:, 1:].sum(axis=1)
+    return np.minimum(np.divide(everyone, treated, out=np.ones(len(totals)), where=treated > 0), cap)
+
+
+def censoring_residuals(rewards: Rewards, weights: CensoringWeights) -> Floats:
+    """Martingale residuals: whether each patient was censored, less their hazard of that."""
+    censored = ~rewards.known
+    return censored - weights.cumulative(weights.exit * (1 + 2 * SAME_TIME * censored))
+
+
+def uneven_censoring(objective: Objective, trial: Trial, by_first_arm: bool = False) -> str:
+    """Why one curve of censoring cannot serve everyone, or everyone on a first arm, if so."""
+    whole = Rewards.whole(objective, trial, by_first_arm)
+    pooled, cells = fit_censoring(whole, np.inf), []
+    for k, timeline in enumerate(trial.timelines):
+        rewards = Rewards.total(objective, trial, k).take(timeline.start < objective.cutoff)
+        stage, censored = rewards.stage, ~rewards.known
+        if leavers := int(np.sum(stage.arm < 0)):
+            return f"{counted(leavers, 'patient')} left at decision {k + 1}, untreated"
+        own = replace(pooled.take(stage.rows), entry=stage.start, exit=rewards.followed_to)
+        expected = censored - censoring_residuals(rewards, own)
+        weight, sequence = stage.sample.weight, stage.sequence
+        cells.append(
+            [
+                np.bincount(sequence, each)
+                for each in (weight * (censored - expected), weight**2 * expected, expected > 0)
+            ]
+        )
+    # The log-rank test in its form of observed against expected counts.
+    terms = [excess**2 / np.maximum(variance, 1) for excess, variance, _ in cells]
+    freedom = sum(np.count_nonzero(exposed) for *_, exposed in cells) - len(pooled.hazards)
+    if freedom < 1 or chdtrc(freedom, sum(map(np.sum, terms))) >= _UNEVEN:
+        return ""
+    worst = int(np.argmax([each.max(initial=0) for each in terms]))
+    return f"Censoring differs between the arms of stage {worst + 1}" + (
+        ", or between the stages" if len(cells) > 1 else ""
+    )
+
+
+def warn_if_rarely_followed(weights: Floats) -> None:
+    """Warn of censoring weights so large that a few patients decide the result."""
+    if weights.max() > 1 / POOR_CHANCE:
+        warn(
+            f"A patient's chance of being followed to the event or the horizon is only "
+            f"{1 / weights.max():.2g}, so the result is unstable. Choose an earlier horizon.",
+            WeightWarning,
+        )

@@ -1,0 +1,104 @@
+"""The four corrections for censoring (docs/methods.md, "Corrections for censoring").
+
+Each gives every patient something to use in place of a reward that may not have been seen.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bjq_py.arrays import Floats
+from bjq_py.nuisance.arm_models import ArmModels
+from bjq_py.nuisance.censoring import (
+    CensoringWeights,
+    fit_censoring,
+    staying_weight,
+    warn_if_rarely_followed,
+)
+from bjq_py.nuisance.rewards import Rewards, total_rewards
+from bjq_py.nuisance.stage_model import ConditionalMeans, StageModel
+from bjq_py.survival.jackknife import jackknife, weighted_jackknife
+from bjq_py.trial.history import Patients
+from bjq_py.trial.objectives import Objective
+from bjq_py.trial.trial import Trial
+
+
+def imputed(rewards: Rewards, durations: ArmModels, X: Floats, keep_seen: bool = True) -> Floats:
+    """Imputation at the last stage: the model's mean reward, given survival to the censoring.
+
+    Without ``keep_seen``, everyone gets the model's mean, whatever happened to them.
+    """
+    completed, unknown = rewards.seen(np.nan), ~(rewards.known & keep_seen)
+    for arm in np.unique(rewards.stage.arm[unknown]).tolist():
+        rows = unknown & (rewards.stage.arm == arm)
+        completed[rows] = rewards.take(rows).expected(durations.lifetimes(X[rows], arm), keep_seen)
+    return completed
+
+
+def ipcw(
+    objective: Objective, trial: Trial, cap: float, histories: Sequence[Patients] | None = None
+) -> Floats:
+    """IPCW: one over the chance of being followed to the event or the horizon, or else 0.
+
+    The chance is a product over the stages, from Cox models if there are ``histories``.
+    """
+    weight = Rewards.whole(objective, trial).known.astype(float)
+    for k, stage in enumerate(trial.timelines):
+        in_time = stage.start < objective.cutoff
+        rewards = Rewards.total(objective, trial, k).take(in_time)
+        features = None if histories is None else histories[k].features[in_time]
+        followed = fit_censoring(rewards, cap, features).at()
+        weight[rewards.stage.rows] *= followed * staying_weight(stage, in_time, cap)[in_time]
+    warn_if_rarely_followed(weight)
+    return weight
+
+
+def pooled_ipcw(objective: Objective, trial: Trial, cap: float) -> Floats:
+    """IPCW from one Kaplan-Meier curve for all the arms and stages."""
+    whole = Rewards.whole(objective, trial)
+    weight = whole.known * fit_censoring(whole, cap).at()
+    warn_if_rarely_followed(weight)
+    return weight
+
+
+def augmented(
+    rewards: Rewards, seen: Floats, means: ConditionalMeans, weights: CensoringWeights
+) -> Floats:
+    """Augmented IPCW, which is right if either the means or the weights are (equation 10)."""
+    last_bin = np.searchsorted(means.bins.edges, rewards.stage.duration, side="right") - 1
+    filled = np.where(rewards.known, seen, means.by_bin[last_bin, np.arange(len(seen))])
+    expected: Floats = np.zeros(len(seen))
+    before: Floats = np.ones(len(seen))
+    for mean, edge in zip(means.by_bin, means.bins.edges[1:], strict=True):
+        after = weights.at(edge)
+        expected, before = expected + mean * (after - before), after
+    return filled * before - expected
+
+
+def augmented_on_own_arms(
+    rewards: Rewards, seen: Floats, model: StageModel, X: Floats, weights: CensoringWeights
+) -> Floats:
+    """Augmented IPCW for treated patients, with the means of the arm that each one got."""
+    completed = seen.copy()
+    for arm in np.unique(rewards.stage.arm[~rewards.known]).tolist():
+        rows = rewards.stage.arm == arm
+        own = rewards.take(rows)
+        means = model.conditional_means(own, X[rows], arm)
+        completed[rows] = augmented(own, seen[rows], means, weights.take(rows))
+    return completed
+
+
+def jackknifed(
+    objective: Objective, trial: Trial, by_first_arm: bool, weights: Floats | None = None
+) -> Floats:
+    """Jackknife pseudo-values of Kaplan-Meier's mean reward, or of a mean with these IPCW."""
+    whole, reward = Rewards.whole(objective, trial, by_first_arm), total_rewards(objective, trial)
+    time = np.where(whole.known & ~whole.ended, np.inf, whole.stage.end)
+    values, sampling = np.empty(len(trial)), trial.sample.weight
+    for own in whole.stage.sequence == np.unique(whole.stage.sequence)[:, None]:
+        if weights is None:
+            leftover = np.average(whole.outliving[own], weights=sampling[own])
+            values[own] = jackknife(time[own], whole.known[own], reward[own], leftover, sampling[own])
+        else:
+            values[own] = weighted_jackknife(weights[own], reward[own], sampling[own])
+    return values
