@@ -1,7 +1,5 @@
 """What the Buckley-James loop needs of a regressor."""
 
-from bjq_py.schema.kinds import NUMBER, numbers
-from bjq_py.schema.records import saved
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,6 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from bjq_py.arrays import Floats, kernel
+from bjq_py.schema.kinds import NUMBER, numbers
+from bjq_py.schema.records import saved
 
 
 class Regression(Protocol):
@@ -26,7 +26,13 @@ class Regression(Protocol):
 Fitter = Callable[[Floats], tuple[Regression, Floats]]
 
 
-@saved("linear", "function", intercept=NUMBER, coef=numbers("features"), spread=numbers("features", allows="infinity"))
+@saved(
+    "linear",
+    "function",
+    intercept=NUMBER,
+    coef=numbers("features"),
+    spread=numbers("features", allows="infinity"),
+)
 @dataclass(frozen=True)
 class LinearFunction:
     """A linear function in the covariates' own units. ``spread`` is their standard deviations."""

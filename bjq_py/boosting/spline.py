@@ -1,7 +1,5 @@
 """Componentwise P-spline boosting (docs/methods.md, "Learners")."""
 
-from bjq_py.schema.kinds import NUMBER, numbers
-from bjq_py.schema.records import saved
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +8,8 @@ from scipy import linalg, optimize, sparse
 from bjq_py.arrays import Floats, Ints
 from bjq_py.boosting.blockwise import Blocks, Path
 from bjq_py.checks.redundancy import varies
+from bjq_py.schema.kinds import NUMBER, numbers
+from bjq_py.schema.records import saved
 
 _INTERVALS = 21
 _WIDTH = _INTERVALS + 3
@@ -20,7 +20,15 @@ _PENALTY = _DIFFERENCES.T @ _DIFFERENCES
 _CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
-@saved("splines", "function", intercept=NUMBER, low=numbers("features"), span=numbers("features", allows="infinity"), coef=numbers("features", _WIDTH), importances=numbers("features"))
+@saved(
+    "splines",
+    "function",
+    intercept=NUMBER,
+    low=numbers("features"),
+    span=numbers("features", allows="infinity"),
+    coef=numbers("features", _WIDTH),
+    importances=numbers("features"),
+)
 @dataclass(frozen=True)
 class SplineFunction:
     """A sum of one spline per covariate, each continued as a line outside the training range."""

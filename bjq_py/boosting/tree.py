@@ -1,7 +1,5 @@
 """Stochastic gradient boosting of regression trees (docs/methods.md, "Learners")."""
 
-from bjq_py.schema.kinds import NUMBER, integers, numbers
-from bjq_py.schema.records import saved
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
@@ -10,6 +8,8 @@ import numpy as np
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.boosting.tree_kernels import add_trees, boost_trees, draw_rows
+from bjq_py.schema.kinds import NUMBER, integers, numbers
+from bjq_py.schema.records import saved
 
 
 def _is_laid_out(trees: "TreeSum", sizes: dict[str, int]) -> str | None:
@@ -17,7 +17,11 @@ def _is_laid_out(trees: "TreeSum", sizes: dict[str, int]) -> str | None:
     feature = trees.feature[trees.parent >= 0]
     inside = ((feature >= 0) & (feature < sizes["features"])).all()
     sound = inside and (trees.parent <= 2 * np.arange(sizes["splits"])).all()
-    return None if sound and sizes["nodes"] > 2 * sizes["splits"] else "has a split that points outside"
+    return (
+        None
+        if sound and sizes["nodes"] > 2 * sizes["splits"]
+        else "has a split that points outside"
+    )
 
 
 @saved(

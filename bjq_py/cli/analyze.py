@@ -11,14 +11,15 @@ from typing import Any
 
 from bjq_py.checks.messages import collecting, located, warn
 from bjq_py.cli.plan import FILE_OPTIONS, Plan, make_learner, read_plan, read_trial
+from bjq_py.exceptions import DataWarning
 from bjq_py.inference.result import Evaluation
 from bjq_py.inference.value import evaluate
-from bjq_py.exceptions import DataWarning
 from bjq_py.io.atomic import replacing
 from bjq_py.io.export import recommendations_csv
 from bjq_py.io.saving import save_regime
-from bjq_py.report import write_report
+from bjq_py.learners.base import Learner
 from bjq_py.learners.policy_tree import PolicyTree
+from bjq_py.report import write_report
 from bjq_py.trial.trial import Trial
 
 _OUTPUTS = ("report.html", "recommendations.csv", "regime.bjq")
@@ -63,7 +64,7 @@ def _step(message: str, notes: dict[str, None]) -> Iterator[None]:
 
 
 def _simple_rule(
-    regime: Any, trial: Trial, result: Evaluation, settings: dict[str, Any], n_jobs: int | None
+    regime: Learner, trial: Trial, result: Evaluation, settings: dict[str, Any], n_jobs: int | None
 ) -> dict[str, Any]:
     """The report's arguments for a tree that is judged on the same folds, if one can be learned."""
     if isinstance(regime, PolicyTree):
@@ -99,7 +100,7 @@ def _write(
     options: argparse.Namespace,
     plan: Plan,
     trial: Trial,
-    regime: Any,
+    regime: Learner,
     result: Evaluation,
     notes: list[str],
     simple: dict[str, Any],
@@ -114,10 +115,11 @@ def _write(
     ids, stages = frame.get(plan.get("id")), range(1, len(trial.stages) + 1)
     folder.mkdir(parents=True, exist_ok=True)
     # None of the three replaces an earlier file until all are written.
-    with ExitStack() as stack, located(ignore=(DataWarning,)):
+    with ExitStack() as stack:
         report, table, saved = (stack.enter_context(replacing(folder / name)) for name in _OUTPUTS)
         save_regime(regime, saved)
-        table.write_text(recommendations_csv(regime, frame, stages, ids), "utf-8", newline="")
+        with located(ignore=(DataWarning,)):
+            table.write_text(recommendations_csv(regime, frame, stages, ids), "utf-8", newline="")
         write_report(report, regime, trial, result, notes=notes, settings=settings, **simple)
 
 

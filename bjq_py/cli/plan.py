@@ -12,6 +12,8 @@ from bjq_py.checks.columns import as_numbers, refuse
 from bjq_py.checks.messages import listing, located, show
 from bjq_py.checks.settings import check_choice
 from bjq_py.io.delimited import decode
+from bjq_py.learners.base import Learner
+from bjq_py.learners.registry import built_in_learners
 from bjq_py.nuisance.propensity import LOGISTIC
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
@@ -27,15 +29,10 @@ _TYPES: dict[str, Any] = {
     "seed": int,
 }
 _OBJECTIVES = ["RestrictedMean", "SurvivalAt", "GeometricMean", "Incidence", "QualityAdjusted"]
-_LEARNERS = [
-    "AutoLearner",
-    "PolicyTree",
-    "QLearner",
-    "ContrastLearner",
-    "OutcomeWeightedLearner",
-    "WeightedQLearner",
-]
-_EVALUATION = ["folds", "propensity", "censoring", "outcome_model", "confidence"]
+_EVALUATION = [
+    "folds", "propensity", "censoring", "outcome_model", "min_propensity", "max_censoring_weight",
+    "confidence",
+]  # fmt: skip
 
 
 def read_plan(options: argparse.Namespace) -> Plan:
@@ -107,7 +104,7 @@ def read_trial(path: str, plan: Plan) -> Trial:
     )
 
 
-def make_learner(plan: Plan, trial: Trial) -> tuple[Any, dict[str, Any]]:
+def make_learner(plan: Plan, trial: Trial) -> tuple[Learner, dict[str, Any]]:
     """The learner, and the arguments of ``evaluate``."""
     objective, learner, evaluation = (
         dict(plan[key]) for key in ("objective", "learner", "evaluation")
@@ -120,7 +117,12 @@ def make_learner(plan: Plan, trial: Trial) -> tuple[Any, dict[str, Any]]:
     with located("objective"):
         chosen = _named(objective, _OBJECTIVES) if objective else None
     with located("learner"):
-        made = _named(learner, _LEARNERS, objective=chosen, random_state=plan["seed"])
+        made = _named(
+            {"name": "AutoLearner", **learner},
+            list(built_in_learners()),
+            objective=chosen,
+            random_state=plan["seed"],
+        )
     # A learner goes by the evaluation's weights, unless it is given its own.
     shared = (
         evaluation.keys() & made.get_params().keys() & {"propensity", "censoring"}

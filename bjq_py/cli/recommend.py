@@ -23,10 +23,8 @@ def run(options: argparse.Namespace) -> int:
     ]:
         raise ValueError("--out names one of the input files. Choose another.")
     regime = load_regime(options.regime)
-    histories, first = (
-        regime._histories,
-        stage_position(1 if options.stage is None else options.stage, len(regime._histories)),
-    )
+    histories = [stage.history for stage in regime.stages_]
+    first = stage_position(1 if options.stage is None else options.stage, len(histories))
     variables = {v.name: v for history in histories for v in history.variables}
     ids = [options.id] if options.id else []
     with collecting() as collected:

@@ -1,7 +1,5 @@
 """bujar as an outcome model, so that a learner can run on its fits."""
 
-from bjq_py.schema.kinds import INTEGER, numbers
-from bjq_py.schema.records import Field, saved
 from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -10,6 +8,8 @@ from bjq_py.boosting.base import Regression
 from bjq_py.checks.messages import did_you_mean, show
 from bjq_py.compat.interface import DEFAULTS, bujar
 from bjq_py.models.location import SAVED_LOCATION_FIELDS, LocationModel
+from bjq_py.schema.kinds import INTEGER, numbers
+from bjq_py.schema.records import Field, saved
 from bjq_py.survival.censored import LEFT_CENSORED, Censored
 
 

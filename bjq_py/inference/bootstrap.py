@@ -6,14 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from bjq_py.arrays import Floats, Ints
+from bjq_py.checks.columns import as_times, require_columns
 from bjq_py.checks.messages import counted, listing, show
-from bjq_py.checks.settings import check_confidence, draw_seed
-from bjq_py.inference.resampling import PILOT_RESAMPLES, leads, resample, resample_size
-from bjq_py.inference.value import for_parts
-from bjq_py.learners.base import Learner
+from bjq_py.checks.settings import RandomState, check_confidence, draw_seed
+from bjq_py.inference.policies import recommended_codes
+from bjq_py.inference.regimes import Learnable, fitted_copy, for_parts, has_rules
+from bjq_py.inference.resampling import (
+    PILOT_RESAMPLES,
+    ResampleSize,
+    margins,
+    resample,
+    resample_size,
+)
+from bjq_py.learners.base import Coefficients, QValueLearner
+from bjq_py.trial.objectives import Objective
 from bjq_py.trial.support import settle_objective
 from bjq_py.trial.trial import Trial, check_trial, stage_position
 
@@ -24,7 +32,7 @@ _MOST_PILOT_PATIENTS = 2000
 class _Fit:
     scores: Floats
     best: Ints
-    coefficients: dict[tuple[Any, str], float]
+    coefficients: Coefficients
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,11 +58,13 @@ class Bootstrap:
     confidence : float
     """
 
-    regime: Any
+    regime: Learnable
     stage: int
     m: int
     errors: list[str]
     confidence: float
+    _objective: Objective
+    _arms: pd.Index
     _index: pd.Index
     _fits: list[_Fit]
 
@@ -106,14 +116,10 @@ class Bootstrap:
         values = np.array([fit.scores[:, first] - fit.scores[:, second] for fit in self._fits])
         return interval_table(values, self.confidence, self._index)
 
-    @property
-    def _arms(self) -> pd.Index:
-        return pd.Index(self.regime._arms[self.stage - 1], tupleize_cols=False)
-
     def __repr__(self) -> str:
         firm = (self.stability["agree"] >= self.confidence).sum()
         return (
-            f"Bootstrap of stage {self.stage}, for the {self.regime.objective_}: "
+            f"Bootstrap of stage {self.stage}, for the {self._objective}: "
             f"{counted(self.n_resamples, 'resample')} of {self.m} patients, {self.n_failed} failed."
             f"\nAt least {100 * self.confidence:g}% of them agree on the arm for {firm} of "
             f"{counted(len(self._index), 'patient')}."
@@ -121,15 +127,15 @@ class Bootstrap:
 
 
 def bootstrap(
-    learner: Any,
+    learner: Learnable,
     trial: Trial,
     patients: pd.DataFrame | Trial | None = None,
     *,
     stage: int = 1,
     n_resamples: int = 500,
-    m: int | str | None = "auto",
+    m: ResampleSize = "auto",
     confidence: float = 0.95,
-    random_state: Any = None,
+    random_state: RandomState = None,
     n_jobs: int | None = None,
 ) -> Bootstrap:
     """Learn the whole regime again on resamples of the patients, and give percentile intervals.
@@ -161,21 +167,24 @@ def bootstrap(
     """
     check_trial(trial, "bootstrap")
     check_confidence(confidence)
-    if not isinstance(learner, Learner):
+    if isinstance(learner, type) or not isinstance(learner, Learnable):
         raise ValueError(f"bootstrap takes a learner, such as QLearner(), not {learner!r}.")
     seed, k = draw_seed(random_state), stage_position(stage, len(trial.stages))
-    learner = for_parts(learner, settle_objective(learner.objective, trial), seed)
-    followed = trial if patients is None else patients
-    table = followed._frame if isinstance(followed, Trial) else followed
-    regime = clone(learner).fit(trial)
-    whole = _read_fit(regime, table, k)
+    objective = settle_objective(getattr(learner, "objective", None), trial)
+    learner, followed = for_parts(learner, objective, seed), trial if patients is None else patients
+    table = _reaching(followed.frame if isinstance(followed, Trial) else followed, trial, k)
+    regime = fitted_copy(learner, trial)
+    whole = _read_fit(regime, trial, table, k)
 
-    size = resample_size(m, len(trial), partial(_later_leads, regime, trial, k, seed + 1, n_jobs))
-    fits, errors = resample(
-        partial(_refit, learner, table, k), trial, size, n_resamples, seed, n_jobs
-    )
-    index = table.index[regime._histories[k].read(table, report=False).reached]
-    return Bootstrap(regime, k + 1, size, errors, confidence, index, [whole, *fits])
+    pilot = partial(_later_margins, learner, regime, trial, k, seed + 1, n_jobs)
+    size = resample_size(m, len(trial), pilot)
+    refit = partial(_refit, learner, trial, {k: table})
+    fits, errors = resample(refit, trial.sample, size, n_resamples, seed, n_jobs)
+    arms = pd.Index(trial.arms(stage), tupleize_cols=False)
+    return Bootstrap(
+        regime, k + 1, size, errors, confidence, objective, arms, table.index,
+        [whole, *(by_stage[k] for by_stage in fits)],
+    )  # fmt: skip
 
 
 def interval_table(values: Floats, confidence: float, index: pd.Index) -> pd.DataFrame:
@@ -194,30 +203,42 @@ def interval_table(values: Floats, confidence: float, index: pd.Index) -> pd.Dat
     return pd.DataFrame(columns, index=index)
 
 
-def _read_fit(regime: Any, table: pd.DataFrame, k: int) -> _Fit:
-    *_, scores, best = regime._decide(table, k + 1)
-    return _Fit(scores, best, regime._coefficients(k))
+def _reaching(table: pd.DataFrame, trial: Trial, k: int) -> pd.DataFrame:
+    require_columns(table, [])
+    if (start := trial.stages[k].start) is None or start not in table.columns:
+        return table
+    return table[~np.isnan(as_times(table[start], allow_missing=True))]
 
 
-def _refit(learner: Any, table: pd.DataFrame, k: int, part: Trial) -> _Fit:
-    return _read_fit(clone(learner).fit(part), table, k)
+def _read_fit(regime: Learnable, trial: Trial, table: pd.DataFrame, k: int) -> _Fit:
+    arms, terms = trial.arms(k + 1), {}
+    if has_rules(regime):
+        made, terms = regime.decisions(table, k + 1), regime.linear_terms(k)
+        scores, best = made.values, made.best
+    else:
+        best = recommended_codes(regime.recommend(table, stage=k + 1), table, arms, k)
+        scores = np.eye(len(arms))[best]
+    if hasattr(regime, "q_values") and not isinstance(regime, QValueLearner):
+        scores = regime.q_values(table, stage=k + 1).reindex(columns=arms).to_numpy(dtype=float)
+    return _Fit(scores, best, terms)
 
 
-def _later_leads(regime: Any, trial: Trial, k: int, seed: int, n_jobs: int | None) -> list[Floats]:
+def _refit(
+    learner: Learnable, trial: Trial, tables: dict[int, pd.DataFrame], rows: Ints
+) -> dict[int, _Fit]:
+    regime = fitted_copy(learner, trial.take(rows))
+    return {k: _read_fit(regime, trial, table, k) for k, table in tables.items()}
+
+
+def _later_margins(
+    learner: Learnable, regime: Learnable, trial: Trial, k: int, seed: int, n_jobs: int | None
+) -> list[Floats]:
     later = [j for j in range(k + 1, len(trial.stages)) if len(trial.arms(j + 1)) > 1]
     if not later:
         return []
-    table = trial._frame.iloc[:: -(-len(trial) // _MOST_PILOT_PATIENTS)]
-    refit = partial(_later_scores, clone(regime), table, later)
-    fits = [
-        _later_scores(regime, table, later),
-        *resample(refit, trial, len(trial), PILOT_RESAMPLES, seed, n_jobs)[0],
-    ]
-    return [leads(np.array(by_fit)) for by_fit in zip(*fits, strict=True)]
-
-
-def _later_scores(
-    learner: Any, table: pd.DataFrame, stages: list[int], part: Trial | None = None
-) -> list[Floats]:
-    regime = learner if part is None else clone(learner).fit(part)
-    return [_read_fit(regime, table, k).scores for k in stages]
+    some = trial.take(trial.sample.order[:: -(-len(trial) // _MOST_PILOT_PATIENTS)])
+    tables = {j: some.patients_at(j) for j in later}
+    refit = partial(_refit, learner, trial, tables)
+    fits = [{j: _read_fit(regime, trial, table, j) for j, table in tables.items()}]
+    fits += resample(refit, trial.sample, len(trial), PILOT_RESAMPLES, seed, n_jobs)[0]
+    return [margins(np.array([by_stage[j].scores for by_stage in fits])) for j in later]

@@ -1,11 +1,12 @@
 """Rules of any form, as each stage's choice of arm for every patient who reached it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from itertools import islice, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bjq_py.arrays import Bools, Ints
 from bjq_py.checks.columns import codes_of
@@ -13,7 +14,11 @@ from bjq_py.checks.messages import listing, rows, show
 from bjq_py.trial.options import ArmOptions
 from bjq_py.trial.trial import Trial
 
+REGIME, OBSERVED = "regime", "observed"
 Policy = list[Ints]
+# An arm's label, or a function from the frame to labels.
+StageRule = Hashable | Callable[[pd.DataFrame], ArrayLike]
+FixedRule = StageRule | Sequence[StageRule]
 _MOST_STRATEGIES = 256
 
 
@@ -31,27 +36,13 @@ def read_policy(rule: Any, trial: Trial) -> Policy:
             )
     policy: Policy = []
     for k, timeline in enumerate(trial.timelines):
-        table = trial.patients_at(k).copy()
+        table = trial.patients_at(k)
         if isinstance(rule, list):
             labels = rule[k](table) if callable(rule[k]) else [rule[k]] * len(table)
         else:
             labels = rule.recommend(table, stage=k + 1)
-        if np.shape(labels) != (len(table),):
-            raise ValueError(
-                f"The rule for stage {k + 1} must give one arm for each row it is given."
-            )
-        if isinstance(labels, pd.Series) and not labels.index.equals(table.index):
-            raise ValueError(
-                f"The rule for stage {k + 1} must keep the index of the rows it is given."
-            )
-        choice = codes_of(pd.Series(labels), timeline.arms)
-        if (unknown := choice < 0).any():
-            raise ValueError(
-                f"The rule gives {listing(pd.Series(labels)[unknown].unique())} at stage {k + 1} "
-                f"in {rows(table.index, unknown)}, but the arms are "
-                f"{listing(timeline.arms, most=20)}."
-            )
-        available = ArmOptions.observe(trial, k).available(table)
+        choice = recommended_codes(labels, table, timeline.arms, k)
+        available = timeline.open_arms()
         closed = ~available[np.arange(len(choice)), choice]
         if (wrong := closed & _on_course(trial, policy)).any():
             raise ValueError(
@@ -60,6 +51,22 @@ def read_policy(rule: Any, trial: Trial) -> Policy:
             )
         policy.append(np.where(closed, available.argmax(axis=1), choice))
     return policy
+
+
+def recommended_codes(labels: Any, table: pd.DataFrame, arms: list[Any], k: int) -> Ints:
+    """Check the labels that a rule gave for a table at stage k (from 0), and number them."""
+    if np.shape(labels) != (len(table),):
+        raise ValueError(f"The rule for stage {k + 1} must give one arm for each row it is given.")
+    if isinstance(labels, pd.Series) and not labels.index.equals(table.index):
+        raise ValueError(f"The rule for stage {k + 1} must keep the index of the rows it is given.")
+    choice = codes_of(pd.Series(labels), arms)
+    if (unknown := choice < 0).any():
+        raise ValueError(
+            f"The rule gives {listing(pd.Series(labels)[unknown].unique())} at stage {k + 1} "
+            f"in {rows(table.index, unknown)}, but the arms are "
+            f"{listing(arms, most=20)}."
+        )
+    return choice
 
 
 def fixed_strategies(trial: Trial) -> dict[str, Policy]:

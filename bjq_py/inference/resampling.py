@@ -3,18 +3,20 @@
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 
-from bjq_py.arrays import Floats
-from bjq_py.parallel import run_tasks
+from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import counted, located, show, warn
 from bjq_py.checks.settings import check_count
 from bjq_py.exceptions import DataWarning
-from bjq_py.trial.trial import Trial
+from bjq_py.parallel import run_tasks
+from bjq_py.trial.sample import Sample
 
 _Statistic = TypeVar("_Statistic")
+
+ResampleSize = int | Literal["auto"] | None
 
 PILOT_RESAMPLES = 50
 # The tuning of Chakraborty, Laber and Zhao: a test at the level 0.001, and m of at least n^(1/1.1).
@@ -22,16 +24,16 @@ _NEAR_INDIFFERENCE, _ALPHA = 3.29, 0.1
 
 
 def resample(
-    statistic: Callable[[Trial], _Statistic],
-    trial: Trial,
+    statistic: Callable[[Ints], _Statistic],
+    sample: Sample,
     m: int,
     n_resamples: int,
     seed: int,
     n_jobs: int | None,
 ) -> tuple[list[_Statistic], list[str]]:
-    """The statistic of each resample of m patients, and the errors of those that failed."""
+    """The statistic of the rows of each resample of m patients, and the errors of those that failed."""
     check_count("n_resamples", n_resamples, least=2)
-    task = partial(_one_resample, statistic, trial, m)
+    task = partial(_one_resample, statistic, sample, m)
     results = run_tasks(task, np.random.SeedSequence(seed).spawn(n_resamples), n_jobs, "resample")
     errors = [result for result in results if isinstance(result, str)]
     if errors:
@@ -43,10 +45,10 @@ def resample(
     return [result for result in results if not isinstance(result, str)], errors
 
 
-def resample_size(m: Any, n: int, later_leads: Callable[[], list[Floats]]) -> int:
+def resample_size(m: ResampleSize, n: int, later_margins: Callable[[], list[Floats]]) -> int:
     """Check m, or choose it.
 
-    ``later_leads`` gives, for each later stage, each patient's lead of the best arm over the
+    ``later_margins`` gives, for each later stage, each patient's margin of the best arm over the
     next in the whole trial (row 0) and in some ordinary resamples.
     """
     if m is None:
@@ -59,12 +61,14 @@ def resample_size(m: Any, n: int, later_leads: Callable[[], list[Floats]]) -> in
     if m != "auto":
         raise ValueError(f"m must be a number of patients, None for all, or 'auto', not {show(m)}.")
     with located(ignore=(DataWarning,)):
-        leads = later_leads()
-    near = [np.mean(lead[0] <= _NEAR_INDIFFERENCE * np.nanstd(lead[1:], axis=0)) for lead in leads]
+        by_stage = later_margins()
+    near = [
+        np.mean(each[0] <= _NEAR_INDIFFERENCE * np.nanstd(each[1:], axis=0)) for each in by_stage
+    ]
     return round(n ** (1 - _ALPHA * max(near, default=0.0) / (1 + _ALPHA)))
 
 
-def leads(q_values: Floats) -> Floats:
+def margins(q_values: Floats) -> Floats:
     """The first fit's best arm less its next best, by fit and by patient who has a choice."""
     q_values = q_values[:, np.isfinite(q_values[0]).sum(axis=1) > 1]
     ranked = np.argsort(-q_values[0], axis=1)[None, :, :2]
@@ -72,12 +76,11 @@ def leads(q_values: Floats) -> Floats:
 
 
 def _one_resample(
-    statistic: Callable[[Trial], _Statistic], trial: Trial, m: int, seed: np.random.SeedSequence
+    statistic: Callable[[Ints], _Statistic], sample: Sample, m: int, seed: np.random.SeedSequence
 ) -> _Statistic | str:
-    patients = np.random.default_rng(seed).integers(len(trial), size=m)
     try:
         # What is amiss with the data was said of the whole trial.
         with located(ignore=(DataWarning,)):
-            return statistic(trial.take(patients))
+            return statistic(sample.draw(m, np.random.default_rng(seed)))
     except (ValueError, np.linalg.LinAlgError) as error:
         return str(error)

@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
+from bjq_py.arrays import Floats
 from bjq_py.checks.messages import figure, listing, located, warn
 from bjq_py.exceptions import WeightWarning
-from bjq_py.nuisance.follow_up import warn_if_rarely_followed
-from bjq_py.nuisance.propensity import POOR_CHANCE
+from bjq_py.inference.held_out import HeldOut
+from bjq_py.inference.policies import REGIME
+from bjq_py.nuisance.caps import POOR_CHANCE
+from bjq_py.nuisance.censoring import warn_if_rarely_followed
+from bjq_py.nuisance.means import estimate_mean
 from bjq_py.trial.objectives import Objective
+from bjq_py.trial.sample import Sample
 
-REGIME, OBSERVED = "regime", "observed"
 _POOR_SAMPLE = 30
 
 
@@ -33,6 +36,9 @@ class Evaluation:
         ``difference`` (the regime less the row) with its ``difference_std_error``,
         ``difference_low`` and ``difference_high``; and ``effective_n``, Kish's effective number of
         patients who followed the row to their event or the horizon.
+    scores : DataFrame
+        Each patient's held-out, doubly robust (AIPW) score, with one column for each row of
+        ``table``. A column's mean is that row's value, or its logarithm for a geometric mean.
     verdict : str
         One line on whether personalising beats the best fixed strategy.
     beats_best_fixed : bool
@@ -56,6 +62,7 @@ class Evaluation:
     """
 
     table: pd.DataFrame
+    scores: pd.DataFrame
     best_fixed: str
     gain: float
     gain_interval: tuple[float, float]
@@ -63,7 +70,9 @@ class Evaluation:
     recommendations: pd.DataFrame
     objective: Objective
     confidence: float
-    _influence: pd.Series
+    # The regime's scores on the scale of its value, by imputation and patient.
+    _linearised: Floats
+    _sample: Sample
     settings: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -97,23 +106,30 @@ class Evaluation:
             finding = "Personalising beats" if low > 0 else "Personalising does worse than"
         return (
             f"{finding} the best fixed choice ({self.best_fixed}): the {gain} in "
-            f"{self.objective} is {self._with_interval(self.gain, low, high)}."
+            f"{self.objective} is {self.with_interval(self.gain, low, high)}."
         )
 
-    def _lead_over(self, other: "Evaluation") -> str:
-        """How much better this regime is than another on the same patients, in words."""
-        lead = (self.value - other.value) * np.sign(self.objective.q_slope(0))
-        margin = ndtri((1 + self.confidence) / 2) * (self._influence - other._influence).std()
-        return self._with_interval(lead, lead - margin, lead + margin)
+    # What follows puts results into words, for the report.
 
-    def _with_interval(self, estimate: float, low: float, high: float) -> str:
+    def gain_over(self, other: "Evaluation") -> str:
+        """How much better this regime is than another on the same patients."""
+        gain = (self.value - other.value) * np.sign(self.objective.q_slope(0))
+        ours, theirs = self._linearised, other._linearised
+        theirs = theirs if len(theirs) == len(ours) else theirs.mean(axis=0)
+        paired = estimate_mean((ours - theirs)[..., None], self._sample)
+        margin = paired.margin((1 - self.confidence) / 2)[0]
+        return self.with_interval(gain, gain - margin, gain + margin)
+
+    def with_interval(self, estimate: float, low: float, high: float) -> str:
+        """An estimate and its interval, with the decimals that the standard error bears."""
         estimate_, low_, high_ = map(self._figure, (estimate, low, high))
         return f"{estimate_} ({100 * self.confidence:g}% interval {low_} to {high_})"
 
     def _figure(self, value: float) -> str:
         return figure(value, like=10 * self.std_error)
 
-    def _shown(self) -> pd.DataFrame:
+    def as_text(self) -> pd.DataFrame:
+        """The table, as it prints."""
         text = self.table.map(self._figure)
         shown = pd.DataFrame(
             {
@@ -134,7 +150,7 @@ class Evaluation:
         return "\n".join(
             [
                 f"Held-out {self.objective}, with {100 * self.confidence:g}% intervals:",
-                textwrap.indent(self._shown().to_string(), "  "),
+                textwrap.indent(self.as_text().to_string(), "  "),
                 f"Smallest chances: {least['treatment']:.2f} of an arm, "
                 f"{least['follow_up']:.2f} of complete follow-up.",
                 textwrap.fill(self.verdict, 88),
@@ -143,45 +159,53 @@ class Evaluation:
 
 
 def summarise(
-    objective: Objective,
-    scores: pd.DataFrame,
-    weights: pd.DataFrame,
-    recommendations: pd.DataFrame,
-    smallest_chances: pd.DataFrame,
-    confidence: float,
+    objective: Objective, held_out: HeldOut, sample: Sample, confidence: float
 ) -> Evaluation:
-    """Build the result from one column of scores, and one of weights, for each strategy."""
-    fixed = [name for name in scores if name not in (REGIME, OBSERVED)]
-    scores = scores[[REGIME, *fixed, OBSERVED]]
-    means, z = scores.mean(), ndtri((1 + confidence) / 2)
-    influence = (scores - means) * means.map(objective.q_slope) / np.sqrt(len(scores))
-    value, std_error = means.map(objective.q_value), influence.std()
-    difference = value[REGIME] - value
-    spread = influence.rsub(influence[REGIME], axis=0).std()
+    """Build the result. The strategies are the regime, the fixed ones and the arms as observed."""
+    strategies, tail = pd.Index(held_out.strategies, name="strategy"), (1 - confidence) / 2
+    means, direction = estimate_mean(held_out.scores, sample).value, np.sign(objective.q_slope(0))
+    linearised = held_out.scores * np.array([objective.q_slope(mean) for mean in means])
+    own, paired = (estimate_mean(s, sample) for s in (linearised, linearised[..., :1] - linearised))
+    value, weights = objective.q_value(means), held_out.weights * sample.weight[:, None]
+    difference = value[0] - value
     table = pd.DataFrame(
         {
             "value": value,
-            "std_error": std_error,
-            "low": value - z * std_error,
-            "high": value + z * std_error,
+            "std_error": own.std_error,
+            "low": value - own.margin(tail),
+            "high": value + own.margin(tail),
             "difference": difference,
-            "difference_std_error": spread,
-            "difference_low": difference - z * spread,
-            "difference_high": difference + z * spread,
-            "effective_n": (weights.sum() ** 2 / (weights**2).sum()).fillna(0.0),
+            "difference_std_error": paired.std_error,
+            "difference_low": difference - paired.margin(tail),
+            "difference_high": difference + paired.margin(tail),
+            "effective_n": weights.sum(axis=0) ** 2 / np.maximum((weights**2).sum(axis=0), 1e-300),
         },
-        index=pd.Index(scores.columns, name="strategy"),
+        index=strategies,
     )
     # The gain is the least of several. It is above a bound only if all are, so the lower end needs
     # no correction. The upper end gets Bonferroni's.
-    gains = difference[fixed] * np.sign(objective.q_slope(means[REGIME]))
-    strict = ndtri(1 - (1 - confidence) / 2 / len(fixed))
-    low, high = (gains - z * spread[fixed]).min(), (gains + strict * spread[fixed]).min()
-    _warn_if_poor(table["effective_n"], smallest_chances)
+    gains, fixed = difference * direction, slice(1, -1)
+    low = (gains - paired.margin(tail))[fixed].min()
+    high = (gains + paired.margin(tail / len(gains[fixed])))[fixed].min()
+    stages = pd.RangeIndex(1, len(held_out.smallest_chances) + 1, name="stage")
+    smallest = pd.DataFrame(held_out.smallest_chances, stages, ["treatment", "follow_up"])
+    _warn_if_poor(table["effective_n"], smallest)
+    recommended = held_out.recommended.rename_axis(columns="stage")
     return Evaluation(
-        table, gains.idxmin(), float(gains.min()), (float(low), float(high)), smallest_chances,
-        recommendations.rename_axis(columns="stage"), objective, confidence, influence[REGIME],
-    )  # fmt: skip
+        table=table,
+        scores=pd.DataFrame(
+            direction * held_out.scores.mean(axis=0), recommended.index, strategies
+        ),
+        best_fixed=strategies[fixed][gains[fixed].argmin()],
+        gain=float(gains[fixed].min()),
+        gain_interval=(float(low), float(high)),
+        smallest_chances=smallest,
+        recommendations=recommended,
+        objective=objective,
+        confidence=confidence,
+        _linearised=linearised[..., 0],
+        _sample=sample,
+    )
 
 
 def _warn_if_poor(effective_n: pd.Series, smallest_chances: pd.DataFrame) -> None:

@@ -3,22 +3,30 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from bjq_py.arrays import Floats
+from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.columns import codes_of
 from bjq_py.checks.messages import listing, located
-from bjq_py.checks.settings import check_confidence, check_count, draw_seed
-from bjq_py.inference.bootstrap import interval_table
-from bjq_py.inference.resampling import PILOT_RESAMPLES, leads, resample, resample_size
+from bjq_py.checks.settings import RandomState, check_confidence, check_count, draw_seed
 from bjq_py.exceptions import DataWarning
+from bjq_py.inference.bootstrap import interval_table
+from bjq_py.inference.resampling import (
+    PILOT_RESAMPLES,
+    ResampleSize,
+    margins,
+    resample,
+    resample_size,
+)
 from bjq_py.learners.weighted_q import LinearQ, WeightedQLearner
-from bjq_py.trial.history import Patients, learn_history
+from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES
+from bjq_py.nuisance.censoring import CensoringName
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.stage import as_names
+from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial, check_trial, stage_position
 
 NEITHER = "neither"
@@ -27,16 +35,17 @@ NEITHER = "neither"
 def threshold_analysis(
     trial: Trial,
     objective: Objective | None = None,
-    patient: Any = None,
+    patient: Mapping[Any, Any] | pd.Series | pd.DataFrame | None = None,
     *,
     stage: int = 1,
     arms: Sequence[Any] | None = None,
     grid: int | Sequence[float] = 21,
-    censoring: str = "kaplan-meier",
+    censoring: CensoringName | Literal["pooled"] = "kaplan-meier",
+    max_censoring_weight: float = CAP_FOR_ESTIMATES,
     n_resamples: int = 500,
-    m: int | str | None = "auto",
+    m: ResampleSize = "auto",
     confidence: float = 0.9,
-    random_state: Any = None,
+    random_state: RandomState = None,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Compare two arms for one patient over a grid of those arms' weights.
@@ -56,7 +65,7 @@ def threshold_analysis(
         By default, the two arms that are open to the patient.
     grid : int or list of float, default=21
         How many weights from 0 to 1, or the weights themselves.
-    censoring
+    censoring, max_censoring_weight
         As for ``WeightedQLearner``.
     n_resamples, m, random_state, n_jobs
         As for ``bootstrap``.
@@ -79,28 +88,31 @@ def threshold_analysis(
         draw_seed(random_state),
         stage_position(stage, len(trial.stages)),
     )
-    regime = WeightedQLearner(objective=objective, censoring=censoring, random_state=seed).fit(
-        trial
-    )
+    regime = WeightedQLearner(
+        objective=objective,
+        censoring=censoring,
+        max_censoring_weight=max_censoring_weight,
+        random_state=seed,
+    ).fit(trial)
     x, pair = _profile(regime, k, patient, arms)
     with located(ignore=(DataWarning,)):
-        patients = [learn_history(trial, j, seed)[1] for j in range(len(trial.stages))]
-    refit = partial(_refit, regime, trial, patients, seed)
+        training = Training.of(trial, regime.objective_, seed)
+    refit, whole = partial(_refit, regime, training), [each.rule for each in regime.stages_]
 
-    def later_leads() -> list[Floats]:
-        later = [j for j in range(k + 1, len(patients)) if len(trial.arms(j + 1)) > 1]
-        pilot = (
-            resample(refit, trial, len(trial), PILOT_RESAMPLES, seed + 1, n_jobs)[0]
-            if later
-            else []
-        )
-        fits = [regime._rules, *pilot]
-        return [leads(np.array([rules[j].decide(patients[j])[0] for rules in fits])) for j in later]
+    def later_margins() -> list[Floats]:
+        later = [j for j in range(k + 1, len(whole)) if len(trial.arms(j + 1)) > 1]
+        if not later:
+            return []
+        pilot = resample(refit, trial.sample, len(trial), PILOT_RESAMPLES, seed + 1, n_jobs)[0]
+        return [
+            margins(np.array([fit[j].decide(training.patients[j])[0] for fit in [whole, *pilot]]))
+            for j in later
+        ]
 
-    size = resample_size(m, len(trial), later_leads)
-    fits, errors = resample(refit, trial, size, n_resamples, seed, n_jobs)
+    size = resample_size(m, len(trial), later_margins)
+    fits, errors = resample(refit, trial.sample, size, n_resamples, seed, n_jobs)
     own, later = (
-        np.array([getattr(rules[k], part)[pair] @ x for rules in [regime._rules, *fits]])
+        np.array([getattr(rules[k], part)[pair] @ x for rules in [whole, *fits]])
         for part in ("own", "later")
     )
     points, offset = np.array(list(product(weights, weights))), later[:, :1] - later[:, 1:]
@@ -143,10 +155,10 @@ def _profile(regime: WeightedQLearner, k: int, patient: Any, arms: Any) -> tuple
         else pd.DataFrame([dict({} if patient is None else patient)])
     )
     with located(f"The patient at stage {k + 1}"):
-        read = regime._histories[k].read(table)
+        read = regime.stages_[k].history.read(table, regime.objective_.cutoff)
     if len(table) != 1 or not (read.start < regime.objective_.cutoff).any():
         raise ValueError("patient must be one patient, who reaches the stage before the horizon.")
-    labels, is_open = regime._arms[k], np.flatnonzero(read.available[0]).tolist()
+    labels, is_open = regime.stages_[k].arms, np.flatnonzero(read.available[0]).tolist()
     pair = is_open if arms is None else codes_of(pd.Series(as_names(arms)), labels).tolist()
     if len(pair) != 2 or len(set(pair) & set(is_open)) != 2:
         raise ValueError(
@@ -156,16 +168,10 @@ def _profile(regime: WeightedQLearner, k: int, patient: Any, arms: Any) -> tuple
     return np.r_[1.0, read.features.to_numpy()[0]], pair
 
 
-def _refit(
-    regime: WeightedQLearner, trial: Trial, patients: list[Patients], seed: int, part: Trial
-) -> list[LinearQ]:
+def _refit(regime: WeightedQLearner, training: Training, rows: Ints) -> list[LinearQ]:
     """Learn from a resample. Histories are read again only if something was imputed."""
-    if any(regime.n_imputed_.values()):
-        return regime._learn(
-            part, [learn_history(part, k, seed)[1] for k in range(len(patients))], seed
+    if training.share_incomplete:
+        return regime.learn(
+            Training.of(training.trial.take(rows), training.objective, training.seed)
         )
-    taken = [
-        read.take(np.searchsorted(whole.rows, part._taken[own.rows]))
-        for whole, own, read in zip(trial.timelines, part.timelines, patients, strict=True)
-    ]
-    return regime._learn(part, taken, seed)
+    return regime.learn(training.take(rows))

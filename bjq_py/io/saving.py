@@ -11,19 +11,24 @@ from typing import Any
 
 import numpy as np
 
+import bjq_py.compat.model  # noqa: F401 (it declares the record of Bujar)
+from bjq_py.checks.messages import counted, warn
 from bjq_py.io.atomic import replacing
-from bjq_py.io.codec import decode, encode
+from bjq_py.io.format1 import upgrade
 from bjq_py.learners.base import Learner
+from bjq_py.learners.registry import built_in_learners
+from bjq_py.schema.kinds import Scope
+from bjq_py.schema.records import One
+from bjq_py.trial.imputation import DonorImputer
 
-_FORMAT, _VERSION, _DOCUMENT = "bjq_py regime", 1, "regime.json"
+_FORMAT, _VERSION, _DOCUMENT = "bjq_py regime", 2, "regime.json"
 _MOST_BYTES = 2**33
 
 
-def save_regime(regime: Any, path: str | os.PathLike[str]) -> None:
+def save_regime(regime: Learner, path: str | os.PathLike[str]) -> None:
     """Save a fitted learner as JSON and arrays, with no pickle.
 
-    The file holds values of single patients, so treat it as you do the trial's data
-    (docs/saving.md). A file at the path is replaced only once the new one is whole.
+    The file holds no patient's covariates, unless the rule is made of them (docs/saving.md). A file at the path is replaced only once the new one is whole.
 
     Parameters
     ----------
@@ -31,12 +36,17 @@ def save_regime(regime: Any, path: str | os.PathLike[str]) -> None:
         With none but this library's models inside.
     path : path
         By custom it ends in ``.bjq``.
+
+    Warns
+    -----
+    DataWarning
+        If the file holds patients' covariates, as a Gaussian kernel's rule does.
     """
     if not (isinstance(regime, Learner) and regime.__sklearn_is_fitted__()):
         raise ValueError(f"save_regime takes a fitted learner and then a path, not {regime!r}.")
     arrays: list[np.ndarray] = []
     document = {"format": _FORMAT, "version": _VERSION, "written_by": version("bjq_py")}
-    document |= {"regime": encode(regime, arrays), "n_arrays": len(arrays)}
+    document |= {"regime": One("learner").write(regime, arrays), "n_arrays": len(arrays)}
     with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         # Entries made this way carry no date, so the same regime gives the same bytes.
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document), zipfile.ZIP_DEFLATED)
@@ -45,9 +55,10 @@ def save_regime(regime: Any, path: str | os.PathLike[str]) -> None:
             archive.writestr(
                 zipfile.ZipInfo(f"{number}.npy"), stream.getvalue(), zipfile.ZIP_DEFLATED
             )
+    _warn_if_patients_held(regime)
 
 
-def load_regime(path: str | os.PathLike[str]) -> Any:
+def load_regime(path: str | os.PathLike[str]) -> Learner:
     """Load a regime that ``save_regime`` wrote. No code in the file is run.
 
     Parameters
@@ -69,11 +80,13 @@ def load_regime(path: str | os.PathLike[str]) -> Any:
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] != _FORMAT:
                 raise ValueError("it is of another format")
+            if document["version"] < 1:
+                raise ValueError("it has no version")
             if document["version"] <= _VERSION:
                 return _regime(document, archive)
     except (
         zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, AttributeError,
-        ValueError, RuntimeError, OSError,
+        ValueError, RuntimeError, OSError, ArithmeticError,
     ) as error:  # fmt: skip
         raise ValueError(f"{file} is not a whole saved regime ({error}).") from error
     raise ValueError(
@@ -84,7 +97,23 @@ def load_regime(path: str | os.PathLike[str]) -> Any:
 
 def _regime(document: dict[str, Any], archive: zipfile.ZipFile) -> Learner:
     streams = (io.BytesIO(archive.read(f"{number}.npy")) for number in range(document["n_arrays"]))
-    regime = decode(document["regime"], [np.load(each, allow_pickle=False) for each in streams])
-    if not (isinstance(regime, Learner) and regime.__sklearn_is_fitted__()):
-        raise ValueError("it holds no fitted learner")
+    arrays, data = [np.load(each, allow_pickle=False) for each in streams], document["regime"]
+    built_in_learners()
+    if document["version"] == 1:
+        data = upgrade(data, arrays)
+    regime = One("learner").read(data, Scope(arrays, "regime"))
+    if not regime.stages_:
+        raise ValueError("regime.stages is empty")
     return regime
+
+
+def _warn_if_patients_held(regime: Learner) -> None:
+    stages, advice = regime.stages_, "Protect the file as you do the trial's data"
+    imputers = [stage.history.imputer for stage in stages]
+    if donors := [len(each.completed) for each in imputers if isinstance(each, DonorImputer)]:
+        warn(
+            "This regime came from a file of format 1, so it holds the covariates of "
+            f"{counted(max(donors), 'patient')}. {advice}, or fit the learner again."
+        )
+    elif held := max(getattr(stage.rule, "patients_held", 0) for stage in stages):
+        warn(f"The rule is made of the covariates of {counted(held, 'patient')}. {advice}.")

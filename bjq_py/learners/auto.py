@@ -1,19 +1,18 @@
 """The learner to use when there is no reason to prefer another."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
-from bjq_py.arrays import Bools, Floats
+from bjq_py.arrays import Floats
 from bjq_py.checks.messages import located
-from bjq_py.learners.base import QValueLearner, Rule
-from bjq_py.learners.q_learning import QLearner
-from bjq_py.learners.recursion import QFunction
-from bjq_py.models.buckley_james import BuckleyJames
-from bjq_py.models.forest import SurvivalForest
-from bjq_py.nuisance.cross_fit import CrossFit
+from bjq_py.checks.settings import RandomState
+from bjq_py.learners.base import SAVED_FIELDS, QValueLearner, Rule
+from bjq_py.learners.misfit import ties_matter
+from bjq_py.learners.q_function import QFunction
+from bjq_py.learners.recursion import Recursion
 from bjq_py.learners.regressions import fit_constant, fit_kernel, fit_ridge, fit_sparse
 from bjq_py.learners.stacking import (
     Candidates,
@@ -22,9 +21,23 @@ from bjq_py.learners.stacking import (
     split_scores,
     stack,
 )
+from bjq_py.models.base import OutcomeModel
+from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.models.cox import Cox
+from bjq_py.models.forest import SurvivalForest
+from bjq_py.models.names import outcome_model
+from bjq_py.nuisance.caps import (
+    CAP_FOR_CHOICES,
+    MIN_PROPENSITY,
+)
+from bjq_py.nuisance.censoring import CensoringName
+from bjq_py.nuisance.cross_fit import CrossFit
+from bjq_py.nuisance.propensity import Propensity
+from bjq_py.nuisance.scores import Nuisances
+from bjq_py.schema.records import saved
 from bjq_py.trial.history import Patients
-from bjq_py.trial.objectives import Objective, TimeObjective
-from bjq_py.trial.trial import Trial
+from bjq_py.trial.objectives import Objective
+from bjq_py.trial.training import Training
 
 _REGRESSIONS = {
     "best single arm": fit_constant,
@@ -33,15 +46,22 @@ _REGRESSIONS = {
     "kernel regression": fit_kernel,
 }
 # Each outcome model, and whether the arms share it.
-_MODELS = {
+_Models = dict[str, tuple[OutcomeModel, bool]]
+_MODELS: _Models = {
     "componentwise boosting": (BuckleyJames(), False),
     "componentwise boosting (time scale)": (BuckleyJames(scale="time"), False),
     "twin boosting (pooled)": (BuckleyJames("twin"), True),
     "tree boosting": (BuckleyJames("tree", n_steps=60, max_iter=8), False),
     "forest (pooled)": (SurvivalForest(n_trees=50, min_events=8), True),
 }
+# Buckley-James cannot keep many events exactly on the horizon.
+_MODELS_FOR_TIES: _Models = {
+    "Cox model": (Cox(), False),
+    "forest (pooled)": _MODELS["forest (pooled)"],
+}
 
 
+@saved("auto_learner", "learner", **SAVED_FIELDS)
 class AutoLearner(QValueLearner):
     """Blend several ways of learning a regime, by how well each predicts held-out patients.
 
@@ -55,6 +75,11 @@ class AutoLearner(QValueLearner):
         By default a restricted mean.
     propensity, censoring
         As for ``evaluate``. The defaults suit a randomized trial.
+    min_propensity : float, default=0.01
+        A fitted propensity score below this is raised to it.
+    max_censoring_weight : float, default=4
+        The cap on each stage's censoring weights. It is low because a choice suffers more from
+        noise than from leaning on the outcome model.
     random_state : int or NumPy generator, optional
         Seeds the folds, the forest and the imputation of covariates.
 
@@ -78,82 +103,101 @@ class AutoLearner(QValueLearner):
         self,
         *,
         objective: Objective | None = None,
-        propensity: Any = None,
-        censoring: str = "kaplan-meier",
-        random_state: Any = None,
+        propensity: Propensity = None,
+        censoring: CensoringName = "kaplan-meier",
+        min_propensity: float = MIN_PROPENSITY,
+        max_censoring_weight: float = CAP_FOR_CHOICES,
+        random_state: RandomState = None,
     ) -> None:
         self.objective = objective
         self.propensity = propensity
         self.censoring = censoring
+        self.min_propensity = min_propensity
+        self.max_censoring_weight = max_censoring_weight
         self.random_state = random_state
 
-    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
-        cross_fit = CrossFit(self, trial, patients, seed)
-        models = _MODELS if isinstance(self.objective_, TimeObjective) else {}
+    @override
+    def learn(self, training: Training) -> Sequence[Rule]:
+        trial, objective, seed = training.trial, training.objective, training.seed
+        nuisances = Nuisances(
+            objective, BuckleyJames(random_state=seed), self.propensity, self.censoring,
+            self.min_propensity, self.max_censoring_weight, seed,
+        )  # fmt: skip
+        cross_fit, models = CrossFit(training, nuisances), {}
+        if objective.of_time_alone:
+            tied = ties_matter(trial, objective, trial.timelines[-1].arm >= 0)
+            models = _MODELS_FOR_TIES if tied else _MODELS
         # A candidate that fits badly loses weight, which is no news for the user.
         with located(ignore=(Warning,)):
-            by_fold = [
-                self._q_functions(
-                    models, part, [s.patients.take(~s.held_out) for s in stages], seed
-                )
-                for part, stages in zip(cross_fit.parts, cross_fit.folds, strict=True)
-            ]
-            whole = self._q_functions(models, trial, patients, seed)
-            rules = [
-                self._stage(cross_fit, k, patients[k], whole[k], [fold[k] for fold in by_fold])
-                for k in reversed(range(len(patients)))
+            parts = [training, *map(training.take, cross_fit.rows)]
+            by_part = [_q_functions(models, part) for part in parts]
+            return [
+                _stack(training, cross_fit, k, list(models), *(each[k] for each in by_part))
+                for k in reversed(range(len(trial.stages)))
             ][::-1]
-        weights = {k + 1: rule.weights for k, rule in enumerate(rules)}
-        self.weights_ = pd.DataFrame(weights, [*_REGRESSIONS, *models])
-        return rules
 
-    def _q_functions(
-        self, models: dict[str, Any], trial: Trial, patients: list[Patients], seed: int
-    ) -> list[list[QFunction]]:
-        """By stage and model."""
-        fitted = []
-        for model, pooled in models.values():
-            learner = QLearner(model, pooled=pooled)
-            learner.objective_ = self.objective_
-            fitted.append(learner._learn(trial, patients, seed))
-        return [[functions[k] for functions in fitted] for k in range(len(patients))]
+    @property
+    def weights_(self) -> pd.DataFrame:
+        """Each candidate's weight, by stage."""
+        weights = {k + 1: stage.rule.weights for k, stage in enumerate(self.stages_)}
+        return pd.DataFrame(weights, self.stages_[0].rule.names)
 
-    def _stage(
-        self,
-        cross_fit: CrossFit,
-        k: int,
-        patients: Patients,
-        functions: list[QFunction],
-        by_fold: list[list[QFunction]],
-    ) -> StackedRule:
-        scores, used = cross_fit.scores(k)
-        seen, seen_level = split_scores(scores)
-        held_out = np.empty((*seen.shape, len(_REGRESSIONS) + len(functions)))
-        stages, predicted = [fold[k] for fold in cross_fit.folds], []
-        for stage, own in zip(stages, by_fold, strict=True):
-            candidates = _candidates(patients, seen, used & ~stage.held_out, own)
-            # The patients that it was learned from matter only to the stage before.
-            rows = stage.held_out | (k > 0)
-            leads, level = candidates.predict(stage.patients.take(rows))
-            held_out[stage.held_out] = leads[stage.held_out[rows]]
-            seen_level[stage.held_out] -= level[stage.held_out[rows]]
-            predicted.append(leads)
-        weights = stack(held_out[used], seen[used], patients.available[used])
-        if k > 0:
-            cross_fit.decide(k, [leads @ weights for leads in predicted], are_leads=True)
-        correction = fit_sparse(patients.features.to_numpy()[used], seen_level[used, None])
-        return StackedRule(
-            self.objective_, _candidates(patients, seen, used, functions), weights, correction
-        )
-
-    def _source(self, k: int) -> str:
+    @override
+    def source_text(self, k: int) -> str:
         weights = self.weights_[k + 1].sort_values(ascending=False, kind="stable")
         parts = [f"{name} {weight:.0%}" for name, weight in weights[weights >= 0.005].items()]
-        return f"A blend of: {', '.join(parts)}." if len(self._arms[k]) > 1 else ""
+        return f"A blend of: {', '.join(parts)}." if len(self.stages_[k].arms) > 1 else ""
+
+
+def _q_functions(models: _Models, training: Training) -> list[list[QFunction]]:
+    """By stage and model. The stack checks them, on held-out patients."""
+    fitted = [
+        Recursion(outcome_model(model, training.seed), pooled, checked=False).learn(training)
+        for model, pooled in models.values()
+    ]
+    return [[functions[k] for functions in fitted] for k in range(len(training.patients))]
+
+
+def _stack(
+    training: Training,
+    cross_fit: CrossFit,
+    k: int,
+    model_names: list[str],
+    functions: list[QFunction],
+    *by_fold: list[QFunction],
+) -> StackedRule:
+    """Weigh the candidates of stage k (from 0), and tell the cross-fit what was decided."""
+    patients, (scores, used) = training.as_new[k], cross_fit.scores(k)
+    weight = training.trial.timelines[k].sample.weight * used
+    seen, seen_level = split_scores(scores)
+    held_out, predicted = np.empty((*seen.shape, len(_REGRESSIONS) + len(functions))), []
+    for fold, own in zip(cross_fit.folds, by_fold, strict=True):
+        out = fold[k].held_out
+        # The patients that it was learned from matter only to the stage before.
+        rows = out | (k > 0)
+        contrasts, level = _candidates(patients, seen, weight * ~out, own).predict(
+            patients.take(rows)
+        )
+        held_out[out] = contrasts[out[rows]]
+        seen_level[out] -= level[out[rows]]
+        predicted.append(contrasts)
+    weights = stack(held_out[used], seen[used], patients.available[used], weight[used])
+    if k > 0:
+        cross_fit.decide(k, [contrasts @ weights for contrasts in predicted], are_contrasts=True)
+    correction = fit_sparse(
+        patients.features.to_numpy()[used], seen_level[used, None], weight[used]
+    )
+    candidates, names = (
+        _candidates(patients, seen, weight, functions),
+        [*_REGRESSIONS, *model_names],
+    )
+    return StackedRule(training.objective, candidates, names, weights, correction)
 
 
 def _candidates(
-    patients: Patients, leads: Floats, used: Bools, functions: list[QFunction]
+    patients: Patients, contrasts: Floats, weight: Floats, functions: list[QFunction]
 ) -> Candidates:
-    fitted = [ScoreRegression.fit(each, patients, leads, used) for each in _REGRESSIONS.values()]
+    fitted = [
+        ScoreRegression.fit(each, patients, contrasts, weight) for each in _REGRESSIONS.values()
+    ]
     return Candidates(fitted, functions)

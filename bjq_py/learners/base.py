@@ -1,8 +1,8 @@
 """What every learner shares: reading the trial, and answering as a regime."""
 
 import textwrap
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -12,50 +12,117 @@ from sklearn.utils.validation import check_is_fitted
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import located
-from bjq_py.checks.settings import draw_seed
-from bjq_py.learners.summary import RegimeSummary, summarise_stage
-from bjq_py.trial.history import Patients, learn_history
-from bjq_py.trial.objectives import Objective, TimeObjective
+from bjq_py.checks.settings import RandomState, draw_seed
+from bjq_py.learners.summary import RegimeSummary, StageSummary, summarise_stage
+from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized
+from bjq_py.schema.records import PLAIN, Field, One, saved
+from bjq_py.trial.history import History, Patients, count_features
+from bjq_py.trial.objectives import Objective
+from bjq_py.trial.seen import SeenPatients, patient_marks
 from bjq_py.trial.support import check_events, settle_objective
+from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial, check_trial, stage_position
+
+Coefficients = dict[tuple[Any, str], float]
+
+# What a saved regime keeps of every learner, beside its settings.
+SAVED_FIELDS = {
+    "objective": Field(One("objective"), "objective_"),
+    "stages": Field(ListOf(One("stage")), "stages_"),
+    "seen": Field(OrNone(One("seen")), "seen_"),
+}
 
 
 class Rule(Protocol):
     """One stage of a regime."""
 
     def decide(self, patients: Patients) -> tuple[Floats, Ints]:
-        """A score for each patient and arm, NaN if the arm is closed, and each one's best arm."""
+        """A value for each patient and arm, NaN if the arm is closed, and each one's best arm."""
 
 
-class Learner(BaseEstimator, ABC):
-    """An estimator that is fitted on a Trial and then is a regime."""
+@saved(
+    "stage",
+    arms=ListOf(PLAIN, "arms"),
+    n_patients=INTEGER,
+    history=One("history"),
+    rule=Sized(One("rule"), lambda fields, _: count_features(fields["history"].variables)),
+    summary=OrNone(One("summary")),
+)
+@dataclass(frozen=True)
+class FittedStage:
+    """How to read the patients at one decision, and how to choose among its arms."""
 
-    objective: Objective | None
-    random_state: Any
+    arms: list[Any]
+    n_patients: int
+    history: History
+    rule: Any
+    summary: StageSummary | None = None
 
-    @abstractmethod
-    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
-        """Learn each stage's rule for ``objective_``, from the patients who reached it."""
 
-    def _time_objective(self) -> TimeObjective:
-        if not isinstance(self.objective_, TimeObjective):
-            raise ValueError(
-                f"{type(self).__name__} models only the time, so it cannot serve the "
-                f"{self.objective_}. {self.objective_.served_by} can."
-            )
-        return self.objective_
+@dataclass(frozen=True)
+class Decisions:
+    """For the rows of a table that ``reached`` a stage: the rule's values, and the best arm."""
 
-    def _coefficients(self, k: int) -> dict[tuple[Any, str], float]:
-        """The linear coefficients of stage k (from 0), by what they belong to and their term."""
-        return {}
+    index: pd.Index
+    arms: pd.Index
+    reached: Bools
+    values: Floats
+    best: Ints
 
-    def _describe(self, k: int) -> str:
-        """The rule of stage k (from 0) in words, if it has such a form."""
-        return ""
 
-    def _source(self, k: int) -> str:
-        """What the rule of stage k (from 0) was made from, if the learner chose that."""
-        return ""
+class Learner(BaseEstimator):
+    """The base of the learners: estimators that are fitted on a Trial and then are a regime.
+
+    A subclass implements ``learn``. It then has ``fit``, ``recommend`` and ``summary``, and serves
+    ``evaluate``, ``bootstrap`` and the report. Settings of its own are arguments of its
+    ``__init__``, as in scikit-learn.
+
+    Parameters
+    ----------
+    objective : Objective, optional
+        By default a restricted mean.
+    random_state : int or NumPy generator, optional
+
+    Attributes
+    ----------
+    objective_ : Objective
+        The objective used, with its horizon.
+    n_patients_ : dict
+        The number of patients treated at each stage.
+    n_imputed_ : dict
+        ``n_imputed_[stage][column]`` is the number of training values imputed.
+    """
+
+    objective: Objective | None = None
+    random_state: RandomState = None
+    objective_: Objective
+    stages_: list[FittedStage]
+    seen_: SeenPatients | None
+
+    def __init__(
+        self, *, objective: Objective | None = None, random_state: RandomState = None
+    ) -> None:
+        self.objective = objective
+        self.random_state = random_state
+
+    def learn(self, training: Training) -> Sequence[Rule]:
+        """Learn one rule for each stage.
+
+        Parameters
+        ----------
+        training : object
+            It has the ``trial``, with its rows in an order that depends only on their contents; the
+            ``objective``; an integer ``seed``; and ``patients``, a list by stage. Each entry has
+            ``features``, the complete and numeric history of those who ``reached`` the stage.
+
+        Returns
+        -------
+        list
+            A rule's ``decide(patients)`` takes such an entry, for any patients. It returns
+            ``patients.choose(values)``, where ``values`` has a row for each patient and a column
+            for each of ``trial.arms(stage)``, and higher is better.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement learn.")
 
     def fit(self, trial: Trial) -> Self:
         """Learn the regime.
@@ -71,31 +138,28 @@ class Learner(BaseEstimator, ABC):
         check_trial(trial, "fit")
         check_events(trial)
         # A fit that fails must not leave the rules of an earlier one under new attributes.
-        self.__dict__.pop("_rules", None)
-        seed, self.objective_ = (
-            draw_seed(self.random_state),
-            settle_objective(self.objective, trial),
-        )
-        self._arms = [timeline.arms for timeline in trial.timelines]
-        self._histories, patients = [], []
-        for k in range(len(trial.stages)):
-            with located(f"Stage {k + 1}"):
-                history, reached = learn_history(trial, k, seed)
-            self._histories.append(history)
-            patients.append(reached)
-        self._rules: Sequence[Any] = self._learn(trial, patients, seed)
-
-        treated = [int((timeline.arm >= 0).sum()) for timeline in trial.timelines]
-        self.n_patients_ = dict(enumerate(treated, start=1))
-        self.n_imputed_ = {k + 1: history.n_imputed for k, history in enumerate(self._histories)}
-        self._fingerprint, self._summaries = trial.fingerprint(), []
-        self._marks = np.sort(self._histories[0].marks(trial)) if not trial.is_part else None
+        self.__dict__.pop("stages_", None)
+        self.objective_ = settle_objective(self.objective, trial)
+        training = Training.of(trial, self.objective_, draw_seed(self.random_state)).in_order()
+        rules = list(self.learn(training))
+        if len(rules) != len(trial.stages) or not all(hasattr(rule, "decide") for rule in rules):
+            raise ValueError(
+                f"{type(self).__name__}.learn must return a list with one rule for each of the "
+                f"{len(trial.stages)} stages, and a rule needs the method decide."
+            )
+        stages = [
+            FittedStage(timeline.arms, int((timeline.arm >= 0).sum()), history, rule)
+            for timeline, history, rule in zip(
+                trial.timelines, training.histories, rules, strict=True
+            )
+        ]
+        self.seen_ = None
         # Nobody reads the summary of a fold or a resample.
-        for k, timeline in enumerate([] if trial.is_part else trial.timelines):
-            read = self._histories[k].read(trial.patients_at(k), report=False)
-            scores, best = self._rules[k].decide(read)
-            q_values = scores if hasattr(self, "q_values") else None
-            self._summaries.append(summarise_stage(trial, k, read.features, q_values, best))
+        if not trial.is_part:
+            marks = patient_marks(trial, stages[0].history.variables)
+            self.seen_ = SeenPatients.of(trial.fingerprint(), marks)
+            stages = [self._summarised(stage, training, k) for k, stage in enumerate(stages)]
+        self.stages_ = stages
         return self
 
     def recommend(self, patients: pd.DataFrame | Trial, stage: int = 1) -> pd.Series:
@@ -113,9 +177,9 @@ class Learner(BaseEstimator, ABC):
         Series
             Arm labels, missing for a patient with no start time at this stage.
         """
-        index, arms, reached, _, best = self._decide(patients, stage)
-        chosen = pd.Series(arms[best], index=np.flatnonzero(reached), name="recommended")
-        result = chosen.reindex(range(len(index))).set_axis(index)
+        made = self.decisions(patients, stage)
+        chosen = pd.Series(made.arms[made.best], np.flatnonzero(made.reached), name="recommended")
+        result = chosen.reindex(range(len(made.index))).set_axis(made.index)
         result.attrs["objective"] = str(self.objective_)
         return result
 
@@ -128,46 +192,82 @@ class Learner(BaseEstimator, ABC):
             It prints as text, and its ``table`` holds the figures by stage and arm.
         """
         check_is_fitted(self)
-        stages = range(len(self._rules))
-        rules, sources = list(map(self._describe, stages)), list(map(self._source, stages))
-        return RegimeSummary(self.objective_, self._summaries, rules, sources, self.n_imputed_)
+        stages = range(len(self.stages_))
+        rules, sources = list(map(self.rule_text, stages)), list(map(self.source_text, stages))
+        summaries = [stage.summary for stage in self.stages_ if stage.summary]
+        return RegimeSummary(self.objective_, summaries, rules, sources, self.n_imputed_)
 
-    def _decide(
-        self, patients: pd.DataFrame | Trial, stage: int
-    ) -> tuple[pd.Index, pd.Index, Bools, Floats, Ints]:
+    @property
+    def n_patients_(self) -> dict[int, int]:
+        """The number of patients treated at each stage."""
+        return {k + 1: stage.n_patients for k, stage in enumerate(self.stages_)}
+
+    @property
+    def n_imputed_(self) -> dict[int, dict[Hashable, int]]:
+        """By stage and column, the number of training values imputed."""
+        return {k + 1: stage.history.n_imputed for k, stage in enumerate(self.stages_)}
+
+    # What follows is the library's own view of a regime. In it, k counts the stages from 0.
+
+    def decisions(self, patients: pd.DataFrame | Trial, stage: int) -> Decisions:
+        """Read the patients, and apply the rule of a stage (from 1)."""
         check_is_fitted(self)
-        k = stage_position(stage, len(self._rules))
-        table = patients._frame if isinstance(patients, Trial) else patients
+        k = stage_position(stage, len(self.stages_))
+        fitted, table = self.stages_[k], patients.frame if isinstance(patients, Trial) else patients
         with located(f"Stage {k + 1}"):
-            read = self._histories[k].read(table)
-        arms = pd.Index(self._arms[k], tupleize_cols=False)
-        scores, best = self._rules[k].decide(read)
-        return table.index, arms, read.reached, scores, best
+            read = fitted.history.read(table, self.objective_.cutoff)
+        arms = pd.Index(fitted.arms, tupleize_cols=False)
+        return Decisions(table.index, arms, read.reached, *fitted.rule.decide(read))
+
+    def linear_terms(self, k: int) -> Coefficients:
+        """The coefficients of a linear rule, by what they belong to and their term."""
+        return {}
+
+    def rule_text(self, k: int) -> str:
+        """The rule in words, if it has such a form."""
+        return ""
+
+    def source_text(self, k: int) -> str:
+        """What the rule was made from, if the learner chose that."""
+        return ""
+
+    def check_time_objective(self) -> None:
+        """Refuse an objective that a model of the time to the event cannot serve."""
+        if not self.objective_.of_time_alone:
+            raise ValueError(
+                f"{type(self).__name__} models only the time, so it cannot serve the "
+                f"{self.objective_}. {self.objective_.served_by} can."
+            )
+
+    def _summarised(self, stage: FittedStage, training: Training, k: int) -> FittedStage:
+        patients = training.as_new[k]
+        values, best = stage.rule.decide(patients)
+        q_values = values if isinstance(self, QValueLearner) else None
+        summary = summarise_stage(training.trial, k, patients.features, q_values, best)
+        return replace(stage, summary=summary)
 
     def __str__(self) -> str:
-        rules = [
-            self._describe(k) or self._source(k) for k in range(len(getattr(self, "_rules", ())))
-        ]
+        stages = range(len(getattr(self, "stages_", ())))
+        rules = [self.rule_text(k) or self.source_text(k) for k in stages]
         if not any(rules):
             return repr(self)
-        stages = (
-            rules
-            if len(rules) == 1
-            else [
+        if len(rules) > 1:
+            rules = [
                 f"Stage {k + 1}:"
                 + (f"\n{textwrap.indent(rule, '  ')}" if "\n" in rule else f" {rule}")
                 for k, rule in enumerate(rules)
                 if rule
             ]
-        )
-        return "\n".join([f"For the {self.objective_}:", *stages])
+        return "\n".join([f"For the {self.objective_}:", *rules])
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_rules")
+        if type(self).learn is Learner.learn:
+            return has_fitted_attributes(self)
+        return hasattr(self, "stages_")
 
 
 class QValueLearner(Learner):
-    """A learner whose scores are estimates of the objective."""
+    """A learner whose rules' values are estimates of the objective."""
 
     def q_values(self, patients: pd.DataFrame | Trial, stage: int = 1) -> pd.DataFrame:
         """Estimate each patient's outcome under each arm, if the recommended arms follow.
@@ -185,9 +285,15 @@ class QValueLearner(Learner):
             to come. NaN marks an arm that the patient could not get, or a patient with no start
             time at this stage.
         """
-        index, arms, reached, q_values, _ = self._decide(patients, stage)
-        table = np.full((len(index), len(arms)), np.nan)
-        table[reached] = q_values
-        result = pd.DataFrame(table, index=index, columns=arms.rename(str(self.objective_)))
+        made = self.decisions(patients, stage)
+        table = np.full((len(made.index), len(made.arms)), np.nan)
+        table[made.reached] = made.values
+        result = pd.DataFrame(table, made.index, made.arms.rename(str(self.objective_)))
         result.attrs["objective"] = str(self.objective_)
         return result
+
+
+def has_fitted_attributes(estimator: object) -> bool:
+    """Whether it has an attribute that ends in an underscore, which is scikit-learn's sign."""
+    names = getattr(estimator, "__dict__", ())
+    return any(name.endswith("_") and not name.startswith("__") for name in names)

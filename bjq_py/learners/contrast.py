@@ -3,26 +3,39 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
+from typing_extensions import override
 
 from bjq_py.arrays import Floats
 from bjq_py.checks.messages import located
-from bjq_py.checks.settings import check_choice, check_positive
-from bjq_py.nuisance.arm_models import ArmFitter
-from bjq_py.learners.base import Rule
+from bjq_py.checks.settings import RandomState, check_choice, check_positive
+from bjq_py.learners.base import SAVED_FIELDS, Rule
 from bjq_py.learners.pairwise import LinearRuleLearner, PairwiseRule, Standardised
-from bjq_py.nuisance.propensity import arm_chances
-from bjq_py.nuisance.pseudo_values import pseudo_rewards
 from bjq_py.learners.sparse_svm import fit_l2, fit_scad
-from bjq_py.models.buckley_james import BuckleyJames
-from bjq_py.trial.history import Patients
+from bjq_py.models.buckley_james import BuckleyJames, LearnerName
+from bjq_py.nuisance.arm_models import ArmFitter
+from bjq_py.nuisance.caps import (
+    CAP_FOR_ESTIMATES,
+    MIN_PROPENSITY,
+    check_caps,
+)
+from bjq_py.nuisance.propensity import Propensity, arm_chances, treatment_weight
+from bjq_py.nuisance.pseudo_values import PseudoValueMethod, pseudo_rewards
+from bjq_py.nuisance.regret import regret
+from bjq_py.nuisance.scores import aipw
+from bjq_py.schema.records import saved
 from bjq_py.trial.objectives import Objective
-from bjq_py.trial.trial import Trial
+from bjq_py.trial.sample import Sample
+from bjq_py.trial.training import Training
+
+_FOLDS = 5
 
 
+@saved("contrast_learner", "learner", **SAVED_FIELDS)
 class ContrastLearner(LinearRuleLearner):
     """Learn a short linear rule by weighted classification of treatment contrasts.
 
@@ -47,8 +60,12 @@ class ContrastLearner(LinearRuleLearner):
     propensity : optional
         As for ``evaluate``. By default, the sample proportions.
     bound : {"upper", "lower"}, default="upper"
-        With three or more arms, a patient counts with their best arm's lead over the worst
+        With three or more arms, a patient counts with their best arm's contrast with the worst
         ("upper") or over the next best ("lower"), which favours arms that were seldom given.
+    min_propensity : float, default=0.01
+        A fitted propensity score below this is raised to it.
+    max_censoring_weight : float, default=100
+        The cap on each stage's censoring weights.
     random_state : int or NumPy generator, optional
         Seeds the imputation of covariates, and a model that has no seed of its own.
 
@@ -65,14 +82,16 @@ class ContrastLearner(LinearRuleLearner):
         self,
         *,
         objective: Objective | None = None,
-        contrast: str = "doubly-robust",
-        penalty: str = "scad",
+        contrast: Literal["doubly-robust", "inverse-probability"] = "doubly-robust",
+        penalty: Literal["scad", "l2"] = "scad",
         strength: float | None = None,
-        pseudo_values: str | None = None,
-        outcome_model: Any = "componentwise",
-        propensity: Any = None,
-        bound: str = "upper",
-        random_state: Any = None,
+        pseudo_values: PseudoValueMethod | None = None,
+        outcome_model: LearnerName | BaseEstimator = "componentwise",
+        propensity: Propensity = None,
+        bound: Literal["upper", "lower"] = "upper",
+        min_propensity: float = MIN_PROPENSITY,
+        max_censoring_weight: float = CAP_FOR_ESTIMATES,
+        random_state: RandomState = None,
     ) -> None:
         self.objective = objective
         self.contrast = contrast
@@ -82,62 +101,61 @@ class ContrastLearner(LinearRuleLearner):
         self.outcome_model = outcome_model
         self.propensity = propensity
         self.bound = bound
+        self.min_propensity = min_propensity
+        self.max_censoring_weight = max_censoring_weight
         self.random_state = random_state
 
-    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
+    @override
+    def learn(self, training: Training) -> Sequence[Rule]:
         check_choice("contrast", self.contrast, ("doubly-robust", "inverse-probability"))
         check_choice("penalty", self.penalty, ("scad", "l2"))
         check_choice("bound", self.bound, ("lower", "upper"))
         if self.strength is not None:
             check_positive("strength", self.strength)
+        check_caps(self.max_censoring_weight, self.min_propensity)
+        trial, patients, seed = training.trial, training.patients, training.seed
         model, rules = BuckleyJames(self.outcome_model, random_state=seed), []
         value = pseudo_rewards(
-            trial, self.objective_, self.pseudo_values, patients[0].features, by_arm=True
+            trial, training.objective, self.pseudo_values, patients, True, self.max_censoring_weight
         )
         for k, timeline in reversed(list(enumerate(trial.timelines))):
-            reached, arms = patients[k], np.arange(len(timeline.arms))
-            everyone = np.ones(len(timeline.rows), dtype=bool)
-            chances = arm_chances(self.propensity, trial, k, reached, everyone, seed)
+            reached, everyone = patients[k], np.ones(len(timeline.rows), dtype=bool)
+            chances = arm_chances(
+                self.propensity, trial, k, reached, everyone, seed, self.min_propensity
+            )
             # A decision after the horizon changes nothing, so it teaches nothing, unless all are.
             in_time = timeline.start < self.objective_.cutoff
             used = (timeline.arm >= 0) & (in_time if in_time.any() else True)
-            arm, outcome, X = (
-                timeline.arm[used],
-                value[timeline.rows[used]],
-                reached.features.to_numpy(),
-            )
-            fitted = ArmFitter(model, False, k, timeline.arms).fit_means(
-                reached.features[used], arm, outcome
-            )
-            means = np.column_stack([fitted.means(X, a) for a in range(len(arms))])
+            stage, features = timeline.take(used), reached.features[used]
+            outcome, X = value[stage.rows], reached.features.to_numpy()
+            fitted = ArmFitter(model, False, k, stage.arms).fit_means(features, stage, outcome)
+            means = np.column_stack([fitted.means(X, arm) for arm in range(len(stage.arms))])
+            means = np.where(reached.available, means, np.nan)
 
             guess = means[used] * (self.contrast == "doubly-robust")
-            residual = np.where(arm[:, None] == arms, (outcome[:, None] - guess) / chances[used], 0)
-            scores = np.where(reached.available[used], guess + residual, np.nan)
+            scores = aipw(guess, stage.arm, outcome, treatment_weight(chances[used], stage.arm))
             with located(f"Stage {k + 1}"):
-                rules.append(self._classify(reached.features[used], scores))
-
-            # Each patient is credited with what the rule's arm would have added to their own.
-            rows = np.arange(len(X))
-            usual = np.nanmean(np.where(reached.available, means, np.nan), axis=1)
-            own = np.where(timeline.arm >= 0, means[rows, timeline.arm], usual)
-            value[timeline.rows] += in_time * (means[rows, rules[-1].decide(reached)[1]] - own)
+                rules.append(self._classify(features, scores, stage.sample))
+            choice = rules[-1].decide(reached)[1]
+            value[timeline.rows] += in_time * regret(means, choice, timeline.arm)
         return rules[::-1]
 
-    def _classify(self, features: pd.DataFrame, scores: Floats) -> PairwiseRule:
+    def _classify(self, features: pd.DataFrame, scores: Floats, sample: Sample) -> PairwiseRule:
         """One contest for each pair of arms, among the patients for whom one of the two is best."""
         ranked, is_open = -np.sort(-scores, axis=1), ~np.isnan(scores)
         rival = np.nanmin(scores, axis=1) if self.bound == "upper" else ranked[:, :2][:, -1]
-        best, lead = np.nanargmax(scores, axis=1), np.nan_to_num(ranked[:, 0] - rival)
+        best = np.nanargmax(scores, axis=1)
+        contrast = np.nan_to_num(ranked[:, 0] - rival) * sample.weight
         pairs = [
             p for p in combinations(range(scores.shape[1]), 2) if is_open[:, p].all(axis=1).any()
         ]
-        fit = partial(fit_scad if self.penalty == "scad" else fit_l2, strength=self.strength)
         lines = np.zeros((len(pairs), 1 + features.shape[1]))
         for line, pair in zip(lines, pairs, strict=True):
-            rows = np.isin(best, pair) & is_open[:, pair].all(axis=1) & (lead > 0)
-            signed = np.where(best == pair[1], lead, -lead)[rows]
-            line[:] = Standardised.of(features.to_numpy()[rows], signed).line(
-                fit, tuned=self.strength is None
-            )
+            rows = np.isin(best, pair) & is_open[:, pair].all(axis=1) & (contrast > 0)
+            signed = np.where(best == pair[1], contrast, -contrast)[rows]
+            data = Standardised.of(features.to_numpy()[rows], signed, sample.take(rows))
+            fit = partial(fit_scad, strength=self.strength)
+            if self.penalty == "l2":
+                fit = partial(fit_l2, strength=self.strength, folds=data.folds(_FOLDS))
+            line[:] = data.line(fit, tuned=self.strength is None)
         return PairwiseRule.of(np.array(pairs, dtype=int).reshape(-1, 2), lines, features)

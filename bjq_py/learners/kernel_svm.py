@@ -8,11 +8,23 @@ from scipy.spatial.distance import cdist
 from sklearn import config_context
 
 from bjq_py.arrays import Floats, Ints
+from bjq_py.schema.kinds import NUMBER, numbers
+from bjq_py.schema.records import saved
 from bjq_py.trial.history import Patients
 
 _ROWS_AT_ONCE = 2000
 
 
+@saved(
+    "kernel",
+    "rule",
+    check=lambda _, sizes: None if sizes["arms"] == 2 else "needs two arms",
+    centre=numbers("features"),
+    scale=numbers("features", allows="infinity"),
+    support=numbers("support", "features"),
+    heights=numbers("support"),
+    intercept=NUMBER,
+)
 @dataclass(frozen=True)
 class KernelRule:
     """The second arm is better where a sum of Gaussian bumps on the ``support`` is above 0."""
@@ -23,6 +35,11 @@ class KernelRule:
     heights: Floats
     intercept: float
 
+    @property
+    def patients_held(self) -> int:
+        """How many patients' covariates the rule is made of."""
+        return len(self.support)
+
     def decide(self, patients: Patients) -> tuple[Floats, Ints]:
         """Each open arm's margin, and the better arm."""
         X = (patients.features.to_numpy() - self.centre) / self.scale
@@ -31,8 +48,7 @@ class KernelRule:
             [(gaussian(part, self.support) * self.heights).sum(1) for part in parts]
         )
         margin += self.intercept
-        margins = np.where(patients.available, np.column_stack([-margin, margin]), np.nan)
-        return margins, np.nanargmax(margins, axis=1)
+        return patients.choose(np.column_stack([-margin, margin]))
 
 
 def gaussian(X: Floats, other: Floats) -> Floats:

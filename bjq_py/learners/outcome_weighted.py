@@ -1,27 +1,46 @@
 """Outcome weighted learning for censored survival times."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import located
-from bjq_py.checks.settings import check_choice, check_count, check_flag, check_positive
+from bjq_py.checks.settings import (
+    RandomState,
+    check_choice,
+    check_count,
+    check_flag,
+    check_positive,
+)
 from bjq_py.exceptions import RedundantCovariateWarning
-from bjq_py.learners.base import Rule
+from bjq_py.learners.base import SAVED_FIELDS, Rule
 from bjq_py.learners.kernel_svm import KernelRule, best_by_value, gaussian, solve_kernel
 from bjq_py.learners.pairwise import LinearRuleLearner, PairwiseRule, Standardised
-from bjq_py.nuisance.propensity import arm_chances
-from bjq_py.learners.sparse_svm import solve_l2
-from bjq_py.learners.weighted_rewards import REWARDS, weighted_rewards
+from bjq_py.learners.sparse_svm import Hyperplane, solve_l2
+from bjq_py.learners.weighted_rewards import RewardName, weighted_rewards
 from bjq_py.models.buckley_james import BuckleyJames
-from bjq_py.models.names import outcome_model
+from bjq_py.models.names import ModelLike, outcome_model
+from bjq_py.nuisance.caps import (
+    CAP_FOR_ESTIMATES,
+    MIN_PROPENSITY,
+    check_caps,
+)
+from bjq_py.nuisance.propensity import Propensity, arm_chances, treatment_weight
+from bjq_py.schema.kinds import (
+    NUMBER,
+    OrNone,
+)
+from bjq_py.schema.records import Field, saved
 from bjq_py.survival.censored import Censored
-from bjq_py.trial.history import Patients
-from bjq_py.trial.objectives import Objective, TimeObjective
+from bjq_py.trial.objectives import Objective
+from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
 _STRENGTHS = {"linear": 4.0 ** -np.arange(-1, 3), "gaussian": 4.0 ** -np.arange(2, 6)}
@@ -29,6 +48,13 @@ _BANDWIDTHS = (1.0, 0.6)
 _MOST_FOR_GAUSSIAN = 10_000
 
 
+@saved(
+    "outcome_weighted_learner",
+    "learner",
+    **SAVED_FIELDS,
+    strength=Field(OrNone(NUMBER), "strength_"),
+    bandwidth=Field(OrNone(NUMBER), "bandwidth_"),
+)
 class OutcomeWeightedLearner(LinearRuleLearner):
     """Learn a rule for one decision between two arms, by classification weighted by the outcome.
 
@@ -43,7 +69,7 @@ class OutcomeWeightedLearner(LinearRuleLearner):
         What stands in for the outcome. The first two are the paper's R2 and R1, from the forest.
         The others are its comparators, from Cox models of censoring and of survival.
     kernel : {"linear", "gaussian"}, default="linear"
-        The Gaussian kernel takes at most 10,000 patients.
+        The Gaussian kernel takes at most 10,000 patients, and its rule keeps their covariates.
     residuals : bool, default=True
         Weight by the reward less its regression on the covariates, which steadies the rule.
     strength : float, optional
@@ -56,6 +82,10 @@ class OutcomeWeightedLearner(LinearRuleLearner):
         For example a ``SurvivalForest`` with settings of your own.
     propensity : optional
         As for ``evaluate``. By default, the sample proportions.
+    min_propensity : float, default=0.01
+        A fitted propensity score below this is raised to it.
+    max_censoring_weight : float, default=100
+        The cap on each stage's censoring weights.
     random_state : int or NumPy generator, optional
 
     Attributes
@@ -72,15 +102,17 @@ class OutcomeWeightedLearner(LinearRuleLearner):
         self,
         *,
         objective: Objective | None = None,
-        reward: str = "imputed",
-        kernel: str = "linear",
+        reward: RewardName = "imputed",
+        kernel: Literal["linear", "gaussian"] = "linear",
         residuals: bool = True,
         strength: float | None = None,
         bandwidth: float | None = None,
         cv: int = 5,
-        forest: Any = "forest",
-        propensity: Any = None,
-        random_state: Any = None,
+        forest: ModelLike = "forest",
+        propensity: Propensity = None,
+        min_propensity: float = MIN_PROPENSITY,
+        max_censoring_weight: float = CAP_FOR_ESTIMATES,
+        random_state: RandomState = None,
     ) -> None:
         self.objective = objective
         self.reward = reward
@@ -91,32 +123,43 @@ class OutcomeWeightedLearner(LinearRuleLearner):
         self.cv = cv
         self.forest = forest
         self.propensity = propensity
+        self.min_propensity = min_propensity
+        self.max_censoring_weight = max_censoring_weight
         self.random_state = random_state
 
-    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
-        objective = self._check_settings(trial)
-        features, arm = patients[0].features, trial.timelines[0].arm
-        everyone = np.ones(len(trial), dtype=bool)
-        chances = arm_chances(self.propensity, trial, 0, patients[0], everyone, seed)
+    @override
+    def learn(self, training: Training) -> Sequence[Rule]:
+        self._check_settings(trial := training.trial)
+        patients, seed, arm = training.patients[0], training.seed, trial.timelines[0].arm
+        features, everyone = patients.features, np.ones(len(trial), dtype=bool)
+        chances = arm_chances(
+            self.propensity, trial, 0, patients, everyone, seed, self.min_propensity
+        )
         forest = outcome_model(self.forest, seed)
-        reward, weight = weighted_rewards(self.reward, objective, trial, features, forest)
-        weight = weight / chances[np.arange(len(arm)), arm]
+        reward, weight = weighted_rewards(self.reward, training, forest, self.max_censoring_weight)
+        weight = weight * treatment_weight(chances, arm) * trial.sample.weight
         if self.residuals:
-            reward = reward - _main_effect(features, reward, weight)
+            outcome = replace(trial.sample.censored(reward), weight=weight)
+            reward = reward - _main_effect(features, outcome)
         # A reward below 0 is a reason to give the other arm.
         signed = weight * reward * (2 * arm - 1)
-        data = Standardised.of(features.to_numpy()[signed != 0], signed[signed != 0])
+        used = signed != 0
+        data = Standardised.of(features.to_numpy()[used], signed[used], trial.sample.take(used))
         self.strength_: Any = self.strength
         self.bandwidth_: Any = None
         if self.kernel == "gaussian" and data.X.size:
             return [self._gaussian_rule(data)]
-        line = data.line(self._hyperplane, tuned=self.strength is None)
+        line = data.line(
+            partial(self._hyperplane, data.folds(self.cv)), tuned=self.strength is None
+        )
         return [PairwiseRule.of(np.array([[0, 1]]), line[None], features)]
 
-    def _hyperplane(self, X: Floats, sign: Floats, weight: Floats) -> Any:
+    def _hyperplane(
+        self, folds: list[Bools], X: Floats, sign: Floats, weight: Floats
+    ) -> Hyperplane:
         def margins(strength: float) -> Floats:
             held_out = np.empty(len(X))
-            for out in self._folds(len(X)):
+            for out in folds:
                 plane = solve_l2(X[~out], sign[~out], weight[~out], strength)
                 held_out[out] = plane.intercept + X[out] @ plane.coef
             return held_out
@@ -131,7 +174,7 @@ class OutcomeWeightedLearner(LinearRuleLearner):
 
         def margins(bandwidth: float, strength: float) -> Floats:
             gram, held_out = gaussian(X / bandwidth, X / bandwidth), np.empty(len(X))
-            for out in self._folds(len(X)):
+            for out in data.folds(self.cv):
                 heights, intercept = solve_kernel(
                     gram[~out][:, ~out], sign[~out], weight[~out], strength
                 )
@@ -165,17 +208,13 @@ class OutcomeWeightedLearner(LinearRuleLearner):
         centre[data.kept] = data.centre
         return KernelRule(centre, scale, support, heights[heights != 0], intercept)
 
-    def _folds(self, n: int) -> list[Bools]:
-        """The rows come in order of weight, so each fold gets its share of the heavy ones."""
-        return [np.arange(n) % self.cv == fold for fold in range(min(self.cv, n))]
-
-    def _check_settings(self, trial: Trial) -> TimeObjective:
+    def _check_settings(self, trial: Trial) -> None:
         if len(trial.stages) > 1 or len(trial.arms()) > 2:
             raise ValueError(
                 "OutcomeWeightedLearner serves one decision between two arms. For more of either, "
                 "use ContrastLearner, or QLearner('forest')."
             )
-        check_choice("reward", self.reward, REWARDS)
+        check_choice("reward", self.reward, get_args(RewardName))
         check_choice("kernel", self.kernel, _STRENGTHS)
         check_flag("residuals", self.residuals)
         check_count("cv", self.cv, least=2)
@@ -189,12 +228,12 @@ class OutcomeWeightedLearner(LinearRuleLearner):
                 f"The Gaussian kernel takes at most {_MOST_FOR_GAUSSIAN} patients, as its memory "
                 "grows with their square. Use kernel='linear', or QLearner('forest')."
             )
-        return self._time_objective()
+        check_caps(self.max_censoring_weight, self.min_propensity)
+        self.check_time_objective()
 
 
-def _main_effect(features: pd.DataFrame, reward: Floats, weight: Floats) -> Floats:
+def _main_effect(features: pd.DataFrame, outcome: Censored) -> Floats:
     """The mean of both arms' rewards given the covariates."""
-    outcome = Censored(reward, np.ones(len(reward), dtype=np.int8), weight)
     with located(ignore=(RedundantCovariateWarning,)):
         model = BuckleyJames(scale="time").fit_censored(features, outcome)
     return model.lifetimes(features.to_numpy()).ranking

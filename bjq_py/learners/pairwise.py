@@ -6,21 +6,39 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.tables import widen
 from bjq_py.boosting.base import combine
 from bjq_py.checks.redundancy import varies
-from bjq_py.learners.base import Learner
+from bjq_py.learners.base import Coefficients, Learner
 from bjq_py.learners.sparse_svm import Hyperplane, constant
+from bjq_py.schema.kinds import INTEGER, TEXT, ListOf, Sizes, integers, numbers
+from bjq_py.schema.records import saved
+from bjq_py.tables import widen
 from bjq_py.trial.encoding import Variable, condition
 from bjq_py.trial.history import Patients
+from bjq_py.trial.sample import Sample
 
 _LEAST_PATIENTS = 10
 _DIGITS = range(4, 11)
 Solver = Callable[[Floats, Floats, Floats], Hyperplane]
 
 
+def _names_arms(rule: "PairwiseRule", sizes: Sizes) -> str | None:
+    return None if np.isin(rule.pairs, range(sizes["arms"])).all() else "names an unknown arm"
+
+
+@saved(
+    "pairwise",
+    "rule",
+    check=_names_arms,
+    pairs=integers("pairs", 2),
+    intercept=numbers("pairs"),
+    coef=numbers("pairs", "features"),
+    names=ListOf(TEXT, "features"),
+    digits=INTEGER,
+)
 @dataclass(frozen=True)
 class PairwiseRule:
     """Arm ``pairs[j, 1]`` beats ``pairs[j, 0]`` where ``intercept[j] + X @ coef[j]`` is above 0.
@@ -64,7 +82,7 @@ class PairwiseRule:
         standing = np.where(available, wins + np.arctan(margins) / 4, -np.inf)
         return np.where(available, margins, np.nan), standing.argmax(axis=1)
 
-    def coefficients(self, arms: Sequence[Any]) -> dict[tuple[Any, str], float]:
+    def coefficients(self, arms: Sequence[Any]) -> Coefficients:
         """The intercept and the slopes of each contest."""
         return {
             (f"{arms[second]} over {arms[first]}", name): value
@@ -118,6 +136,7 @@ class Standardised:
     """A weighted classification in standard units, on the covariates that are ``kept``.
 
     The rows are in order of weight, which depends on neither the units nor the arms' labels.
+    Rows of one ``unit``, a cluster or a patient, share a fold.
     """
 
     X: Floats
@@ -126,18 +145,26 @@ class Standardised:
     kept: Bools
     centre: Floats
     spread: Floats
+    unit: Ints
 
     @classmethod
-    def of(cls, X: Floats, signed_weight: Floats) -> "Standardised":
+    def of(cls, X: Floats, signed_weight: Floats, sample: Sample) -> "Standardised":
         """Standardise. Too few patients keep no covariate."""
         weight = abs(signed_weight)
         if len(X) < _LEAST_PATIENTS:
             nothing, none_kept = np.empty(0), np.zeros(X.shape[1], dtype=bool)
-            return cls(X[:, :0], np.sign(signed_weight), weight, none_kept, nothing, nothing)
+            sign, unit = np.sign(signed_weight), sample.cluster
+            return cls(X[:, :0], sign, weight, none_kept, nothing, nothing, unit)
         order, kept = np.lexsort((*X.T, np.round(weight / weight.max(), 10))), varies(X)
         X, sign, weight = X[order][:, kept], np.sign(signed_weight[order]), weight[order]
         centre, spread = X.mean(axis=0), X.std(axis=0)
-        return cls((X - centre) / spread, sign, weight / weight.mean(), kept, centre, spread)
+        unit = pd.factorize(sample.cluster[order])[0]
+        return cls((X - centre) / spread, sign, weight / weight.mean(), kept, centre, spread, unit)
+
+    def folds(self, n_folds: int) -> list[Bools]:
+        """The rows that each fold holds out. Each gets its share of the heavy ones."""
+        fold = self.unit % n_folds
+        return [fold == number for number in np.unique(fold)]
 
     def line(self, fit: Solver, tuned: bool) -> Floats:
         """The intercept and the slopes in the covariates' own units."""
@@ -183,15 +210,18 @@ class LinearRuleLearner(Learner):
     @property
     def coef_(self) -> dict[int, pd.DataFrame]:
         """Each stage's linear scores."""
-        found = (pd.Series(self._coefficients(k), dtype=float) for k in range(len(self._rules)))
+        found = (pd.Series(self.linear_terms(k), dtype=float) for k in range(len(self.stages_)))
         return {k + 1: widen(c) if len(c) else pd.DataFrame() for k, c in enumerate(found)}
 
-    def _coefficients(self, k: int) -> dict[tuple[Any, str], float]:
-        rule = self._rules[k]
-        return rule.coefficients(self._arms[k]) if isinstance(rule, PairwiseRule) else {}
+    @override
+    def linear_terms(self, k: int) -> Coefficients:
+        stage = self.stages_[k]
+        return stage.rule.coefficients(stage.arms) if isinstance(stage.rule, PairwiseRule) else {}
 
-    def _describe(self, k: int) -> str:
-        rule, arms, history = self._rules[k], self._arms[k], self._histories[k]
-        if not isinstance(rule, PairwiseRule):
+    @override
+    def rule_text(self, k: int) -> str:
+        stage = self.stages_[k]
+        if not isinstance(stage.rule, PairwiseRule):
             return ""
-        return "\n".join([rule.describe(arms, history.variables), *history.options.describe(arms)])
+        rule = stage.rule.describe(stage.arms, stage.history.variables)
+        return "\n".join([rule, *stage.history.options.describe(stage.arms)])

@@ -6,19 +6,41 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import counted, located
-from bjq_py.checks.settings import check_count
-from bjq_py.learners.base import Learner, Rule
-from bjq_py.nuisance.cross_fit import CrossFit, best_open, by_open_arms
+from bjq_py.checks.settings import RandomState, check_count
+from bjq_py.learners.base import SAVED_FIELDS, Learner, Rule
 from bjq_py.learners.tree_search import Node, best_tree
+from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.nuisance.caps import (
+    CAP_FOR_CHOICES,
+    MIN_PROPENSITY,
+)
+from bjq_py.nuisance.censoring import CensoringName
+from bjq_py.nuisance.cross_fit import CrossFit
+from bjq_py.nuisance.propensity import Propensity
+from bjq_py.nuisance.scores import Nuisances
+from bjq_py.schema.kinds import (
+    ListOf,
+    flags,
+)
+from bjq_py.schema.records import One, saved
 from bjq_py.trial.encoding import condition
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
-from bjq_py.trial.trial import Trial
+from bjq_py.trial.options import fits_open_arms
+from bjq_py.trial.training import Training
 
 
+@saved(
+    "trees",
+    "rule",
+    check=lambda rule, _: fits_open_arms(rule.open_arms, [tree.totals for tree in rule.trees]),
+    open_arms=ListOf(flags("arms"), "groups"),
+    trees=ListOf(One("node"), "groups"),
+)
 @dataclass(frozen=True)
 class TreeRule:
     """One tree for each set of open arms."""
@@ -32,7 +54,7 @@ class TreeRule:
         for is_open, tree in zip(self.open_arms, self.trees, strict=True):
             rows = (patients.available == is_open).all(axis=1)
             means[np.ix_(rows, is_open)] = tree.means(X[rows])
-        return means, best_open(means, patients)
+        return patients.choose(means)
 
 
 @dataclass(frozen=True)
@@ -52,6 +74,7 @@ class Branch:
             yield from (f"    {line}" for line in each.lines())
 
 
+@saved("policy_tree", "learner", **SAVED_FIELDS)
 class PolicyTree(Learner):
     """Learn the best small decision tree, by exact search on doubly robust scores.
 
@@ -73,6 +96,11 @@ class PolicyTree(Learner):
         A covariate with more values than this is cut only at so many quantiles.
     propensity, censoring
         As for ``evaluate``. The defaults suit a randomized trial.
+    min_propensity : float, default=0.01
+        A fitted propensity score below this is raised to it.
+    max_censoring_weight : float, default=4
+        The cap on each stage's censoring weights. It is low because a choice suffers more from
+        noise than from leaning on the outcome model.
     random_state : int or NumPy generator, optional
         Seeds the folds and the imputation of covariates.
 
@@ -89,9 +117,11 @@ class PolicyTree(Learner):
         objective: Objective | None = None,
         min_leaf: int = 20,
         max_bins: int = 32,
-        propensity: Any = None,
-        censoring: str = "kaplan-meier",
-        random_state: Any = None,
+        propensity: Propensity = None,
+        censoring: CensoringName = "kaplan-meier",
+        min_propensity: float = MIN_PROPENSITY,
+        max_censoring_weight: float = CAP_FOR_CHOICES,
+        random_state: RandomState = None,
     ) -> None:
         self.max_depth = max_depth
         self.objective = objective
@@ -99,15 +129,23 @@ class PolicyTree(Learner):
         self.max_bins = max_bins
         self.propensity = propensity
         self.censoring = censoring
+        self.min_propensity = min_propensity
+        self.max_censoring_weight = max_censoring_weight
         self.random_state = random_state
 
-    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> Sequence[Rule]:
+    @override
+    def learn(self, training: Training) -> Sequence[Rule]:
         for name, least in [("max_depth", 0), ("min_leaf", 1), ("max_bins", 2)]:
             check_count(name, getattr(self, name), least)
-        cross_fit, rules = CrossFit(self, trial, patients, seed), []
-        for k in reversed(range(len(patients))):
-            (scores, used), X = cross_fit.scores(k), patients[k].features.to_numpy()
-            groups = list(by_open_arms(patients[k].available))
+        nuisances = Nuisances(
+            training.objective, BuckleyJames(random_state=training.seed), self.propensity,
+            self.censoring, self.min_propensity, self.max_censoring_weight, training.seed,
+        )  # fmt: skip
+        cross_fit, rules = CrossFit(training, nuisances), []
+        for k, patients in reversed(list(enumerate(training.as_new))):
+            (scores, used), X = cross_fit.scores(k), patients.features.to_numpy()
+            scores *= training.trial.timelines[k].sample.weight[:, None]
+            groups = patients.by_open_arms()
             with located(f"Stage {k + 1}"):
                 trees = [
                     best_tree(
@@ -120,12 +158,13 @@ class PolicyTree(Learner):
                     for is_open, rows in groups
                 ]
             rules.append(TreeRule([is_open for is_open, _ in groups], trees))
-            cross_fit.decide(k, [rules[-1].decide(fold[k].patients)[0] for fold in cross_fit.folds])
+            cross_fit.decide(k, [rules[-1].decide(patients)[0]] * len(cross_fit.folds))
         return rules[::-1]
 
-    def _in_words(self, k: int) -> Branch:
+    def branches(self, k: int) -> Branch:
         """The tree of stage k (from 0). If the open arms differ, that is its first question."""
-        variables, rule = self._histories[k].variables, self._rules[k]
+        stage = self.stages_[k]
+        variables, rule = stage.history.variables, stage.rule
 
         def branch(words: str, node: Node, arms: list[Any]) -> Branch:
             below = [
@@ -140,12 +179,13 @@ class PolicyTree(Learner):
 
         trees = []
         for is_open, tree in zip(rule.open_arms, rule.trees, strict=True):
-            arms = list(compress(self._arms[k], is_open))
-            trees.append(branch(self._histories[k].options.who_has(is_open), tree, arms))
+            arms = list(compress(stage.arms, is_open))
+            trees.append(branch(stage.history.options.who_has(is_open), tree, arms))
         return trees[0] if len(trees) == 1 else Branch("", sum(t.size for t in trees), None, trees)
 
-    def _describe(self, k: int) -> str:
-        tree = self._in_words(k)
+    @override
+    def rule_text(self, k: int) -> str:
+        tree = self.branches(k)
         return (
             "\n".join(tree.lines())
             or f"Give everyone {tree.arm} ({counted(tree.size, 'patient')})."

@@ -1,17 +1,22 @@
 """Q-learning for censored survival times."""
 
-from typing import Any
+from typing import Any, Literal
 
-from bjq_py.checks.settings import check_choice, check_flag
-from bjq_py.nuisance.arm_models import ArmFitter
-from bjq_py.learners.base import QValueLearner
-from bjq_py.learners.recursion import QFunction, StageProblem, learn_backward
-from bjq_py.models.names import outcome_model
-from bjq_py.trial.history import Patients
+from typing_extensions import override
+
+from bjq_py.checks.settings import RandomState, check_choice, check_flag
+from bjq_py.learners.base import SAVED_FIELDS, Coefficients, QValueLearner
+from bjq_py.learners.q_function import QFunction
+from bjq_py.learners.recursion import Recursion
+from bjq_py.models.base import OutcomeModel
+from bjq_py.models.names import ModelLike, outcome_model
+from bjq_py.nuisance.caps import CAP_FOR_REGRESSIONS, check_caps
+from bjq_py.schema.records import saved
 from bjq_py.trial.objectives import Objective
-from bjq_py.trial.trial import Trial
+from bjq_py.trial.training import Training
 
 
+@saved("q_learner", "learner", **SAVED_FIELDS)
 class QLearner(QValueLearner):
     """Learn who should get which arm at each decision, from the last stage backward.
 
@@ -21,21 +26,26 @@ class QLearner(QValueLearner):
     ----------
     model : str or outcome model, default="componentwise"
         ``"linear"``, ``"componentwise"``, ``"twin"``, ``"tree"``, ``"spline"``, ``"cox"`` or
-        ``"forest"``, or a ``BuckleyJames``, ``Cox`` or ``SurvivalForest`` with other settings.
-    objective : RestrictedMean, SurvivalAt or GeometricMean, optional
+        ``"forest"``, or any ``OutcomeModel``, or any estimator with scikit-survival's
+        ``predict_survival_function``.
+    objective : Objective, optional
+        Any but ``Incidence`` and ``TotalOutcome``.
         By default a restricted mean, up to the last time at which every first-stage arm still has
         a tenth of its patients in follow-up.
     pooled : bool, default=False
         Fit one model per stage, with treatment interactions, instead of one per arm.
     recursion : {"corrected", "paper"}, default="corrected"
-        ``"paper"`` is equation 19 of Lee and Kim. It credits a patient censored during a stage with
-        nothing from later stages, which biases Q-values downward.
+        The default credits an earlier stage with each patient's observed outcome plus the estimated
+        regret of their later arms. ``"paper"`` is equation 19 of Lee and Kim. It credits the later
+        stage's fitted Q-value, and nothing for a patient censored before it, which biases Q-values.
+    max_censoring_weight : float, default=10
+        The cap on each stage's censoring weights. Beyond it the outcome model takes over.
     random_state : int or NumPy generator, optional
         Seeds the imputation of covariates, and a model that has no seed of its own.
 
     Attributes
     ----------
-    objective_ : RestrictedMean, SurvivalAt or GeometricMean
+    objective_ : Objective
         The objective used, with its horizon.
     models_ : dict
         ``models_[stage][arm]`` is a fitted outcome model. At the last stage it models the time from
@@ -57,41 +67,41 @@ class QLearner(QValueLearner):
 
     def __init__(
         self,
-        model: Any = "componentwise",
+        model: ModelLike = "componentwise",
         *,
         objective: Objective | None = None,
         pooled: bool = False,
-        recursion: str = "corrected",
-        random_state: Any = None,
+        recursion: Literal["corrected", "paper"] = "corrected",
+        max_censoring_weight: float = CAP_FOR_REGRESSIONS,
+        random_state: RandomState = None,
     ) -> None:
         self.model = model
         self.objective = objective
         self.pooled = pooled
         self.recursion = recursion
+        self.max_censoring_weight = max_censoring_weight
         self.random_state = random_state
 
-    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> list[QFunction]:
+    @override
+    def learn(self, training: Training) -> list[QFunction]:
         check_choice("recursion", self.recursion, ("corrected", "paper"))
         check_flag("pooled", self.pooled)
-        model, corrected = outcome_model(self.model, seed), self.recursion == "corrected"
-        problems = [
-            StageProblem(
-                self._time_objective(), ArmFitter(model, self.pooled, k, timeline.arms), timeline,
-                patients[k], corrected,
-            )
-            for k, timeline in enumerate(trial.timelines)
-        ]  # fmt: skip
-        return learn_backward(problems, len(trial))
+        check_caps(self.max_censoring_weight)
+        self.check_time_objective()
+        model, corrected = outcome_model(self.model, training.seed), self.recursion == "corrected"
+        recursion = Recursion(model, self.pooled, corrected, True, self.max_censoring_weight)
+        return recursion.learn(training)
 
     @property
-    def models_(self) -> dict[int, dict[Any, Any]]:
+    def models_(self) -> dict[int, dict[Any, OutcomeModel]]:
         """The fitted outcome models, by stage and arm."""
         return {
-            k + 1: dict(zip(arms, rule.models.models, strict=True))
-            for k, (arms, rule) in enumerate(zip(self._arms, self._rules, strict=True))
+            k + 1: {arm: stage.rule.models.of_arm(code) for code, arm in enumerate(stage.arms)}
+            for k, stage in enumerate(self.stages_)
         }
 
-    def _coefficients(self, k: int) -> dict[tuple[Any, str], float]:
+    @override
+    def linear_terms(self, k: int) -> Coefficients:
         by_arm = self.models_[k + 1]
         found = {}
         for arm, model in (
@@ -100,5 +110,7 @@ class QLearner(QValueLearner):
             if hasattr(model, "intercept_"):
                 found[arm, "(intercept)"] = model.intercept_
             if hasattr(model, "coef_"):
-                found |= {(arm, n): c for n, c in zip(model.columns_, model.coef_, strict=True)}
+                found |= {
+                    (arm, n): c for n, c in zip(model.columns_ or (), model.coef_, strict=True)
+                }
         return found

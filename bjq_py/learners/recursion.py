@@ -4,177 +4,197 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import warn
-from bjq_py.exceptions import MisfitWarning
+from bjq_py.checks.messages import located
+from bjq_py.learners.misfit import warn_if_misfit, warn_if_tied_at_horizon
+from bjq_py.learners.q_function import QFunction
+from bjq_py.models.base import OutcomeModel
 from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
-from bjq_py.nuisance.completion import Bins
-from bjq_py.nuisance.pseudo_outcomes import Rewards, StageModel
-from bjq_py.survival.censored import smallest_time
-from bjq_py.trial.history import Patients
-from bjq_py.trial.objectives import TimeObjective
-from bjq_py.trial.support import arm_place
-from bjq_py.trial.timeline import StageTimeline
+from bjq_py.nuisance.caps import CAP_FOR_REGRESSIONS
+from bjq_py.nuisance.censoring import CensoringWeights, fit_censoring, staying_weight
+from bjq_py.nuisance.corrections import augmented_on_own_arms, imputed
+from bjq_py.nuisance.propensity import sample_proportions, treatment_weight
+from bjq_py.nuisance.regret import calibrated, regret
+from bjq_py.nuisance.rewards import Rewards
+from bjq_py.nuisance.scores import aipw
+from bjq_py.nuisance.stage_model import StageModel
+from bjq_py.trial.training import Training
 
-# Values this close, relative to their size, differ by rounding alone.
-_TIED = 1e-10
-_ENOUGH_TO_CHECK = 30
+_FOLDS = 3
+# With fewer observed stage ends on an arm, a held-out check of the regret tells nothing.
+_ENOUGH_TO_CALIBRATE = 30
 
 
 @dataclass(frozen=True)
-class QFunction:
-    """The mean reward of each arm at one stage, if the best arms follow.
+class Recursion:
+    """How to learn. Unless ``corrected``, it is equation 19 of Lee and Kim.
 
-    At the last stage the models are of the time to the event. Before it they are regressions of
-    the pseudo-outcome, and there are no ``time_weights``.
+    Unless ``checked``, no fit is compared with the follow-up, and regrets are taken on trust.
     """
 
-    objective: TimeObjective
-    models: ArmModels
-    time_weights: Floats | None = None
+    model: OutcomeModel
+    pooled: bool
+    corrected: bool = True
+    checked: bool = True
+    max_censoring_weight: float = CAP_FOR_REGRESSIONS
 
-    def values(self, patients: Patients, elapsed: Floats | None = None) -> Floats:
-        """Mean rewards from ``elapsed`` before the decision. NaN if closed or past the horizon."""
-        elapsed = np.zeros(len(patients.start)) if elapsed is None else elapsed
-        left = self.objective.cutoff - patients.start
-        X, values = patients.features.to_numpy(), np.full(patients.available.shape, np.nan)
-        for arm, available in enumerate(patients.available.T):
-            rows = available & (left > 0)
-            if not rows.any():
-                continue
-            span = (left + elapsed)[rows], elapsed[rows]
-            if self.time_weights is not None:
-                lifetimes = self.models.lifetimes(X[rows], arm)
-                value = self.time_weights[arm] * self.objective.expected(lifetimes, *span)
-            else:
-                value = self.models.means(X[rows], arm)
-            # A regression knows no bounds, but a reward has them.
-            values[rows, arm] = np.clip(value, *self.objective.bounds(*span))
-        return values
-
-    def decide(self, patients: Patients) -> tuple[Floats, Ints]:
-        """The Q-values that users see, and each patient's best arm."""
-        q_values = self.objective.q_value(self.values(patients))
-        late = patients.start >= self.objective.cutoff
-        q_values[late[:, None] & patients.available] = self.objective.after_horizon
-        top = np.nanmax(q_values, axis=1, keepdims=True, initial=-np.inf)
-        contenders = q_values >= top - _TIED * abs(top)
-        # Arms that the horizon makes equal are told apart by the models' unbounded predictions.
-        scores, tied = np.where(contenders, 0.0, -np.inf), contenders.sum(axis=1) > 1
-        for arm, rows in enumerate((contenders & tied[:, None]).T):
-            if rows.any():
-                scores[rows, arm] = self.models.means(patients.features.to_numpy()[rows], arm)
-        return q_values, np.argmax(scores, axis=1)
+    def learn(self, training: Training) -> list[QFunction]:
+        """Solve the last stage first, and hand each patient's value to the stage before."""
+        functions: list[QFunction] = []
+        # The value of going on from the next decision, measured from each origin that needs it.
+        later: dict[int, Floats] = {}
+        for k in reversed(range(len(training.patients))):
+            problem = StageProblem(self, training, k, later)
+            functions.insert(0, problem.function(k))
+            if self.checked and problem.is_last:
+                problem.check(functions[0])
+            if k > 0:
+                later = problem.continuations(functions[0])
+        return functions
 
 
-@dataclass(frozen=True)
 class StageProblem:
-    """The patients who reached one stage, and how to learn from those who were treated."""
+    """The patients who reached stage k (from 0), and how to learn from those who were treated.
 
-    objective: TimeObjective
-    fitter: ArmFitter
-    timeline: StageTimeline
-    patients: Patients
-    corrected: bool
+    An ``origin`` is the stage from whose start rewards are measured.
+    """
 
-    def solve(self, origin: Floats, continuation: Floats | None) -> QFunction:
-        """Learn the mean reward from each patient's ``origin``.
+    def __init__(
+        self, recursion: Recursion, training: Training, k: int, later: dict[int, Floats]
+    ) -> None:
+        self._recursion, self._trial, self._k, self._later = recursion, training.trial, k, later
+        self._objective, self._patients = training.objective, training.patients[k]
+        self._stage = training.trial.timelines[k]
+        self._fitter = ArmFitter(recursion.model, recursion.pooled, k, self._stage.arms)
+        self._in_time = self._stage.start < self._objective.cutoff
+        self._useful = self._in_time & (self._stage.arm >= 0)
+        self._outcomes: dict[int, Floats] = {}
+        self.is_last = k + 1 == len(training.patients)
 
-        ``continuation`` is that reward for those who reached the next decision, and None at the
-        last stage. Both have an entry for every patient of the trial.
-        """
-        if continuation is None or not self._useful.any():
-            return QFunction(self.objective, self._durations[0], self.time_weights)
-        stage, features = self.timeline.take(self._useful), self._useful_features
-        rewards = Rewards(self.objective, self.fitter.k, stage, stage.start - origin[stage.rows])
-        rewards.report_zeros(f"Stage {self.fitter.k + 1}")
-        outcome = rewards.seen(continuation[stage.rows])
-        if self.corrected and not rewards.known.all():
-            model = StageModel.fit(rewards, outcome, features, self._durations[0], self.fitter)
-            outcome = model.complete(rewards, outcome, features.to_numpy())
-        elif not rewards.known.all():
-            imputed = rewards.of_event(self._durations[1][self._useful])
-            outcome = np.where(rewards.known, outcome, imputed)
-        return QFunction(self.objective, self.fitter.fit_means(features, stage.arm, outcome))
+    def function(self, origin: int, among: Bools | None = None) -> QFunction:
+        """Learn the mean reward of each arm, from all the patients or ``among`` some."""
+        stage, features = self._stage, self._patients.features
+        if self.is_last or not self._useful.any():
+            models = self._durations[0]
+            if among is not None:
+                models = self._fitter.fit_durations(features[among], stage.take(among))[0]
+            return QFunction(
+                self._objective, models, self._objective.time_weights(self._k, stage.arms)
+            )
+        rows = self._useful if among is None else self._useful & among
+        models = self._fitter.fit_means(
+            features[rows], stage.take(rows), self.outcomes(origin)[rows]
+        )
+        return QFunction(self._objective, models)
 
-    def check_last_stage(self, function: QFunction) -> None:
-        """Warn of an arm whose mean Q is far from what its own patients were seen to get.
+    def outcomes(self, origin: int) -> Floats:
+        """Each treated patient's reward if the best arms follow, corrected for censoring."""
+        if origin not in self._outcomes:
+            self._outcomes[origin] = np.full(len(self._useful), np.nan)
+            if self._useful.any():
+                self._outcomes[origin][self._useful] = self._complete(origin)
+        return self._outcomes[origin]
 
-        Earlier stages need no check, since they are regressions of doubly robust outcomes.
-        """
-        if self.objective.cutoff == np.inf or not self._useful.any():
-            return
-        stage, features = self.timeline.take(self._useful), self._useful_features
-        least_time = smallest_time(self.timeline.duration)
-        rewards = Rewards(self.objective, self.fitter.k, stage, 0 * stage.start, least_time)
-        model = StageModel(function.models, None, Bins.of(stage.duration[rewards.ended]))
-        outcome = model.complete(rewards, rewards.seen(np.nan), features.to_numpy())
-        values = function.values(self.patients)[self._useful]
-        for arm in np.flatnonzero(np.bincount(stage.arm) >= _ENOUGH_TO_CHECK):
-            own = stage.arm == arm
-            means = np.array([values[own, arm].mean(), outcome[own].mean()])
-            fitted, seen = self.objective.q_value(means)
-            beyond_chance = np.ptp(means) > 2 * outcome[own].std() / np.sqrt(own.sum())
-            if beyond_chance and abs(fitted - seen) > self.objective.material(seen):
-                warn(
-                    f"{arm_place(self.fitter.k, stage.arms[arm])}: The model puts the mean Q of "
-                    f"this arm's patients at {fitted:.4g}, but their own follow-up says {seen:.4g}."
-                    " Usual causes are times on a coarse grid, a cured fraction, a missed "
-                    "covariate effect, or pooling arms that differ in spread. Try another model.",
-                    MisfitWarning,
-                )
+    def check(self, function: QFunction) -> None:
+        """Warn if the last stage's models are at odds with the follow-up."""
+        if self._objective.cutoff < np.inf and self._useful.any():
+            values = function.values(self._patients)
+            warn_if_misfit(self._trial, self._objective, values, self.outcomes(self._k))
+            warn_if_tied_at_horizon(self._trial, function, values)
 
-    @property
-    def time_weights(self) -> Floats:
-        """How much a unit of time counts on each arm."""
-        return self.objective.time_weights(self.fitter.k, self.timeline.arms)
+    def continuations(self, function: QFunction) -> dict[int, Floats]:
+        """By origin, what reaching this decision is worth to each patient of the trial."""
+        k, stage, best = self._k, self._stage, function.decide(self._patients)[1]
+        if self._objective.carries_exactly or not self._recursion.corrected:
+            value = self._worth(function, best, k)
+            before = self._trial.timelines[k - 1]
+            before = before.take(np.searchsorted(before.rows, stage.rows))
+            time_weight = self._objective.time_weights(k - 1, before.arms)[before.arm]
+            values = {k - 1: self._objective.carry(value, time_weight * self._elapsed(k - 1))}
+        else:
+            values = {j: self._worth(self.function(j), best, j) for j in range(k)}
+        spread = {origin: np.full(len(self._trial), np.nan) for origin in values}
+        for origin, value in values.items():
+            spread[origin][stage.rows] = value
+        return spread
+
+    def _worth(self, function: QFunction, best: Ints, origin: int) -> Floats:
+        """The observed outcome plus the regret, so that only the regret rests on the models."""
+        stage, useful = self._stage, self._useful
+        values = function.values(self._patients, self._elapsed(origin))
+        predicted = values[np.arange(len(best)), best]
+        if not (self._recursion.corrected and useful.any()):
+            return predicted
+        regrets = regret(values, best, stage.arm)
+        if regrets[useful].any() and (gains := self._held_out_gains(origin)) is not None:
+            own = stage.take(useful)
+            regrets[useful] = calibrated(regrets[useful], gains[useful], own.group, own.sample)
+        # Those who stayed stand in for the patients who left at the decision.
+        staying = staying_weight(stage, self._in_time, self._recursion.max_censoring_weight)
+        return aipw(predicted[:, None], useful - 1, self.outcomes(origin) + regrets, staying)[:, 0]
+
+    def _held_out_gains(self, origin: int) -> Floats | None:
+        """Each patient's AIPW score under a rule that never saw them, less their own outcome."""
+        if not self._fold_functions:
+            return None
+        stage, outcome = self._stage, self.outcomes(origin)
+        weight = treatment_weight(sample_proportions(stage, self._useful), stage.arm)
+        gains, elapsed = np.empty(len(outcome)), self._elapsed(origin)
+        for out, function in self._fold_functions:
+            patients = self._patients.take(out)
+            best = function.decide(patients)[1]
+            if origin != self._k and not self.is_last:
+                with located(ignore=(Warning,)):
+                    function = self.function(origin, ~out)
+            values = function.values(patients, elapsed[out])
+            scores = aipw(values, stage.arm[out], outcome[out], weight[out])
+            gains[out] = scores[np.arange(len(best)), best] - outcome[out]
+        return gains
+
+    @cached_property
+    def _fold_functions(self) -> list[tuple[Bools, QFunction]]:
+        stage = self._stage
+        ends = np.bincount(stage.arm[self._useful & stage.ended], minlength=len(stage.arms))
+        if not self._recursion.checked or ends.min() < _ENOUGH_TO_CALIBRATE:
+            return []
+        # The seed is fixed so that a model with no randomness of its own gives one answer.
+        held_out = stage.sample.deal(_FOLDS, seed=0) == np.arange(_FOLDS)[:, None]
+        try:
+            with located(ignore=(Warning,)):
+                return [(out, self.function(self._k, ~out)) for out in held_out]
+        except ValueError:  # The model needs all the patients, as least squares may.
+            return []
+
+    def _complete(self, origin: int) -> Floats:
+        rewards = Rewards.total(self._objective, self._trial, self._k, origin).take(self._useful)
+        features, rows = self._patients.features[self._useful], rewards.stage.rows
+        if not self.is_last:
+            rewards.report_zeros(f"Stage {self._k + 1}")
+        seen = rewards.seen(np.nan if self.is_last else self._later[origin][rows])
+        if rewards.known.all():
+            return seen
+        durations, imputed_times = self._durations
+        if self.is_last and self._objective.cutoff == np.inf:
+            return imputed(rewards, durations, features.to_numpy())
+        if self.is_last:
+            model = StageModel.of_last_stage(rewards, durations)
+        elif self._recursion.corrected:
+            model = StageModel.fit(rewards, seen, features, durations, self._fitter)
+        else:
+            return np.where(rewards.known, seen, rewards.of_event(imputed_times[self._useful]))
+        return augmented_on_own_arms(rewards, seen, model, features.to_numpy(), self._censoring)
+
+    def _elapsed(self, origin: int) -> Floats:
+        first = self._trial.timelines[origin]
+        return self._stage.start - first.start[np.searchsorted(first.rows, self._stage.rows)]
+
+    @cached_property
+    def _censoring(self) -> CensoringWeights:
+        rewards = Rewards.total(self._objective, self._trial, self._k).take(self._useful)
+        return fit_censoring(rewards, self._recursion.max_censoring_weight)
 
     @cached_property
     def _durations(self) -> tuple[ArmModels, Floats]:
-        unrestricted = self.objective.cutoff == np.inf
-        return self.fitter.fit_durations(self.patients.features, self.timeline, unrestricted)
-
-    @property
-    def _useful_features(self) -> pd.DataFrame:
-        features = self.patients.features
-        return features if self._useful.all() else features[self._useful]
-
-    @cached_property
-    def _useful(self) -> Bools:
-        return (self.timeline.arm >= 0) & (self.timeline.start < self.objective.cutoff)
-
-
-def learn_backward(problems: list[StageProblem], n_patients: int) -> list[QFunction]:
-    """Solve the last stage first, and hand each stage's best value to the stage before."""
-    starts = []
-    for problem in problems:
-        starts.append(np.full(n_patients, np.nan))
-        starts[-1][problem.timeline.rows] = problem.timeline.start
-
-    functions: list[QFunction] = []
-    # The value of going on from the next decision, measured from each earlier stage that needs it.
-    continuations: dict[int, Floats] = {}
-    for k, problem in reversed(list(enumerate(problems))):
-        objective, patients, rows = problem.objective, problem.patients, problem.timeline.rows
-        functions.insert(0, problem.solve(starts[k], continuations.get(k)))
-        if k + 1 == len(problems):
-            problem.check_last_stage(functions[0])
-        if k == 0:
-            break
-        best = np.arange(len(rows)), functions[0].decide(patients)[1]
-        carried = objective.carries_exactly or not problem.corrected
-        later, continuations = continuations, {}
-        for origin in [k - 1] if carried else range(k):
-            elapsed = patients.start - starts[origin][rows]
-            if carried:
-                before = problems[origin].timeline
-                pace = problems[origin].time_weights[before.arm[np.searchsorted(before.rows, rows)]]
-                value = objective.carry(functions[0].values(patients)[best], pace * elapsed)
-            else:
-                function = problem.solve(starts[origin], later.get(origin))
-                value = function.values(patients, elapsed)[best]
-            continuations[origin] = np.full(n_patients, np.nan)
-            continuations[origin][rows] = value
-    return functions
+        unrestricted = self._objective.cutoff == np.inf
+        return self._fitter.fit_durations(self._patients.features, self._stage, unrestricted)

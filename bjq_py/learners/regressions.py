@@ -9,13 +9,30 @@ from scipy import linalg
 from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.redundancy import varies
 from bjq_py.learners.kernel_svm import gaussian
+from bjq_py.schema.kinds import (
+    flags,
+    numbers,
+)
+from bjq_py.schema.records import saved
+from bjq_py.survival.censored import unit_mean
 
 _LEAST_PATIENTS = 10
 # As if the covariates together explained one part in this many of the scores' variance.
 _RIDGE = 20.0
-_MOST_CENTRES, _ROWS_AT_ONCE = 300, 5000
+_CENTRES, _ROWS_AT_ONCE = 300, 5000
 
 
+@saved(
+    "surface",
+    check=lambda surface, sizes: None if surface.kept.sum() == sizes["kept"] else "lacks columns",
+    kept=flags("features"),
+    centre=numbers("kept"),
+    spread=numbers("kept"),
+    intercept=numbers("responses"),
+    coef=numbers("kept", "responses"),
+    support=numbers("support", "kept"),
+    heights=numbers("support", "responses"),
+)
 @dataclass(frozen=True)
 class Surface:
     """Responses as lines plus Gaussian bumps, in the standard units of the ``kept`` columns."""
@@ -41,23 +58,25 @@ class Surface:
         return (X[:, self.kept] - self.centre) / self.spread
 
 
-Regressor = Callable[[Floats, Floats], Surface]
+Regressor = Callable[[Floats, Floats, Floats], Surface]
 
 
-def fit_constant(X: Floats, Y: Floats) -> Surface:
+def fit_constant(X: Floats, Y: Floats, weight: Floats) -> Surface:
     """The means, with the standard units that the others build on."""
     kept = varies(X) if len(X) >= _LEAST_PATIENTS else np.zeros(X.shape[1], dtype=bool)
-    X, (n, width) = X[:, kept], Y.shape
-    centre, spread = (X.mean(axis=0), X.std(axis=0)) if kept.any() else (np.empty(0), np.empty(0))
+    X, width, share = X[:, kept], Y.shape[1], weight / (weight.sum() or 1)
+    centre = share @ X
     coef, support, heights = np.zeros((kept.sum(), width)), X[:0].copy(), np.empty((0, width))
-    return Surface(kept, centre, spread, Y.sum(axis=0) / max(n, 1), coef, support, heights)
+    spread = np.sqrt(share @ (X - centre) ** 2)
+    return Surface(kept, centre, spread, share @ Y, coef, support, heights)
 
 
-def fit_sparse(X: Floats, Y: Floats) -> Surface:
+def fit_sparse(X: Floats, Y: Floats, weight: Floats) -> Surface:
     """Least squares after forward selection by the BIC, for a few strong effects."""
-    flat = fit_constant(X, Y)
-    Z, n = flat.standardise(X), len(X)
-    unused, residuals, taken = Z, Y - flat.intercept, list[int]()
+    flat = fit_constant(X, Y, weight)
+    root, n = np.sqrt(unit_mean(weight))[:, None], len(X)
+    Z, centred = root * flat.standardise(X), root * (Y - flat.intercept)
+    unused, residuals, taken = Z, centred, list[int]()
     while len(taken) < min(Z.shape[1], n // _LEAST_PATIENTS):
         gains = ((unused.T @ residuals) ** 2).sum(axis=1) / np.maximum(
             (unused**2).sum(axis=0), 1e-8 * n
@@ -70,35 +89,48 @@ def fit_sparse(X: Floats, Y: Floats) -> Surface:
             each - np.outer(direction, direction @ each) for each in (unused, residuals)
         )
     if taken:
-        flat.coef[taken] = np.linalg.lstsq(Z[:, taken], Y - flat.intercept)[0]
+        flat.coef[taken] = np.linalg.lstsq(Z[:, taken], centred)[0]
     return flat
 
 
-def fit_ridge(X: Floats, Y: Floats) -> Surface:
+def fit_ridge(X: Floats, Y: Floats, weight: Floats) -> Surface:
     """Ridge regression, for many weak effects."""
     from sklearn.linear_model import ridge_regression
 
-    flat = fit_constant(X, Y)
+    flat = fit_constant(X, Y, weight)
     if not flat.kept.any():
         return flat
-    coef = ridge_regression(flat.standardise(X), Y - flat.intercept, _RIDGE * flat.kept.sum())
+    coef = ridge_regression(
+        flat.standardise(X),
+        Y - flat.intercept,
+        _RIDGE * flat.kept.sum(),
+        sample_weight=unit_mean(weight),
+    )
     return replace(flat, coef=coef.T.reshape(flat.coef.shape))
 
 
-def fit_kernel(X: Floats, Y: Floats) -> Surface:
-    """Gaussian kernel ridge regression on some patients as centres, for curves and interactions."""
-    flat = fit_constant(X, Y)
+def fit_kernel(X: Floats, Y: Floats, weight: Floats) -> Surface:
+    """Gaussian kernel ridge regression on made-up centres, for curves and interactions."""
+    flat = fit_constant(X, Y, weight)
     if not flat.kept.any():
         return flat
     Z = flat.standardise(X)
-    support = np.unique(Z, axis=0)
-    support = support[:: -(-len(support) // _MOST_CENTRES)]
+    support, weight = _centres(Z), unit_mean(weight)
     left = _bumps(support, support) + 1e-6 * np.eye(len(support))
     right = np.zeros((len(support), Y.shape[1]))
     for rows in _chunks(len(Z)):
         bumps = _bumps(Z[rows], support)
-        left, right = left + bumps.T @ bumps, right + bumps.T @ (Y[rows] - flat.intercept)
+        weighted = bumps.T * weight[rows]
+        left, right = left + weighted @ bumps, right + weighted @ (Y[rows] - flat.intercept)
     return replace(flat, support=support, heights=linalg.cho_solve(linalg.cho_factor(left), right))
+
+
+def _centres(Z: Floats) -> Floats:
+    """Normal draws with the patients' correlations, so that the rule keeps no one's covariates."""
+    some = Z[:: -(-len(Z) // _ROWS_AT_ONCE)]
+    _, sizes, axes = np.linalg.svd(some / np.sqrt(len(some)), full_matrices=False)
+    draws = np.random.default_rng(0).normal(size=(_CENTRES, Z.shape[1]))
+    return (draws @ axes.T * sizes) @ axes
 
 
 def _bumps(Z: Floats, support: Floats) -> Floats:

@@ -9,14 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, sparse
 
-from bjq_py.arrays import Floats
+from bjq_py.arrays import Bools, Floats
 
 _GAMMA = 3.7
 _START_STRENGTH = 0.02
 # As shares of the strength that just leaves the largest coefficient unpenalised.
 _SCAD_STRENGTHS = 0.6 ** np.arange(7)
 _RIDGE_STRENGTHS = 4.0 ** -np.arange(5)
-_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -79,14 +78,16 @@ def solve_l2(X: Floats, sign: Floats, weight: Floats, strength: float) -> Hyperp
     return Hyperplane(float(model.intercept_[0]), model.coef_[0])
 
 
-def fit_l2(X: Floats, sign: Floats, weight: Floats, strength: float | None) -> Hyperplane:
+def fit_l2(
+    X: Floats, sign: Floats, weight: Floats, strength: float | None, folds: list[Bools]
+) -> Hyperplane:
     """With no strength given, take the one with the least held-out loss."""
 
     def held_out_loss(strength: float) -> float:
         return sum(
             weight[out]
             @ solve_l2(X[~out], sign[~out], weight[~out], strength).hinge(X[out], sign[out])
-            for out in (np.arange(len(X)) % _FOLDS == fold for fold in range(_FOLDS))
+            for out in folds
         )
 
     return solve_l2(X, sign, weight, strength or min(_RIDGE_STRENGTHS, key=held_out_loss))

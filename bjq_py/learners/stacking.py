@@ -7,38 +7,47 @@ import numpy as np
 from scipy.optimize import nnls
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.learners.recursion import QFunction
-from bjq_py.nuisance.cross_fit import best_open, by_open_arms
+from bjq_py.learners.q_function import QFunction
 from bjq_py.learners.regressions import Regressor, Surface
+from bjq_py.schema.kinds import TEXT, ListOf, Sized, Sizes, flags, numbers
+from bjq_py.schema.records import One, saved
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
+from bjq_py.trial.options import fits_open_arms
 
 # How firmly the weights are held to their prior: each has a standard deviation of about 0.4.
 _FIRMNESS = 5.0
 _PRIOR_OF_FIRST = 1 / 3
 
 
+@saved(
+    "score_regression",
+    check=lambda fit, _: fits_open_arms(fit.open_arms, [each.intercept for each in fit.surfaces]),
+    open_arms=ListOf(flags("arms"), "groups"),
+    surfaces=ListOf(One("surface"), "groups"),
+)
 @dataclass(frozen=True)
 class ScoreRegression:
-    """A regression of the arms' leads for each set of open arms."""
+    """A regression of the arms' contrasts for each set of open arms."""
 
     open_arms: Sequence[Bools]
     surfaces: Sequence[Surface]
 
     @classmethod
     def fit(
-        cls, regressor: Regressor, patients: Patients, leads: Floats, used: Bools
+        cls, regressor: Regressor, patients: Patients, contrasts: Floats, weight: Floats
     ) -> "ScoreRegression":
-        """Learn from the patients who are ``used``."""
-        X = patients.features.to_numpy()
-        groups = [each for each in by_open_arms(patients.available) if each[0].sum() > 1]
-        return cls(
-            [is_open for is_open, _ in groups],
-            [regressor(X[rows & used], leads[rows & used][:, is_open]) for is_open, rows in groups],
-        )
+        """Learn from the patients whose weight is above 0."""
+        X, open_arms, surfaces = patients.features.to_numpy(), [], []
+        for is_open, rows in patients.by_open_arms():
+            if is_open.sum() > 1:
+                used = rows & (weight > 0)
+                open_arms.append(is_open)
+                surfaces.append(regressor(X[used], contrasts[used][:, is_open], weight[used]))
+        return cls(open_arms, surfaces)
 
-    def leads(self, patients: Patients) -> Floats:
-        """Each arm's lead over the mean of the open arms, or 0 if it is closed."""
+    def contrasts(self, patients: Patients) -> Floats:
+        """Each arm's contrast with the mean of the open arms, or 0 if it is closed."""
         X, result = patients.features.to_numpy(), np.zeros(patients.available.shape)
         for is_open, surface in zip(self.open_arms, self.surfaces, strict=True):
             rows = (patients.available == is_open).all(axis=1)
@@ -47,6 +56,7 @@ class ScoreRegression:
         return result
 
 
+@saved("candidates", regressions=ListOf(One("score_regression")), functions=ListOf(One("rule")))
 @dataclass(frozen=True)
 class Candidates:
     """Regressions of the scores, and then the Q-functions of survival models."""
@@ -55,49 +65,70 @@ class Candidates:
     functions: Sequence[QFunction]
 
     def predict(self, patients: Patients) -> tuple[Floats, Floats]:
-        """Leads by patient, arm and candidate, and the survival models' mean over the open arms."""
+        """Contrasts by patient, arm and candidate, and the survival models' mean over the open arms."""
         parts = [split_scores(function.values(patients)) for function in self.functions]
-        leads = [each.leads(patients) for each in self.regressions] + [own for own, _ in parts]
+        contrasts = [each.contrasts(patients) for each in self.regressions] + [
+            own for own, _ in parts
+        ]
         level = sum((own for _, own in parts), np.zeros(len(patients.start)))
-        return np.stack(leads, axis=-1), level / max(len(parts), 1)
+        return np.stack(contrasts, axis=-1), level / max(len(parts), 1)
 
 
+def _weighs_each_candidate(rule: "StackedRule", sizes: Sizes) -> str | None:
+    regressions, functions = rule.candidates.regressions, rule.candidates.functions
+    if not all(isinstance(function, QFunction) for function in functions):
+        return "has a candidate that is no q_function"
+    fits = len(regressions) + len(functions) == sizes["candidates"]
+    return None if fits else "needs one weight for each candidate"
+
+
+@saved(
+    "stack",
+    "rule",
+    check=_weighs_each_candidate,
+    objective=One("objective"),
+    candidates=One("candidates"),
+    names=ListOf(TEXT, "candidates"),
+    weights=numbers("candidates"),
+    correction=Sized(One("surface"), lambda *_: {"responses": 1}),
+)
 @dataclass(frozen=True)
 class StackedRule:
-    """Q is the survival models' level, a ``correction`` to it, and the weighted leads."""
+    """Q is the survival models' level, a ``correction`` to it, and the weighted contrasts."""
 
     objective: Objective
     candidates: Candidates
+    names: Sequence[str]
     weights: Floats
     correction: Surface
 
     def decide(self, patients: Patients) -> tuple[Floats, Ints]:
         """The Q-values that users see, and each patient's best arm."""
-        leads, level = self.candidates.predict(patients)
-        values = leads @ self.weights + level[:, None]
+        contrasts, level = self.candidates.predict(patients)
+        values = contrasts @ self.weights + level[:, None]
         values += self.correction.predict(patients.features.to_numpy())
         left = self.objective.cutoff - patients.start
         least, greatest = self.objective.bounds(np.where(left > 0, left, 1), np.zeros(len(left)))
         bounded = np.clip(values, least[:, None] + self.objective.worst_gain, greatest[:, None])
         q_values = self.objective.q_value(bounded)
         q_values[left <= 0] = self.objective.after_horizon
-        return np.where(patients.available, q_values, np.nan), best_open(values, patients)
+        return patients.choose(q_values)[0], patients.choose(values)[1]
 
 
 def split_scores(scores: Floats) -> tuple[Floats, Floats]:
-    """Each arm's lead over the mean of the patient's arms, and that mean. NaN gives 0."""
+    """Each arm's contrast with the mean of the patient's arms, and that mean. NaN gives 0."""
     level = np.nansum(scores, axis=1) / np.maximum((~np.isnan(scores)).sum(axis=1), 1)
     return np.nan_to_num(scores - level[:, None]), level
 
 
-def stack(predicted: Floats, seen: Floats, available: Bools) -> Floats:
-    """The weights by which held-out leads, by patient, arm and candidate, best fit those seen."""
+def stack(predicted: Floats, seen: Floats, available: Bools, weight: Floats) -> Floats:
+    """The weights by which held-out contrasts, by patient, arm and candidate, fit those seen."""
     n_candidates, n_open = predicted.shape[-1], available.sum(axis=1, keepdims=True)
     prior = np.r_[
         _PRIOR_OF_FIRST, np.full(n_candidates - 1, (1 - _PRIOR_OF_FIRST) / (n_candidates - 1))
     ]
-    errors = (predicted - seen[..., None])[available]
-    # A patient's leads add up to 0, so one of them tells nothing.
+    errors = ((predicted - seen[..., None]) * np.sqrt(weight)[:, None, None])[available]
+    # A patient's contrasts add up to 0, so one of them tells nothing.
     variance = (errors**2).sum(axis=0).min() / max((n_open - 1).sum(), 1)
     if not variance > 0:
         return np.eye(n_candidates)[(errors**2).sum(axis=0).argmin()]

@@ -10,6 +10,8 @@ import pandas as pd
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import counted, figure, show
 from bjq_py.checks.redundancy import varies
+from bjq_py.schema.records import PLAIN, TABLE, saved
+from bjq_py.trial.covariate_summary import SMALLEST_GROUP
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.trial import Trial
 
@@ -17,6 +19,7 @@ _FEATURES_SHOWN = 3
 _WIDTH = 88
 
 
+@saved("summary", treatment=PLAIN, table=TABLE, profiles=TABLE)
 @dataclass(frozen=True)
 class StageSummary:
     """One stage's figures by arm, and the features that most set the recommended groups apart."""
@@ -49,6 +52,8 @@ def summarise_stage(
     if trial.outcomes:
         del table["events"]
     profiles = features[_telling_features(features, best)].groupby(best).mean()
+    # The mean of a tiny group would give its patients away.
+    profiles = profiles[np.bincount(best)[profiles.index] >= SMALLEST_GROUP]
     return StageSummary(trial.stages[k].treatment, table, profiles.set_axis(arms[profiles.index]))
 
 
@@ -67,7 +72,14 @@ def _telling_features(features: pd.DataFrame, group: Ints) -> list[str]:
 
 @dataclass(frozen=True, repr=False)
 class RegimeSummary:
-    """What a regime recommends for its own training patients. It prints as text."""
+    """What a regime recommends for its own training patients. It prints as text.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By stage and arm: the ``patients`` treated, their ``events``, the ``mean_q`` if the learner
+        has Q-values, and how many patients the arm is ``recommended`` for.
+    """
 
     _objective: Objective
     _stages: Sequence[StageSummary]
@@ -112,7 +124,7 @@ class RegimeSummary:
         lines = [f"Stage {number}, {stage.treatment}: {counted(total, 'patient')}", _indent(shown)]
         if rule := self._rules[number - 1]:
             lines.append(textwrap.indent(rule, "  "))
-        elif stage.profiles.shape[1]:
+        elif stage.profiles.size:
             lines.append("  The average patient for whom each arm is recommended:")
             lines.append(_indent(stage.profiles.apply(_figures)))
         if source := self._sources[number - 1]:

@@ -5,11 +5,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from bjq_py.arrays import Floats, Ints, kernel
+from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf, Sizes, numbers
+from bjq_py.schema.records import One, saved
 
 # About half a minute's work.
 _MOST_STEPS = 3e10
 
 
+def _is_leaf_or_split(node: "Node", sizes: Sizes) -> str | None:
+    splits = len(node.children) == 2 and node.feature in range(sizes["features"])
+    return None if splits or not node.children else "is neither a leaf nor a split on a feature"
+
+
+@saved(
+    "node",
+    check=_is_leaf_or_split,
+    size=INTEGER,
+    totals=numbers("open"),
+    feature=INTEGER,
+    cut=NUMBER,
+    children=ListOf(One("node"), container=tuple),
+)
 @dataclass(frozen=True)
 class Node:
     """Patients with these total scores. Unless it is a leaf, those above the ``cut`` go second."""

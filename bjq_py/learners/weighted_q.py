@@ -2,28 +2,48 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.boosting.base import combine
 from bjq_py.boosting.least_squares import LeastSquares
 from bjq_py.checks.messages import located, warn
-from bjq_py.checks.settings import check_choice
-from bjq_py.learners.base import QValueLearner
-from bjq_py.nuisance.follow_up import CENSORING_MODELS, complete_case_weights, uneven_censoring
+from bjq_py.checks.settings import RandomState, check_choice
+from bjq_py.learners.base import SAVED_FIELDS, Coefficients, QValueLearner
+from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
+from bjq_py.nuisance.censoring import CensoringName, uneven_censoring
+from bjq_py.nuisance.corrections import ipcw, pooled_ipcw
+from bjq_py.nuisance.regret import regret
+from bjq_py.schema.kinds import NUMBER, TEXT, ListOf, Sized, numbers
+from bjq_py.schema.records import saved
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective, RestrictedMean
 from bjq_py.trial.support import arm_place
-from bjq_py.trial.trial import Trial
+from bjq_py.trial.training import Training
 from bjq_py.trial.utilities import TotalOutcome
 
 
+def count_terms(_: object, sizes: dict[str, int]) -> dict[str, int]:
+    """An intercept and the slopes."""
+    return {"terms": 1 + sizes["features"]}
+
+
+@saved(
+    "linear_q",
+    "rule",
+    names=ListOf(TEXT, "features"),
+    own=Sized(numbers("arms", "terms"), count_terms),
+    later=Sized(numbers("arms", "terms"), count_terms),
+    time_weights=numbers("arms"),
+    horizon=NUMBER,
+)
 @dataclass(frozen=True)
 class LinearQ:
-    """Q = pace x ``own`` + ``later``. Each has a row per arm: an intercept, then the slopes."""
+    """Q = time weight x ``own`` + ``later``. Each has a row per arm: an intercept and slopes."""
 
     own: Floats
     later: Floats
@@ -41,10 +61,10 @@ class LinearQ:
         X = np.ascontiguousarray(patients.features)
         fitted = np.column_stack([combine(line[0], X, line[1:]) for line in self.lines])
         q_values = fitted * (patients.start < self.horizon)[:, None]
-        best = np.where(patients.available, fitted, -np.inf).argmax(axis=1)
-        return np.where(patients.available, q_values, np.nan), best
+        return patients.choose(q_values)[0], patients.choose(fitted)[1]
 
 
+@saved("weighted_q_learner", "learner", **SAVED_FIELDS)
 class WeightedQLearner(QValueLearner):
     """Linear Q-learning on the patients whose outcome is known, weighted for censoring.
 
@@ -57,8 +77,10 @@ class WeightedQLearner(QValueLearner):
     objective : QualityAdjusted, RestrictedMean or TotalOutcome, optional
         By default a restricted mean, or the total outcome for ``Trial.from_outcomes``.
     censoring : {"kaplan-meier", "cox", "pooled"}, default="kaplan-meier"
-        A curve of censoring for each arm of each stage, which also allows for patients who leave at
+        A curve of censoring for each sequence of arms, which also allows for patients who leave at
         a decision; or the same with Cox models on the history; or the paper's one curve for all.
+    max_censoring_weight : float, default=100
+        The cap on each stage's censoring weights.
     random_state : int or NumPy generator, optional
         Seeds the imputation of covariates.
 
@@ -74,35 +96,38 @@ class WeightedQLearner(QValueLearner):
         self,
         *,
         objective: Objective | None = None,
-        censoring: str = "kaplan-meier",
-        random_state: Any = None,
+        censoring: CensoringName | Literal["pooled"] = "kaplan-meier",
+        max_censoring_weight: float = CAP_FOR_ESTIMATES,
+        random_state: RandomState = None,
     ) -> None:
         self.objective = objective
         self.censoring = censoring
+        self.max_censoring_weight = max_censoring_weight
         self.random_state = random_state
 
     @property
     def coef_(self) -> dict[int, pd.DataFrame]:
         """Each stage's Q-functions."""
         return {
-            k + 1: pd.DataFrame(rule.lines, arms, ["(intercept)", *rule.names])
-            for k, (arms, rule) in enumerate(zip(self._arms, self._rules, strict=True))
+            k + 1: pd.DataFrame(stage.rule.lines, stage.arms, ["(intercept)", *stage.rule.names])
+            for k, stage in enumerate(self.stages_)
         }
 
-    def _coefficients(self, k: int) -> dict[tuple[Any, str], float]:
+    @override
+    def linear_terms(self, k: int) -> Coefficients:
         return self.coef_[k + 1].stack().to_dict()
 
-    def _learn(self, trial: Trial, patients: list[Patients], seed: int) -> list[LinearQ]:
-        check_choice("censoring", self.censoring, (*CENSORING_MODELS, "pooled"))
-        objective = self.objective_
+    @override
+    def learn(self, training: Training) -> list[LinearQ]:
+        check_choice("censoring", self.censoring, (*get_args(CensoringName), "pooled"))
+        check_caps(self.max_censoring_weight)
+        objective, trial, patients = training.objective, training.trial, training.patients
         if not isinstance(objective, RestrictedMean | TotalOutcome):
             raise ValueError(
                 f"WeightedQLearner adds up the stages, so it cannot serve the {objective}. "
                 f"{objective.served_by} can."
             )
-        if self.censoring == "pooled" and (reason := uneven_censoring(objective, trial, 0)):
-            warn(f"{reason}. One curve cannot allow for that, so use censoring='kaplan-meier'.")
-        weight = complete_case_weights(self.censoring, objective, trial, patients)
+        weight = self._censoring_weights(training) * trial.sample.weight
         # What each patient got from the next decision on, plus what better arms would have added.
         onward, rules = np.zeros(len(trial)), []
         for k, stage in reversed(list(enumerate(trial.timelines))):
@@ -121,13 +146,23 @@ class WeightedQLearner(QValueLearner):
                     )
             time_weights = objective.time_weights(k, stage.arms)
             rules.append(
-                LinearQ(lines[0], lines[1], time_weights, objective.cutoff, list(patients[k].features))
+                LinearQ(
+                    lines[0], lines[1], time_weights, objective.cutoff, list(patients[k].features)
+                )
             )
             q_values, best = rules[-1].decide(patients[k])
-            position = np.arange(len(rows))
-            regret = np.nan_to_num(q_values[position, best] - q_values[position, stage.arm])
-            onward[rows] += time_weights[stage.arm] * spent + regret
+            onward[rows] += time_weights[stage.arm] * spent + regret(q_values, best, stage.arm)
         return rules[::-1]
+
+    def _censoring_weights(self, training: Training) -> Floats:
+        objective, trial, cap = training.objective, training.trial, self.max_censoring_weight
+        if self.censoring != "pooled":
+            return ipcw(
+                objective, trial, cap, training.patients if self.censoring == "cox" else None
+            )
+        if reason := uneven_censoring(objective, trial):
+            warn(f"{reason}. One curve cannot allow for that, so use censoring='kaplan-meier'.")
+        return pooled_ipcw(objective, trial, cap)
 
 
 def _regress(X: Floats, weight: Floats, *responses: Floats) -> list[Floats]:

@@ -38,7 +38,10 @@ class SurvivalEstimator(OutcomeModel):
             raise ValueError(f"{self.estimator!r} takes no weights. Use 'cox' or 'forest'.")
         y = np.empty(len(X), dtype=[("event", bool), ("time", float)])
         # Some estimators refuse a time of 0.
-        y["event"], y["time"] = times.exact, np.maximum(times.value, 1e-9 * smallest_time(times.value))
+        y["event"], y["time"] = (
+            times.exact,
+            np.maximum(times.value, 1e-9 * smallest_time(times.value)),
+        )
         self.estimator_ = clone(self.estimator)
         self.estimator_.fit(X[:, self._kept], y, **weights)
         self._times = np.unique(np.r_[y["time"][times.exact], y["time"].max()])

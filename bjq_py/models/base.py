@@ -1,7 +1,5 @@
 """What every outcome model shares: reading its inputs, and its predictions."""
 
-from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf, numbers
-from bjq_py.schema.records import PLAIN, Field
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import replace
@@ -20,6 +18,8 @@ from bjq_py.checks.messages import counted, warn
 from bjq_py.checks.redundancy import describe_redundant, redundant
 from bjq_py.exceptions import RedundantCovariateWarning, TailWarning
 from bjq_py.models.inputs import as_frame, read_covariates, read_like, read_outcome
+from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf, numbers
+from bjq_py.schema.records import PLAIN, Field
 from bjq_py.survival.censored import TIED, Censored, merge_ties, smallest_time, unit_mean
 from bjq_py.survival.lifetimes import Lifetimes, StepLifetimes
 from bjq_py.survival.ranks import concordance

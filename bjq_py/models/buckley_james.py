@@ -1,10 +1,8 @@
 """Buckley-James regression as a scikit-learn estimator."""
 
-from bjq_py.schema.kinds import INTEGER, TEXT, OrNone, numbers
-from bjq_py.schema.records import TABLE, Field, saved
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -24,9 +22,12 @@ from bjq_py.models.base import OutcomeModel
 from bjq_py.models.location import SAVED_LOCATION_FIELDS, LocationModel
 from bjq_py.models.loop import solve
 from bjq_py.models.tuning import CrossValidation, best_count
+from bjq_py.schema.kinds import INTEGER, TEXT, OrNone, numbers
+from bjq_py.schema.records import TABLE, Field, saved
 from bjq_py.survival.censored import Censored
 
-LEARNERS = ("linear", "componentwise", "twin", "tree", "spline")
+LearnerName = Literal["linear", "componentwise", "twin", "tree", "spline"]
+LEARNERS = get_args(LearnerName)
 
 
 @saved(

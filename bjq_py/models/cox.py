@@ -1,7 +1,5 @@
 """The Cox model of lifelines, with the predictions that Q-learning needs."""
 
-from bjq_py.schema.kinds import NUMBER, numbers
-from bjq_py.schema.records import Field, saved
 import warnings
 from typing import Any
 
@@ -14,6 +12,8 @@ from bjq_py.checks.redundancy import independent, varies
 from bjq_py.checks.settings import check_positive
 from bjq_py.models.base import SAVED_FIELDS, OutcomeModel
 from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.schema.kinds import NUMBER, numbers
+from bjq_py.schema.records import Field, saved
 from bjq_py.survival.censored import LEFT_CENSORED, RIGHT_CENSORED, Censored
 from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ProportionalLifetimes
 

@@ -1,7 +1,5 @@
 """Recursively imputed survival trees."""
 
-from bjq_py.schema.kinds import numbers
-from bjq_py.schema.records import Field, One, saved
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +14,8 @@ from bjq_py.checks.settings import check_count, check_flag, check_positive, draw
 from bjq_py.models.base import SAVED_FIELDS, OutcomeModel, one_time_per_row
 from bjq_py.models.forest_curves import Forest, ForestLifetimes
 from bjq_py.models.forest_kernels import grow_tree
+from bjq_py.schema.kinds import numbers
+from bjq_py.schema.records import Field, One, saved
 from bjq_py.survival.censored import LEFT_CENSORED, TIED, Censored, snap
 
 

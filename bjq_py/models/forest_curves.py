@@ -1,7 +1,5 @@
 """A grown forest, and the distributions that it predicts."""
 
-from bjq_py.schema.kinds import NUMBER, integers, numbers
-from bjq_py.schema.records import saved
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +8,8 @@ import numpy as np
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import show
 from bjq_py.models.forest_kernels import draw_beyond, find_leaves, mean_logs, read_curves
+from bjq_py.schema.kinds import NUMBER, integers, numbers
+from bjq_py.schema.records import saved
 from bjq_py.survival.censored import SAME_TIME, TIED
 from bjq_py.survival.lifetimes import Lifetimes
 

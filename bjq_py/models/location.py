@@ -1,7 +1,5 @@
 """Outcome models in which a time, or its logarithm, is a fitted function plus a residual."""
 
-from bjq_py.schema.kinds import FLAG
-from bjq_py.schema.records import Field, One
 from abc import abstractmethod
 from typing import Any, Self
 
@@ -14,6 +12,8 @@ from bjq_py.boosting.base import Regression
 from bjq_py.checks.messages import counted, show, warn
 from bjq_py.checks.settings import check_choice
 from bjq_py.models.base import SAVED_FIELDS, OutcomeModel
+from bjq_py.schema.kinds import FLAG
+from bjq_py.schema.records import Field, One
 from bjq_py.survival.censored import RIGHT_CENSORED, Censored
 from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ShiftedLifetimes
 from bjq_py.survival.residuals import residual_distribution

@@ -1,17 +1,17 @@
 """The short names of the outcome models."""
 
-from bjq_py.models.adapter import SurvivalEstimator, is_survival_estimator
 from typing import Any, Literal
 
 from sklearn.base import BaseEstimator
 
 from bjq_py.checks.settings import check_choice, seeded_clone
+from bjq_py.models.adapter import SurvivalEstimator, is_survival_estimator
 from bjq_py.models.base import OutcomeModel
-from bjq_py.models.buckley_james import LEARNERS, BuckleyJames
+from bjq_py.models.buckley_james import LEARNERS, BuckleyJames, LearnerName
 from bjq_py.models.cox import Cox
 from bjq_py.models.forest import SurvivalForest
 
-ModelName = Literal["componentwise", "linear", "twin", "tree", "spline", "cox", "forest"]
+ModelName = LearnerName | Literal["cox", "forest"]
 ModelLike = ModelName | OutcomeModel | BaseEstimator
 _OTHERS: dict[str, Any] = {"cox": Cox, "forest": SurvivalForest}
 

@@ -1,8 +1,5 @@
 """An outcome model for each arm of a stage, fitted separately or pooled."""
 
-from bjq_py.models.buckley_james import BuckleyJames
-from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized, Sizes, numbers
-from bjq_py.schema.records import One, saved
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +12,9 @@ from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import located
 from bjq_py.exceptions import RedundantCovariateWarning
 from bjq_py.models.base import LEAST_EVENTS, OutcomeModel
+from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized, Sizes, numbers
+from bjq_py.schema.records import One, saved
 from bjq_py.survival.censored import Censored, smallest_time
 from bjq_py.survival.lifetimes import Lifetimes
 from bjq_py.trial.encoding import Variable
@@ -86,7 +86,10 @@ class ArmFitter:
 
     def fit_means(self, features: pd.DataFrame, stage: StageTimeline, values: Floats) -> ArmModels:
         """Model the mean of uncensored numbers, for patients who were all treated."""
-        if np.bincount(stage.arm, minlength=len(self.arms)).min() < LEAST_EVENTS and not self.pooled:
+        if (
+            np.bincount(stage.arm, minlength=len(self.arms)).min() < LEAST_EVENTS
+            and not self.pooled
+        ):
             return replace(self, pooled=True).fit_means(features, stage, values)
         model = self.model.for_means() or BuckleyJames(scale="time", random_state=0)
         return self._fit(model, features, stage.arm, stage.sample.censored(values), False)[0]

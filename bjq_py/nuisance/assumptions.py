@@ -1,6 +1,5 @@
 """Whether weights that ignore the covariates are borne out by the data."""
 
-import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 

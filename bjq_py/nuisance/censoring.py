@@ -1,6 +1,5 @@
 """The chance of staying in follow-up, by Kaplan-Meier or a Cox model, for each sequence of arms."""
 
-from bjq_py.survival.censored import SAME_TIME
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -16,6 +15,7 @@ from bjq_py.models.cox import Cox
 from bjq_py.nuisance.caps import POOR_CHANCE
 from bjq_py.nuisance.propensity import group_totals
 from bjq_py.nuisance.rewards import Rewards
+from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.censoring import CensoringHazard, censoring_hazard
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.support import arm_place
@@ -82,7 +82,9 @@ def fit_censoring(
             if features is not None and censored[training & on_arm].sum() >= _LEAST_PATIENTS:
                 clock = np.zeros(len(own)), rewards.followed_for
                 with located(arm_place(rewards.k, stage.arms[arm])):
-                    if censored[pool].sum() >= _CENSORED_PER_COEFFICIENT * max(features.shape[1], 1):
+                    if censored[pool].sum() >= _CENSORED_PER_COEFFICIENT * max(
+                        features.shape[1], 1
+                    ):
                         relative = _cox_risk(rewards, features, pool)
                     elif (relative := arm_risk) is None:
                         relative = arm_risk = _cox_risk(rewards, features, training & on_arm)
@@ -106,7 +108,9 @@ def staying_weight(stage: StageTimeline, among: Bools, cap: float) -> Floats:
     """One over the chance of not leaving at the decision, untreated, among like patients."""
     totals = group_totals(stage, among)
     everyone, treated = totals.sum(axis=1), totals[:, 1:].sum(axis=1)
-    return np.minimum(np.divide(everyone, treated, out=np.ones(len(totals)), where=treated > 0), cap)
+    return np.minimum(
+        np.divide(everyone, treated, out=np.ones(len(totals)), where=treated > 0), cap
+    )
 
 
 def censoring_residuals(rewards: Rewards, weights: CensoringWeights) -> Floats:

@@ -98,7 +98,9 @@ def jackknifed(
     for own in whole.stage.sequence == np.unique(whole.stage.sequence)[:, None]:
         if weights is None:
             leftover = np.average(whole.outliving[own], weights=sampling[own])
-            values[own] = jackknife(time[own], whole.known[own], reward[own], leftover, sampling[own])
+            values[own] = jackknife(
+                time[own], whole.known[own], reward[own], leftover, sampling[own]
+            )
         else:
             values[own] = weighted_jackknife(weights[own], reward[own], sampling[own])
     return values

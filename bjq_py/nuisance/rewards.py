@@ -29,14 +29,17 @@ class Rewards:
         least_time: float = 0.0,
     ) -> None:
         self.objective, self.stage, self.k, self._accrued = objective, stage, k, accrued
-        horizon, self._time_weight = objective.cutoff, objective.time_weights(k, stage.arms)[stage.arm]
+        horizon, self._time_weight = (
+            objective.cutoff,
+            objective.time_weights(k, stage.arms)[stage.arm],
+        )
         # It is empty for a patient whose time counts from a decision after the horizon.
         self._window = np.maximum(accrued + self._time_weight * (horizon - stage.start), 0.0)
         self._outlived = (stage.end > horizon) | ((stage.end == horizon) & ~stage.died)
         self.outliving = objective.bounds(self._window, accrued)[1]
-        self.greatest = objective.bounds(
-            np.maximum(accrued + horizon - stage.start, 0.0), accrued
-        )[1]
+        self.greatest = objective.bounds(np.maximum(accrued + horizon - stage.start, 0.0), accrued)[
+            1
+        ]
         self.least_time = least_time or smallest_time(accrued + stage.duration)
         self.ended = stage.ended & ~self._outlived
         self.known = stage.ended | self._outlived
@@ -52,7 +55,11 @@ class Rewards:
             time_weights = objective.time_weights(j, earlier.arms)[earlier.arm]
             discount[earlier.rows] += (1 - time_weights) * earlier.duration
         return cls(
-            objective, k, stage, stage.start - discount[stage.rows], smallest_time(trial.follow_up.end)
+            objective,
+            k,
+            stage,
+            stage.start - discount[stage.rows],
+            smallest_time(trial.follow_up.end),
         )
 
     @classmethod
@@ -60,7 +67,9 @@ class Rewards:
         """The whole follow-up as one stage, with everyone or each first arm as one sequence."""
         whole = trial.follow_up
         rewards = cls(objective, 0, whole, whole.start)
-        rewards.stage = replace(whole, arm=whole.arm * by_first_arm, sequence=whole.arm * by_first_arm)
+        rewards.stage = replace(
+            whole, arm=whole.arm * by_first_arm, sequence=whole.arm * by_first_arm
+        )
         return rewards
 
     def take(self, which: Bools) -> "Rewards":
@@ -75,7 +84,9 @@ class Rewards:
 
     def of_event(self, duration: Floats) -> Floats:
         """The reward of an event after this much time in the stage."""
-        reward = self.objective.reward_in(self._accrued + self._time_weight * duration, self._window)
+        reward = self.objective.reward_in(
+            self._accrued + self._time_weight * duration, self._window
+        )
         floor = self.objective.reward_in(np.full(len(reward), self.least_time), self._window)
         return np.where(reward == -np.inf, floor, reward)
 

@@ -4,16 +4,16 @@ A patient censored during a stage might have died in it or might have reached th
 their mean outcome is taken over both.
 """
 
-import pandas as pd
-from bjq_py.models.base import LEAST_EVENTS
-from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
-from bjq_py.nuisance.rewards import Rewards
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bjq_py.arrays import Bools, Floats
+from bjq_py.models.base import LEAST_EVENTS
+from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
+from bjq_py.nuisance.rewards import Rewards
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.lifetimes import Lifetimes
 

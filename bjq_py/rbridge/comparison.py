@@ -127,8 +127,10 @@ def compare_with_r(
 def _compare_stage(
     *regimes: QLearner, tested: Trial, k: int
 ) -> tuple[Iterator[dict[str, Any]], pd.DataFrame]:
-    patients = regimes[0]._histories[k].read(tested._frame, report=False)
-    (our_q, our_arm), (their_q, their_arm) = (r._rules[k].decide(patients) for r in regimes)
+    patients = (
+        regimes[0].stages_[k].history.read(tested.frame, regimes[0].objective_.cutoff, report=False)
+    )
+    (our_q, our_arm), (their_q, their_arm) = (r.stages_[k].rule.decide(patients) for r in regimes)
     gap = np.nanmax(abs(our_q - their_q), axis=1)
     ours, theirs = (regime.models_[k + 1] for regime in regimes)
     X = patients.features.to_numpy()

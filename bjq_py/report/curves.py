@@ -8,17 +8,18 @@ from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import listing, located, show
 from bjq_py.checks.settings import draw_seed
 from bjq_py.exceptions import DataWarning
+from bjq_py.models.names import ModelLike, outcome_model
 from bjq_py.nuisance.arm_models import ArmFitter
-from bjq_py.models.names import outcome_model
 from bjq_py.report.style import axes, colour, dashes, plain
 from bjq_py.survival.censored import Censored
 from bjq_py.survival.residuals import residual_distribution
-from bjq_py.trial.history import learn_history
+from bjq_py.trial.objectives import GeometricMean
+from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial, check_trial
 
 
 def plot_survival(
-    trial: Trial, imputed_by: Any = None, *, random_state: Any = 0, ax: Any = None
+    trial: Trial, imputed_by: ModelLike | None = None, *, random_state: Any = 0, ax: Any = None
 ) -> Any:
     """Draw the Kaplan-Meier curve of each first-stage arm.
 
@@ -38,15 +39,17 @@ def plot_survival(
     check_trial(trial, "plot_survival")
     ax, first, imputed = axes(ax), trial.timelines[0], None
     if imputed_by is not None:
-        seed, times = draw_seed(random_state), Censored.from_events(trial.follow_up.end, trial.follow_up.died)
+        seed = draw_seed(random_state)
         fitter = ArmFitter(outcome_model(imputed_by, seed), False, 0, first.arms)
         with located(ignore=(DataWarning,)):
-            features = learn_history(trial, 0, seed)[1].features
-            imputed = fitter.fit_times(features, first.arm, times, unrestricted=False)[1]
+            features = Training.of(trial, GeometricMean(), seed).patients[0].features
+            imputed = fitter.fit_durations(features, trial.follow_up)[1]
     for code, label in enumerate(first.arms):
         own = first.arm == code
         style = {"color": colour(code), "linestyle": dashes(code * (imputed is None))}
-        draw_curve(ax, trial.follow_up.end[own], trial.follow_up.died[own], label=plain(label), **style)
+        draw_curve(
+            ax, trial.follow_up.end[own], trial.follow_up.died[own], label=plain(label), **style
+        )
         if imputed is not None:
             style = {"color": colour(code), "linestyle": "--", "linewidth": 1}
             draw_curve(ax, imputed[own], own[own], label=f"{plain(label)}, imputed", **style)
@@ -77,8 +80,12 @@ def plot_incidence(trial: Trial, cause: int = 1, *, ax: Any = None) -> Any:
         own = first.arm == code
         times, position = np.unique(trial.follow_up.end[own], return_inverse=True)
         at_risk = np.cumsum(np.bincount(position)[::-1])[::-1]
-        free = np.cumprod(np.r_[1, 1 - np.bincount(position, trial.follow_up.died[own]) / at_risk])[:-1]
-        incidence = np.cumsum(free * np.bincount(position, trial.follow_up.cause[own] == cause) / at_risk)
+        free = np.cumprod(np.r_[1, 1 - np.bincount(position, trial.follow_up.died[own]) / at_risk])[
+            :-1
+        ]
+        incidence = np.cumsum(
+            free * np.bincount(position, trial.follow_up.cause[own] == cause) / at_risk
+        )
         style = {"color": colour(code), "linestyle": dashes(code), "label": plain(label)}
         ax.step(np.r_[0, times], np.r_[0, incidence], where="post", **style)
     ax.set(xlabel=plain(trial.time), ylabel=f"share failed from cause {cause}", xlim=0, ylim=0)

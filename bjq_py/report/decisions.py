@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.checks.messages import did_you_mean, located, show
-from bjq_py.inference.result import OBSERVED, REGIME, Evaluation
 from bjq_py.exceptions import ImputationWarning
+from bjq_py.inference.policies import OBSERVED, REGIME
+from bjq_py.inference.regimes import Regime, has_rules
+from bjq_py.inference.result import Evaluation
 from bjq_py.report.style import GREY, axes, colour, dashes, plain
+from bjq_py.trial.encoding import describe_covariates
+from bjq_py.trial.objectives import Objective
 from bjq_py.trial.trial import Trial, stage_position
 
 _AVERAGED_PATIENTS, _GRID_POINTS = 200, 25
@@ -41,7 +45,7 @@ def plot_values(evaluation: Evaluation, *, ax: Any = None) -> Any:
 
 
 def plot_q_values(
-    regime: Any, patients: pd.DataFrame | Trial, stage: int = 1, *, ax: Any = None
+    regime: Regime, patients: pd.DataFrame | Trial, stage: int = 1, *, ax: Any = None
 ) -> Any:
     """Draw the spread of the patients' Q-values on each arm.
 
@@ -63,13 +67,13 @@ def plot_q_values(
         ax.plot([lower, upper], [position] * 2, color=colour(position), lw=9, solid_capstyle="butt")
         ax.plot(middle, position, "o", color="black", markerfacecolor="white", markersize=5)
     ax.set_yticks(range(q_values.shape[1]), [plain(arm, width=22) for arm in q_values])
-    label = f"{regime.objective_}\n(median, middle half and 95% of patients)"
+    label = f"{_objective(regime)}\n(median, middle half and 95% of patients)"
     ax.set(ylim=(q_values.shape[1] - 0.5, -0.5), xlabel=label)
     return ax
 
 
 def plot_gains(
-    regime: Any, patients: pd.DataFrame | Trial, stage: int = 1, *, ax: Any = None
+    regime: Regime, patients: pd.DataFrame | Trial, stage: int = 1, *, ax: Any = None
 ) -> Any:
     """Draw how much each patient is predicted to gain over the arm that is best on average.
 
@@ -87,13 +91,13 @@ def plot_gains(
     matplotlib Axes
     """
     ax, q_values = axes(ax), _q_values(regime, patients, stage)
-    q_values *= np.sign(regime.objective_.q_slope(0))
+    q_values *= np.sign(_objective(regime).q_slope(0))
     # The best on average among the arms that are open to each patient.
     by_merit = q_values[q_values.mean().sort_values(ascending=False).index]
     gain = q_values.max(axis=1) - by_merit.bfill(axis=1).iloc[:, 0]
     ax.hist(gain[gain > 0], bins=25, color=colour(0))
     others = f"{np.mean(gain == 0):.0%} of patients get that arm, and are not shown"
-    label = f"predicted gain in {regime.objective_}\nover the arm that is best on average"
+    label = f"predicted gain in {_objective(regime)}\nover the arm that is best on average"
     ax.set(xlabel=label, ylabel="patients", xlim=0, ylim=0)
     ax.yaxis.get_major_locator().set_params(integer=True)
     ax.set_title(others, fontsize="small", loc="left")
@@ -101,7 +105,7 @@ def plot_gains(
 
 
 def plot_partial_effect(
-    regime: Any,
+    regime: Regime,
     patients: pd.DataFrame | Trial,
     covariate: Hashable,
     stage: int = 1,
@@ -123,11 +127,13 @@ def plot_partial_effect(
     -------
     matplotlib Axes
     """
-    table = (patients._frame if isinstance(patients, Trial) else patients).reset_index(drop=True)
+    table = (patients.frame if isinstance(patients, Trial) else patients).reset_index(drop=True)
     ax, table = axes(ax), table.loc[_q_values(regime, table, stage).index]
-    known = {
-        v.name: v for v in regime._histories[stage_position(stage, len(regime._arms))].variables
-    }
+    if has_rules(regime):
+        variables = regime.stages_[stage_position(stage, len(regime.stages_))].history.variables
+    else:
+        variables = describe_covariates(table, [covariate] if covariate in table else [])
+    known = {variable.name: variable for variable in variables}
     if covariate not in known:
         raise ValueError(
             f"Stage {stage} has no covariate {show(covariate)}.{did_you_mean(covariate, known)}"
@@ -150,16 +156,25 @@ def plot_partial_effect(
         )
     if levels:
         ax.set_xticks(range(len(grid)), [plain(level, width=14) for level in grid])
-    ax.set(xlabel=plain(covariate), ylabel=str(regime.objective_))
+    ax.set(xlabel=plain(covariate), ylabel=str(_objective(regime)))
     ax.legend(frameon=False, fontsize="small")
     return ax
 
 
-def _q_values(regime: Any, patients: pd.DataFrame | Trial, stage: int) -> pd.DataFrame:
+def _q_values(regime: Regime, patients: pd.DataFrame | Trial, stage: int) -> pd.DataFrame:
     if not hasattr(regime, "q_values"):
         raise ValueError(f"{type(regime).__name__} has no Q-values to draw. QLearner has.")
+    table = patients
+    if isinstance(patients, Trial):
+        table = patients.patients_at(stage_position(stage, len(patients.stages)))
     with located(ignore=(ImputationWarning,)):
-        q_values = regime.q_values(patients, stage).dropna(how="all")
+        q_values = regime.q_values(table, stage=stage).dropna(how="all")
     if q_values.empty:
         raise ValueError(f"None of these patients reached stage {stage}.")
     return q_values
+
+
+def _objective(regime: Regime) -> Objective:
+    if not hasattr(regime, "objective_"):
+        raise ValueError(f"{type(regime).__name__} needs objective_, to say what its Q-values are.")
+    return regime.objective_

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bjq_py.learners.q_learning import QLearner
 from bjq_py.models.base import OutcomeModel
 from bjq_py.report.style import axes, colour, dashes, plain
 from bjq_py.trial.trial import stage_position
@@ -12,7 +13,7 @@ from bjq_py.trial.trial import stage_position
 _MOST_FEATURES = 10
 
 
-def plot_importance(fitted: Any, stage: int = 1, *, ax: Any = None) -> Any:
+def plot_importance(fitted: QLearner | OutcomeModel, stage: int = 1, *, ax: Any = None) -> Any:
     """Draw the ten covariates that matter most to the predicted outcome on each arm.
 
     A covariate that matters alike on every arm is prognostic, and does not change the choice.
@@ -38,7 +39,7 @@ def plot_importance(fitted: Any, stage: int = 1, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_convergence(fitted: Any, stage: int = 1, *, ax: Any = None) -> Any:
+def plot_convergence(fitted: QLearner | OutcomeModel, stage: int = 1, *, ax: Any = None) -> Any:
     """Draw how far each Buckley-James pass moved the fit, and how the loop ended.
 
     Parameters
@@ -78,7 +79,7 @@ def _models(fitted: Any, stage: int, attribute: str) -> dict[Any, Any]:
     models = {"model": fitted}
     if not isinstance(fitted, OutcomeModel) and hasattr(fitted, "models_"):
         models = fitted.models_[stage_position(stage, len(fitted.models_)) + 1]
-        if len(models) > 1 and fitted._rules[stage - 1].models.centre is not None:
+        if len(models) > 1 and len(set(map(id, models.values()))) == 1:
             models = {"pooled": next(iter(models.values()))}
     if not all(hasattr(model, attribute) for model in models.values()):
         raise ValueError(

@@ -12,32 +12,38 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn import config_context
 from sklearn.base import BaseEstimator
 
 from bjq_py.checks.messages import figure, located
-from bjq_py.inference.result import REGIME, Evaluation
 from bjq_py.exceptions import DataWarning
+from bjq_py.inference.policies import REGIME, recommended_codes
+from bjq_py.inference.regimes import Regime, has_rules, is_fitted, is_fitted_on
+from bjq_py.inference.result import Evaluation
 from bjq_py.io.atomic import replacing
 from bjq_py.learners.base import Learner
+from bjq_py.learners.policy_tree import PolicyTree
+from bjq_py.learners.q_learning import QLearner
 from bjq_py.report.curves import plot_incidence, plot_survival
 from bjq_py.report.decisions import plot_gains, plot_partial_effect, plot_q_values, plot_values
 from bjq_py.report.fits import plot_convergence, plot_importance
 from bjq_py.report.groups import compare_groups
 from bjq_py.report.style import new_figure
 from bjq_py.report.tree import plot_tree
-from bjq_py.learners.policy_tree import PolicyTree
+from bjq_py.trial.covariate_summary import SMALLEST_GROUP
 from bjq_py.trial.objectives import Incidence
+from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial, check_trial
 
 _PACKAGES = ["bjq_py", "numpy", "pandas", "scipy", "scikit-learn", "numba", "lifelines"]
-_FEATURES_SHOWN, _SMALLEST_GROUP = 10, 5
+_FEATURES_SHOWN = 10
 
 
 def write_report(
     path: str | os.PathLike[str],
-    regime: Any,
+    regime: Regime,
     trial: Trial,
     evaluation: Evaluation,
     *,
@@ -72,27 +78,31 @@ def write_report(
     if tree is not None or tree_evaluation is not None:
         if not isinstance(tree, PolicyTree):
             raise ValueError(f"tree must be a fitted PolicyTree, not {tree!r}.")
-        _check_pair(tree, tree_evaluation, trial, regime.objective_)
+        _check_pair(tree, tree_evaluation, trial, evaluation.objective)
     with config_context(print_changed_only=False):
-        learner = " ".join(BaseEstimator.__repr__(regime, N_CHAR_MAX=10**6).split())
+        learner = repr(regime)
+        if isinstance(regime, BaseEstimator):
+            learner = " ".join(BaseEstimator.__repr__(regime, N_CHAR_MAX=10**6).split())
     stages = {f"stage {k + 1}": repr(stage) for k, stage in enumerate(trial.stages)}
     packages = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
     template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     with located(ignore=(DataWarning,)):
+        training = Training.of(trial, evaluation.objective, seed=0)
+        groups = [_recommended_groups(regime, training, k) for k in range(len(trial.stages))]
         page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
             title=title,
             evaluation=evaluation,
-            values=evaluation._shown(),
+            values=evaluation.as_text(),
             n_patients=len(trial),
             n_events=int(trial.follow_up.died.sum()),
-            stages=[_stage(regime, trial, k) for k in range(len(trial.stages))],
+            stages=[_stage(regime, trial, k, *each) for k, each in enumerate(groups)],
             simple=_simple_rule(tree, tree_evaluation, evaluation) if tree else None,
-            plots=_plots(regime, trial, evaluation),
+            plots=_plots(regime, trial, evaluation, [compared for _, compared in groups]),
             flow=_flow(trial),
             notes=list(dict.fromkeys([*notes, *evaluation.warnings])),
             settings={
                 **(settings or {}), "time": trial.time, "event": trial.event, **stages,
-                "learner": learner, "objective": repr(regime.objective_), **evaluation.settings,
+                "learner": learner, "objective": repr(evaluation.objective), **evaluation.settings,
                 "versions": f"Python {platform.python_version()}, {packages}",
             },
         )  # fmt: skip
@@ -100,17 +110,14 @@ def write_report(
         draft.write_text(page, encoding="utf-8")
 
 
-def _check_pair(regime: Any, evaluation: Any, trial: Trial, objective: Any) -> None:
-    if (
-        not isinstance(regime, Learner)
-        or getattr(regime, "_fingerprint", "") != trial.fingerprint()
-    ):
+def _check_pair(regime: object, evaluation: object, trial: Trial, objective: object) -> None:
+    unfitted = isinstance(regime, Learner) and not is_fitted(regime)
+    if not isinstance(regime, Regime) or unfitted or is_fitted_on(regime, trial) is False:
         raise ValueError("The regime must be a learner that was fitted on this trial.")
-    if not isinstance(evaluation, Evaluation) or not evaluation._influence.index.equals(
-        trial.index
-    ):
+    if not isinstance(evaluation, Evaluation) or not evaluation.scores.index.equals(trial.index):
         raise ValueError("evaluation must be the result of evaluate on this trial.")
-    for other in (evaluation.objective, regime.objective_):
+    objective = objective or evaluation.objective
+    for other in (evaluation.objective, getattr(regime, "objective_", objective)):
         if other != objective:
             raise ValueError(
                 f"The regime is for the {objective}, so its report cannot hold a result for the "
@@ -125,34 +132,35 @@ def _simple_rule(tree: PolicyTree, own: Any, full: Evaluation) -> dict[str, Any]
         full.best_fixed: (full, full.best_fixed),
     }
     values = {
-        name: result._with_interval(*result.table.loc[row, ["value", "low", "high"]])
+        name: result.with_interval(*result.table.loc[row, ["value", "low", "high"]])
         for name, (result, row) in rows.items()
     }
     return {
-        "trees": [(tree._describe(k), _tree_picture(tree, k)) for k in range(len(tree._rules))],
+        "trees": [(tree.rule_text(k), _tree_picture(tree, k)) for k in range(len(tree.stages_))],
         "values": pd.Series(values, name=f"held-out {full.objective}").to_frame(),
-        "cost": full._lead_over(own),
+        "cost": full.gain_over(own),
     }
 
 
 def _tree_picture(tree: PolicyTree, k: int) -> str:
-    leaves = max(tree._describe(k).count(": give "), 1)
+    leaves = max(tree.rule_text(k).count(": give "), 1)
     return _picture(partial(plot_tree, tree, k + 1), 0.3 + 0.65 * leaves, width=5.6)
 
 
-def _stage(regime: Any, trial: Trial, k: int) -> dict[str, Any]:
-    counts = regime._summaries[k].table["recommended"]
-    compared = _differences(regime, trial, k).head(_FEATURES_SHOWN)
+def _stage(
+    regime: Regime, trial: Trial, k: int, counts: pd.Series, compared: pd.DataFrame
+) -> dict[str, Any]:
+    compared = compared.head(_FEATURES_SHOWN)
     groups = pd.DataFrame.from_dict(
         {name: _mean_and_sd(row) for name, row in compared.iterrows()}, "index"
     )
     # The means of a tiny group would give its patients away.
-    groups = groups.loc[:, groups.columns.isin(counts.index[counts >= _SMALLEST_GROUP])]
+    groups = groups.loc[:, groups.columns.isin(counts.index[counts >= SMALLEST_GROUP])]
     return {
         "treatment": trial.stages[k].treatment,
         "shares": [(arm, count, count / counts.sum()) for arm, count in counts.items()],
-        "rule": regime._describe(k),
-        "source": regime._source(k),
+        "rule": regime.rule_text(k) if has_rules(regime) else "",
+        "source": regime.source_text(k) if has_rules(regime) else "",
         "groups": groups if groups.shape[1] > 1 else None,
     }
 
@@ -165,14 +173,17 @@ def _mean_and_sd(row: pd.Series) -> dict[Any, str]:
     }
 
 
-def _differences(regime: Any, trial: Trial, k: int) -> pd.DataFrame:
-    """The treated patients' features by recommended arm, those that differ most first."""
-    timeline = trial.timelines[k]
-    table = trial._frame.iloc[timeline.rows[timeline.arm >= 0]]
-    patients = regime._histories[k].read(table, report=False)
-    compared = compare_groups(patients.features, pd.Series(regime._rules[k].decide(patients)[1]))
-    labels = dict(enumerate(timeline.arms))
-    return compared.sort_values(("p", "")).rename(columns=labels, level=1)
+def _recommended_groups(
+    regime: Regime, training: Training, k: int
+) -> tuple[pd.Series, pd.DataFrame]:
+    """The treated patients by recommended arm: their count, and the features that differ most."""
+    timeline = training.trial.timelines[k]
+    treated, arms = timeline.arm >= 0, timeline.arms
+    table = training.trial.patients_at(k)[treated]
+    best = recommended_codes(regime.recommend(table, stage=k + 1), table, arms, k)
+    counts = pd.Series(np.bincount(best, minlength=len(arms)), pd.Index(arms, tupleize_cols=False))
+    compared = compare_groups(training.as_new[k].features[treated], pd.Series(best))
+    return counts, compared.sort_values(("p", "")).rename(columns=dict(enumerate(arms)), level=1)
 
 
 def _flow(trial: Trial) -> pd.DataFrame:
@@ -182,7 +193,9 @@ def _flow(trial: Trial) -> pd.DataFrame:
     return flow.set_axis(names).rename(columns=lambda name: name.replace("_", " "))
 
 
-def _plots(regime: Any, trial: Trial, evaluation: Evaluation) -> list[tuple[str, str]]:
+def _plots(
+    regime: Regime, trial: Trial, evaluation: Evaluation, compared: list[pd.DataFrame]
+) -> list[tuple[str, str]]:
     """Each plot's caption and picture."""
     plots: dict[str, Callable[..., Any]] = {
         "What each strategy would give, judged on held-out patients.": partial(
@@ -190,25 +203,24 @@ def _plots(regime: Any, trial: Trial, evaluation: Evaluation) -> list[tuple[str,
         ),
         "Survival as observed on each first treatment.": partial(plot_survival, trial),
     }
-    if isinstance(regime.objective_, Incidence):
-        cause = regime.objective_.cause
+    if isinstance(evaluation.objective, Incidence):
+        cause = evaluation.objective_.cause
         plots["The cause's incidence, as observed."] = partial(plot_incidence, trial, cause)
     else:
         caption = "The same with the censored times imputed, which is not an estimate of survival."
         plots[caption] = partial(plot_survival, trial, "componentwise")
-    n_stages, models = len(trial.stages), getattr(regime, "models_", None)
+    has_q_values = hasattr(regime, "q_values") and hasattr(regime, "objective_")
+    n_stages, models = len(trial.stages), regime.models_ if isinstance(regime, QLearner) else None
     for stage in range(1, n_stages + 1) if isinstance(regime, PolicyTree) else []:
         plots[f"Stage {stage}. " * (n_stages > 1) + "The tree."] = partial(plot_tree, regime, stage)
-    for stage in range(1, n_stages + 1) if hasattr(regime, "q_values") else []:
+    for stage in range(1, n_stages + 1) if has_q_values else []:
         own = {
             "The predicted outcome on each arm.": partial(plot_q_values, regime, trial),
             "Predicted gains, which overstate real ones.": partial(plot_gains, regime, trial),
         }
-        names = {n: v.name for v in regime._histories[stage - 1].variables for n in v.feature_names}
+        names = {n: v.name for v in trial.variables(stage - 1) for n in v.feature_names}
         listed = trial.covariates(stage - 1)
-        telling = [
-            names[n] for n in _differences(regime, trial, stage - 1).index if names[n] in listed
-        ]
+        telling = [names[n] for n in compared[stage - 1].index if names[n] in listed]
         if telling and telling[0] not in trial.stages[stage - 1].arms_depend_on:
             own["The covariate that most sets the groups apart."] = partial(
                 plot_partial_effect, regime, trial, telling[0]

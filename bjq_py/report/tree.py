@@ -3,8 +3,8 @@
 from typing import Any
 
 from bjq_py.checks.messages import counted
-from bjq_py.report.style import GREY, axes, colour, plain
 from bjq_py.learners.policy_tree import Branch, PolicyTree
+from bjq_py.report.style import GREY, axes, colour, plain
 from bjq_py.trial.trial import stage_position
 
 # The share of the width that is left for the leaves' boxes.
@@ -26,8 +26,8 @@ def plot_tree(tree: PolicyTree, stage: int = 1, *, ax: Any = None) -> Any:
     """
     if not (isinstance(tree, PolicyTree) and tree.__sklearn_is_fitted__()):
         raise ValueError(f"plot_tree takes a fitted PolicyTree, not {tree!r}.")
-    ax, k = axes(ax), stage_position(stage, len(tree._rules))
-    root, leaves = tree._in_words(k), list[Branch]()
+    ax, k = axes(ax), stage_position(stage, len(tree.stages_))
+    root, leaves = tree.branches(k), list[Branch]()
     depth = max(_depth(root), 1)
     step, width = (1 - _BOXES) / depth, 44 // depth
 
@@ -52,7 +52,7 @@ def plot_tree(tree: PolicyTree, stage: int = 1, *, ax: Any = None) -> Any:
 
     draw(root, 0)
     for height, leaf in enumerate(leaves):
-        edge = colour(tree._arms[k].index(leaf.arm))
+        edge = colour(tree.stages_[k].arms.index(leaf.arm))
         box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": edge, "linewidth": 2}
         text = f"{plain(f'give {leaf.arm}', 22)}\n{counted(leaf.size, 'patient')}"
         ax.text(1 - _BOXES if root.branches else 0.4, height, text, va="center", bbox=box)

@@ -128,7 +128,9 @@ class Array(Kind):
         return f"{words}[{', '.join(str(size or 'any') for size in self.shape)}]"
 
 
-def numbers(*shape: str | int | None, allows: Literal["finite", "infinity", "nan"] = "finite") -> Array:
+def numbers(
+    *shape: str | int | None, allows: Literal["finite", "infinity", "nan"] = "finite"
+) -> Array:
     """An array of floats."""
     return Array(np.float64, shape, allows)
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py.tables import widen
 from bjq_py.datasets import load_actg175
 from bjq_py.inference.value import evaluate
 from bjq_py.learners.contrast import ContrastLearner
@@ -16,6 +15,7 @@ from bjq_py.report.style import colour, new_figure
 from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.contrast_designs import TwoStages, three_arm_effects, three_arm_trial
 from bjq_py.survival.jackknife import jackknife
+from bjq_py.tables import widen
 from bjq_py.trial.objectives import SurvivalAt
 from bjq_py.trial.trial import Trial
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy import nan
 
-from bjq_py.tables import widen
 from bjq_py.datasets import load_actg175
 from bjq_py.inference.value import evaluate
 from bjq_py.learners.outcome_weighted import OutcomeWeightedLearner
@@ -16,6 +15,7 @@ from bjq_py.learners.q_learning import QLearner
 from bjq_py.models.forest import SurvivalForest
 from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.weighted_designs import Scenario
+from bjq_py.tables import widen
 from bjq_py.trial.objectives import GeometricMean, Objective
 from bjq_py.trial.trial import Trial
 

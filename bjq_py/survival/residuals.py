@@ -1,12 +1,12 @@
 """The distribution of censored residuals, and Buckley-James imputation from it."""
 
-from bjq_py.schema.kinds import NUMBER, numbers
-from bjq_py.schema.records import saved
 from dataclasses import dataclass
 
 import numpy as np
 
 from bjq_py.arrays import Floats, Ints, kernel
+from bjq_py.schema.kinds import NUMBER, numbers
+from bjq_py.schema.records import saved
 from bjq_py.survival.censored import EXACT, LEFT_CENSORED, RIGHT_CENSORED, Censored
 from bjq_py.survival.turnbull import self_consistent
 

@@ -1,7 +1,5 @@
 """Turn covariates of any type into numbers."""
 
-from bjq_py.schema.kinds import ListOf, OrNone
-from bjq_py.schema.records import PLAIN, saved
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +10,8 @@ import pandas as pd
 from bjq_py.arrays import Floats
 from bjq_py.checks.columns import as_numbers, codes_of, is_missing, levels_of, plain_numbers, refuse
 from bjq_py.checks.messages import listing, show
+from bjq_py.schema.kinds import ListOf, OrNone
+from bjq_py.schema.records import PLAIN, saved
 
 # Up to this many numerals stored as text may be labels, such as grades or centres.
 _MOST_NUMERALS = 10

@@ -1,17 +1,30 @@
 """Split a trial's patients into folds."""
 
+from collections.abc import Iterable
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bjq_py.arrays import Ints
 from bjq_py.checks.settings import check_count
 from bjq_py.trial.trial import Trial
 
 
-def split(trial: Trial, folds: Any, seed: int) -> list[tuple[Ints, Ints]]:
+class Splitter(Protocol):
+    """A scikit-learn cross-validator."""
+
+    def split(self, X: Any, y: Any) -> Iterable[tuple[Ints, Ints]]:
+        """Give the training and the held-out rows of each fold."""
+
+
+# A count, each patient's fold, or a scikit-learn splitter.
+Folds = int | ArrayLike | Splitter
+
+
+def split(trial: Trial, folds: Folds, seed: int) -> list[tuple[Ints, Ints]]:
     """Training and held-out rows, from a count, each patient's fold, or a scikit-learn splitter."""
     fold_of_patient = (
         _dealt(trial, folds, seed) if isinstance(folds, Integral) else _given(trial, folds)

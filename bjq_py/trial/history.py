@@ -112,7 +112,7 @@ def learn_history(
     """Learn how to read stage k (from 0), from its values before and after imputation."""
     stage, timeline, variables = trial.stages[k], trial.timelines[k], trial.variables(k)
     options = ArmOptions.observe(trial, k)
-    available = timeline.open_arms()
+    available = options.available(trial.patients_at(k, [key.name for key in options.keys]))
     for variable, column in zip(variables, recorded.T, strict=True):
         warn_if_arm_withheld(variable, column, available, timeline.arm, timeline.arms)
     n_imputed = _report_missing(variables, recorded, trial.index[timeline.rows])
@@ -144,8 +144,7 @@ def _report_missing(
         parts = [f"{show(name)} in {rows(index, gaps)}" for name, gaps in missing.items()]
         more = f"; and {counted(len(parts) - 10, 'other column')}" if len(parts) > 10 else ""
         warn(
-            "Missing values were imputed from the training data: "
-            f"{'; '.join(parts[:10])}{more}.",
+            f"Missing values were imputed from the training data: {'; '.join(parts[:10])}{more}.",
             ImputationWarning,
         )
     return {name: int(gaps.sum()) for name, gaps in missing.items()}

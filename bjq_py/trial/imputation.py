@@ -1,8 +1,5 @@
 """Chained predictive mean matching (docs/methods.md, "Missing covariates")."""
 
-from bjq_py.schema.kinds import flags, numbers
-from bjq_py.schema.records import saved
-from bjq_py.trial.sample import Sample
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +7,10 @@ import numpy as np
 
 from bjq_py.arrays import Bools, Floats
 from bjq_py.boosting.base import LinearFunction
+from bjq_py.schema.kinds import flags, numbers
+from bjq_py.schema.records import saved
 from bjq_py.trial.encoding import Variable, expand
+from bjq_py.trial.sample import Sample
 
 _SWEEPS = 5
 _DONORS = 5

@@ -163,7 +163,9 @@ class WindowObjective(Objective):
         if survived is None:
             raise NotImplementedError(f"The {self} is not a function of the time alone.")
         seen = elapsed + survived
-        to_come = self.expected(lifetimes, window, elapsed) - self.expected(lifetimes, seen, elapsed)
+        to_come = self.expected(lifetimes, window, elapsed) - self.expected(
+            lifetimes, seen, elapsed
+        )
         alive = np.maximum(lifetimes.survival(survived), _LEAST_SURVIVAL)
         return self.bounds(seen, elapsed)[1] + to_come / alive
 

@@ -1,7 +1,5 @@
 """Which arms each patient could get."""
 
-from bjq_py.schema.kinds import ListOf, flags, integers
-from bjq_py.schema.records import Field, One, saved
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +12,8 @@ import pandas as pd
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import is_missing, levels_of, refuse
 from bjq_py.checks.messages import rows, show, warn
+from bjq_py.schema.kinds import ListOf, flags, integers
+from bjq_py.schema.records import Field, One, saved
 from bjq_py.trial.encoding import Variable
 from bjq_py.trial.trial import Trial
 
@@ -112,6 +112,12 @@ class ArmOptions:
             )
             for group in sorted(seen_by(needed, own))
         )
+
+
+def fits_open_arms(open_arms: Sequence[Bools], by_arm: Sequence[Floats]) -> str | None:
+    """What is wrong with a saved rule, unless each set of open arms has a value for each."""
+    fits = all(is_open.sum() == len(each) for is_open, each in zip(open_arms, by_arm, strict=True))
+    return None if fits else "has values for other arms than are open"
 
 
 def _groups(keys: Sequence[Variable], patients: pd.DataFrame) -> tuple[list[tuple[int, ...]], Ints]:

@@ -25,7 +25,9 @@ class Sample:
     clustered: bool = False
 
     @classmethod
-    def of(cls, patient: Ints, cluster: Ints | None = None, weight: Floats | None = None) -> "Sample":
+    def of(
+        cls, patient: Ints, cluster: Ints | None = None, weight: Floats | None = None
+    ) -> "Sample":
         """From the patients' numbers, and clusters under any codes."""
         weight = np.ones(len(patient)) if weight is None else weight
         if cluster is None:
@@ -63,7 +65,9 @@ class Sample:
         _, first, size = np.unique(self.cluster[order], return_index=True, return_counts=True)
         drawn = rng.integers(len(size), size=max(round(m * len(size) / len(order)), 2))
         ends = np.cumsum(size[drawn])
-        return order[np.repeat(first[drawn] + size[drawn] - ends, size[drawn]) + np.arange(ends[-1])]
+        return order[
+            np.repeat(first[drawn] + size[drawn] - ends, size[drawn]) + np.arange(ends[-1])
+        ]
 
 
 def number_rows(n_rows: int, keys: Iterable[Callable[[Ints], np.ndarray]]) -> Ints:

@@ -56,4 +56,6 @@ def patient_marks(trial: Trial, variables: Sequence[Variable]) -> Ints:
     table, variables = trial.patients_at(0), variables[:_MARKED_VARIABLES]
     require_columns(table, [variable.name for variable in variables])
     columns = [trial.recorded_time, trial.follow_up.died, read_values(variables, table)]
-    return pd.util.hash_pandas_object(pd.DataFrame(np.column_stack(columns)), index=False).to_numpy()
+    return pd.util.hash_pandas_object(
+        pd.DataFrame(np.column_stack(columns)), index=False
+    ).to_numpy()

@@ -1,6 +1,5 @@
 """What a trial's follow-up and events can support."""
 
-from bjq_py.survival.censored import TIED
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from bjq_py.checks.messages import counted, listing, show, warn
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.base import LEAST_EVENTS
+from bjq_py.survival.censored import TIED
 from bjq_py.trial.objectives import Incidence, Objective, RestrictedMean
 from bjq_py.trial.trial import Trial
 from bjq_py.trial.utilities import TotalOutcome

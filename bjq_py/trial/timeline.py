@@ -1,6 +1,5 @@
 """Each patient's way through the stages, as arrays."""
 
-from bjq_py.trial.sample import Sample
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +11,7 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, codes_of, is_missing, levels_of, refuse
 from bjq_py.checks.messages import listing, show
 from bjq_py.survival.censored import merge_ties, snap, time_between
+from bjq_py.trial.sample import Sample
 from bjq_py.trial.stage import Stage
 
 _MOST_ARMS = 100
@@ -50,9 +50,9 @@ class StageTimeline:
         """Whether the stage was seen to its end."""
         return self.died | self.moved_on
 
-    def open_arms(self, among: Bools | None = None) -> Bools:
-        """By patient and arm, whether someone of their group got it, ``among`` some patients."""
-        treated = self.arm >= 0 if among is None else among & (self.arm >= 0)
+    def open_arms(self) -> Bools:
+        """By patient and arm, whether someone of their group got it."""
+        treated = self.arm >= 0
         given = np.zeros((self.group.max(initial=0) + 1, len(self.arms)), dtype=bool)
         given[self.group[treated], self.arm[treated]] = True
         return given[self.group]

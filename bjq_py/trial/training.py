@@ -56,6 +56,10 @@ class Training:
         """The patients in one more of several imputations."""
         return self._with(completed_values(self.trial, self.recorded, seed, proper=True))
 
+    def in_order(self) -> "Training":
+        """With the rows in an order that depends only on their contents."""
+        return self.take(self.trial.sample.order)
+
     def take(self, rows: Ints) -> "Training":
         """Some of the trial's rows, which may repeat, encoded and imputed as they are here."""
         part, patients, recorded = self.trial.take(rows), [], []
@@ -70,5 +74,7 @@ class Training:
             return self.patients
         return [
             replace(patients, features=as_features(history.variables, values))
-            for patients, history, values in zip(self.patients, self.histories, completed, strict=True)
+            for patients, history, values in zip(
+                self.patients, self.histories, completed, strict=True
+            )
         ]

@@ -1,11 +1,9 @@
 """Validated patient data with one or more stages."""
 
-from dataclasses import replace
-from bjq_py.trial.identity import read_sample
-from bjq_py.trial.sample import Sample
 import hashlib
 from collections.abc import Hashable, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +23,9 @@ from bjq_py.checks.columns import (
 from bjq_py.checks.messages import counted, listing, show
 from bjq_py.checks.settings import check_count
 from bjq_py.trial.encoding import Variable, describe_covariates
+from bjq_py.trial.identity import read_sample
 from bjq_py.trial.reshape import count_stages, widen_durations, widen_start_stop
+from bjq_py.trial.sample import Sample
 from bjq_py.trial.stage import Stage, as_names, check_stages, new_covariates
 from bjq_py.trial.timeline import read_timelines
 
@@ -297,7 +297,9 @@ class Trial:
         return len(self._frame)
 
     def __repr__(self) -> str:
-        seen = "continuous outcomes" if self.outcomes else counted(self.follow_up.died.sum(), "event")
+        seen = (
+            "continuous outcomes" if self.outcomes else counted(self.follow_up.died.sum(), "event")
+        )
         lines = [f"Trial of {counted(len(self), 'patient')} with {seen}"]
         for k, (stage, timeline) in enumerate(zip(self.stages, self.timelines, strict=True)):
             lines.append(

@@ -1,16 +1,16 @@
 """Objectives in which each arm of each stage has its own weight."""
 
-from bjq_py.schema.records import PLAIN, saved
-from typing_extensions import override
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
+from typing_extensions import override
 
 from bjq_py.arrays import Floats
 from bjq_py.checks.messages import listing, show
+from bjq_py.schema.records import PLAIN, saved
 from bjq_py.trial.objectives import RestrictedMean, WindowObjective
 
 Utilities = Sequence[Mapping[Any, float]]

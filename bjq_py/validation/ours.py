@@ -11,12 +11,12 @@ from bjq_py.boosting.tree import Trees, TreeSettings
 from bjq_py.compat import Bujar, bujar
 from bjq_py.compat.r_random import RandomStream
 from bjq_py.inference.value import evaluate
-from bjq_py.nuisance.pseudo_values import pseudo_values as our_pseudo_values
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.learners.sparse_svm import solve_l1
 from bjq_py.learners.weighted_q import WeightedQLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
+from bjq_py.nuisance.pseudo_values import pseudo_values as our_pseudo_values
 from bjq_py.trial.objectives import Incidence, RestrictedMean, SurvivalAt
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial

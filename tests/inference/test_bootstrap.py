@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from bjq_py import BuckleyJames, GeometricMean, QLearner, RestrictedMean, bootstrap
-from bjq_py.inference.resampling import resample_size
 from bjq_py.exceptions import DataWarning
+from bjq_py.inference.resampling import resample_size
 
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
 from helpers.worlds import World

@@ -1,0 +1,89 @@
+"""Learners and regimes from anywhere: all that is asked of them is ``fit`` and ``recommend``."""
+
+import copy
+from typing import Any, Protocol, TypeGuard, TypeVar, runtime_checkable
+
+import pandas as pd
+
+from bjq_py.checks.messages import located, warn
+from bjq_py.checks.settings import seeded_clone
+from bjq_py.learners.base import Learner, has_fitted_attributes
+from bjq_py.trial.objectives import Objective
+from bjq_py.trial.seen import patient_marks
+from bjq_py.trial.trial import Trial
+
+
+@runtime_checkable
+class Regime(Protocol):
+    """Anything that recommends arms."""
+
+    def recommend(self, patients: pd.DataFrame, stage: int = 1) -> pd.Series:
+        """Give an arm's label for each row."""
+
+
+@runtime_checkable
+class Learnable(Regime, Protocol):
+    """Anything that is a regime once it is fitted."""
+
+    def fit(self, trial: Trial) -> Any:
+        """Learn from the trial."""
+
+
+_Learnable = TypeVar("_Learnable", bound=Learnable)
+
+
+def has_rules(regime: object) -> TypeGuard[Learner]:
+    """Whether it was fitted by ``Learner.fit`` and answers by ``Learner.recommend``."""
+    as_given = getattr(type(regime), "recommend", None) is Learner.recommend
+    return as_given and hasattr(regime, "stages_")
+
+
+def own_objective(rule: object) -> Objective | None:
+    """The objective that a learner was given or has settled on, if any."""
+    return getattr(rule, "objective_", None) or getattr(rule, "objective", None)
+
+
+def for_parts(learner: _Learnable, objective: Objective, seed: int) -> _Learnable:
+    """A copy to fit, which has one horizon and one seed on every fold or resample."""
+    fresh: Any = (
+        seeded_clone(learner, seed) if hasattr(learner, "get_params") else copy.deepcopy(learner)
+    )
+    if getattr(fresh, "objective", objective) is None:
+        fresh.objective = objective
+    return fresh
+
+
+def fitted_copy(learner: _Learnable, trial: Trial) -> _Learnable:
+    """Fit a copy of a learner that came from ``for_parts``."""
+    (fresh := copy.deepcopy(learner)).fit(trial)
+    return fresh
+
+
+def is_fitted_on(regime: object, trial: Trial) -> bool | None:
+    """Whether a regime was learned from just these patients, or None if it does not say."""
+    seen = getattr(regime, "seen_", None)
+    return None if seen is None else seen.fingerprint == trial.fingerprint()
+
+
+def is_fitted(learner: object) -> bool:
+    """Whether a learner is a regime already."""
+    return getattr(learner, "__sklearn_is_fitted__", lambda: has_fitted_attributes(learner))()
+
+
+def warn_if_seen(regime: object, trial: Trial) -> None:
+    """Warn if a regime may have been learned from some of the patients who are to judge it."""
+    if not (isinstance(regime, Learner) and hasattr(regime, "stages_")):
+        warn(
+            f"This {type(regime).__name__} is fitted, and keeps no record of its patients. If these "
+            "are among them, the result flatters it. Then pass an unfitted learner."
+        )
+    elif regime.seen_ is not None:
+        with located("Stage 1"):
+            seen = regime.seen_.count_among(
+                patient_marks(trial, regime.stages_[0].history.variables)
+            )
+        if seen:
+            warn(
+                f"About {seen} of these {len(trial)} patients seem to be among those that the regime "
+                "was learned from, which flatters it. Pass an unfitted learner, or only new patients."
+            )
