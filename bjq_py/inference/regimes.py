@@ -71,11 +71,11 @@ def is_fitted(learner: object) -> bool:
 
 
 def warn_if_seen(regime: object, trial: Trial) -> None:
-    """Warn if a regime may have been learned from some of the patients who are to judge it."""
+    """Warn if a regime may have been learned from the patients who are to judge it."""
     if not (isinstance(regime, Learner) and hasattr(regime, "stages_")):
         warn(
-            f"This {type(regime).__name__} is fitted, and keeps no record of its patients. If these "
-            "are among them, the result flatters it. Then pass an unfitted learner."
+            f"This {type(regime).__name__} is fitted, and keeps no record of its patients. If "
+            "these are among them, the result flatters it. Then pass an unfitted learner."
         )
     elif regime.seen_ is not None:
         with located("Stage 1"):
@@ -84,6 +84,7 @@ def warn_if_seen(regime: object, trial: Trial) -> None:
             )
         if seen:
             warn(
-                f"About {seen} of these {len(trial)} patients seem to be among those that the regime "
-                "was learned from, which flatters it. Pass an unfitted learner, or only new patients."
+                f"About {seen} of these {len(trial)} patients seem to be among those that the "
+                "regime was learned from, which flatters it. Pass an unfitted learner, or only new "
+                "patients."
             )

@@ -31,7 +31,7 @@ def resample(
     seed: int,
     n_jobs: int | None,
 ) -> tuple[list[_Statistic], list[str]]:
-    """The statistic of the rows of each resample of m patients, and the errors of those that failed."""
+    """The statistic of each resample of about m rows, and the errors of those that failed."""
     check_count("n_resamples", n_resamples, least=2)
     task = partial(_one_resample, statistic, sample, m)
     results = run_tasks(task, np.random.SeedSequence(seed).spawn(n_resamples), n_jobs, "resample")

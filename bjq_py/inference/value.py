@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from bjq_py.checks.messages import collecting, located, warn
 from bjq_py.checks.settings import RandomState, check_confidence, draw_seed
 from bjq_py.inference.held_out import ABOUT_COVARIATES, score_held_out
@@ -126,7 +124,7 @@ def evaluate(
     for warning in collected:
         warn(str(warning), type(warning))
     settings = {
-        "folds": folds if np.ndim(folds) == 0 else "as given",
+        "folds": "as given" if hasattr(folds, "__len__") else folds,
         "propensity": "sample proportions" if propensity is None else propensity,
         "censoring": censoring,
         "outcome_model": outcome_model,

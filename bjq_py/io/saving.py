@@ -28,7 +28,8 @@ _MOST_BYTES = 2**33
 def save_regime(regime: Learner, path: str | os.PathLike[str]) -> None:
     """Save a fitted learner as JSON and arrays, with no pickle.
 
-    The file holds no patient's covariates, unless the rule is made of them (docs/saving.md). A file at the path is replaced only once the new one is whole.
+    The file holds no patient's covariates, unless the rule is made of them (docs/saving.md).
+    A file at the path is replaced only once the new one is whole.
 
     Parameters
     ----------

@@ -26,7 +26,7 @@ from bjq_py.trial.trial import Trial, check_trial, stage_position
 Coefficients = dict[tuple[Any, str], float]
 
 # What a saved regime keeps of every learner, beside its settings.
-SAVED_FIELDS = {
+SAVED_FIELDS: dict[str, Any] = {
     "objective": Field(One("objective"), "objective_"),
     "stages": Field(ListOf(One("stage")), "stages_"),
     "seen": Field(OrNone(One("seen")), "seen_"),

@@ -39,10 +39,10 @@ def warn_if_misfit(trial: Trial, objective: Objective, values: Floats, outcomes:
             beyond_chance = np.ptp(means.value) > far * means.std_error[1]
             if beyond_chance and abs(fitted - seen) > objective.material(seen):
                 warn(
-                    f"{arm_place(k, label)}: The model puts the mean Q of this arm's patients{after} "
-                    f"at {fitted:.4g}, but their own follow-up says {seen:.4g}. Usual causes are "
-                    "times on a coarse grid, a cured fraction, a missed covariate effect, or "
-                    "pooling arms that differ in spread. Try another model.",
+                    f"{arm_place(k, label)}: The model puts the mean Q of this arm's patients"
+                    f"{after} at {fitted:.4g}, but their own follow-up says {seen:.4g}. Usual "
+                    "causes are times on a coarse grid, a cured fraction, a missed covariate "
+                    "effect, or pooling arms that differ in spread. Try another model.",
                     MisfitWarning,
                 )
                 break
@@ -58,9 +58,10 @@ def warn_if_tied_at_horizon(trial: Trial, function: QFunction, values: Floats) -
         own = values[on_arm, arm]
         if ties_matter(trial, objective, on_arm) and np.ptp(own) > objective.material(own.mean()):
             warn(
-                f"{arm_place(len(trial.stages) - 1, label)}: Many events fall exactly on the horizon "
-                f"{show(objective.cutoff)}. Buckley-James spreads them to both sides of it, so its "
-                "Q-values differ between patients more than the data say. Use 'cox' or 'forest'.",
+                f"{arm_place(len(trial.stages) - 1, label)}: Many events fall exactly on the "
+                f"horizon {show(objective.cutoff)}. Buckley-James spreads them to both sides of "
+                "it, so its Q-values differ between patients more than the data say. "
+                "Use 'cox' or 'forest'.",
                 MisfitWarning,
             )
             return

@@ -111,6 +111,6 @@ class QLearner(QValueLearner):
                 found[arm, "(intercept)"] = model.intercept_
             if hasattr(model, "coef_"):
                 found |= {
-                    (arm, n): c for n, c in zip(model.columns_ or (), model.coef_, strict=True)
+                    (arm, str(n)): c for n, c in zip(model.columns_ or (), model.coef_, strict=True)
                 }
         return found

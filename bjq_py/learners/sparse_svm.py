@@ -83,11 +83,12 @@ def fit_l2(
 ) -> Hyperplane:
     """With no strength given, take the one with the least held-out loss."""
 
+    def plane(out: Bools, strength: float) -> Hyperplane:
+        return solve_l2(X[~out], sign[~out], weight[~out], strength)
+
     def held_out_loss(strength: float) -> float:
         return sum(
-            weight[out]
-            @ solve_l2(X[~out], sign[~out], weight[~out], strength).hinge(X[out], sign[out])
-            for out in folds
+            float(weight[out] @ plane(out, strength).hinge(X[out], sign[out])) for out in folds
         )
 
     return solve_l2(X, sign, weight, strength or min(_RIDGE_STRENGTHS, key=held_out_loss))

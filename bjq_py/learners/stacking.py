@@ -65,7 +65,7 @@ class Candidates:
     functions: Sequence[QFunction]
 
     def predict(self, patients: Patients) -> tuple[Floats, Floats]:
-        """Contrasts by patient, arm and candidate, and the survival models' mean over the open arms."""
+        """Contrasts by patient, arm and candidate, and the survival models' mean over arms."""
         parts = [split_scores(function.values(patients)) for function in self.functions]
         contrasts = [each.contrasts(patients) for each in self.regressions] + [
             own for own, _ in parts

@@ -26,7 +26,7 @@ from bjq_py.survival.ranks import concordance
 
 LEAST_EVENTS = 2
 # What a saved regime keeps of every model. The training times stay behind.
-SAVED_FIELDS = {
+SAVED_FIELDS: dict[str, Any] = {
     "columns": Field(ListOf(PLAIN, "features"), "columns_"),
     "n_features": Field(INTEGER, "n_features_in_"),
     "smallest_time": Field(NUMBER, "smallest_time_"),

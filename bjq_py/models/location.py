@@ -18,7 +18,7 @@ from bjq_py.survival.censored import RIGHT_CENSORED, Censored
 from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ShiftedLifetimes
 from bjq_py.survival.residuals import residual_distribution
 
-SAVED_LOCATION_FIELDS = SAVED_FIELDS | {
+SAVED_LOCATION_FIELDS: dict[str, Any] = SAVED_FIELDS | {
     "log_scale": Field(FLAG, "_log_scale"),
     "function": Field(One("function"), "_function"),
     "residuals": Field(One("residuals"), "_residuals"),

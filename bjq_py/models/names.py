@@ -1,6 +1,6 @@
 """The short names of the outcome models."""
 
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from sklearn.base import BaseEstimator
 
@@ -12,7 +12,7 @@ from bjq_py.models.cox import Cox
 from bjq_py.models.forest import SurvivalForest
 
 ModelName = LearnerName | Literal["cox", "forest"]
-ModelLike = ModelName | OutcomeModel | BaseEstimator
+ModelLike: TypeAlias = ModelName | OutcomeModel | BaseEstimator
 _OTHERS: dict[str, Any] = {"cox": Cox, "forest": SurvivalForest}
 
 

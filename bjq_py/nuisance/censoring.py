@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -47,7 +48,9 @@ class CensoringWeights:
 
     def take(self, which: Bools | Ints) -> "CensoringWeights":
         """Select patients."""
-        arrays = {name: v[which] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        arrays: dict[str, Any] = {
+            name: v[which] for name, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
         return replace(self, **arrays)
 
     def at(self, time: float = np.inf) -> Floats:
@@ -74,34 +77,49 @@ def fit_censoring(
     stratum, risk = np.full(len(censored), -1), np.ones(len(censored))
     entry, exit = stage.start.copy(), rewards.followed_to.copy()
     for arm in np.unique(stage.arm[training & censored]):
-        on_arm, arm_risk = stage.arm == arm, None
+        on_arm = stage.arm == arm
+        cox = None
+        if features is not None and censored[training & on_arm].sum() >= _LEAST_PATIENTS:
+            cox = _ArmCox(
+                rewards, features, training & on_arm, arm_place(rewards.k, stage.arms[arm])
+            )
+            # Cox's clock starts with the stage, whose start time is one of the features.
+            entry[on_arm], exit[on_arm] = 0, rewards.followed_for[on_arm]
         for sequence in np.unique(stage.sequence[on_arm]):
             own = stage.sequence == sequence
             pool = training & (own if (own & training).sum() >= _LEAST_PATIENTS else on_arm)
-            clock, relative = (stage.start, rewards.followed_to), np.ones(len(own))
-            if features is not None and censored[training & on_arm].sum() >= _LEAST_PATIENTS:
-                clock = np.zeros(len(own)), rewards.followed_for
-                with located(arm_place(rewards.k, stage.arms[arm])):
-                    if censored[pool].sum() >= _CENSORED_PER_COEFFICIENT * max(
-                        features.shape[1], 1
-                    ):
-                        relative = _cox_risk(rewards, features, pool)
-                    elif (relative := arm_risk) is None:
-                        relative = arm_risk = _cox_risk(rewards, features, training & on_arm)
+            relative = cox.risk(pool) if cox else np.ones(len(own))
             stratum[own], risk[own] = len(hazards), relative[own]
-            entry[own], exit[own] = clock[0][own], clock[1][own]
-            columns = *clock, censored, stage.sample.weight, relative
+            columns = entry, exit, censored, stage.sample.weight, relative
             hazards.append(censoring_hazard(*(column[pool] for column in columns)))
     return CensoringWeights(hazards, stratum, risk, entry, exit, cap)
 
 
-def _cox_risk(rewards: Rewards, features: pd.DataFrame, among: Bools) -> Floats:
-    censored, followed = ~rewards.known, rewards.followed_for
-    # At a tie, events come before censoring.
-    times = rewards.stage.sample.censored(followed + 1e-9 * followed.max() * censored, censored)
-    with located("The censoring model", ignore=(RedundantCovariateWarning,)):
-        model = Cox().fit_censored(features[among], times.take(among))
-    return np.maximum(model.lifetimes(features.to_numpy()).risk, 1e-100)
+@dataclass(frozen=True)
+class _ArmCox:
+    """Cox models of censoring on one arm. Sequences with little censoring share coefficients."""
+
+    rewards: Rewards
+    features: pd.DataFrame
+    on_arm: Bools
+    place: str
+
+    def risk(self, pool: Bools) -> Floats:
+        needed = _CENSORED_PER_COEFFICIENT * max(self.features.shape[1], 1)
+        return self._fit(pool) if (pool & ~self.rewards.known).sum() >= needed else self._shared
+
+    @cached_property
+    def _shared(self) -> Floats:
+        return self._fit(self.on_arm)
+
+    def _fit(self, among: Bools) -> Floats:
+        censored, followed = ~self.rewards.known, self.rewards.followed_for
+        # At a tie, events come before censoring.
+        followed = followed + 1e-9 * followed.max() * censored
+        times = self.rewards.stage.sample.censored(followed, censored).take(among)
+        with located(f"{self.place}: The censoring model", ignore=(RedundantCovariateWarning,)):
+            model = Cox().fit_censored(self.features[among], times)
+        return np.maximum(model.lifetimes(self.features.to_numpy()).risk, 1e-100)
 
 
 def staying_weight(stage: StageTimeline, among: Bools, cap: float) -> Floats:

@@ -1,7 +1,7 @@
 """The chance of each arm, given the history: known, a sample proportion, or fitted."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
@@ -20,8 +20,8 @@ from bjq_py.trial.trial import Trial
 
 LOGISTIC = "logistic"
 # Known chances by arm, a column, "logistic", a classifier, or None for the sample proportions.
-StagePropensity = Mapping[Any, float] | str | BaseEstimator | None
-Propensity = StagePropensity | Sequence[StagePropensity]
+StagePropensity: TypeAlias = Mapping[Any, float] | str | BaseEstimator | None
+Propensity: TypeAlias = StagePropensity | Sequence[StagePropensity]
 
 
 def arm_chances(
@@ -150,7 +150,7 @@ def _raised(chances: Floats, least: float) -> Floats:
     if low := int((chances < least).any(axis=1).sum()):
         warn(
             f"The fitted chance of an arm was below {least} for {counted(low, 'patient')}, and was "
-            "raised to that (min_propensity). The data say little about that arm for such patients.",
+            "raised to that (min_propensity). The data say little about that arm for them.",
             WeightWarning,
         )
     return np.maximum(chances, least)

@@ -194,7 +194,7 @@ def _flow(trial: Trial) -> pd.DataFrame:
 
 
 def _plots(
-    regime: Regime, trial: Trial, evaluation: Evaluation, compared: list[pd.DataFrame]
+    regime: Any, trial: Trial, evaluation: Evaluation, compared: list[pd.DataFrame]
 ) -> list[tuple[str, str]]:
     """Each plot's caption and picture."""
     plots: dict[str, Callable[..., Any]] = {
@@ -204,7 +204,7 @@ def _plots(
         "Survival as observed on each first treatment.": partial(plot_survival, trial),
     }
     if isinstance(evaluation.objective, Incidence):
-        cause = evaluation.objective_.cause
+        cause = evaluation.objective.cause
         plots["The cause's incidence, as observed."] = partial(plot_incidence, trial, cause)
     else:
         caption = "The same with the censored times imputed, which is not an estimate of survival."

@@ -126,7 +126,7 @@ def actg175(run: Run) -> Reproduction:
         late = time > objective.time
         rows[method] = {
             "in-sample": jackknife(
-                np.where(late, np.inf, time), event | late, late * 1.0, 1
+                np.where(late, np.inf, time), event | late, late * 1.0, 1, np.ones(len(time))
             ).mean(),
             "paper": published.get(method, ""),
             "held out": result.value,

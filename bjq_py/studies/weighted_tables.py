@@ -2,7 +2,7 @@
 
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from bjq_py.datasets import load_actg175
 from bjq_py.inference.value import evaluate
 from bjq_py.learners.outcome_weighted import OutcomeWeightedLearner
 from bjq_py.learners.q_learning import QLearner
+from bjq_py.learners.weighted_rewards import RewardName
 from bjq_py.models.forest import SurvivalForest
 from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.weighted_designs import Scenario
@@ -19,8 +20,13 @@ from bjq_py.tables import widen
 from bjq_py.trial.objectives import GeometricMean, Objective
 from bjq_py.trial.trial import Trial
 
-_REWARDS = {"R1": "predicted", "R2": "imputed", "ICO": "inverse-censoring", "DR": "doubly-robust"}
-_KERNELS = ("linear", "gaussian")
+_REWARDS: dict[str, RewardName] = {
+    "R1": "predicted",
+    "R2": "imputed",
+    "ICO": "inverse-censoring",
+    "DR": "doubly-robust",
+}
+_KERNELS: tuple[Literal["linear", "gaussian"], ...] = ("linear", "gaussian")
 _BEST = np.repeat([31, 181, 1079, -389], 2)[:, None]
 # Values x 1000 by scenario and kernel: the oracle, R1, R2, ICO, DR, and Cox where it is legible.
 _TABLE_1 = [

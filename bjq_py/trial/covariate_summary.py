@@ -66,7 +66,7 @@ class CovariateSummary:
         for number, pattern in enumerate(patterns):
             own = pattern_of.ravel() == number
             predicted = self._predict(X[own], ~pattern[owner])
-            for j in np.flatnonzero(pattern):
+            for j in np.flatnonzero(pattern).tolist():
                 columns = predicted[:, owner == j]
                 values[incomplete[own], j] = _nearest(variables[j], self.grids[j], columns)
         return values

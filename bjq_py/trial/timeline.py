@@ -59,7 +59,9 @@ class StageTimeline:
 
     def take(self, which: Bools | Ints) -> "StageTimeline":
         """Select patients."""
-        arrays = {name: v[which] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        arrays: dict[str, Any] = {
+            name: v[which] for name, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
         return replace(self, sample=self.sample.take(which), **arrays)
 
     def aligned(self, horizon: float) -> "StageTimeline":

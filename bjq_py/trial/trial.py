@@ -389,7 +389,7 @@ class Trial:
             [self._described[name] for name in new_covariates(self.stages, k)]
             for k in range(len(self.stages))
         ]
-        outcomes = [as_numbers(self._frame[name]) for name in self.outcomes]
+        outcomes: list[np.ndarray] = [as_numbers(self._frame[name]) for name in self.outcomes]
         outcomes += [self.follow_up.end, self.follow_up.cause]
         sample = read_sample(self._frame, self.timelines, covariates, outcomes, *columns)
         self.follow_up = replace(self.follow_up, sample=sample)

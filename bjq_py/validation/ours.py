@@ -1,6 +1,6 @@
 """Our side of each comparison. Every function has a namesake in r_reference."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -61,7 +61,11 @@ def fixed_arms(x: Floats, horizon: float, **columns: Floats) -> Results:
 
 
 def two_stages(
-    x: Floats, horizon: float, recursion: str, arguments: Results, **columns: Floats
+    x: Floats,
+    horizon: float,
+    recursion: Literal["corrected", "paper"],
+    arguments: Results,
+    **columns: Floats,
 ) -> Results:
     """Both stages' Q-values."""
     regime = QLearner(Bujar(**arguments), objective=RestrictedMean(horizon), recursion=recursion)

@@ -175,5 +175,5 @@ def test_evaluate_selects_inside_the_folds():
 
 def test_copies_of_a_patient_share_a_fold():
     taken = RNG.integers(240, size=240)
-    for training, held_out in split(one_stage(one_stage_frame())._take(taken), 4, 0):
+    for training, held_out in split(one_stage(one_stage_frame()).take(taken), 4, 0):
         assert set(taken[training]).isdisjoint(taken[held_out])

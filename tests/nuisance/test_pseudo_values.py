@@ -49,7 +49,7 @@ def test_the_weighted_jackknife_leaves_each_one_out():
     weight, reward = np.random.default_rng(0).uniform(size=(2, 9))
     without = [np.average(np.delete(reward, i), weights=np.delete(weight, i)) for i in range(9)]
     expected = 9 * np.average(reward, weights=weight) - 8 * np.array(without)
-    assert_allclose(weighted_jackknife(weight, reward), expected)
+    assert_allclose(weighted_jackknife(weight, reward, np.ones(len(reward))), expected)
 
 
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.WeightWarning")
