@@ -54,10 +54,10 @@ time_model <- function(time, event, x, arguments) {
 
 restricted_mean <- function(spread, window) as.vector(pmin(spread$times, window) %*% spread$mass)
 
-last_stage <- function(time, event, x, arm, window, arguments) {
+last_stage <- function(time, event, x, arm, window, arguments, new = x) {
   sapply(sort(unique(arm)), function(a) {
     own <- arm == a
-    restricted_mean(time_model(time[own], event[own], x[own, ], arguments)(x), window)
+    restricted_mean(time_model(time[own], event[own], x[own, ], arguments)(new), window)
   })
 }
 
@@ -65,16 +65,31 @@ one_stage <- function(time, event, x, arm, horizon, arguments) {
   list(q = last_stage(time, event, x, arm, horizon, arguments)[1:100, ])
 }
 
-two_stages <- function(time, event, x, arm, start, marker, second, horizon, recursion, arguments) {
+two_stages <- function(time, event, x, arm, start, marker, second, fold, horizon, recursion,
+                       arguments) {
   on <- !is.na(start)
   window <- pmax(horizon - start[on], 0)
   history <- cbind(x, marker, arm, start)[on, ]
-  q2 <- last_stage(round(time - start, 9)[on], event[on], history, second[on], window, arguments)
+  lasted <- round(time - start, 9)[on]
+  q2 <- last_stage(lasted, event[on], history, second[on], window, arguments)
+  onward <- if (recursion == "paper") {
+    apply(q2, 1, max)
+  } else {
+    seen <- completed(lasted, event[on], history, second[on], arm[on], start[on], horizon, arguments)
+    held_out <- q2
+    for (out in split(seq_along(lasted), fold[on])) {
+      held_out[out, ] <- last_stage(
+        lasted[-out], event[on][-out], history[-out, ], second[on][-out], window[out], arguments,
+        history[out, ]
+      )
+    }
+    seen + regrets(q2, held_out, seen, second[on], arm[on], window > 0)
+  }
 
   spent <- ifelse(on, start, time)
   ended <- on | event == 1
   outcome <- pmin(spent, horizon)
-  outcome[on] <- outcome[on] + apply(q2, 1, max)
+  outcome[on] <- outcome[on] + onward
   in_time <- ended & spent <= horizon
   q1 <- sapply(sort(unique(arm)), function(a) {
     own <- arm == a
@@ -85,11 +100,64 @@ two_stages <- function(time, event, x, arm, start, marker, second, horizon, recu
       seen <- own & in_time
       gain <- fit((outcome - spent)[seen], rep(1, sum(seen)), cbind(x, spent)[seen, ], arguments)
       worth <- function(d) pmin(d + pmax(predicted(gain, cbind(x[own, ], d)), 0), horizon)
-      doubly_robust(outcome[own], spent[own], ended[own], spread, horizon, worth, spent[in_time])
+      weight <- censoring_weight(0 * spent[own], spent[own], ended[own], horizon)
+      doubly_robust(outcome[own], spent[own], ended[own], spread, horizon, worth, spent[in_time], weight)
     }
     pmin(pmax(predicted(fit(filled, rep(1, sum(own)), x[own, ], arguments), x), 0), horizon)
   })
   list(q1 = q1, q2 = q2)
+}
+
+# The last stage's restricted times, corrected for censoring within each sequence of arms.
+completed <- function(lasted, event, history, second, first, start, horizon, arguments) {
+  window <- horizon - start
+  ends <- lasted[event == 1 & lasted <= window]
+  result <- numeric(length(lasted))
+  for (b in unique(second)) {
+    model <- time_model(lasted[second == b], event[second == b], history[second == b, ], arguments)
+    for (a in unique(first)) {
+      own <- second == b & first == a & window > 0
+      ended <- event[own] == 1
+      result[own] <- doubly_robust(
+        pmin(lasted, window)[own], lasted[own], ended, model(history[own, ]), window[own],
+        function(d) pmin(d, window[own]), ends, censoring_weight(start[own], lasted[own], ended, horizon)
+      )
+    }
+  }
+  result
+}
+
+# Equation 9 of docs/methods.md: the regrets, scaled toward the held-out gains of the rule.
+regrets <- function(q, held_out, seen, second, first, used) {
+  received <- cbind(seq_along(second), second + 1)
+  regret <- apply(q, 1, max) - q[received]
+  chance <- stats::ave(used, first, second, FUN = sum) / stats::ave(used, first, FUN = sum)
+  score <- held_out
+  score[received] <- held_out[received] + (seen - held_out[received]) / chance
+  gain <- score[cbind(seq_along(second), max.col(held_out, "first"))] - seen
+  scale <- function(own, limits) {
+    gap <- (gain - regret)[own]
+    z <- abs(mean(gap)) / stats::sd(gap) * sqrt(sum(own))
+    max(1 + stats::approx(limits, 0:1, z, rule = 2)$y * mean(gap) / mean(regret[own]), 0)
+  }
+  regret <- regret * scale(used, c(1, 2))
+  for (a in unique(first)) {
+    regret[first == a] <- regret[first == a] * scale(used & first == a, c(1.5, 2.5))
+  }
+  regret
+}
+
+# One over the chance of being followed for a time in the stage. At a tie, events come first.
+censoring_weight <- function(start, spent, ended, horizon) {
+  exit <- round(pmin(start + spent, horizon), 9)
+  censored <- !ended & exit < horizon
+  times <- sort(unique(exit[censored]))
+  staying <- sapply(times, function(t) {
+    later <- max(sum(start <= t & exit > t), 1)
+    later / (later + sum(censored & exit == t))
+  })
+  before <- function(t) cumprod(c(1, staying))[findInterval(t - 1e-10, times) + 1]
+  function(t) pmin(before(start) / before(pmin(start + t, exit)), 10)
 }
 
 # Equation 19 of the boosting paper.
@@ -103,10 +171,10 @@ ending_with_the_stage <- function(outcome, spent, ended, spread, horizon) {
 }
 
 # Equation 10 of docs/methods.md.
-doubly_robust <- function(outcome, spent, ended, spread, horizon, worth, ends) {
+doubly_robust <- function(outcome, spent, ended, spread, horizon, worth, ends, weight) {
   edges <- c(0, unique(sort(ends)[floor((length(ends) - 1) * (1:19) / 20) + 1]), Inf)
   lasting <- function(t) {
-    pmax(as.vector((spread$times >= min(t * (1 - 1e-9), horizon)) %*% spread$mass), spread$open)
+    pmax(as.vector((spread$times >= pmin(t * (1 - 1e-9), horizon)) %*% spread$mass), spread$open)
   }
   bins <- seq_len(length(edges) - 1)
   mass <- sapply(bins, function(b) lasting(edges[b]) - lasting(edges[b + 1]))
@@ -118,13 +186,6 @@ doubly_robust <- function(outcome, spent, ended, spread, horizon, worth, ends) {
   })
 
   known <- ended | spent >= horizon
-  # The offset puts events before censoring where they tie.
-  followed <- pmin(spent, horizon)
-  staying <- survival::survfit(survival::Surv(followed - 1e-9 * known, !known) ~ 1, timefix = FALSE)
-  weight <- function(t) {
-    passed <- findInterval(pmin(t, followed), staying$time, left.open = TRUE)
-    pmin(1 / c(1, staying$surv)[passed + 1], 10)
-  }
   last <- ifelse(known, outcome, outlook[cbind(seq_along(spent), findInterval(spent, edges))])
   steps <- sapply(bins, function(b) weight(edges[b + 1]) - weight(edges[b]))
   last * weight(Inf) - rowSums(outlook * steps)

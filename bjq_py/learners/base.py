@@ -140,7 +140,8 @@ class Learner(BaseEstimator):
         # A fit that fails must not leave the rules of an earlier one under new attributes.
         self.__dict__.pop("stages_", None)
         self.objective_ = settle_objective(self.objective, trial)
-        training = Training.of(trial, self.objective_, draw_seed(self.random_state)).in_order()
+        training = Training.of(trial, self.objective_, draw_seed(self.random_state))
+        training = training if self.takes_rows_as_given else training.in_order()
         rules = list(self.learn(training))
         if len(rules) != len(trial.stages) or not all(hasattr(rule, "decide") for rule in rules):
             raise ValueError(
@@ -208,6 +209,11 @@ class Learner(BaseEstimator):
         return {k + 1: stage.history.n_imputed for k, stage in enumerate(self.stages_)}
 
     # What follows is the library's own view of a regime. In it, k counts the stages from 0.
+
+    @property
+    def takes_rows_as_given(self) -> bool:
+        """Whether the rows must stay in the user's order, instead of one set by their contents."""
+        return False
 
     def decisions(self, patients: pd.DataFrame | Trial, stage: int) -> Decisions:
         """Read the patients, and apply the rule of a stage (from 1)."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bjq_py.arrays import Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.nuisance.arm_models import ArmModels
 from bjq_py.schema.kinds import OrNone, numbers
 from bjq_py.schema.records import One, saved
@@ -58,11 +58,16 @@ class QFunction:
         q_values = self.objective.q_value(self.values(patients))
         late = patients.start >= self.objective.cutoff
         q_values[late[:, None] & patients.available] = self.objective.after_horizon
-        top = np.nanmax(q_values, axis=1, keepdims=True, initial=-np.inf)
-        contenders = q_values >= top - _TIED * abs(top)
+        contenders = best_arms(q_values)
         # Arms that the horizon makes equal are told apart by the models' unbounded predictions.
         scores, tied = np.where(contenders, 0.0, -np.inf), contenders.sum(axis=1) > 1
         for arm, rows in enumerate((contenders & tied[:, None]).T):
             if rows.any():
                 scores[rows, arm] = self.models.means(patients.features.to_numpy()[rows], arm)
         return q_values, np.argmax(scores, axis=1)
+
+
+def best_arms(values: Floats) -> Bools:
+    """By patient and arm, whether no other arm has a higher value."""
+    top = np.nanmax(values, axis=1, keepdims=True, initial=-np.inf)
+    return values >= top - _TIED * abs(top)

@@ -100,6 +100,12 @@ class QLearner(QValueLearner):
             for k, stage in enumerate(self.stages_)
         }
 
+    @property
+    @override
+    def takes_rows_as_given(self) -> bool:
+        # bujar's random draws go by row, so only the same order gives R's answer.
+        return getattr(self.model, "takes_rows_as_given", False)
+
     @override
     def linear_terms(self, k: int) -> Coefficients:
         by_arm = self.models_[k + 1]

@@ -8,7 +8,7 @@ import numpy as np
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import located
 from bjq_py.learners.misfit import warn_if_misfit, warn_if_tied_at_horizon
-from bjq_py.learners.q_function import QFunction
+from bjq_py.learners.q_function import QFunction, best_arms
 from bjq_py.models.base import OutcomeModel
 from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
 from bjq_py.nuisance.caps import CAP_FOR_REGRESSIONS
@@ -19,6 +19,7 @@ from bjq_py.nuisance.regret import calibrated, regret
 from bjq_py.nuisance.rewards import Rewards
 from bjq_py.nuisance.scores import aipw
 from bjq_py.nuisance.stage_model import StageModel
+from bjq_py.trial.timeline import StageTimeline
 from bjq_py.trial.training import Training
 
 _FOLDS = 3
@@ -52,6 +53,11 @@ class Recursion:
             if k > 0:
                 later = problem.continuations(functions[0])
         return functions
+
+
+def regret_folds(stage: StageTimeline) -> Ints:
+    """The folds that check the regrets. The seed is fixed, so that they add no randomness."""
+    return stage.sample.deal(_FOLDS, seed=0)
 
 
 class StageProblem:
@@ -143,13 +149,14 @@ class StageProblem:
         gains, elapsed = np.empty(len(outcome)), self._elapsed(origin)
         for out, function in self._fold_functions:
             patients = self._patients.take(out)
-            best = function.decide(patients)[1]
+            # Arms that tie count alike, so that their labels do not matter.
+            best = best_arms(function.decide(patients)[0])
             if origin != self._k and not self.is_last:
                 with located(ignore=(Warning,)):
                     function = self.function(origin, ~out)
             values = function.values(patients, elapsed[out])
             scores = aipw(values, stage.arm[out], outcome[out], weight[out])
-            gains[out] = scores[np.arange(len(best)), best] - outcome[out]
+            gains[out] = np.mean(scores, axis=1, where=best) - outcome[out]
         return gains
 
     @cached_property
@@ -158,8 +165,7 @@ class StageProblem:
         ends = np.bincount(stage.arm[self._useful & stage.ended], minlength=len(stage.arms))
         if not self._recursion.checked or ends.min() < _ENOUGH_TO_CALIBRATE:
             return []
-        # The seed is fixed so that a model with no randomness of its own gives one answer.
-        held_out = stage.sample.deal(_FOLDS, seed=0) == np.arange(_FOLDS)[:, None]
+        held_out = regret_folds(stage) == np.arange(_FOLDS)[:, None]
         try:
             with located(ignore=(Warning,)):
                 return [(out, self.function(self._k, ~out)) for out in held_out]

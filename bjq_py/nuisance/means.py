@@ -32,7 +32,8 @@ def estimate_mean(scores: Floats, sample: Sample) -> Estimate:
     scores = scores[:, None] if scores.ndim == 1 else scores
     scores = scores[None] if scores.ndim == 2 else scores
     share, n_imputations = sample.weight / sample.weight.sum(), len(scores)
-    means = share @ scores
+    # Unlike BLAS, this gives equal columns exactly equal means.
+    means = (scores * share[:, None]).sum(axis=1)
     influence = (scores - means[:, None]) * share[:, None]
     if sample.clustered:
         order = np.argsort(sample.cluster)

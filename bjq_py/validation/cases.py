@@ -49,7 +49,8 @@ def _q_learning(label: str, **arguments: Any) -> list[Case]:
         *(
             Case(
                 f"two_stages_{label}_{recursion}.remission", "two_stages", "remission",
-                inputs.two_stages, {"horizon": 36, "recursion": recursion, "arguments": arguments},
+                inputs.two_stages_with_folds,
+                {"horizon": 36, "recursion": recursion, "arguments": arguments},
             )
             for recursion in ("corrected", "paper")
         ),

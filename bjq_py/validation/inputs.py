@@ -10,6 +10,9 @@ import pandas as pd
 from bjq_py.datasets import load_actg175, load_calgb8923
 from bjq_py.datasets.actg175 import BASELINE, lifelines_file
 from bjq_py.io.rda import find_file, read_rda
+from bjq_py.learners.recursion import regret_folds
+from bjq_py.trial.stage import Stage
+from bjq_py.trial.trial import Trial
 
 _BUNDLED = Path(__file__).with_name("bundled")
 # A wheel carries the repository's folders data and r_reference.
@@ -104,3 +107,17 @@ def two_stages(table: pd.DataFrame) -> dict[str, Any]:
         "second": table["maintenance"].map({"chemotherapy": 0, "targeted": 1}),
     }
     return {name: column.to_numpy(dtype=float) for name, column in columns.items()}
+
+
+def two_stages_with_folds(table: pd.DataFrame) -> dict[str, Any]:
+    """The same, with the folds on which Q-learning checks its regrets."""
+    columns, fold = two_stages(table), np.zeros(len(table))
+    second = as_trial(**columns).timelines[1]
+    fold[second.rows] = regret_folds(second)
+    return columns | {"fold": fold}
+
+
+def as_trial(x: np.ndarray, **columns: np.ndarray) -> Trial:
+    """Put the arrays of a two-stage trial together again."""
+    stages = [Stage("arm", range(x.shape[1])), Stage("second", ["marker"], start="start")]
+    return Trial(pd.DataFrame(x).assign(**columns), "time", "event", stages=stages)

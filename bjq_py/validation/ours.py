@@ -11,6 +11,7 @@ from bjq_py.boosting.tree import Trees, TreeSettings
 from bjq_py.compat import Bujar, bujar
 from bjq_py.compat.r_random import RandomStream
 from bjq_py.inference.value import evaluate
+from bjq_py.learners.base import QValueLearner
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.learners.sparse_svm import solve_l1
 from bjq_py.learners.weighted_q import WeightedQLearner
@@ -18,9 +19,9 @@ from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
 from bjq_py.nuisance.pseudo_values import pseudo_values as our_pseudo_values
 from bjq_py.trial.objectives import Incidence, RestrictedMean, SurvivalAt
-from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 from bjq_py.trial.utilities import QualityAdjusted
+from bjq_py.validation.inputs import as_trial
 
 Results = dict[str, Any]
 
@@ -78,9 +79,8 @@ def weighted_q(x: Floats, horizon: float, utilities: Floats, **columns: Floats) 
     return _both_stages(WeightedQLearner(objective=objective, censoring="pooled"), x, columns)
 
 
-def _both_stages(regime: Any, x: Floats, columns: dict[str, Floats]) -> Results:
-    stages = [Stage("arm", range(x.shape[1])), Stage("second", ["marker"], start="start")]
-    trial = Trial(pd.DataFrame(x).assign(**columns), "time", "event", stages=stages)
+def _both_stages(regime: QValueLearner, x: Floats, columns: dict[str, Floats]) -> Results:
+    trial = as_trial(x, **columns)
     return {"q1": regime.fit(trial).q_values(trial), "q2": regime.q_values(trial, 2).dropna()}
 
 
