@@ -55,7 +55,7 @@ class CovariateSummary:
         return cls(X.mean(axis=0), spread, loadings, noise, grids)
 
     def complete(self, variables: Sequence[Variable], values: Floats) -> Floats:
-        """Fill each NaN with its best linear prediction from the patient's other values."""
+        """Fill each NaN with a linear prediction from the patient's other values."""
         missing = np.isnan(values)
         incomplete = np.flatnonzero(missing.any(axis=1))
         if not len(incomplete):
@@ -65,19 +65,27 @@ class CovariateSummary:
         patterns, pattern_of = np.unique(missing[incomplete], axis=0, return_inverse=True)
         for number, pattern in enumerate(patterns):
             own = pattern_of.ravel() == number
-            predicted = self._predict(X[own], ~pattern[owner])
+            factors, covariance = self._factors(X[own], ~pattern[owner])
             for j in np.flatnonzero(pattern).tolist():
-                columns = predicted[:, owner == j]
-                values[incomplete[own], j] = _nearest(variables[j], self.grids[j], columns)
+                mean, slopes = self.mean[owner == j], (self.loadings.T * self.spread).T[owner == j]
+                values[incomplete[own], j] = (
+                    _nearest(self.grids[j], mean + _products(factors, slopes)[:, 0])
+                    if variables[j].levels is None
+                    else _likeliest_level(variables[j], mean, slopes, factors, covariance)
+                )
         return values
 
-    def _predict(self, X: Floats, seen: Bools) -> Floats:
+    def _factors(self, X: Floats, seen: Bools) -> tuple[Floats, Floats]:
+        """The factors as predicted from the features seen, and the covariance of the prediction."""
         scaled = self.loadings[seen].T / self.noise[seen]
         to_factors = np.linalg.solve(np.eye(len(scaled)) + scaled @ self.loadings[seen], scaled)
-        standard = np.ascontiguousarray(((X - self.mean) / self.spread)[:, seen])
-        # Unlike BLAS, einsum rounds a row alike whoever else is in the table.
-        factors = np.einsum("ij,kj->ik", standard, to_factors)
-        return self.mean + self.spread * np.einsum("ik,jk->ij", factors, self.loadings)
+        standard = ((X - self.mean) / self.spread)[:, seen]
+        return _products(standard, to_factors), to_factors @ self.loadings[seen]
+
+
+def _products(rows: Floats, others: Floats) -> Floats:
+    # Unlike BLAS, einsum rounds a row alike whoever else is in the table.
+    return np.einsum("ij,kj->ik", np.ascontiguousarray(rows), others)
 
 
 def _loadings(standard: Floats) -> Floats:
@@ -104,9 +112,19 @@ def _grid(variable: Variable, column: Floats) -> Floats:
     return values[counts >= SMALLEST_GROUP] if len(values) <= _MOST_GRID_VALUES else np.empty(0)
 
 
-def _nearest(variable: Variable, grid: Floats, predicted: Floats) -> Floats:
-    """The value, or the level, that is nearest to a variable's predicted features."""
-    if variable.levels is not None:
-        shares = np.c_[1 - predicted, predicted] if len(variable.levels) == 2 else predicted
-        return shares.argmax(axis=1).astype(float)
-    return grid[abs(predicted - grid).argmin(axis=1)] if len(grid) else predicted[:, 0]
+def _nearest(grid: Floats, predicted: Floats) -> Floats:
+    return grid[abs(predicted[:, None] - grid).argmin(axis=1)] if len(grid) else predicted
+
+
+def _likeliest_level(
+    variable: Variable, shares: Floats, slopes: Floats, factors: Floats, covariance: Floats
+) -> Floats:
+    """Linear discriminant analysis. Regressing the indicators would mask a middle level."""
+    if len(variable.levels or ()) == 2:
+        shares, slopes = np.r_[1 - shares, shares], np.r_[-slopes, slopes]
+    shares = np.maximum(shares, 1e-300)
+    centres = slopes / shares[:, None]
+    within = np.eye(len(covariance)) - centres.T @ slopes @ covariance
+    directions = np.linalg.solve(within, centres.T).T
+    offsets = np.log(shares) - (centres @ covariance * directions).sum(axis=1) / 2
+    return (_products(factors, directions) + offsets).argmax(axis=1).astype(float)

@@ -21,12 +21,12 @@ from bjq_py.checks.columns import (
     warn_if_alike,
 )
 from bjq_py.checks.messages import counted, listing, show
-from bjq_py.checks.settings import check_count
 from bjq_py.trial.encoding import Variable, describe_covariates
+from bjq_py.trial.flow import count_flow
 from bjq_py.trial.identity import read_sample
 from bjq_py.trial.reshape import count_stages, widen_durations, widen_start_stop
 from bjq_py.trial.sample import Sample
-from bjq_py.trial.stage import Stage, as_names, check_stages, new_covariates
+from bjq_py.trial.stage import Stage, as_names, check_stages, new_covariates, read_causes
 from bjq_py.trial.timeline import read_timelines
 
 
@@ -103,7 +103,7 @@ class Trial:
         self._frame, self.is_part = frame.copy(), False
         self.outcomes: tuple[Hashable, ...] = ()
         self.recorded_time = as_follow_up(frame[time])
-        self.causes = _read_causes(causes, event_value)
+        self.causes = read_causes(causes, event_value)
         if str(event).strip().upper() == "CNSR" and event_value is None:
             raise ValueError(
                 f"In ADaM data, column {show(event)} is 1 for censored and 0 for the event. If "
@@ -217,7 +217,7 @@ class Trial:
         Trial
         """
         baseline, repeated = as_names(covariates), as_names(stage_covariates)
-        codes = _read_causes(causes, event_value) if event_value is None else (event_value,)
+        codes = read_causes(causes, event_value) if event_value is None else (event_value,)
         wide = widen_start_stop(frame, id, start, stop, event, treatment, baseline, repeated, codes)
         return cls(**wide, event_value=event_value, causes=causes)
 
@@ -276,22 +276,7 @@ class Trial:
             ``next_stage`` and ``left_at_next_decision``. The last counts those who reached the next
             decision and were censored there, untreated.
         """
-        counts = {}
-        for k, timeline in enumerate(self.timelines):
-            treated_next = pd.Series(False, range(len(self)))
-            for following in self.timelines[k + 1 : k + 2]:
-                treated_next[following.rows] = following.arm >= 0
-            went_on = treated_next.to_numpy()[timeline.rows]
-            for code, arm in enumerate(timeline.arms):
-                on_arm = timeline.arm == code
-                counts[k + 1, arm] = {
-                    "patients": on_arm.sum(),
-                    "events": (on_arm & timeline.died).sum(),
-                    "censored": (on_arm & ~timeline.ended).sum(),
-                    "next_stage": (on_arm & went_on).sum(),
-                    "left_at_next_decision": (on_arm & timeline.moved_on & ~went_on).sum(),
-                }
-        return pd.DataFrame.from_dict(counts, orient="index").rename_axis(["stage", "arm"])
+        return count_flow(self.timelines, len(self))
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -412,18 +397,6 @@ def check_trial(trial: Any, caller: str) -> None:
             f"{caller} takes a Trial, not {type(trial).__name__}. "
             "Describe the data with Trial(frame, time=..., event=..., treatment=...)."
         )
-
-
-def _read_causes(causes: Any, event_value: Any) -> tuple[int, ...]:
-    if causes is None:
-        return (1,)
-    if event_value is not None:
-        raise ValueError(
-            "Give event_value= for one kind of event or causes= for several, not both."
-        )
-    for cause in as_names(causes) or [None]:
-        check_count("Each of the causes", cause, least=1)
-    return tuple(dict.fromkeys(np.ravel(causes).tolist()))
 
 
 def _listed(stages: Stage | Sequence[Stage]) -> tuple[Stage, ...]:

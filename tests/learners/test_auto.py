@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from sklearn.kernel_ridge import KernelRidge
+from sklearn.kernel_approximation import Nystroem
+from sklearn.linear_model import Ridge
 
 from bjq_py import (
     AutoLearner,
@@ -57,8 +58,9 @@ def test_the_weights_solve_their_equation():
         constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
         tol=1e-12,
     ).x
-    as_leads = (np.stack([-each, each], axis=1) / 2 for each in (predicted, seen))
-    assert_allclose(stacking.stack(*as_leads, np.ones((80, 2), dtype=bool)), expected, atol=1e-5)
+    contrasts = (np.stack([-each, each], axis=1) / 2 for each in (predicted, seen))
+    found = stacking.stack(*contrasts, np.ones((80, 2), dtype=bool), np.ones(80))
+    assert_allclose(found, expected, atol=1e-5)
 
 
 def test_the_regressions_against_their_definitions():
@@ -68,12 +70,19 @@ def test_the_regressions_against_their_definitions():
     noise -= design @ np.linalg.lstsq(design, noise)[0]
     Y, Z = (X[:, 1] + noise)[:, None] * [1, -1], (X - X.mean(0)) / X.std(0)
     centred = Y - Y.mean(axis=0)
-    kernel = KernelRidge(1, kernel="rbf", gamma=1 / 4).fit(Z, centred).predict(Z)
     ridge = Z @ np.linalg.solve(Z.T @ Z + 80 * np.eye(4), Z.T @ centred)
     sparse = np.outer(Z[:, 1], Z[:, 1] @ centred / 200)
-    for name, expected in {"kernel": kernel, "ridge": ridge, "sparse": sparse}.items():
-        found = getattr(regressions, f"fit_{name}")(X, Y).predict(X)
-        assert_allclose(found, expected + Y.mean(axis=0), atol=1e-3)
+    for fit, expected in [(regressions.fit_ridge, ridge), (regressions.fit_sparse, sparse)]:
+        assert_allclose(fit(X, Y, np.ones(200)).predict(X), expected + Y.mean(axis=0), atol=1e-3)
+
+
+def test_the_kernel_regression_is_nystroms_on_its_centres():
+    X = RNG.normal(size=(200, 4))
+    Y, Z = np.sin(X[:, :2]) + RNG.normal(0, 0.5, (200, 2)), (X - X.mean(0)) / X.std(0)
+    surface = regressions.fit_kernel(X, Y, np.ones(200))
+    mapped = Nystroem(gamma=1 / 4, n_components=300).fit(surface.support).transform(Z)
+    expected = Ridge(1, fit_intercept=False).fit(mapped, Y - Y.mean(axis=0)).predict(mapped)
+    assert_allclose(surface.predict(X), expected + Y.mean(axis=0), atol=1e-3)
 
 
 def test_with_one_better_arm_nearly_everyone_gets_it():

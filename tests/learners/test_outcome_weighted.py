@@ -1,3 +1,5 @@
+from typing import get_args
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,13 +19,14 @@ from bjq_py import (
     datasets,
     evaluate,
 )
-from bjq_py.learners.weighted_rewards import REWARDS, weighted_rewards
+from bjq_py.learners.weighted_rewards import RewardName, weighted_rewards
 from bjq_py.studies.weighted_designs import Scenario
+from bjq_py.trial.training import Training
 
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
 from helpers.worlds import World
 
-ONE = one_stage_frame(500)
+ONE, REWARDS = one_stage_frame(500), get_args(RewardName)
 LEARNER = OutcomeWeightedLearner(objective=GeometricMean(12), random_state=0)
 
 
@@ -34,8 +37,10 @@ LEARNER = OutcomeWeightedLearner(objective=GeometricMean(12), random_state=0)
 def test_every_reward_averages_to_the_truth(kind, objective):
     world = World(benefit=0, heterogeneity=0)
     trial = world.trial(4000, 0)
-    features, forest = trial.frame[["x"]], SurvivalForest(n_trees=20, random_state=0)
-    reward, weight = weighted_rewards(kind, objective, trial, features, forest)
+    training = Training.of(Trial(trial.frame, "time", "event", "arm1", ["x"]), objective, 0)
+    reward, weight = weighted_rewards(
+        kind, training, SurvivalForest(n_trees=20, random_state=0), 100
+    )
     found = objective.q_value(np.average(reward, weights=weight))
     assert found == pytest.approx(world.value([0], objective), rel=0.04)
 
@@ -43,7 +48,7 @@ def test_every_reward_averages_to_the_truth(kind, objective):
 def test_the_imputed_reward_is_the_conditional_mean():
     trial = one_stage(ONE, [])
     forest = SurvivalForest(n_trees=1, min_events=999, n_imputations=0)
-    reward, _ = weighted_rewards("imputed", RestrictedMean(12), trial, ONE[[]], forest)
+    reward, _ = weighted_rewards("imputed", Training.of(trial, RestrictedMean(12), 0), forest, 100)
     alone = forest.set_params(horizon=12).fit(ONE[["z"]], ONE[["time", "event"]])
     assert_allclose(reward, np.minimum(alone.imputed_times_, 12))
 

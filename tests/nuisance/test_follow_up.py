@@ -5,7 +5,17 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from bjq_py import RestrictedMean, Stage, Trial, WeightedQLearner, evaluate, pseudo_values
+from bjq_py import (
+    AutoLearner,
+    QLearner,
+    RestrictedMean,
+    Stage,
+    Trial,
+    WeightedQLearner,
+    evaluate,
+    pseudo_values,
+    threshold_analysis,
+)
 from bjq_py.exceptions import DataWarning
 
 N, OBJECTIVE, RNG = 8000, RestrictedMean(10), np.random.default_rng(0)
@@ -59,3 +69,43 @@ def test_weighted_q_learning_allows_for_censoring_by_arm():
     assert_allclose(found, TRUTH.groupby(FIRST).mean(), rtol=0.02)
     with pytest.warns(DataWarning, match="Censoring differs between the arms of stage 1"):
         WeightedQLearner(objective=OBJECTIVE, censoring="pooled").fit(trial)
+
+
+@pytest.fixture(scope="module")
+def dropout_by_first_arm():
+    """No arm does anything, and the first one sets the drop-out of both stages."""
+    rng = np.random.default_rng(0)
+    first, second = rng.integers(2, size=(2, N))
+    death, censoring = rng.exponential(8, N), rng.exponential(np.where(first, 200, 12))
+    frame = pd.DataFrame({"first": first, "time": np.minimum(death, censoring)})
+    later = pd.DataFrame({"start": 1.0, "second": second})[frame["time"] > 1]
+    frame = frame.join(later).assign(event=death < censoring, x=rng.normal(size=N))
+    stages = [Stage("first", ["x"]), Stage("second", start="start")]
+    truth = pd.Series(death).clip(upper=10).groupby(first).mean()
+    return Trial(frame, "time", "event", stages=stages), truth
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [WeightedQLearner(), WeightedQLearner(censoring="cox"), QLearner(), AutoLearner()],
+    ids=repr,
+)
+def test_learners_allow_for_dropout_by_an_earlier_arm(learner, dropout_by_first_arm):
+    trial, truth = dropout_by_first_arm
+    regime = learner.set_params(objective=OBJECTIVE, random_state=0).fit(trial)
+    assert_allclose(regime.q_values(trial).mean(), truth, rtol=0.025)
+
+
+@pytest.mark.parametrize("method", [None, "by-stage", "cox", "cox-normalised"])
+def test_so_do_pseudo_values(method, dropout_by_first_arm):
+    trial, truth = dropout_by_first_arm
+    found = pseudo_values(trial, OBJECTIVE, method=method, by_arm=True)
+    assert_allclose(found.groupby(trial.frame["first"]).mean(), truth, rtol=0.02)
+
+
+def test_so_do_values_and_thresholds(dropout_by_first_arm):
+    trial, truth = dropout_by_first_arm
+    scores = evaluate([0, 0], trial, objective=OBJECTIVE, folds=2, random_state=0).scores
+    assert_allclose(scores["observed"].groupby(trial.frame["first"]).mean(), truth, rtol=0.02)
+    table = threshold_analysis(trial, OBJECTIVE, {"x": 0}, grid=[1], n_resamples=2, m=None)
+    assert table["contrast"].item() == pytest.approx(truth[0] - truth[1], abs=0.15)

@@ -1,14 +1,18 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from bjq_py import BuckleyJames, QLearner, Stage, Trial, WeightedQLearner, datasets
+from bjq_py import BuckleyJames, Incidence, QLearner, Stage, Trial, WeightedQLearner, datasets
 from bjq_py.exceptions import ImputationWarning
+from bjq_py.trial.covariate_summary import CovariateSummary
 from bjq_py.trial.encoding import Variable
-from bjq_py.trial.history import learn_history
 from bjq_py.trial.imputation import impute_training
+from bjq_py.trial.sample import Sample
+from bjq_py.trial.training import Training
 
 from helpers.samples import one_stage, one_stage_frame
 
@@ -22,23 +26,31 @@ def chained():
     missing = rng.random(truth.shape) < [0, 0.3, 0.3]
     variables = [Variable("base"), Variable("twin"), Variable("band", ("low", "mid", "high"))]
     values = np.where(missing, np.nan, truth)
-    return truth, values, *impute_training(variables, values, np.empty((600, 0)), np.arange(600), 0)
+    completed = impute_training(
+        variables, values, np.empty((600, 0)), Sample.of(np.arange(600)), rng
+    )
+    return (
+        truth,
+        values,
+        completed,
+        partial(CovariateSummary.of(variables, completed).complete, variables),
+    )
 
 
-def test_imputed_values_are_observed_ones_near_the_truth(chained):
-    truth, values, completed, imputer = chained
+def test_imputed_values_are_near_the_truth(chained):
+    truth, values, completed, complete_new = chained
     missing = np.isnan(values)
-    for filled in (completed, imputer.complete(values)):
+    assert set(completed[:, 1]) == set(truth[~missing[:, 1], 1])
+    for filled in (completed, complete_new(values)):
         assert (filled[~missing] == truth[~missing]).all()
-        assert set(filled[:, 1]) == set(truth[~missing[:, 1], 1])
         assert np.std((filled - truth)[missing[:, 1], 1]) < 0.35
         assert np.mean((filled == truth)[missing[:, 2], 2]) > 0.85
 
 
 def test_a_new_patient_does_not_depend_on_the_others(chained):
-    _, values, _, imputer = chained
-    alone = np.vstack([imputer.complete(values[[i]]) for i in range(20)])
-    assert (alone == imputer.complete(values)[:20]).all()
+    _, values, _, complete_new = chained
+    alone = np.vstack([complete_new(values[[i]]) for i in range(20)])
+    assert (alone == complete_new(values)[:20]).all()
 
 
 def test_imputation_is_reported_and_reused():
@@ -87,5 +99,6 @@ def test_continuous_outcomes_and_causes_inform_the_imputation():
 
     frame = frame.assign(time=rng.exponential(size=4000), cause=1 + (y > 0))
     trial = Trial(frame, "time", "cause", "arm", ["x"], causes=[1, 2])
-    imputed, rows = learn_history(trial, 0, 0)[1].features["x"], (arm == 1) & (y > 0)
+    imputed = Training.of(trial, Incidence(1), 0).patients[0].features["x"]
+    rows = (arm == 1) & (y > 0)
     assert imputed[rows].mean() == pytest.approx(x[rows].mean(), abs=0.05)

@@ -1,0 +1,152 @@
+"""At one seed, neither the order of the rows nor the scale of the weights changes a result."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+from sklearn.base import clone
+from sklearn.linear_model import Ridge
+
+from bjq_py import (
+    BuckleyJames,
+    ContrastLearner,
+    Cox,
+    OutcomeWeightedLearner,
+    QLearner,
+    RestrictedMean,
+    Stage,
+    SurvivalForest,
+    Trial,
+    WeightedQLearner,
+    bootstrap,
+    evaluate,
+    pseudo_values,
+    threshold_analysis,
+)
+from bjq_py.learners.registry import built_in_learners
+
+from helpers.samples import regression, two_stage_frame
+
+pytestmark = pytest.mark.filterwarnings("ignore::bjq_py.exceptions.DataWarning")
+
+OBJECTIVE = RestrictedMean(8)
+MODELS = [
+    *map(BuckleyJames, ["linear", "componentwise", "twin", "tree", "spline", Ridge()]),
+    Cox(),
+    SurvivalForest(n_trees=10),
+]
+LEARNERS = [
+    *(kind() for kind in built_in_learners().values()),
+    *(QLearner(model) for model in MODELS if model.get_params() != BuckleyJames().get_params()),
+    QLearner(pooled=True),
+    ContrastLearner(penalty="l2", propensity="logistic", pseudo_values="cox"),
+    OutcomeWeightedLearner(kernel="gaussian", reward="doubly-robust"),
+    WeightedQLearner(censoring="cox"),
+]
+CHANGES = {"seed": st.integers(1, 10**6), "scale": st.floats(-8, 8).map(lambda power: 10**power)}
+# The first example is the simplest, so there are two others.
+few = settings(max_examples=3)
+
+
+def awkward_frame():
+    """Tied times, a coarse covariate with gaps, clusters and unequal weights."""
+    frame, rng = two_stage_frame(200), np.random.default_rng(0)
+    return frame.assign(
+        time=np.ceil(frame["time"]),
+        x=frame["x"].round().mask(rng.random(200) < 0.1),
+        site=rng.integers(40, size=200),
+        weight=rng.integers(1, 4, 200),
+    )
+
+
+FRAME = awkward_frame()
+
+
+def as_trial(frame, n_stages=2, **who):
+    stages = [Stage("first", ["x"]), Stage("second", ["w"], start="start")]
+    return Trial(frame, "time", "event", stages=stages[:n_stages]).identified(**who)
+
+
+def answers(learner, frame, **who):
+    n_stages = 1 if isinstance(learner, OutcomeWeightedLearner) else 2
+    regime = clone(learner).set_params(objective=OBJECTIVE, random_state=0)
+    regime.fit(as_trial(frame, n_stages, **who))
+    made = [regime.decisions(FRAME, stage) for stage in regime.n_patients_]
+    return [np.c_[each.values, each.best] for each in made]
+
+
+def name(estimator):
+    return " ".join(repr(estimator).split())
+
+
+@pytest.mark.parametrize("learner", LEARNERS, ids=name)
+def test_learners(learner):
+    weighted = partial(answers, learner, weight="weight")
+    plain, expected = answers(learner, FRAME), weighted(FRAME)
+
+    @few
+    @given(**CHANGES)
+    def check(seed, scale):
+        shuffled = FRAME.sample(frac=1, random_state=seed).reset_index(drop=True)
+        for found, wanted in zip(answers(learner, shuffled), plain, strict=True):
+            np.testing.assert_array_equal(found, wanted)
+        scaled = weighted(shuffled.assign(weight=shuffled["weight"] * scale))
+        for found, wanted in zip(scaled, expected, strict=True):
+            assert_allclose(found, wanted, rtol=1e-6, atol=1e-9)
+
+    check()
+    assert not np.allclose(plain[0], expected[0], equal_nan=True), "the weights must count"
+
+
+@pytest.mark.parametrize("model", MODELS, ids=name)
+@few
+@given(**CHANGES)
+def test_models(model, seed, scale):
+    (X, y), rng = regression(120), np.random.default_rng(seed)
+    y, order, weight = (
+        y.assign(time=np.ceil(y["time"])),
+        rng.permutation(120),
+        rng.uniform(1, 3, 120),
+    )
+    if "random_state" in model.get_params():
+        model = clone(model).set_params(random_state=0)
+
+    def curves(rows, weight):
+        return clone(model).fit(X.iloc[rows], y.iloc[rows], weight).predict_survival(X, [2.5, 4.5])
+
+    everyone = np.arange(120)
+    assert_allclose(curves(order, np.full(120, scale)), curves(everyone, None), atol=1e-8)
+    assert_allclose(curves(order, scale * weight[order]), curves(everyone, weight), atol=1e-8)
+
+
+@pytest.mark.parametrize("who", [{}, {"weight": "weight", "cluster": "site"}], ids=["plain", "who"])
+def test_inference(who):
+    learner, common = QLearner("linear", objective=OBJECTIVE), {"random_state": 0}
+
+    def results(frame):
+        trial, resampling = as_trial(frame, **who), {"n_resamples": 4, "m": 190, **common}
+        result = evaluate(learner, trial, folds=2, propensity="logistic", **common)
+        return [
+            result.table,
+            result.scores.sort_index(),
+            bootstrap(learner, trial, **resampling).contrast("A", "B").sort_index(),
+            threshold_analysis(trial, OBJECTIVE, {"x": 0}, grid=2, **resampling),
+            pseudo_values(trial, OBJECTIVE, method="cox", **common).sort_index(),
+        ]
+
+    expected = results(FRAME)
+
+    @few
+    @given(**CHANGES)
+    def check(seed, scale):
+        changed = FRAME.assign(weight=FRAME["weight"] * scale).sample(frac=1, random_state=seed)
+        for found, wanted in zip(results(changed), expected, strict=True):
+            same = assert_series_equal if isinstance(wanted, pd.Series) else assert_frame_equal
+            same(found, wanted, rtol=1e-6)
+
+    check()
