@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from itertools import product
+from itertools import product, starmap
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from lifelines.utils import restricted_mean_survival_time
 from bjq_py import GeometricMean, QLearner, RestrictedMean, SurvivalAt, datasets
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from helpers import shapes
 from helpers.journeys import Journey, mean_q
 
 MODELS = ["linear", "componentwise", "twin", "tree", "spline", "cox"]
@@ -68,7 +69,23 @@ def censored_before_a_decision(replicates: int = 5) -> pd.DataFrame:
     return pd.DataFrame(errors).agg(["min", "max"]).T.round(1)
 
 
+def first_arm_shapes(replicates: int = 10) -> pd.DataFrame:
+    """The least and the greatest percentage error of a first arm's mean Q, over eight designs."""
+    designs = product(("cured", "crossing"), (0.0, 0.6), (False, True))
+    errors = {}
+    for design, seed in product(starmap(shapes.Shapes, designs), range(replicates)):
+        trial, truth = design.trial_and_truth(10_000, seed)
+        for model in [*MODELS, "forest"]:
+            regime = QLearner(model, objective=shapes.OBJECTIVE, random_state=seed).fit(trial)
+            for arm, ratio in (regime.q_values(trial).mean() / truth).items():
+                errors.setdefault(model, {})[str(design), arm, seed] = 100 * (ratio - 1)
+    errors = pd.DataFrame(errors)
+    table = errors.groupby(level=[0, 1]).mean().agg(["min", "max"]).T.round(1)
+    return table.assign(single_trials_within_2=(errors.abs() <= 2).mean().round(2))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for table in (actg175, decision_accuracy, censored_before_a_decision):
+    tables = [actg175, decision_accuracy, censored_before_a_decision, first_arm_shapes]
+    for table in (each for each in tables if each.__name__ in sys.argv or len(sys.argv) == 1):
         print(f"\n{table.__name__}\n{table().to_string()}", flush=True)

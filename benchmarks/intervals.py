@@ -13,6 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from bjq_py import BuckleyJames, QLearner, RestrictedMean, evaluate
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from helpers import confounded
 from helpers.worlds import World
 
 TRIALS, PATIENTS, OBJECTIVE = 400, 500, RestrictedMean(12)
@@ -82,6 +83,23 @@ def double_robustness(trials=300) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def incomplete_confounder() -> pd.DataFrame:
+    """The arms' difference in 1000 patients, of whom about 30% lack the confounder."""
+
+    def one(design, truth, seed):
+        options = {"objective": confounded.OBJECTIVE, "propensity": "logistic"}
+        result = evaluate(1, design.trial(2 * PATIENTS, seed), random_state=seed, **options)
+        row = result.table.loc["always 0"]
+        covered = row["difference_low"] <= truth <= row["difference_high"]
+        return {"truth": truth, "mean": row["difference"], "coverage": covered}
+
+    designs = [
+        *map(confounded.IncompleteConfounder, ["nothing", "covariate", "arm", "outcome"]),
+        confounded.IncompleteConfounder(binary=True),
+    ]
+    return pd.DataFrame({d: over_trials(partial(one, d, d.effect())).mean() for d in designs}).T
+
+
 def false_claims() -> pd.Series:
     def one(world, seed):
         return evaluate(LEARNER, world.trial(PATIENTS, seed), random_state=seed).beats_best_fixed
@@ -96,6 +114,6 @@ def false_claims() -> pd.Series:
 
 
 if __name__ == "__main__":
-    tables = [coverage, double_robustness, false_claims]
+    tables = [coverage, double_robustness, incomplete_confounder, false_claims]
     for table in (each for each in tables if each.__name__ in sys.argv or len(sys.argv) == 1):
         print(f"\n{table.__name__}\n{table().round(3).to_string()}", flush=True)

@@ -21,8 +21,8 @@ def defined_in(tree):
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             yield node.id
         elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
-            if isinstance(node.value, ast.Name) and node.value.id == "self":
-                yield node.attr
+            # Setting an attribute of another object does not make the name ours.
+            yield node.attr if ast.unparse(node.value) == "self" else None
 
 
 def trespasses(sources):

@@ -83,29 +83,29 @@ class Trees:
     def __init__(
         self, X: Floats, weight: Floats, settings: TreeSettings, uniforms: Callable[[int], Floats]
     ) -> None:
-        self._columns = np.ascontiguousarray(X.T)
+        self.columns = np.ascontiguousarray(X.T)
         self._weight = weight
-        self._settings = settings
+        self.settings = settings
         self._uniforms = uniforms
-        self._drawn = np.empty((0, (len(X) + 7) // 8), dtype=np.uint8)
+        self.drawn = np.empty((0, (len(X) + 7) // 8), dtype=np.uint8)
 
-        edges = [_bin_edges(column, settings.max_bins) for column in self._columns]
-        self._first_bin = np.cumsum([0] + [len(low) for low, _ in edges])
+        edges = [_bin_edges(column, settings.max_bins) for column in self.columns]
+        self.first_bin = np.cumsum([0] + [len(low) for low, _ in edges])
         self._low = np.concatenate([np.empty(0)] + [low for low, _ in edges])
         self._high = np.concatenate([np.empty(0)] + [high for _, high in edges])
-        self._bins = np.empty(X.shape, dtype=np.uint16 if len(self._low) < 2**16 else np.uint32)
+        self.bins = np.empty(X.shape, dtype=np.uint16 if len(self._low) < 2**16 else np.uint32)
         for j, (_, high) in enumerate(edges):
-            self._bins[:, j] = self._first_bin[j] + np.searchsorted(high, self._columns[j])
+            self.bins[:, j] = self.first_bin[j] + np.searchsorted(high, self.columns[j])
 
     def fit(self, y: Floats, n_steps: int) -> tuple[TreeSum, Floats]:
         """Fit one response."""
-        settings = self._settings
-        self._draw_subsamples(n_steps)
+        settings = self.settings
+        self.draw_subsamples(n_steps)
         mean = float(self._weight @ y / self._weight.sum())
         fitted = np.full(len(y), mean)
         trees = boost_trees(
-            self._columns, self._bins, self._first_bin, self._low, self._high, self._weight,
-            self._drawn[:n_steps], int(settings.n_splits), int(settings.min_leaf),
+            self.columns, self.bins, self.first_bin, self._low, self._high, self._weight,
+            self.drawn[:n_steps], int(settings.n_splits), int(settings.min_leaf),
             float(settings.rate), y, fitted,
         )  # fmt: skip
         return TreeSum(mean, *trees), fitted
@@ -113,18 +113,19 @@ class Trees:
     def redrawn(self, uniforms: Callable[[int], Floats]) -> "Trees":
         """The same bins with other subsamples."""
         other = copy(self)
-        other._uniforms, other._drawn = uniforms, self._drawn[:0]
+        other._uniforms, other.drawn = uniforms, self.drawn[:0]
         return other
 
-    def _draw_subsamples(self, n_steps: int) -> None:
+    def draw_subsamples(self, n_steps: int) -> None:
+        """Extend ``drawn`` to this many trees."""
         n_rows = len(self._weight)
-        size = max(int(n_rows * self._settings.subsample), 1)
+        size = max(int(n_rows * self.settings.subsample), 1)
         more = [
             np.packbits(draw_rows(self._uniforms(n_rows), size), bitorder="little")
-            for _ in range(len(self._drawn), n_steps)
+            for _ in range(len(self.drawn), n_steps)
         ]
         if more:
-            self._drawn = np.vstack([self._drawn, *more])
+            self.drawn = np.vstack([self.drawn, *more])
 
 
 def _bin_edges(column: Floats, max_bins: int | None) -> tuple[Floats, Floats]:

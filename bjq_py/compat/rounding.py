@@ -52,14 +52,14 @@ class GbmTrees(Trees):
     def fit(self, y: Floats, n_steps: int) -> tuple[TreeSum, Floats]:
         """Fit one response."""
         if self._order is None:
-            self._order = np.argsort(self._columns, kind="stable").astype(np.uint32)
-        settings = self._settings
-        self._draw_subsamples(n_steps)
+            self._order = np.argsort(self.columns, kind="stable").astype(np.uint32)
+        settings = self.settings
+        self.draw_subsamples(n_steps)
         mean = float(y.cumsum()[-1] / len(y))
         fitted = np.full(len(y), mean)
         trees = _boost(
-            self._columns, self._order, self._bins, self._first_bin,
-            self._drawn[:n_steps], int(settings.n_splits), int(settings.min_leaf),
+            self.columns, self._order, self.bins, self.first_bin,
+            self.drawn[:n_steps], int(settings.n_splits), int(settings.min_leaf),
             float(settings.rate), y, fitted,
         )  # fmt: skip
         return TreeSum(mean, *trees), fitted

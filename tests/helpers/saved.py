@@ -1,10 +1,13 @@
-"""One regime of every kind. Run as a script, it saves those that tests/io/saved lacks.
+"""One regime of every kind. Run as a script, it saves those that the newest format lacks.
 
 A saved file is never written again: it stands for the files that users have.
 """
 
+import json
+import zipfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from bjq_py import (
@@ -28,6 +31,7 @@ from bjq_py import (
 from bjq_py.compat import Bujar
 
 FOLDER = Path(__file__).parents[1] / "io" / "saved"
+FOLDERS = {1: FOLDER, 2: FOLDER / "format2"}
 PATIENTS = pd.read_csv(Path(__file__).parents[2] / "data" / "remission.csv").assign(
     band=lambda frame: pd.cut(frame["age"], [0, 55, 70, 99]),
     wbc=lambda frame: frame["wbc"].mask(frame.index % 20 == 0),
@@ -63,6 +67,21 @@ def fitted(name):
     )
 
 
+def unpack(file):
+    """A saved regime's document and arrays."""
+    with zipfile.ZipFile(file) as archive:
+        document = json.loads(archive.read("regime.json"))
+        return document, [np.load(archive.open(f"{i}.npy")) for i in range(document["n_arrays"])]
+
+
+def pack(file, document, arrays):
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("regime.json", json.dumps(document))
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w") as entry:
+                np.save(entry, array)
+
+
 def answers(regime):
     tables = []
     for stage in regime.n_patients_:
@@ -73,7 +92,7 @@ def answers(regime):
 
 
 if __name__ == "__main__":
-    FOLDER.mkdir(exist_ok=True)
-    for name in (name for name in LEARNERS if not (FOLDER / f"{name}.bjq").exists()):
-        save_regime(regime := fitted(name), FOLDER / f"{name}.bjq")
-        answers(regime).to_csv(FOLDER / f"{name}.csv", index=False)
+    (folder := FOLDERS[max(FOLDERS)]).mkdir(exist_ok=True)
+    for name in (name for name in LEARNERS if not (folder / f"{name}.bjq").exists()):
+        save_regime(regime := fitted(name), folder / f"{name}.bjq")
+        answers(regime).to_csv(folder / f"{name}.csv", index=False)

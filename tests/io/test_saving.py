@@ -1,6 +1,3 @@
-import json
-import zipfile
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,11 +31,15 @@ def test_a_loaded_regime_is_the_same_in_every_way(name, tmp_path):
     assert (tmp_path / "second").read_bytes() == (tmp_path / "first").read_bytes()
 
 
+@pytest.mark.parametrize("version", saved.FOLDERS)
 @pytest.mark.parametrize("name", saved.LEARNERS)
-def test_files_of_earlier_versions_give_the_answers_they_gave_then(name):
-    regime = load_regime(saved.FOLDER / f"{name}.bjq")
-    assert_frame_equal(saved.answers(regime), pd.read_csv(saved.FOLDER / f"{name}.csv"), rtol=1e-10)
-    assert "recommended for" in str(regime.summary())
+def test_files_of_earlier_versions_give_the_answers_they_gave_then(name, version, tmp_path):
+    file = saved.FOLDERS[version] / f"{name}.bjq"
+    assert saved.unpack(file)[0]["version"] == version
+    save_regime(regime := load_regime(file), tmp_path / "again")
+    for each in (regime, load_regime(tmp_path / "again")):
+        assert_frame_equal(saved.answers(each), pd.read_csv(file.with_suffix(".csv")), rtol=1e-10)
+        assert "recommended for" in str(each.summary())
 
 
 @pytest.mark.parametrize(
@@ -79,16 +80,14 @@ def test_truncated_damaged_and_foreign_files(file):
     [
         ({"version": 99, "written_by": "9.0"}, "format 99, from bjq_py 9.0.* upgrade"),
         ({"format": "other"}, "another format"),
-        ({"regime": {"class": "Popen", "state": {}}}, "not a whole saved regime .*Popen"),
-        ({"regime": 1}, "holds no fitted learner"),
+        ({"regime": {"type": "Popen"}}, "not a whole saved regime .*unknown type 'Popen'"),
+        ({"regime": {"type": "restricted_mean", "horizon": 1}}, "must be a learner"),
+        ({"version": 1, "regime": {"class": "Popen", "state": {}}}, "unknown class 'Popen'"),
+        ({"version": 1, "regime": 1}, "holds no fitted learner"),
     ],
 )
 def test_newer_and_strange_documents(file, change, message):
-    with zipfile.ZipFile(file) as archive:
-        entries = {name: archive.read(name) for name in archive.namelist()}
-    entries["regime.json"] = json.dumps(json.loads(entries["regime.json"]) | change)
-    with zipfile.ZipFile(file, "w") as archive:
-        for name, content in entries.items():
-            archive.writestr(name, content)
+    document, arrays = saved.unpack(file)
+    saved.pack(file, document | change, arrays)
     with pytest.raises(ValueError, match=message):
         load_regime(file)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bjq_py import AutoLearner, QLearner, evaluate
+from bjq_py import AutoLearner, QLearner, RestrictedMean, evaluate
 
 from helpers.confounded import OBJECTIVE, IncompleteConfounder
 from helpers.samples import one_stage, one_stage_frame
@@ -35,7 +35,7 @@ def test_a_regime_is_judged_on_what_a_new_patient_would_show():
     # Only x tells the better arm. An x imputed from the outcome would tell it all the same.
     frame, folds = one_stage_frame(1000), np.arange(1000) % 2
     frame.loc[:499, "x"] = np.nan
-    learner = QLearner("linear", objective=OBJECTIVE, random_state=0)
-    result = evaluate(learner, one_stage(frame), folds=folds, **OPTIONS)
+    learner = QLearner("linear", objective=RestrictedMean(12), random_state=0)
+    result = evaluate(learner, one_stage(frame), folds=folds, propensity="logistic", random_state=0)
     alone = learner.fit(one_stage(frame[folds == 1])).recommend(frame[["x", "z", "site"]])
     assert (result.recommendations[1] == alone)[folds == 0].all()
