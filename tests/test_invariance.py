@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
@@ -50,14 +50,15 @@ LEARNERS = [
 ]
 CHANGES = {"seed": st.integers(1, 10**6), "scale": st.floats(-8, 8).map(lambda power: 10**power)}
 # The first example is the simplest, so there are two others.
-few = settings(max_examples=3)
+few = settings(max_examples=3, phases=[Phase.generate])
 
 
 def awkward_frame():
-    """Tied times, a coarse covariate with gaps, clusters and unequal weights."""
+    """Tied times, a coarse effect modifier with gaps, clusters and unequal weights."""
     frame, rng = two_stage_frame(200), np.random.default_rng(0)
+    harmed = (frame["x"] > 0) == (frame["first"] == "A")
     return frame.assign(
-        time=np.ceil(frame["time"]),
+        time=np.ceil(frame["time"].mask(harmed & frame["start"].notna(), frame["start"] + 0.5)),
         x=frame["x"].round().mask(rng.random(200) < 0.1),
         site=rng.integers(40, size=200),
         weight=rng.integers(1, 4, 200),
@@ -100,7 +101,17 @@ def test_learners(learner):
             assert_allclose(found, wanted, rtol=1e-6, atol=1e-9)
 
     check()
-    assert not np.allclose(plain[0], expected[0], equal_nan=True), "the weights must count"
+
+
+@pytest.mark.parametrize("learner", LEARNERS, ids=name)
+def test_the_weights_do_count(learner):
+    # Arm 1 is better for the 70% with weight 1, and worse for the 30% with weight 9.
+    rng, arm, heavy = np.random.default_rng(0), np.arange(200) % 2, np.arange(200) < 60
+    time = 3 + 3 * (arm != heavy) + rng.uniform(0, 1, 200)
+    columns = {"x": rng.normal(size=200), "first": arm, "weight": 1 + 8 * heavy}
+    trial = as_trial(pd.DataFrame(columns).assign(time=time, event=1), 1, weight="weight")
+    regime = clone(learner).set_params(objective=OBJECTIVE, random_state=0).fit(trial)
+    assert regime.recommend(trial).mode().item() == 0
 
 
 @pytest.mark.parametrize("model", MODELS, ids=name)
@@ -124,7 +135,9 @@ def test_models(model, seed, scale):
     assert_allclose(curves(order, scale * weight[order]), curves(everyone, weight), atol=1e-8)
 
 
-@pytest.mark.parametrize("who", [{}, {"weight": "weight", "cluster": "site"}], ids=["plain", "who"])
+@pytest.mark.parametrize(
+    "who", [{}, {"cluster": "site"}, {"weight": "weight", "cluster": "site"}], ids=str
+)
 def test_inference(who):
     learner, common = QLearner("linear", objective=OBJECTIVE), {"random_state": 0}
 
@@ -144,7 +157,8 @@ def test_inference(who):
     @few
     @given(**CHANGES)
     def check(seed, scale):
-        changed = FRAME.assign(weight=FRAME["weight"] * scale).sample(frac=1, random_state=seed)
+        changed = FRAME.assign(weight=FRAME["weight"] * scale) if "weight" in who else FRAME
+        changed = changed.sample(frac=1, random_state=seed)
         for found, wanted in zip(results(changed), expected, strict=True):
             same = assert_series_equal if isinstance(wanted, pd.Series) else assert_frame_equal
             same(found, wanted, rtol=1e-6)

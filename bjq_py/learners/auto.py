@@ -57,7 +57,8 @@ _MODELS: _Models = {
 # Buckley-James cannot keep many events exactly on the horizon.
 _MODELS_FOR_TIES: _Models = {
     "Cox model": (Cox(), False),
-    "forest (pooled)": _MODELS["forest (pooled)"],
+    # It gives half of Q's level here, so its leaves are larger.
+    "forest (pooled)": (SurvivalForest(n_trees=50, min_events=24), True),
 }
 
 

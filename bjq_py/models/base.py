@@ -318,6 +318,7 @@ def canonical_order(X: Floats, times: Censored) -> np.ndarray:
     rows = np.sort(order[places])
     keys = (
         times.value[rows],
+        rows * 0 if times.cluster is None else times.cluster[rows],
         times.weight[rows],
         *X[rows].T[::-1],
         rounded[rows],

@@ -24,6 +24,7 @@ _LEAST_GAIN = 1e-4
 _FOLD_TOLERANCE = 0.01
 _FOLD_PASSES = 8
 _DISTINCT_EVENTS_PER_FOLD = 4
+_ROUNDING = 1e-12
 
 
 @dataclass
@@ -101,7 +102,8 @@ class CrossValidation:
 def _deal(X: Floats, outcome: Censored, n_folds: int) -> Ints:
     """Each row's fold. Rows that would predict each other stay together, if enough are left."""
     # A bootstrap's copies of one patient are neighbours.
-    is_new = np.diff(outcome.value, prepend=np.nan) != 0
+    step = abs(np.diff(outcome.value, prepend=np.inf))
+    is_new = step > _ROUNDING * abs(outcome.value).max()
     tied = np.flatnonzero(~is_new)
     is_new[tied] = (X[tied] != X[tied - 1]).any(axis=1)
     if outcome.cluster is not None:

@@ -47,6 +47,7 @@ def test_a_missing_or_a_strange_key_is_refused(name):
 
 
 @pytest.mark.parametrize("name", saved.LEARNERS)
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.ImputationWarning")
 def test_an_array_of_the_wrong_size_is_refused_or_still_answers(name):
     document, arrays = saved.unpack(saved.FOLDERS[2] / f"{name}.bjq")
     refused = 0
@@ -70,10 +71,15 @@ def numbers_in(file):
 
 
 def patients_in(file):
-    """How many patients' x is in a file, as it is, centred or in standard units."""
-    x, held = FRAME["x"].to_numpy(), numbers_in(file).round(10)
-    forms = x, x - x.mean(), (x - x.mean()) / x.std()
-    return max(np.isin(form.round(10), held).sum() for form in forms)
+    """How many patients' x is in a file: as it is, centred, or in a unit that the file holds."""
+    x, held = FRAME["x"].to_numpy(), numbers_in(file)
+    units = [
+        1,
+        x.std(),
+        *(each[0] for each in saved.unpack(file)[1] if each.ndim == 1 and 0 < len(each) <= 5),
+    ]
+    forms = [x, *((x - x.mean()) / unit for unit in units if unit > 0)]
+    return max(np.isin(form.round(10), held.round(10)).sum() for form in forms)
 
 
 @pytest.mark.parametrize(
@@ -87,8 +93,8 @@ def patients_in(file):
 def test_a_file_holds_no_patients_covariates(learner, tmp_path):
     learner.set_params(objective=RestrictedMean(12), random_state=0)
     save_regime(learner.fit(one_stage(FRAME)), tmp_path / "regime.bjq")
-    # The least and the greatest are kept, to warn of a new patient far outside them.
-    assert patients_in(tmp_path / "regime.bjq") <= 2
+    # Each arm's spline starts at the least x that it saw.
+    assert patients_in(tmp_path / "regime.bjq") == (2 if "spline" in repr(learner) else 0)
 
 
 def test_a_rule_that_is_made_of_patients_says_so(tmp_path):
