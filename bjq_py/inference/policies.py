@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bjq_py.arrays import Bools, Ints
 from bjq_py.checks.columns import codes_of
 from bjq_py.checks.messages import listing, rows, show
+from bjq_py.inference.regimes import Regime
 from bjq_py.trial.options import ArmOptions
 from bjq_py.trial.trial import Trial
 
@@ -22,12 +23,12 @@ FixedRule = StageRule | Sequence[StageRule]
 _MOST_STRATEGIES = 256
 
 
-def read_policy(rule: Any, trial: Trial) -> Policy:
+def read_policy(rule: Regime | FixedRule, trial: Trial) -> Policy:
     """Apply a regime, or an arm or a function of the frame, or a list of one of those per stage."""
     n_stages = len(trial.stages)
     if isinstance(rule, Mapping | set):
         raise ValueError("A fixed rule is an arm, a function of the frame, or a list of those.")
-    if not hasattr(rule, "recommend"):
+    if not isinstance(rule, Regime):
         rule = list(rule) if isinstance(rule, list | tuple) else [rule]
         if len(rule) != n_stages:
             raise ValueError(

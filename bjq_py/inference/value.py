@@ -1,7 +1,6 @@
 """The held-out value of a learner, a regime or a fixed rule."""
 
 from dataclasses import replace
-from typing import Any
 
 from bjq_py.checks.messages import collecting, located, warn
 from bjq_py.checks.settings import RandomState, check_confidence, draw_seed
@@ -154,9 +153,9 @@ def _learner(rule: object, trial: Trial, objective: Objective, seed: int) -> Lea
     return for_parts(rule, objective, seed)
 
 
-def _shared_propensity(learner: Any, propensity: Propensity) -> Propensity:
+def _shared_propensity(learner: Learnable | None, propensity: Propensity) -> Propensity:
     """Whichever of the learner and the evaluation has no propensity takes the other's."""
-    if not hasattr(learner, "propensity"):
+    if learner is None or not hasattr(learner, "propensity"):
         return propensity
     if learner.propensity is None:
         learner.propensity = propensity

@@ -6,11 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from bjq_py.learners.base import Learner, QValueLearner
+
 _FORMULA = re.compile(r"(?![-+]?[0-9.]+\Z)\s*[-=+@\t\r]")
 
 
 def recommendations_csv(
-    regime: Any, patients: pd.DataFrame, stages: Iterable[int], ids: pd.Series | None
+    regime: Learner, patients: pd.DataFrame, stages: Iterable[int], ids: pd.Series | None
 ) -> str:
     """Each patient's identifier or row number, and each stage's arm and Q-values."""
     numbered = pd.Series(range(1, len(patients) + 1), patients.index, name="row")
@@ -18,7 +20,7 @@ def recommendations_csv(
     for stage in stages:
         prefix = f"stage{stage}_" if len(regime.n_patients_) > 1 else ""
         columns.append(regime.recommend(patients, stage).rename(f"{prefix}recommended"))
-        if hasattr(regime, "q_values"):
+        if isinstance(regime, QValueLearner):
             columns += [
                 q.rename(f"{prefix}q_{arm}") for arm, q in regime.q_values(patients, stage).items()
             ]

@@ -9,7 +9,7 @@ from typing_extensions import override
 from bjq_py.arrays import Floats
 from bjq_py.checks.messages import located
 from bjq_py.checks.settings import RandomState
-from bjq_py.learners.base import SAVED_FIELDS, QValueLearner, Rule
+from bjq_py.learners.base import SAVED_FIELDS, FittedStage, QValueLearner, Rule
 from bjq_py.learners.misfit import ties_matter
 from bjq_py.learners.q_function import QFunction
 from bjq_py.learners.recursion import Recursion
@@ -99,6 +99,8 @@ class AutoLearner(QValueLearner):
     >>> bool(regime.weights_.loc["best single arm", 1] < 0.1)
     True
     """
+
+    stages_: Sequence[FittedStage[StackedRule]]
 
     def __init__(
         self,

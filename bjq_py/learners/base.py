@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,9 @@ class Rule(Protocol):
         """A value for each patient and arm, NaN if the arm is closed, and each one's best arm."""
 
 
+_Rule = TypeVar("_Rule", bound=Rule, covariant=True)
+
+
 @saved(
     "stage",
     arms=ListOf(PLAIN, "arms"),
@@ -49,13 +52,13 @@ class Rule(Protocol):
     summary=OrNone(One("summary")),
 )
 @dataclass(frozen=True)
-class FittedStage:
+class FittedStage(Generic[_Rule]):
     """How to read the patients at one decision, and how to choose among its arms."""
 
     arms: list[Any]
     n_patients: int
     history: History
-    rule: Any
+    rule: _Rule
     summary: StageSummary | None = None
 
 
@@ -96,7 +99,7 @@ class Learner(BaseEstimator):
     objective: Objective | None = None
     random_state: RandomState = None
     objective_: Objective
-    stages_: list[FittedStage]
+    stages_: Sequence[FittedStage[Rule]]
     seen_: SeenPatients | None
 
     def __init__(
@@ -245,7 +248,9 @@ class Learner(BaseEstimator):
                 f"{self.objective_}. {self.objective_.served_by} can."
             )
 
-    def _summarised(self, stage: FittedStage, training: Training, k: int) -> FittedStage:
+    def _summarised(
+        self, stage: FittedStage[Rule], training: Training, k: int
+    ) -> FittedStage[Rule]:
         patients = training.as_new[k]
         values, best = stage.rule.decide(patients)
         q_values = values if isinstance(self, QValueLearner) else None

@@ -11,7 +11,7 @@ from typing_extensions import override
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import counted, located
 from bjq_py.checks.settings import RandomState, check_count
-from bjq_py.learners.base import SAVED_FIELDS, Learner, Rule
+from bjq_py.learners.base import SAVED_FIELDS, FittedStage, Learner, Rule
 from bjq_py.learners.tree_search import Node, best_tree
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.nuisance.caps import (
@@ -109,6 +109,8 @@ class PolicyTree(Learner):
     objective_, n_patients_, n_imputed_
         As for ``QLearner``.
     """
+
+    stages_: Sequence[FittedStage[TreeRule]]
 
     def __init__(
         self,

@@ -1,11 +1,12 @@
 """Q-learning for censored survival times."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from typing_extensions import override
 
 from bjq_py.checks.settings import RandomState, check_choice, check_flag
-from bjq_py.learners.base import SAVED_FIELDS, Coefficients, QValueLearner
+from bjq_py.learners.base import SAVED_FIELDS, Coefficients, FittedStage, QValueLearner
 from bjq_py.learners.q_function import QFunction
 from bjq_py.learners.recursion import Recursion
 from bjq_py.models.base import OutcomeModel
@@ -64,6 +65,8 @@ class QLearner(QValueLearner):
     >>> regime.q_values(trial).shape
     (2139, 4)
     """
+
+    stages_: Sequence[FittedStage[QFunction]]
 
     def __init__(
         self,

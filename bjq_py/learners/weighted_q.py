@@ -13,7 +13,7 @@ from bjq_py.boosting.base import combine
 from bjq_py.boosting.least_squares import LeastSquares
 from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import RandomState, check_choice
-from bjq_py.learners.base import SAVED_FIELDS, Coefficients, QValueLearner
+from bjq_py.learners.base import SAVED_FIELDS, Coefficients, FittedStage, QValueLearner
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.censoring import CensoringName, uneven_censoring
 from bjq_py.nuisance.corrections import ipcw, pooled_ipcw
@@ -91,6 +91,8 @@ class WeightedQLearner(QValueLearner):
     objective_, n_patients_, n_imputed_
         As for ``QLearner``.
     """
+
+    stages_: Sequence[FittedStage[LinearQ]]
 
     def __init__(
         self,

@@ -75,7 +75,7 @@ def importances(fitted: Any, stage: int) -> pd.DataFrame:
     return table.loc[table.sum(axis=1).sort_values(ascending=False, kind="stable").index]
 
 
-def _models(fitted: Any, stage: int, attribute: str) -> dict[Any, Any]:
+def _models(fitted: QLearner | OutcomeModel, stage: int, attribute: str) -> dict[Any, Any]:
     models = {"model": fitted}
     if not isinstance(fitted, OutcomeModel) and hasattr(fitted, "models_"):
         models = fitted.models_[stage_position(stage, len(fitted.models_)) + 1]

@@ -96,7 +96,7 @@ def write_report(
             n_patients=len(trial),
             n_events=int(trial.follow_up.died.sum()),
             stages=[_stage(regime, trial, k, *each) for k, each in enumerate(groups)],
-            simple=_simple_rule(tree, tree_evaluation, evaluation) if tree else None,
+            simple=tree and tree_evaluation and _simple_rule(tree, tree_evaluation, evaluation),
             plots=_plots(regime, trial, evaluation, [compared for _, compared in groups]),
             flow=_flow(trial),
             notes=list(dict.fromkeys([*notes, *evaluation.warnings])),
@@ -125,7 +125,7 @@ def _check_pair(regime: object, evaluation: object, trial: Trial, objective: obj
             )
 
 
-def _simple_rule(tree: PolicyTree, own: Any, full: Evaluation) -> dict[str, Any]:
+def _simple_rule(tree: PolicyTree, own: Evaluation, full: Evaluation) -> dict[str, Any]:
     rows = {
         "full regime": (full, REGIME),
         "tree": (own, REGIME),
@@ -194,7 +194,7 @@ def _flow(trial: Trial) -> pd.DataFrame:
 
 
 def _plots(
-    regime: Any, trial: Trial, evaluation: Evaluation, compared: list[pd.DataFrame]
+    regime: Regime, trial: Trial, evaluation: Evaluation, compared: list[pd.DataFrame]
 ) -> list[tuple[str, str]]:
     """Each plot's caption and picture."""
     plots: dict[str, Callable[..., Any]] = {
@@ -210,9 +210,11 @@ def _plots(
         caption = "The same with the censored times imputed, which is not an estimate of survival."
         plots[caption] = partial(plot_survival, trial, "componentwise")
     has_q_values = hasattr(regime, "q_values") and hasattr(regime, "objective_")
-    n_stages, models = len(trial.stages), regime.models_ if isinstance(regime, QLearner) else None
-    for stage in range(1, n_stages + 1) if isinstance(regime, PolicyTree) else []:
-        plots[f"Stage {stage}. " * (n_stages > 1) + "The tree."] = partial(plot_tree, regime, stage)
+    n_stages = len(trial.stages)
+    if isinstance(regime, PolicyTree):
+        for stage in range(1, n_stages + 1):
+            caption = f"Stage {stage}. " * (n_stages > 1) + "The tree."
+            plots[caption] = partial(plot_tree, regime, stage)
     for stage in range(1, n_stages + 1) if has_q_values else []:
         own = {
             "The predicted outcome on each arm.": partial(plot_q_values, regime, trial),
@@ -225,11 +227,12 @@ def _plots(
             own["The covariate that most sets the groups apart."] = partial(
                 plot_partial_effect, regime, trial, telling[0]
             )
-        model = next(iter(models[stage].values())) if models else None
-        if names and hasattr(model, "feature_importances_"):
-            own["What predicts the outcome on each arm."] = partial(plot_importance, regime)
-        if len(getattr(model, "changes_", ())):
-            own["How the Buckley-James fits came to rest."] = partial(plot_convergence, regime)
+        if isinstance(regime, QLearner):
+            model = next(iter(regime.models_[stage].values()))
+            if names and hasattr(model, "feature_importances_"):
+                own["What predicts the outcome on each arm."] = partial(plot_importance, regime)
+            if len(getattr(model, "changes_", ())):
+                own["How the Buckley-James fits came to rest."] = partial(plot_convergence, regime)
         prefix = f"Stage {stage}. " * (n_stages > 1)
         plots |= {prefix + caption: partial(plot, stage=stage) for caption, plot in own.items()}
     heights = [max(3.0, 0.33 * len(evaluation.table))] + [3.0] * (len(plots) - 1)

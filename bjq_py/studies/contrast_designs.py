@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from bjq_py.arrays import Floats
 from bjq_py.datasets.papers import exponential_censoring
+from bjq_py.inference.regimes import Regime
 from bjq_py.trial.objectives import Incidence, Objective, SurvivalAt
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
@@ -67,11 +68,11 @@ class TwoStages:
         stages = [Stage("first", _BASELINE), Stage("second", ["z"], start="start")]
         return Trial(frame, "time", "event", stages=stages, causes=[1, 2][: 1 + self.competing])
 
-    def judge(self, rule: Any, seed: int = 0) -> dict[str, float]:
+    def judge(self, rule: Regime | int, seed: int = 0) -> dict[str, float]:
         """The true value of a regime or of one arm for all, and its shares of right decisions."""
         x = _covariates(_TEST_PATIENTS, np.random.default_rng([seed, 1]))
         first = second = rule
-        if hasattr(rule, "recommend"):
+        if isinstance(rule, Regime):
             first = rule.recommend(x)
             second = rule.recommend(x.assign(first=first, start=0), stage=2)
         best = (

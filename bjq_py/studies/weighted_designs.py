@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import exp1, ndtr
 
 from bjq_py.arrays import Floats
+from bjq_py.inference.regimes import Regime
 from bjq_py.trial.trial import Trial
 
 _TEST_PATIENTS = 10_000
@@ -35,7 +36,7 @@ class Scenario:
         frame = x.assign(arm=arm, time=np.minimum(time, censoring), event=time <= censoring)
         return Trial(frame, "time", "event", "arm", list(x))
 
-    def regret(self, regime: Any, seed: int = 0) -> float:
+    def regret(self, regime: Regime, seed: int = 0) -> float:
         """The mean log time that the best rule has above this one, times 1000."""
         x = self._covariates(_TEST_PATIENTS, np.random.default_rng([seed, 1]))
         best = np.maximum(self._mean_log(x, -1), self._mean_log(x, 1))

@@ -10,6 +10,7 @@ from numpy import nan
 
 from bjq_py.datasets import load_actg175
 from bjq_py.inference.value import evaluate
+from bjq_py.learners.base import Learner
 from bjq_py.learners.outcome_weighted import OutcomeWeightedLearner
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.learners.weighted_rewards import RewardName
@@ -89,7 +90,7 @@ def _regrets(run: Run, censored: float | None, published: list[Any]) -> Reproduc
     return Reproduction(note, {"regret": both.rename_axis(["scenario", "kernel"])})
 
 
-def _learners(objective: Objective, seed: int) -> dict[tuple[str, str], Any]:
+def _learners(objective: Objective, seed: int) -> dict[tuple[str, str], Learner]:
     weighted = partial(
         OutcomeWeightedLearner,
         objective=objective,
@@ -122,7 +123,10 @@ def _held_out_values(seed: int) -> dict[Any, float]:
     trial = Trial(
         frame, "days", "cens", "arms", ["karnof", "symptom", "race", "gender", "age", "cd40"]
     )
-    learners = {**_learners(objective, seed), ("", "Cox"): QLearner("cox", pooled=True)}
-    learners |= {("", f"always {arm}"): arm for arm in (1, 2)}
+    learners: dict[tuple[str, str], Learner | int] = {
+        **_learners(objective, seed),
+        ("", "Cox"): QLearner("cox", pooled=True),
+        **{("", f"always {arm}"): arm for arm in (1, 2)},
+    }
     value = partial(evaluate, trial=trial, objective=objective, folds=4, random_state=seed)
     return {name: np.log(value(learner).value) for name, learner in learners.items()}
