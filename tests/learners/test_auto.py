@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from sklearn.kernel_approximation import Nystroem
 from sklearn.linear_model import Ridge
+from sklearn.metrics.pairwise import rbf_kernel
 
 from bjq_py import (
     AutoLearner,
@@ -80,9 +80,10 @@ def test_the_kernel_regression_is_nystroms_on_its_centres():
     X = RNG.normal(size=(200, 4))
     Y, Z = np.sin(X[:, :2]) + RNG.normal(0, 0.5, (200, 2)), (X - X.mean(0)) / X.std(0)
     surface = regressions.fit_kernel(X, Y, np.ones(200))
-    mapped = Nystroem(gamma=1 / 4, n_components=300).fit(surface.support).transform(Z)
+    gram = rbf_kernel(surface.support, gamma=1 / 4) + 1e-6 * np.eye(300)
+    mapped = np.linalg.solve(np.linalg.cholesky(gram), rbf_kernel(surface.support, Z, 1 / 4)).T
     expected = Ridge(1, fit_intercept=False).fit(mapped, Y - Y.mean(axis=0)).predict(mapped)
-    assert_allclose(surface.predict(X), expected + Y.mean(axis=0), atol=1e-3)
+    assert_allclose(surface.predict(X), expected + Y.mean(axis=0), atol=1e-6)
 
 
 def test_with_one_better_arm_nearly_everyone_gets_it():
