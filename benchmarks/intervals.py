@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
 from bjq_py import BuckleyJames, QLearner, RestrictedMean, evaluate
@@ -36,9 +37,8 @@ def coverage() -> pd.DataFrame:
         trial, folds = world.trial(PATIENTS, seed), np.arange(PATIENTS) % 5
         result = evaluate(LEARNER, trial, folds=folds, random_state=seed, **options)
         parts = (trial.take(np.flatnonzero(folds != fold)) for fold in range(5))
-        truth = np.mean(
-            [world.value(LEARNER.fit(p), OBJECTIVE, 20_000, (seed, i)) for i, p in enumerate(parts)]
-        )
+        regimes = enumerate(clone(LEARNER).fit(part) for part in parts)
+        truth = np.mean([world.value(each, OBJECTIVE, 20_000, (seed, i)) for i, each in regimes])
         regime, fixed = result.table.iloc[0], result.table.iloc[-2]
         return {
             "learner": regime["low"] <= truth <= regime["high"],
