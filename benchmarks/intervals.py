@@ -95,7 +95,7 @@ def incomplete_confounder() -> pd.DataFrame:
 
     designs = [
         *map(confounded.IncompleteConfounder, ["nothing", "covariate", "arm", "outcome"]),
-        confounded.IncompleteConfounder(binary=True),
+        *(confounded.IncompleteConfounder(kind=kind) for kind in ("binary", "category")),
     ]
     return pd.DataFrame({d: over_trials(partial(one, d, d.effect())).mean() for d in designs}).T
 

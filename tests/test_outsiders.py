@@ -7,6 +7,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sksurv.ensemble import GradientBoostingSurvivalAnalysis, RandomSurvivalForest
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.nonparametric import kaplan_meier_estimator
@@ -44,6 +47,14 @@ def by_sign(frame):
 class SignRule:
     def decide(self, patients):
         return patients.choose(np.outer(patients.features["x"], [-1, 1]))
+
+
+@dataclass
+class Values:
+    by_arm: list
+
+    def decide(self, patients):
+        return patients.choose([self.by_arm] * len(patients.features))
 
 
 class ByLearn(Learner):
@@ -88,6 +99,26 @@ def test_what_goes_wrong_with_one(tmp_path):
         save_regime(ByLearn().fit(TRIAL), tmp_path / "regime.bjq")
 
 
+def test_reached_marks_a_stages_patients_among_the_trials_rows():
+    class Looks(Learner):
+        def learn(self, training):
+            second = training.patients[1]
+            self.pair_ = training.trial.frame["w"][second.reached], second.features["w"]
+            return [SignRule(), Values([0, 0, 0])]
+
+    assert_allclose(*Looks().fit(TWO_STAGES).pair_)
+
+
+@pytest.mark.parametrize("values", [[np.nan, 1], [1, 2, 3]])
+def test_a_rule_must_value_every_open_arm(values):
+    class Careless(Learner):
+        def learn(self, training):
+            return [Values(values)]
+
+    with pytest.raises(ValueError, match="400 patients by 2 arms, with no NaN"):
+        Careless().fit(TRIAL)
+
+
 def test_scores_are_by_patient_and_average_to_the_table():
     result = evaluate(by_sign, one_stage(FRAME.set_axis(FRAME.index[::-1] + 100)), **OPTIONS)
     scores = result.scores
@@ -110,6 +141,10 @@ def test_scikit_survivals_cox_model_gives_its_own_curves():
     "model",
     [
         CoxPHSurvivalAnalysis(),
+        make_pipeline(
+            make_column_transformer((StandardScaler(), ["x"]), remainder="passthrough"),
+            CoxPHSurvivalAnalysis(),
+        ),
         RandomSurvivalForest(10, min_samples_leaf=10),
         GradientBoostingSurvivalAnalysis(n_estimators=20, learning_rate=0.5),
     ],

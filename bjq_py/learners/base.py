@@ -116,7 +116,8 @@ class Learner(BaseEstimator):
         training : object
             It has the ``trial``, with its rows in an order that depends only on their contents; the
             ``objective``; an integer ``seed``; and ``patients``, a list by stage. Each entry has
-            ``features``, the complete and numeric history of those who ``reached`` the stage.
+            ``features``, the complete and numeric history of those who reached the stage, and
+            ``reached``, which marks them among the trial's rows.
 
         Returns
         -------

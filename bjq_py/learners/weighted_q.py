@@ -1,7 +1,7 @@
 """Linear Q-learning by censoring-weighted estimating equations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -17,12 +17,15 @@ from bjq_py.learners.base import SAVED_FIELDS, Coefficients, FittedStage, QValue
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.censoring import CensoringName, uneven_censoring
 from bjq_py.nuisance.corrections import ipcw, pooled_ipcw
-from bjq_py.nuisance.regret import regret
+from bjq_py.nuisance.propensity import sample_proportions, treatment_weight
+from bjq_py.nuisance.regret import calibrated, regret
+from bjq_py.nuisance.scores import aipw
 from bjq_py.schema.kinds import NUMBER, TEXT, ListOf, Sized, numbers
 from bjq_py.schema.records import saved
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective, RestrictedMean
 from bjq_py.trial.support import arm_place
+from bjq_py.trial.timeline import StageTimeline
 from bjq_py.trial.training import Training
 from bjq_py.trial.utilities import TotalOutcome
 
@@ -152,8 +155,10 @@ class WeightedQLearner(QValueLearner):
                     lines[0], lines[1], time_weights, objective.cutoff, list(patients[k].features)
                 )
             )
-            q_values, best = rules[-1].decide(patients[k])
-            onward[rows] += time_weights[stage.arm] * spent + regret(q_values, best, stage.arm)
+            if k > 0:
+                onward[rows] += time_weights[stage.arm] * spent
+                decided = rules[-1].decide(patients[k])
+                onward[rows] += _regrets(stage, *decided, onward[rows], weight[rows] * in_time)
         return rules[::-1]
 
     def _censoring_weights(self, training: Training) -> Floats:
@@ -165,6 +170,22 @@ class WeightedQLearner(QValueLearner):
         if reason := uneven_censoring(objective, trial):
             warn(f"{reason}. One curve cannot allow for that, so use censoring='kaplan-meier'.")
         return pooled_ipcw(objective, trial, cap)
+
+
+def _regrets(
+    stage: StageTimeline, q_values: Floats, best: Ints, outcome: Floats, weight: Floats
+) -> Floats:
+    """The lines' regrets, scaled where the outcomes show that the lines do not fit a group."""
+    regrets, used = regret(q_values, best, stage.arm), (stage.arm >= 0) & (weight > 0)
+    if not regrets[used].any():
+        return regrets
+    own, outcome = stage.take(used), outcome[used]
+    own = replace(own, sample=replace(own.sample, weight=weight[used]))
+    arm_weight = treatment_weight(sample_proportions(own, used[used]), own.arm)
+    scores = aipw(q_values[used], own.arm, outcome, arm_weight)
+    gains = scores[np.arange(len(outcome)), best[used]] - outcome
+    regrets[used] = calibrated(regrets[used], gains, own.group, own.sample, cautious=True)
+    return regrets
 
 
 def _regress(X: Floats, weight: Floats, *responses: Floats) -> list[Floats]:

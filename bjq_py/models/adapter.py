@@ -1,8 +1,9 @@
 """Any estimator with scikit-survival's ``predict_survival_function``, as an outcome model."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import has_fit_parameter
 
@@ -28,6 +29,13 @@ class SurvivalEstimator(OutcomeModel):
     def __init__(self, estimator: BaseEstimator) -> None:
         self.estimator = estimator
 
+    def fit_censored(
+        self, frame: pd.DataFrame, times: Censored, named: bool = True, least_time: float = 0.0
+    ) -> Self:
+        """Keep the names, by which a pipeline may select columns."""
+        self._names = frame.columns.map(str)
+        return super().fit_censored(frame, times, named, least_time)
+
     def learn(self, X: Floats, times: Censored) -> None:
         """Fit on the covariates that add something, since others make a Cox model singular."""
         self._kept = independent(X) if varies(X).sum() < len(X) else varies(X)
@@ -43,7 +51,7 @@ class SurvivalEstimator(OutcomeModel):
             np.maximum(times.value, 1e-9 * smallest_time(times.value)),
         )
         self.estimator_ = clone(self.estimator)
-        self.estimator_.fit(X[:, self._kept], y, **weights)
+        self.estimator_.fit(self._table(X), y, **weights)
         self._times = np.unique(np.r_[y["time"][times.exact], y["time"].max()])
         if len(self._times) > _MOST_TIMES:
             # Those of many events stay, such as the visits of a trial.
@@ -56,8 +64,11 @@ class SurvivalEstimator(OutcomeModel):
         """Read the estimator's step functions at the times of the training events."""
         curves = []
         for start in range(0, len(X), _ROWS_AT_ONCE):
-            rows = X[start : start + _ROWS_AT_ONCE, self._kept]
+            rows = self._table(X[start : start + _ROWS_AT_ONCE])
             for curve in self.estimator_.predict_survival_function(rows):
                 # A step function may refuse times beyond its last step.
                 curves.append(curve(np.minimum(self._times, getattr(curve, "x", [np.inf])[-1])))
         return self._times, np.array(curves)
+
+    def _table(self, X: Floats) -> pd.DataFrame:
+        return pd.DataFrame(X[:, self._kept], columns=self._names[self._kept])

@@ -20,7 +20,7 @@ from bjq_py.exceptions import RedundantCovariateWarning, TailWarning
 from bjq_py.models.inputs import as_frame, read_covariates, read_like, read_outcome
 from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf, numbers
 from bjq_py.schema.records import PLAIN, Field
-from bjq_py.survival.censored import TIED, Censored, merge_ties, smallest_time, unit_mean
+from bjq_py.survival.censored import AT_HORIZON, Censored, merge_ties, smallest_time, unit_mean
 from bjq_py.survival.lifetimes import Lifetimes, StepLifetimes
 from bjq_py.survival.ranks import concordance
 
@@ -260,7 +260,7 @@ class OutcomeModel(BaseEstimator, ABC):
         ndarray of shape (n_patients, n_times)
         """
         lifetimes = self._predict_lifetimes(X)
-        beyond = _as_times("times", times) * (1 + TIED)
+        beyond = _as_times("times", times) * (1 + AT_HORIZON)
         return np.column_stack([lifetimes.survival(time) for time in beyond])
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:

@@ -16,7 +16,7 @@ from bjq_py.models.forest_curves import Forest, ForestLifetimes
 from bjq_py.models.forest_kernels import grow_tree
 from bjq_py.schema.kinds import numbers
 from bjq_py.schema.records import Field, One, saved
-from bjq_py.survival.censored import LEFT_CENSORED, TIED, Censored, snap
+from bjq_py.survival.censored import AT_HORIZON, LEFT_CENSORED, Censored, snap
 
 
 @saved(
@@ -177,7 +177,7 @@ class SurvivalForest(OutcomeModel):
             raise ValueError("The forest cannot use left-censored times. Use BuckleyJames.")
         if self.horizon is not None:
             check_positive("horizon", self.horizon)
-            if self.horizon > times.value.max() * (1 + TIED) and not times.exact.all():
+            if self.horizon > times.value.max() * (1 + AT_HORIZON) and not times.exact.all():
                 raise ValueError(
                     f"No patient is followed as far as the horizon {show(self.horizon)}. "
                     f"The largest horizon supported is {float(times.value.max())!r}."

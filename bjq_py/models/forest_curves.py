@@ -10,7 +10,7 @@ from bjq_py.checks.messages import show
 from bjq_py.models.forest_kernels import draw_beyond, find_leaves, mean_logs, read_curves
 from bjq_py.schema.kinds import NUMBER, integers, numbers
 from bjq_py.schema.records import saved
-from bjq_py.survival.censored import SAME_TIME, TIED
+from bjq_py.survival.censored import AT_HORIZON, SAME_TIME
 from bjq_py.survival.lifetimes import Lifetimes
 
 
@@ -142,7 +142,7 @@ class ForestLifetimes(Lifetimes):
 
     def _check_horizon(self, time: Floats | float) -> None:
         forest = self.forest
-        if np.max(time, initial=0) > forest.horizon * (1 + 2 * TIED):
+        if np.max(time, initial=0) > forest.horizon * (1 + 2 * AT_HORIZON):
             raise ValueError(
                 f"The forest was grown to the horizon {show(forest.horizon)}, and says nothing of "
                 "later times. Ask for a restricted mean or a time within it, or raise its horizon."

@@ -17,7 +17,8 @@ from bjq_py.nuisance.caps import POOR_CHANCE
 from bjq_py.nuisance.propensity import group_totals
 from bjq_py.nuisance.rewards import Rewards
 from bjq_py.survival.censored import SAME_TIME
-from bjq_py.survival.censoring import CensoringHazard, censoring_hazard
+from bjq_py.survival.censoring import CensoringHazard
+from bjq_py.survival.two_clocks import FollowUp
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.support import arm_place
 from bjq_py.trial.timeline import StageTimeline
@@ -29,21 +30,24 @@ CensoringName = Literal["kaplan-meier", "cox"]
 _LEAST_PATIENTS = 10
 _CENSORED_PER_COEFFICIENT = 10
 _UNEVEN = 0.01
+_MATERIAL_LOSS = 0.1
 
 
 @dataclass(frozen=True)
 class CensoringWeights:
     """Inverse probability of censoring weights (IPCW) for the patients of one stage.
 
-    Each patient has one of the ``hazards``, multiplied by their ``risk``, and was followed from
-    ``entry`` to ``exit`` on its clock. Those who were not treated have none.
+    Each patient was followed from ``entry`` to ``exit``, which is for ``duration``. They have one
+    pair of the ``hazards``, on the study's clock and on the stage's, multiplied by their ``risk``.
+    Those who were not treated have none.
     """
 
-    hazards: Sequence[CensoringHazard]
+    hazards: Sequence[tuple[CensoringHazard, CensoringHazard]]
     stratum: Ints
     risk: Floats
     entry: Floats
     exit: Floats
+    duration: Floats
     cap: float
 
     def take(self, which: Bools | Ints) -> "CensoringWeights":
@@ -55,15 +59,18 @@ class CensoringWeights:
 
     def at(self, time: float = np.inf) -> Floats:
         """One over the chance of being followed this long in the stage, or to their own end."""
-        hazard = self.cumulative(np.minimum(self.entry + time, self.exit))
-        return np.minimum(np.exp(np.minimum(hazard, 50)), self.cap)
+        return np.minimum(np.exp(np.minimum(self.cumulative(time), 50)), self.cap)
 
-    def cumulative(self, until: Floats) -> Floats:
-        """Each patient's hazard of censoring from their entry until just before a time."""
-        total = np.zeros(len(until))
-        for stratum, hazard in enumerate(self.hazards):
+    def cumulative(self, time: float = np.inf, inclusive: Bools | bool = False) -> Floats:
+        """The hazard of censoring up to that moment, and for the ``inclusive`` patients at it."""
+        total, beyond = np.zeros(len(self.entry)), 1 + 2 * SAME_TIME * np.asarray(inclusive)
+        until = np.minimum(self.entry + time, self.exit) * beyond
+        elapsed = np.minimum(time, self.duration) * beyond
+        for stratum, (study, stage) in enumerate(self.hazards):
             own = self.stratum == stratum
-            total[own] = hazard.before(until[own]) - hazard.before(self.entry[own])
+            total[own] = study.before(until[own]) - study.before(self.entry[own])
+            if len(stage.times):
+                total[own] += stage.before(elapsed[own])
         return total * self.risk
 
 
@@ -73,9 +80,8 @@ def fit_censoring(
     """Learn from all the patients or ``among`` some: by Cox on ``features``, else Kaplan-Meier."""
     stage, censored = rewards.stage, ~rewards.known
     training = stage.arm >= 0 if among is None else among & (stage.arm >= 0)
-    hazards: list[CensoringHazard] = []
+    hazards: list[tuple[CensoringHazard, CensoringHazard]] = []
     stratum, risk = np.full(len(censored), -1), np.ones(len(censored))
-    entry, exit = stage.start.copy(), rewards.followed_to.copy()
     for arm in np.unique(stage.arm[training & censored]):
         on_arm = stage.arm == arm
         cox = None
@@ -83,16 +89,27 @@ def fit_censoring(
             cox = _ArmCox(
                 rewards, features, training & on_arm, arm_place(rewards.k, stage.arms[arm])
             )
-            # Cox's clock starts with the stage, whose start time is one of the features.
-            entry[on_arm], exit[on_arm] = 0, rewards.followed_for[on_arm]
         for sequence in np.unique(stage.sequence[on_arm]):
             own = stage.sequence == sequence
             pool = training & (own if (own & training).sum() >= _LEAST_PATIENTS else on_arm)
             relative = cox.risk(pool) if cox else np.ones(len(own))
             stratum[own], risk[own] = len(hazards), relative[own]
-            columns = entry, exit, censored, stage.sample.weight, relative
-            hazards.append(censoring_hazard(*(column[pool] for column in columns)))
-    return CensoringWeights(hazards, stratum, risk, entry, exit, cap)
+            rows = _in_order(stage, pool)
+            hazards.append(_follow_up(rewards, rows).hazards(relative[rows]))
+    times = stage.start, rewards.followed_to, rewards.followed_for
+    return CensoringWeights(hazards, stratum, risk, *times, cap)
+
+
+def _in_order(stage: StageTimeline, among: Bools) -> Ints:
+    rows = np.flatnonzero(among)
+    return rows[np.argsort(stage.sample.patient[rows], kind="stable")]
+
+
+def _follow_up(rewards: Rewards, rows: Ints) -> FollowUp:
+    stage, exit, duration = rewards.stage, rewards.followed_to[rows], rewards.followed_for[rows]
+    return FollowUp(
+        stage.start[rows], exit, duration, ~rewards.known[rows], stage.sample.weight[rows]
+    )
 
 
 @dataclass(frozen=True)
@@ -113,13 +130,16 @@ class _ArmCox:
         return self._fit(self.on_arm)
 
     def _fit(self, among: Bools) -> Floats:
+        rows, X = _in_order(self.rewards.stage, among), self.features.to_numpy()
+        if (follow_up := _follow_up(self.rewards, rows)).has_two_clocks:
+            return follow_up.relative_risk(X[rows], X)
         censored, followed = ~self.rewards.known, self.rewards.followed_for
         # At a tie, events come before censoring.
         followed = followed + 1e-9 * followed.max() * censored
         times = self.rewards.stage.sample.censored(followed, censored).take(among)
         with located(f"{self.place}: The censoring model", ignore=(RedundantCovariateWarning,)):
             model = Cox().fit_censored(self.features[among], times)
-        return np.maximum(model.lifetimes(self.features.to_numpy()).risk, 1e-100)
+        return np.maximum(model.lifetimes(X).risk, 1e-100)
 
 
 def staying_weight(stage: StageTimeline, among: Bools, cap: float) -> Floats:
@@ -134,7 +154,7 @@ def staying_weight(stage: StageTimeline, among: Bools, cap: float) -> Floats:
 def censoring_residuals(rewards: Rewards, weights: CensoringWeights) -> Floats:
     """Martingale residuals: whether each patient was censored, less their hazard of that."""
     censored = ~rewards.known
-    return censored - weights.cumulative(weights.exit * (1 + 2 * SAME_TIME * censored))
+    return censored - weights.cumulative(inclusive=censored)
 
 
 def uneven_censoring(objective: Objective, trial: Trial, by_first_arm: bool = False) -> str:
@@ -164,6 +184,25 @@ def uneven_censoring(objective: Objective, trial: Trial, by_first_arm: bool = Fa
     return f"Censoring differs between the arms of stage {worst + 1}" + (
         ", or between the stages" if len(cells) > 1 else ""
     )
+
+
+def warn_if_cut_short(rewards: Rewards, weights: Floats) -> None:
+    """Warn of a sequence of arms whose follow-up ends early, for IPCW loses its survivors."""
+    stage = rewards.stage
+    for sequence in np.unique(stage.sequence[stage.arm >= 0]):
+        own = np.flatnonzero(stage.sequence == sequence)
+        end = rewards.followed_to[own]
+        if len(own) < _LEAST_PATIENTS or rewards.known[own][end == end.max()].all():
+            continue
+        kept = np.average((weights * rewards.known)[own], weights=stage.sample.weight[own])
+        if end.max() < rewards.objective.cutoff and kept < 1 - _MATERIAL_LOSS:
+            place = arm_place(rewards.k, stage.arms[stage.arm[own[0]]])
+            warn(
+                f"{place}: The {len(own)} patients of one sequence of arms are not followed beyond "
+                f"{end.max():.4g}. Nobody stands in for the {1 - kept:.0%} who live longer, so the "
+                "result is too low for them. Choose an earlier horizon.",
+                WeightWarning,
+            )
 
 
 def warn_if_rarely_followed(weights: Floats) -> None:

@@ -13,6 +13,7 @@ from bjq_py.nuisance.censoring import (
     CensoringWeights,
     fit_censoring,
     staying_weight,
+    warn_if_cut_short,
     warn_if_rarely_followed,
 )
 from bjq_py.nuisance.rewards import Rewards, total_rewards
@@ -48,6 +49,7 @@ def ipcw(
         rewards = Rewards.total(objective, trial, k).take(in_time)
         features = None if histories is None else histories[k].features[in_time]
         followed = fit_censoring(rewards, cap, features).at()
+        warn_if_cut_short(rewards, followed)
         weight[rewards.stage.rows] *= followed * staying_weight(stage, in_time, cap)[in_time]
     warn_if_rarely_followed(weight)
     return weight

@@ -8,6 +8,7 @@ from bjq_py.trial.sample import Sample
 
 # In standard errors: a gap is ignored below the first, and counts in full above the second.
 _OVERALL, _IN_A_GROUP = (1.0, 2.0), (1.5, 2.5)
+_BEYOND_DOUBT = 2.5, 3.5
 _LEAST_IN_A_GROUP = 30
 
 
@@ -21,17 +22,20 @@ def regret(values: Floats, choice: Ints, arm: Ints) -> Floats:
     return np.nan_to_num(values[rows, choice] - np.where(arm >= 0, values[rows, arm], usual))
 
 
-def calibrated(regrets: Floats, gains: Floats, group: Ints, sample: Sample) -> Floats:
+def calibrated(
+    regrets: Floats, gains: Floats, group: Ints, sample: Sample, cautious: bool = False
+) -> Floats:
     """Scale a model's regrets where the held-out ``gains`` of its rule show them to be wrong.
 
     A noisy model overstates them, and a shrunken one understates them. The scale is set for all
-    the patients, and then for each group.
+    the patients, and then for each group. If ``cautious``, only a gap beyond doubt counts.
     """
-    regrets = regrets * _scale(regrets, gains, sample, _OVERALL)
+    overall, in_a_group = (_BEYOND_DOUBT,) * 2 if cautious else (_OVERALL, _IN_A_GROUP)
+    regrets = regrets * _scale(regrets, gains, sample, overall)
     codes, sizes = np.unique(group, return_counts=True)
     for code in codes[(sizes >= _LEAST_IN_A_GROUP) & (len(codes) > 1)]:
         own = group == code
-        regrets[own] *= _scale(regrets[own], gains[own], sample.take(own), _IN_A_GROUP)
+        regrets[own] *= _scale(regrets[own], gains[own], sample.take(own), in_a_group)
     return regrets
 
 

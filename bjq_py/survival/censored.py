@@ -12,6 +12,8 @@ LEFT_CENSORED, RIGHT_CENSORED, EXACT = -1, 0, 1
 SAME_TIME = 1e-12
 # Times in users' data this close are one time. It is the tolerance of R's survival package.
 TIED = 1.5e-8
+# A time this close to a horizon is on it. A file may keep times in single precision, as Stata does.
+AT_HORIZON = 2.5e-7
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def snap(times: Floats, horizon: float) -> Floats:
     """Put the times that differ from a horizon only by rounding on it."""
     if horizon == np.inf:
         return times
-    return np.where(abs(times - horizon) <= TIED * horizon, horizon, times)
+    return np.where(abs(times - horizon) <= AT_HORIZON * horizon, horizon, times)
 
 
 def time_between(start: Floats, end: Floats) -> Floats:

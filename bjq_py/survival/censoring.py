@@ -21,22 +21,27 @@ class CensoringHazard:
 
 
 def censoring_hazard(
-    entry: Floats, exit: Floats, censored: Bools, weight: Floats, risk: Floats | float = 1.0
+    entry: Floats,
+    exit: Floats,
+    censored: Bools,
+    weight: Floats,
+    risk: Floats | float = 1.0,
+    share: Floats | float = 1.0,
 ) -> CensoringHazard:
     """Kaplan-Meier estimate with delayed entry. At a tie, events come before censoring.
 
     With each patient's relative ``risk`` it is the baseline of a Cox model, in the product form of
-    Kalbfleisch and Prentice.
+    Kalbfleisch and Prentice. Only the given ``share`` of each censoring counts.
     """
     times, position = np.unique(exit[censored], return_inverse=True)
     exposure = weight * risk
-    count, lost, leaving = (
+    count, lost, leaving, otherwise = (
         np.bincount(position, each[censored], len(times))
-        for each in (np.ones(len(exit)), weight, exposure)
+        for each in (np.ones(len(exit)), weight * share, exposure * share, exposure * (1 - share))
     )
     (n_exits, exits), (n_entries, entries) = (_after(t, exposure, times) for t in (exit, entry))
     # When everyone at risk is censored, the chance must stay above 0 for those who enter later.
-    staying = np.where(n_exits > n_entries, exits - entries, leaving / count)
+    staying = np.where(n_exits > n_entries, exits - entries, leaving / count) + otherwise
     steps = np.log1p(leaving / np.maximum(staying, 1e-12 * leaving)) * lost / leaving
     return CensoringHazard(times, np.cumsum(np.r_[0.0, steps]))
 

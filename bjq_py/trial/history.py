@@ -35,6 +35,13 @@ class Patients:
 
     def choose(self, values: Floats) -> tuple[Floats, Ints]:
         """From a value for each patient and arm: those of the open arms, and the best of them."""
+        values = np.asarray(values, dtype=float)
+        if values.shape != self.available.shape or np.isnan(values[self.available]).any():
+            raise ValueError(
+                f"A rule must give a table of {len(self.available)} patients by "
+                f"{self.available.shape[1]} arms, with no NaN for an open arm. This one has the "
+                f"shape {values.shape} and {np.isnan(values).sum()} NaN."
+            )
         best = np.where(self.available, values, -np.inf).argmax(axis=1)
         return np.where(self.available, values, np.nan), best
 

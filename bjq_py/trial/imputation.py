@@ -1,11 +1,12 @@
-"""Chained predictive mean matching (docs/methods.md, "Missing covariates")."""
+"""Imputation by chained equations (docs/methods.md, "Missing covariates")."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bjq_py.arrays import Bools, Floats
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.boosting.base import LinearFunction
 from bjq_py.schema.kinds import flags, numbers
 from bjq_py.schema.records import saved
@@ -14,7 +15,7 @@ from bjq_py.trial.sample import Sample
 
 _SWEEPS = 5
 _DONORS = 5
-_MOST_PREDICTORS = 25
+_MOST_PREDICTORS, _MOST_DONORS = 25, 20_000
 # Predicted means are standardised, and count as tied if they agree to this many decimals.
 _DECIMALS = 8
 
@@ -82,10 +83,43 @@ def impute_training(
     for _ in range(_SWEEPS if len(donors) > 1 else 1):
         for j, rows in donors.items():
             absent, count = missing[:, j], missing[:, j].sum()
+            if len(variables[j].levels or ()) > 2:
+                values[absent, j] = _draw_levels(variables, j, values, outcome, rows, absent, rng)
+                continue
             matcher = _Matcher(variables, j, values[rows], outcome[rows])
             near = matcher.nearest(values[absent], outcome[absent], _DONORS, rng.random(count))
             values[absent, j] = near[np.arange(count), rng.integers(near.shape[1], size=count)]
     return values[np.argsort(order)]
+
+
+def _draw_levels(
+    variables: Sequence[Variable],
+    target: int,
+    values: Floats,
+    outcome: Floats,
+    donors: Ints,
+    absent: Bools,
+    rng: np.random.Generator,
+) -> Floats:
+    """Draw from a multinomial logistic regression. One predicted mean cannot order three levels."""
+    from sklearn.linear_model import LogisticRegression
+
+    donors, others = donors[:_MOST_DONORS], [*variables[:target], *variables[target + 1 :]]
+    levels = values[donors, target]
+    if (levels == levels[0]).all():
+        return np.full(absent.sum(), levels[0])
+    known, unknown = (
+        np.hstack([outcome[rows], expand(others, np.delete(values[rows], target, axis=1))])
+        for rows in (donors, absent)
+    )
+    centre, spread, _, used = _screen(known, variables[target].expand(levels), outcome.shape[1])
+    known, unknown = (((each - centre) / spread)[:, used] for each in (known, unknown))
+    with warnings.catch_warnings():
+        # scikit-learn doubts a category with nearly as many levels as patients.
+        warnings.simplefilter("ignore", UserWarning)
+        model = LogisticRegression(max_iter=300).fit(known, levels)
+    below = model.predict_proba(unknown).cumsum(axis=1)[:, :-1]
+    return model.classes_[(below < rng.random(len(below))[:, None]).sum(axis=1)]
 
 
 class _Matcher:
@@ -122,20 +156,32 @@ class _Matcher:
         return np.round(self._score.predict(self._predictors(rows, extra)), _DECIMALS)
 
 
-def _predicted_mean(predictors: Floats, response: Floats, n_required: int) -> LinearFunction:
-    """Ridge regression on the first predictors and on the most correlated of the rest.
+def _screen(
+    predictors: Floats, response: Floats, n_required: int
+) -> tuple[Floats, Floats, Floats, Ints]:
+    """The predictors' centres, spreads and covariances with the response, and those to be used.
 
-    A response with several indicators is reduced to the direction that is predicted best.
+    They are the first ``n_required``, and the most correlated of the rest.
     """
     centre, spread = predictors.mean(axis=0), predictors.std(axis=0)
     spread = np.where(spread > 1e-12 * abs(centre), spread, np.inf)
-    standard = (predictors - centre) / spread
     response = (response - response.mean(axis=0)) / (response.std(axis=0).max() or 1.0)
-    covariance = standard.T @ response / len(response)
+    covariance = ((predictors - centre) / spread).T @ response / len(response)
     strength = np.round(np.linalg.norm(covariance, axis=1), _DECIMALS)
     strength[:n_required] = np.inf
     used = np.argsort(-strength, kind="stable")
-    used = used[: n_required + min(_MOST_PREDICTORS, len(response) // 4)]
+    return (
+        centre,
+        spread,
+        covariance,
+        used[: n_required + min(_MOST_PREDICTORS, len(response) // 4)],
+    )
+
+
+def _predicted_mean(predictors: Floats, response: Floats, n_required: int) -> LinearFunction:
+    """Ridge regression. Several indicators are reduced to the direction that is predicted best."""
+    centre, spread, covariance, used = _screen(predictors, response, n_required)
+    standard = (predictors - centre) / spread
     gram = standard[:, used].T @ standard[:, used] / len(response)
     slopes = np.linalg.solve(gram + np.eye(len(used)) / len(response), covariance[used])
     direction = np.linalg.eigh(covariance[used].T @ slopes)[1][:, -1]

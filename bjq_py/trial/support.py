@@ -7,7 +7,7 @@ import numpy as np
 from bjq_py.checks.messages import counted, listing, show, warn
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.base import LEAST_EVENTS
-from bjq_py.survival.censored import TIED
+from bjq_py.survival.censored import AT_HORIZON
 from bjq_py.trial.objectives import Incidence, Objective, RestrictedMean
 from bjq_py.trial.trial import Trial
 from bjq_py.trial.utilities import TotalOutcome
@@ -66,13 +66,13 @@ def settle_objective(objective: Any, trial: Trial) -> Objective:
             f"{listing(trial.causes)}, and others are declared with Trial(..., causes=[...])."
         )
     # A fold or a resample may lack the longest follow-up of the trial that it came from.
-    if limit * (1 + TIED) < objective.cutoff < np.inf and not trial.is_part:
+    if limit * (1 + AT_HORIZON) < objective.cutoff < np.inf and not trial.is_part:
         raise ValueError(
             f"{limiting_arm} is not followed as far as the horizon {show(objective.cutoff)}. "
             f"The largest horizon that every arm supports is {limit!r}."
         )
     for k, timeline in enumerate(trial.timelines[:-1]):
-        in_time = timeline.arm[timeline.start * (1 + TIED) < objective.cutoff]
+        in_time = timeline.arm[timeline.start * (1 + AT_HORIZON) < objective.cutoff]
         for code, arm in enumerate(timeline.arms):
             if len(in_time) and (in_time == code).sum() < LEAST_EVENTS:
                 raise ValueError(

@@ -65,7 +65,8 @@ class Training:
         part, patients, recorded = self.trial.take(rows), [], []
         for k, (whole, own) in enumerate(zip(self.trial.timelines, part.timelines, strict=True)):
             positions = np.searchsorted(whole.rows, rows[own.rows])
-            patients.append(self.patients[k].take(positions))
+            reached = self.patients[k].reached[rows]
+            patients.append(replace(self.patients[k].take(positions), reached=reached))
             recorded.append(self.recorded[k][positions])
         return replace(self, trial=part, patients=patients, recorded=recorded)
 

@@ -15,11 +15,15 @@ OBJECTIVE = RestrictedMean(24)
 class IncompleteConfounder:
     # What the chance of a gap follows: "nothing", "arm", "covariate" or "outcome".
     gaps_follow: str = "nothing"
-    binary: bool = False
+    # "number", "binary", or "category": four levels, of which z tells two from the others.
+    kind: str = "number"
 
     def _draw(self, n, rng):
         x, z = rng.normal(size=(2, n))
-        x = np.sign(x) if self.binary else x
+        x = np.sign(x) if self.kind == "binary" else x
+        if self.kind == "category":
+            level = rng.integers(4, size=n)
+            x, z = np.array([-1.3, 1.3, -0.5, 0.5])[level], z + np.array([0, 0, -1.5, 1.5])[level]
         on_0 = np.exp(2.5 + 0.7 * x + 0.2 * z + 0.6 * rng.normal(size=n))
         return x, z, on_0, on_0 * np.exp(-0.08)
 
@@ -33,6 +37,8 @@ class IncompleteConfounder:
         missing = rng.random(n) < expit(-0.85 + pull[self.gaps_follow])
         columns = {"x": np.where(missing, np.nan, x), "z": z, "arm": arm, "time": time}
         frame = pd.DataFrame(columns).assign(event=death <= censoring)
+        if self.kind == "category":
+            frame["x"] = frame["x"].astype("category")
         return Trial(frame, "time", "event", "arm", ["x", "z"])
 
     def effect(self):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bjq_py import QLearner, Stage, Trial
+from bjq_py import QLearner, Stage, Trial, WeightedQLearner
 from bjq_py.exceptions import MisfitWarning
 
 from helpers.shapes import OBJECTIVE, Shapes
@@ -19,6 +19,17 @@ def test_each_first_arms_mean_q_is_within_2_percent(model, design):
     trial, truth = design.trial_and_truth(10_000, seed=0)
     regime = QLearner(model, objective=OBJECTIVE, random_state=0).fit(trial)
     assert_allclose(regime.q_values(trial).mean(), truth, rtol=0.02)
+
+
+@pytest.mark.parametrize("kind", ["cured", "crossing"])
+def test_weighted_q_does_not_share_one_first_arms_regrets_with_another(kind):
+    errors = []
+    for seed in range(10):
+        trial, truth = Shapes(kind, 1.0).trial_and_truth(10_000, seed)
+        errors.append(
+            WeightedQLearner(objective=OBJECTIVE).fit(trial).q_values(trial).mean() / truth
+        )
+    assert_allclose(np.mean(errors, axis=0), 1, atol=0.02)
 
 
 def test_errors_that_cancel_within_an_arm_are_found_by_sequence():

@@ -12,10 +12,12 @@ pytestmark = pytest.mark.filterwarnings(
 OPTIONS = {"objective": OBJECTIVE, "propensity": "logistic", "random_state": 0}
 
 
-@pytest.mark.parametrize("gaps_follow", ["nothing", "arm", "outcome"])
-def test_an_incomplete_confounder_does_not_bias_the_value(gaps_follow):
+@pytest.mark.parametrize(
+    "case", [("nothing", "category"), ("arm", "number"), ("outcome", "number")], ids=str
+)
+def test_an_incomplete_confounder_does_not_bias_the_value(case):
     # Imputed without the arm and the outcome, it is 1.5 too high, or ten standard errors.
-    design = IncompleteConfounder(gaps_follow)
+    design = IncompleteConfounder(*case)
     found = evaluate(1, design.trial(10_000, 0), folds=2, **OPTIONS).table.loc["always 0"]
     assert found["difference_std_error"] < 0.2
     assert abs(found["difference"] - design.effect()) < 3 * found["difference_std_error"]

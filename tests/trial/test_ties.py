@@ -38,6 +38,15 @@ def test_events_at_the_horizon_count_in_any_unit(unit):
     assert q_values.stack().mean() == pytest.approx(survived.mean(), abs=0.01)
 
 
+@pytest.mark.parametrize("visit", range(3, 9))
+def test_times_in_single_precision(visit):
+    days = 91 * np.random.default_rng(0).geometric(0.2, 400)
+    columns = {"time": np.float32(days / 30.4375), "event": 1, "arm": np.arange(400) % 2}
+    trial = Trial(pd.DataFrame(columns), "time", "event", "arm")
+    found = pseudo_values(trial, SurvivalAt(91 * visit / 30.4375))
+    assert_allclose(found, days > 91 * visit, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     "model",
     [Cox(), BuckleyJames("linear"), BuckleyJames(), SurvivalForest(n_trees=10, random_state=0)],
