@@ -70,7 +70,7 @@ FRAME = awkward_frame()
 
 def as_trial(frame, n_stages=2, **who):
     stages = [Stage("first", ["x"]), Stage("second", ["w"], start="start")]
-    return Trial(frame, "time", "event", stages=stages[:n_stages]).identified(**who)
+    return Trial(frame, "time", "event", stages=stages[:n_stages], **who)
 
 
 def answers(learner, frame, **who):

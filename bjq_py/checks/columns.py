@@ -13,6 +13,16 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import did_you_mean, listing, rows, show, warn
 
 
+def as_pandas(table: Any) -> Any:
+    """Convert a polars or an Arrow table, and leave anything else as it is."""
+    if not (hasattr(table, "to_pandas") and hasattr(table, "columns")):
+        return table
+    try:
+        return table.to_pandas()
+    except ImportError:  # polars converts through pyarrow, which is optional.
+        return pd.DataFrame(table.to_dict(as_series=False))
+
+
 def require_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
     """Require a DataFrame that has each of the names exactly once."""
     if not isinstance(frame, pd.DataFrame):

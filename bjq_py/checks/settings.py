@@ -1,6 +1,7 @@
 """Checks on the arguments of estimators."""
 
 from collections.abc import Collection
+from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any
 
@@ -30,6 +31,8 @@ def check_count(name: str, value: Any, least: int) -> None:
 
 def check_positive(name: str, value: Any, most: float = np.inf) -> None:
     """Require a finite number above 0 and at most ``most``."""
+    if isinstance(value, np.timedelta64 | timedelta):
+        raise ValueError(f"{name} is a duration. Give a plain number, in the unit of the times.")
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and np.isfinite(value) and 0 < value <= most):
         limit = f" and at most {most:g}" if np.isfinite(most) else ""

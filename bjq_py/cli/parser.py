@@ -54,6 +54,8 @@ def _analyze(parser: Any) -> None:
     add("--treatment", metavar="COLUMN", help="the arm given")
     add("--covariates", type=_names, metavar="A,B,C", help="what is known before the decision")
     add("--categorical", type=_names, metavar="A,B", help="covariates whose numbers are only codes")
+    add("--cluster", metavar="COLUMN", help="rows that belong together, such as a clinic's")
+    add("--weight", metavar="COLUMN", help="sampling weights")
     add = parser.add_argument_group("analysis").add_argument
     add(
         "--horizon",

@@ -21,8 +21,9 @@ from bjq_py.trial.trial import Trial
 Plan = dict[str, Any]
 
 FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal")
+_IDENTITY = ("id", "cluster", "weight")
 _TYPES: dict[str, Any] = {
-    **dict.fromkeys(["time", "event", "censored", "treatment", "id", *FILE_OPTIONS], str),
+    **dict.fromkeys(["time", "event", "censored", "treatment", *_IDENTITY, *FILE_OPTIONS], str),
     **dict.fromkeys(["covariates", "categorical", "causes", "stages"], list),
     **dict.fromkeys(["objective", "learner", "evaluation"], dict),
     "event_value": object,
@@ -80,17 +81,18 @@ def read_trial(path: str, plan: Plan) -> Trial:
     categorical, starts = plan.get("categorical", []), [s.start for s in stages if s.start]
     if stray := [name for name in categorical if name not in covariates]:
         raise ValueError(f"{listing(stray)} is listed as categorical, but is not a covariate.")
-    labels = [*(s.treatment for s in stages), *categorical, *filter(None, [plan.get("id")])]
+    who = {key: plan[key] for key in _IDENTITY if key in plan}
+    # A cluster that is also a covariate is read as that.
+    named = [who[key] for key in ("id", "cluster") if key in who and who[key] not in covariates]
+    labels = [*(s.treatment for s in stages), *categorical, *named]
+    numbers = [plan["time"], *starts, *filter(None, [who.get("weight")])]
     code = plan.get("event_value")
     labels += [event] * (code is not None)
     reading = {key: plan[key] for key in FILE_OPTIONS if key in plan}
     frame = bjq_py.read_table(
-        path, [plan["time"], event, *labels, *covariates, *starts, *_chance_columns(plan)],
-        labels=labels, numbers=[plan["time"], *starts], **reading,
+        path, [*numbers, event, *labels, *covariates, *_chance_columns(plan)],
+        labels=labels, numbers=numbers, **reading,
     ).astype(dict.fromkeys(categorical, "category"))  # fmt: skip
-    if "id" in plan:
-        repeated = frame[plan["id"]].duplicated(keep=False).to_numpy()
-        refuse(frame[plan["id"]], repeated, "repeats", "The file needs one row per patient.")
     if "censored" in plan:
         # In ADaM every positive whole number is a reason for censoring.
         codes = as_numbers(frame[event])
@@ -100,7 +102,13 @@ def read_trial(path: str, plan: Plan) -> Trial:
     elif code is not None:
         code = _as_in(frame[event].dropna().unique(), code)
     return Trial(
-        frame, plan["time"], event, stages=stages, event_value=code, causes=plan.get("causes")
+        frame,
+        plan["time"],
+        event,
+        stages=stages,
+        event_value=code,
+        causes=plan.get("causes"),
+        **who,
     )
 
 

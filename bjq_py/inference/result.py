@@ -38,7 +38,8 @@ class Evaluation:
         patients who followed the row to their event or the horizon.
     scores : DataFrame
         Each patient's held-out, doubly robust (AIPW) score, with one column for each row of
-        ``table``. A column's mean is that row's value, or its logarithm for a geometric mean.
+        ``table``. A column's mean, with any sampling weights, is that row's value, or its
+        logarithm for a geometric mean.
     verdict : str
         One line on whether personalising beats the best fixed strategy.
     beats_best_fixed : bool

@@ -59,8 +59,9 @@ def evaluate(
     trial : Trial
     objective : objective with a horizon, optional
         By default the learner's own, or else the default restricted mean.
-    folds : int, array of shape (n_patients,) or scikit-learn splitter, default=5
-        The number of folds, or each patient's fold.
+    folds : int, array of shape (n_patients,), list of pairs or scikit-learn splitter, default=5
+        The number of folds, each patient's fold, or each fold's training and held-out row numbers.
+        A splitter that needs groups gets the trial's clusters.
     propensity : dict, column name, "logistic", classifier, or list of one per stage, optional
         The chance of treatment. By default the learner's own, or else the sample proportions, which
         suit a randomized trial. A dict gives each arm's known chance, and a column that of the arm

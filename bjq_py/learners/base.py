@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.checks.columns import as_pandas
 from bjq_py.checks.messages import located
 from bjq_py.checks.settings import RandomState, draw_seed
 from bjq_py.learners.summary import RegimeSummary, StageSummary, summarise_stage
@@ -223,7 +224,8 @@ class Learner(BaseEstimator):
         """Read the patients, and apply the rule of a stage (from 1)."""
         check_is_fitted(self)
         k = stage_position(stage, len(self.stages_))
-        fitted, table = self.stages_[k], patients.frame if isinstance(patients, Trial) else patients
+        fitted = self.stages_[k]
+        table = patients.frame if isinstance(patients, Trial) else as_pandas(patients)
         with located(f"Stage {k + 1}"):
             read = fitted.history.read(table, self.objective_.cutoff)
         arms = pd.Index(fitted.arms, tupleize_cols=False)

@@ -48,7 +48,8 @@ def summarise_stage(
         index=arms,
     )
     if q_values is not None:
-        table.insert(2, "mean_q", np.nanmean(q_values[treated], axis=0))
+        values, weight = q_values[treated], timeline.sample.weight[treated]
+        table.insert(2, "mean_q", weight @ np.nan_to_num(values) / (weight @ ~np.isnan(values)))
     if trial.outcomes:
         del table["events"]
     profiles = features[_telling_features(features, best)].groupby(best).mean()
@@ -78,7 +79,8 @@ class RegimeSummary:
     ----------
     table : DataFrame
         By stage and arm: the ``patients`` treated, their ``events``, the ``mean_q`` if the learner
-        has Q-values, and how many patients the arm is ``recommended`` for.
+        has Q-values, and how many patients the arm is ``recommended`` for. Sampling weights apply
+        to the mean, and not to the counts.
     """
 
     _objective: Objective

@@ -13,7 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from bjq_py.arrays import Floats
-from bjq_py.checks.columns import require_columns
+from bjq_py.checks.columns import as_numbers, require_columns
 from bjq_py.checks.messages import counted, warn
 from bjq_py.checks.redundancy import describe_redundant, redundant
 from bjq_py.exceptions import RedundantCovariateWarning, TailWarning
@@ -343,7 +343,10 @@ def one_time_per_row(name: str, value: ArrayLike, X: Any) -> Floats:
 
 
 def _as_times(name: str, value: ArrayLike) -> Floats:
-    times = np.atleast_1d(np.asarray(value, dtype=float))
+    given = np.atleast_1d(np.asarray(value))
+    if given.ndim == 1 and given.dtype.kind in "mMO":
+        given = as_numbers(pd.Series(given, name=name).infer_objects())
+    times = given.astype(float)
     if times.ndim != 1 or not len(times) or not (np.isfinite(times) & (times >= 0)).all():
         raise ValueError(f"{name} must be one or more finite numbers, none of them negative.")
     return times

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import listing, located, show
 from bjq_py.checks.settings import draw_seed
 from bjq_py.exceptions import DataWarning
@@ -44,15 +43,15 @@ def plot_survival(
         with located(ignore=(DataWarning,)):
             features = Training.of(trial, GeometricMean(), seed).patients[0].features
             imputed = fitter.fit_durations(features, trial.follow_up)[1]
+    observed = trial.sample.censored(trial.follow_up.end, trial.follow_up.died)
     for code, label in enumerate(first.arms):
         own = first.arm == code
         style = {"color": colour(code), "linestyle": dashes(code * (imputed is None))}
-        draw_curve(
-            ax, trial.follow_up.end[own], trial.follow_up.died[own], label=plain(label), **style
-        )
+        draw_curve(ax, observed.take(own), label=plain(label), **style)
         if imputed is not None:
             style = {"color": colour(code), "linestyle": "--", "linewidth": 1}
-            draw_curve(ax, imputed[own], own[own], label=f"{plain(label)}, imputed", **style)
+            completed = trial.sample.censored(imputed).take(own)
+            draw_curve(ax, completed, label=f"{plain(label)}, imputed", **style)
     ax.set(xlabel=plain(trial.time), ylabel="share without the event", ylim=(0, 1.02))
     ax.set_xlim(0, trial.follow_up.end.max() * (1.02 if imputed is None else 1.5))
     ax.legend(title=plain(trial.stages[0].treatment), frameon=False, fontsize="small")
@@ -77,15 +76,15 @@ def plot_incidence(trial: Trial, cause: int = 1, *, ax: Any = None) -> Any:
         raise ValueError(f"There is no cause {show(cause)}, only {listing(trial.causes)}.")
     ax, first = axes(ax), trial.timelines[0]
     for code, label in enumerate(first.arms):
-        own = first.arm == code
-        times, position = np.unique(trial.follow_up.end[own], return_inverse=True)
-        at_risk = np.cumsum(np.bincount(position)[::-1])[::-1]
-        free = np.cumprod(np.r_[1, 1 - np.bincount(position, trial.follow_up.died[own]) / at_risk])[
-            :-1
-        ]
-        incidence = np.cumsum(
-            free * np.bincount(position, trial.follow_up.cause[own] == cause) / at_risk
+        own = trial.follow_up.take(first.arm == code)
+        times, position = np.unique(own.end, return_inverse=True)
+        leaving, failing, of_cause = (
+            np.bincount(position, own.sample.weight * each)
+            for each in (1, own.died, own.cause == cause)
         )
+        at_risk = np.cumsum(leaving[::-1])[::-1]
+        free = np.cumprod(np.r_[1, 1 - failing / at_risk])[:-1]
+        incidence = np.cumsum(free * of_cause / at_risk)
         style = {"color": colour(code), "linestyle": dashes(code), "label": plain(label)}
         ax.step(np.r_[0, times], np.r_[0, incidence], where="post", **style)
     ax.set(xlabel=plain(trial.time), ylabel=f"share failed from cause {cause}", xlim=0, ylim=0)
@@ -93,8 +92,8 @@ def plot_incidence(trial: Trial, cause: int = 1, *, ax: Any = None) -> Any:
     return ax
 
 
-def draw_curve(ax: Any, time: Floats, event: Bools, **style: Any) -> None:
+def draw_curve(ax: Any, times: Censored, **style: Any) -> None:
     """Draw one Kaplan-Meier curve."""
-    estimate = residual_distribution(Censored.from_events(time, event))
+    estimate = residual_distribution(times)
     survival = np.maximum(1 - np.cumsum(estimate.masses), estimate.open_mass)
     ax.step(np.r_[0, estimate.values], np.r_[1, survival], where="post", **style)

@@ -84,6 +84,9 @@ def write_report(
         if isinstance(regime, BaseEstimator):
             learner = " ".join(BaseEstimator.__repr__(regime, N_CHAR_MAX=10**6).split())
     stages = {f"stage {k + 1}": repr(stage) for k, stage in enumerate(trial.stages)}
+    who = {role: getattr(trial, role) for role in ("id", "cluster", "weight")}
+    columns = {"time": trial.time, "event": trial.event}
+    columns |= {role: name for role, name in who.items() if name is not None}
     packages = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
     template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     with located(ignore=(DataWarning,)):
@@ -101,7 +104,7 @@ def write_report(
             flow=_flow(trial),
             notes=list(dict.fromkeys([*notes, *evaluation.warnings])),
             settings={
-                **(settings or {}), "time": trial.time, "event": trial.event, **stages,
+                **(settings or {}), **columns, **stages,
                 "learner": learner, "objective": repr(evaluation.objective), **evaluation.settings,
                 "versions": f"Python {platform.python_version()}, {packages}",
             },

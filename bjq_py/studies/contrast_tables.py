@@ -14,6 +14,7 @@ from bjq_py.report.curves import draw_curve
 from bjq_py.report.style import colour, new_figure
 from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.contrast_designs import TwoStages, three_arm_effects, three_arm_trial
+from bjq_py.survival.censored import Censored
 from bjq_py.survival.jackknife import jackknife
 from bjq_py.tables import widen
 from bjq_py.trial.objectives import SurvivalAt
@@ -122,7 +123,13 @@ def actg175(run: Run) -> Reproduction:
         result = evaluate(learner, trial, random_state=run.seed)
         agreed = (learner.fit(trial).recommend(trial) == own["arms"]).to_numpy()
         time, event = trial.follow_up.end[agreed], trial.follow_up.died[agreed]
-        draw_curve(ax, time, event, color=colour(k), label=method, linestyle=["-", "--"][k % 2])
+        draw_curve(
+            ax,
+            Censored.from_events(time, event),
+            color=colour(k),
+            label=method,
+            linestyle=["-", "--"][k % 2],
+        )
         late = time > objective.time
         rows[method] = {
             "in-sample": jackknife(

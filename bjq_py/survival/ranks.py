@@ -15,7 +15,11 @@ def concordance(times: Censored, predicted: Floats) -> float:
     times = times.take(order)
     agreeing, pairs = _count_pairs(times.value, times.status, times.weight, rank[order])
     if pairs == 0:
-        raise ValueError("Concordance needs two patients whose order is known, and there are none.")
+        raise ValueError(
+            "Concordance needs two patients whose order is known, and there are none. In "
+            "cross-validation, stratify on the event so that every fold has some: "
+            "cv=list(StratifiedKFold().split(X, event))."
+        )
     return agreeing / pairs
 
 

@@ -1,6 +1,7 @@
 """Number a trial's patients, and read their clusters and weights."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,10 +9,51 @@ import pandas as pd
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.columns import as_numbers, is_missing, refuse, require_columns
+from bjq_py.checks.messages import counted, show, warn
 from bjq_py.survival.censored import unit_mean
 from bjq_py.trial.encoding import Variable
 from bjq_py.trial.sample import Sample, number_rows
+from bjq_py.trial.stage import Stage
 from bjq_py.trial.timeline import StageTimeline
+
+_FEW_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class Identity:
+    """The columns, or levels of the index, that say who is who."""
+
+    id: Hashable | None = None
+    cluster: Hashable | None = None
+    weight: Hashable | None = None
+
+    def check_roles(self, stages: Sequence[Stage], time: Hashable, event: Hashable) -> None:
+        """Refuse a column that has another role."""
+        taken = {time: "the time", event: "the event"}
+        for k, stage in enumerate(stages):
+            taken[stage.treatment] = f"the treatment of stage {k + 1}"
+            taken[stage.start] = f"the start of stage {k + 1}"
+        for role, name in vars(self).items():
+            if not isinstance(name, Hashable):
+                raise ValueError(f"{role} must name a column, and not be a {type(name).__name__}.")
+            if name is not None and name in taken:
+                raise ValueError(f"Column {show(name)} is given as both {taken[name]} and {role}.")
+        if self.id is not None and any(self.id in stage.covariates for stage in stages):
+            raise ValueError(f"Column {show(self.id)} is the id. Remove it from the covariates.")
+
+    def read(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        """The columns that were given, by role."""
+        columns = {role: _column(frame, n) for role, n in vars(self).items() if n is not None}
+        for column in columns.values():
+            refuse(column, is_missing(column), "is missing", "Every row needs one.")
+        if "id" in columns:
+            refuse(
+                columns["id"], columns["id"].duplicated(keep=False).to_numpy(), "repeats",
+                "A trial has one row per patient. If the rows are a patient's eyes or other units, "
+                "give this column as cluster= (--cluster) instead. If they are a patient's "
+                "decisions, use Trial.from_start_stop. If they are endpoints, keep those of one.",
+            )  # fmt: skip
+        return columns
 
 
 def read_sample(
@@ -19,20 +61,12 @@ def read_sample(
     timelines: Sequence[StageTimeline],
     covariates: Sequence[Sequence[Variable]],
     outcomes: Sequence[np.ndarray],
-    id: Hashable | None = None,
-    cluster: Hashable | None = None,
-    weight: Hashable | None = None,
+    identity: Identity,
 ) -> Sample:
     """Number the patients by their ``outcomes``, then by each stage's covariates and arms."""
-    named = [name for name in (id, cluster, weight) if name is not None]
-    require_columns(frame, named)
-    for name in named:
-        refuse(frame[name], is_missing(frame[name]), "is missing", "Every patient needs one.")
-    if id is not None:
-        repeated = frame[id].duplicated(keep=False).to_numpy()
-        refuse(frame[id], repeated, "repeats", "A trial has one row per patient.")
-    weights = None if weight is None else _weights(frame[weight])
-    clusters = None if cluster is None else pd.factorize(frame[cluster])[0]
+    who = identity.read(frame)
+    weights = _weights(who["weight"]) if "weight" in who else None
+    clusters = pd.factorize(who["cluster"])[0] if "cluster" in who else None
 
     def spread(timeline: StageTimeline, values: np.ndarray) -> Callable[[Ints], np.ndarray]:
         column = np.full(len(frame), np.nan)
@@ -49,10 +83,28 @@ def read_sample(
         if weights is not None:
             yield weights.__getitem__
         # Such twins differ at most in columns that only a rule or a propensity may use.
-        for column in [*(frame[name] for name in (cluster, id) if name is not None), frame]:
+        for column in [*(who[role] for role in ("cluster", "id") if role in who), frame]:
             yield partial(_hashes, column)
 
     return Sample.of(number_rows(len(frame), keys()), clusters, weights)
+
+
+def warn_if_few_clusters(first: StageTimeline, name: Hashable) -> None:
+    """Warn where an arm has too few clusters for a variance between them."""
+    counts = pd.Series(first.sample.cluster).groupby(first.arm).nunique()
+    if counts.min() < _FEW_CLUSTERS:
+        warn(
+            f"Arm {show(first.arms[counts.argmin()])} has only {counted(counts.min(), 'cluster')} "
+            f"of column {show(name)}, so intervals are unreliable. If patients were randomized "
+            "one by one, give that column as a covariate instead."
+        )
+
+
+def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    if name not in frame.columns and name in frame.index.names:
+        return frame.index.get_level_values(name).to_series(frame.index)
+    require_columns(frame, [name])
+    return frame[name]
 
 
 def _weights(column: pd.Series) -> Floats:

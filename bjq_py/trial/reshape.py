@@ -17,7 +17,7 @@ from bjq_py.checks.columns import (
     require_columns,
 )
 from bjq_py.checks.messages import listing, show
-from bjq_py.trial.stage import Stage, as_names
+from bjq_py.trial.stage import NO_DELAYED_ENTRY, Stage, as_names
 
 
 def widen_durations(
@@ -109,11 +109,16 @@ def widen_start_stop(
     treatment: Hashable,
     baseline: Sequence[Hashable],
     repeated: Sequence[Hashable],
+    kept: Sequence[Hashable],
     event_codes: Sequence[Any],
 ) -> dict[str, Any]:
-    """Turn one row per patient and decision into one row per patient."""
+    """Turn one row per patient and decision into one row per patient.
+
+    The columns that are ``kept`` describe the patient, and need not be covariates.
+    """
     roles = [id, start, stop, event, treatment, *baseline, *repeated]
-    require_columns(frame, roles)
+    require_columns(frame, [*roles, *kept])
+    constant = [name for name in dict.fromkeys([*baseline, *kept]) if name != id]
     if twice := [name for i, name in enumerate(roles) if name in roles[:i]]:
         raise ValueError(f"Column {listing(twice)} is given in more than one role.")
     refuse(frame[id], is_missing(frame[id]), "is missing", "Every row needs its patient.")
@@ -126,7 +131,7 @@ def widen_start_stop(
     refuse(long[stop], stops < starts, f"is before {show(start)}", "Correct those rows.")
     refuse(
         long[start], first & (starts != 0), "is not 0 on a patient's first row",
-        "Count all times from the first decision.",
+        f"Count all times from the first decision. {NO_DELAYED_ENTRY}",
     )  # fmt: skip
     refuse(
         long[start], ~first & ~np.isclose(starts, np.roll(stops, 1), rtol=1e-9, atol=0),
@@ -137,17 +142,18 @@ def widen_start_stop(
     refuse(
         long[event], is_event & ~last, "marks the event before the last row", "It ends follow-up."
     )
-    for name in baseline:
+    for name in constant:
         column = long[name].astype(object).mask(is_missing(long[name]))
         changed = column.notna() & (column != column[first].to_numpy()[patient])
         refuse(
             column, changed.to_numpy(), "differs from the patient's first row",
+            "A patient has one cluster and one weight." if name in kept else
             "List it in stage_covariates if it is measured anew at each decision.",
         )  # fmt: skip
 
     number = long.groupby(patient).cumcount().to_numpy() + 1
     by_id = long.set_index(id)
-    parts, stages = [by_id.loc[first, list(baseline)]], []
+    parts, stages = [by_id.loc[first, constant]], []
     for k in range(1, number.max(initial=1) + 1):
         names = [*([start] if k > 1 else []), *repeated, treatment]
         parts.append(by_id.loc[number == k, names].add_suffix(f"_{k}"))

@@ -11,6 +11,11 @@ from bjq_py.checks.messages import listing, show, warn
 from bjq_py.checks.settings import check_count
 from bjq_py.exceptions import RedundantCovariateWarning
 
+NO_DELAYED_ENTRY = (
+    "Delayed entry (left truncation) is not supported: every patient must be followed from their "
+    "first decision."
+)
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -71,7 +76,8 @@ def check_stages(stages: Sequence[Stage], time: Hashable, event: Hashable) -> No
     if stages[0].start is not None:
         raise ValueError(
             "The first stage takes no start, because all times count from the first decision. "
-            f"Subtract column {show(stages[0].start)} from the other times."
+            f"If column {show(stages[0].start)} is the time of that decision, subtract it from the "
+            f"other times. {NO_DELAYED_ENTRY}"
         )
     # Each column's role, and the first stage whose history may hold it.
     roles = [(time, "the time", len(stages)), (event, "the event", len(stages))]

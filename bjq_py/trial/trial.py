@@ -15,6 +15,7 @@ from bjq_py.checks.columns import (
     as_events,
     as_follow_up,
     as_numbers,
+    as_pandas,
     is_missing,
     refuse,
     require_columns,
@@ -23,7 +24,8 @@ from bjq_py.checks.columns import (
 from bjq_py.checks.messages import counted, listing, show
 from bjq_py.trial.encoding import Variable, describe_covariates
 from bjq_py.trial.flow import count_flow
-from bjq_py.trial.identity import read_sample
+from bjq_py.trial.identity import Identity, read_sample, warn_if_few_clusters
+from bjq_py.trial.repeats import warn_if_rows_repeat
 from bjq_py.trial.reshape import count_stages, widen_durations, widen_start_stop
 from bjq_py.trial.sample import Sample
 from bjq_py.trial.stage import Stage, as_names, check_stages, new_covariates, read_causes
@@ -55,12 +57,22 @@ class Trial:
     causes : list of int, optional
         The codes of competing causes of failure, with 0 for censored. Objectives other than
         ``Incidence`` count a failure of any cause as the event.
+    id : column name, optional
+        The patient, who may have only one row. This and the next two may also name the index.
+    cluster : column name, optional
+        Rows that are not independent, such as a patient's two eyes or the patients of a clinic that
+        was randomized as a whole. They stay together in folds and resamples, and variances allow
+        for them.
+    weight : column name, optional
+        Sampling weights above 0, on any scale. Results are then for the population that they stand
+        for. They are not counts of identical patients, nor inverse propensity scores.
 
     Attributes
     ----------
     stages : tuple of Stage
     time, event : column name
     causes : tuple of int
+    id, cluster, weight : column name or None
 
     Examples
     --------
@@ -82,6 +94,9 @@ class Trial:
         stages: Sequence[Stage] | None = None,
         event_value: Any = None,
         causes: Sequence[int] | None = None,
+        id: Hashable | None = None,
+        cluster: Hashable | None = None,
+        weight: Hashable | None = None,
     ) -> None:
         if (stages is None) == (treatment is None) or not (stages is None or covariates is None):
             raise ValueError(
@@ -93,9 +108,12 @@ class Trial:
             (Stage(treatment, as_names(covariates)),) if stages is None else _listed(stages)
         )
         check_stages(self.stages, time, event)
+        self.id, self.cluster, self.weight = id, cluster, weight
+        Identity(id, cluster, weight).check_roles(self.stages, time, event)
         names = [time, event]
         for k, stage in enumerate(self.stages):
             names += [stage.treatment, *new_covariates(self.stages, k), *as_names(stage.start)]
+        frame = as_pandas(frame)
         require_columns(frame, names)
         if frame.empty:
             raise ValueError("The data have no rows.")
@@ -129,6 +147,10 @@ class Trial:
         for variable in self._described.values():
             warn_if_alike(variable.name, variable.levels or ())
         self._identify()
+        if cluster is not None:
+            warn_if_few_clusters(self.timelines[0], cluster)
+        elif id is None:
+            warn_if_rows_repeat(self._frame[self.covariates(0)], self.follow_up)
 
     @classmethod
     def from_durations(
@@ -140,6 +162,9 @@ class Trial:
         *,
         event_value: Any = None,
         causes: Sequence[int] | None = None,
+        id: Hashable | None = None,
+        cluster: Hashable | None = None,
+        weight: Hashable | None = None,
     ) -> "Trial":
         """Build a trial from the time that each patient spent in each stage.
 
@@ -159,7 +184,7 @@ class Trial:
             Without ``start``.
         event_value : optional
             The code that marks the event, where it is not 1.
-        causes : list of int, optional
+        causes, id, cluster, weight : optional
             As for ``Trial``.
 
         Returns
@@ -168,8 +193,10 @@ class Trial:
         """
         if causes is not None and len(as_names(event)) > 1:
             raise ValueError("With causes=, give one event column for the whole follow-up.")
-        arguments = widen_durations(frame, durations, event, _listed(stages), event_value)
-        return cls(**arguments, causes=causes)
+        arguments = widen_durations(
+            as_pandas(frame), durations, event, _listed(stages), event_value
+        )
+        return cls(**arguments, causes=causes, id=id, cluster=cluster, weight=weight)
 
     @classmethod
     def from_start_stop(
@@ -185,6 +212,8 @@ class Trial:
         stage_covariates: Sequence[Hashable] = (),
         event_value: Any = None,
         causes: Sequence[int] | None = None,
+        cluster: Hashable | None = None,
+        weight: Hashable | None = None,
     ) -> "Trial":
         """Build a trial from one row per patient and decision.
 
@@ -209,7 +238,7 @@ class Trial:
             Covariates measured anew at each decision.
         event_value : optional
             The code that marks the event, where it is not 1.
-        causes : list of int, optional
+        causes, cluster, weight : optional
             As for ``Trial``.
 
         Returns
@@ -218,12 +247,24 @@ class Trial:
         """
         baseline, repeated = as_names(covariates), as_names(stage_covariates)
         codes = read_causes(causes, event_value) if event_value is None else (event_value,)
-        wide = widen_start_stop(frame, id, start, stop, event, treatment, baseline, repeated, codes)
-        return cls(**wide, event_value=event_value, causes=causes)
+        kept = [name for name in (cluster, weight) if name is not None]
+        wide = widen_start_stop(
+            as_pandas(frame), id, start, stop, event, treatment, baseline, repeated, kept, codes
+        )
+        return cls(
+            **wide, event_value=event_value, causes=causes, id=id, cluster=cluster, weight=weight
+        )
 
     @classmethod
     def from_outcomes(
-        cls, frame: pd.DataFrame, outcomes: Sequence[Hashable], stages: Sequence[Stage]
+        cls,
+        frame: pd.DataFrame,
+        outcomes: Sequence[Hashable],
+        stages: Sequence[Stage],
+        *,
+        id: Hashable | None = None,
+        cluster: Hashable | None = None,
+        weight: Hashable | None = None,
     ) -> "Trial":
         """Build a trial in which each stage yields an uncensored number, and higher is better.
 
@@ -238,12 +279,15 @@ class Trial:
             covariate of a later stage.
         stages : list of Stage
             Without ``start``.
+        id, cluster, weight : column name, optional
+            As for ``Trial``.
 
         Returns
         -------
         Trial
         """
-        trial = cls(**count_stages(frame, as_names(outcomes), _listed(stages)))
+        arguments = count_stages(as_pandas(frame), as_names(outcomes), _listed(stages))
+        trial = cls(**arguments, id=id, cluster=cluster, weight=weight)
         trial.outcomes = as_names(outcomes)
         trial._identify()
         return trial
@@ -286,6 +330,10 @@ class Trial:
             "continuous outcomes" if self.outcomes else counted(self.follow_up.died.sum(), "event")
         )
         lines = [f"Trial of {counted(len(self), 'patient')} with {seen}"]
+        if self.cluster is not None:
+            lines[0] += f", in {counted(len(np.unique(self.sample.cluster)), 'cluster')}"
+        if self.weight is not None:
+            lines[0] += f", weighted by {show(self.weight)}"
         for k, (stage, timeline) in enumerate(zip(self.stages, self.timelines, strict=True)):
             lines.append(
                 f"  Stage {k + 1}, {show(stage.treatment)}: "
@@ -315,17 +363,6 @@ class Trial:
         """A copy of the rows that reached stage k, with these columns or all."""
         frame = self._frame if names is None else self._frame[list(names)]
         return frame.take(self.timelines[k].rows)
-
-    def identified(
-        self,
-        id: Hashable | None = None,
-        cluster: Hashable | None = None,
-        weight: Hashable | None = None,
-    ) -> "Trial":
-        """The same trial, with columns that say who is who."""
-        trial = copy(self)
-        trial._identify(id, cluster, weight)
-        return trial
 
     def take(self, patients: Ints) -> "Trial":
         """The trial of some rows, with the arms and the category levels of the whole."""
@@ -369,14 +406,15 @@ class Trial:
         ]
         return [*(self._described[name] for name in names), *map(Variable, start)]
 
-    def _identify(self, *columns: Hashable | None) -> None:
+    def _identify(self) -> None:
         covariates = [
             [self._described[name] for name in new_covariates(self.stages, k)]
             for k in range(len(self.stages))
         ]
         outcomes: list[np.ndarray] = [as_numbers(self._frame[name]) for name in self.outcomes]
         outcomes += [self.follow_up.end, self.follow_up.cause]
-        sample = read_sample(self._frame, self.timelines, covariates, outcomes, *columns)
+        identity = Identity(self.id, self.cluster, self.weight)
+        sample = read_sample(self._frame, self.timelines, covariates, outcomes, identity)
         self.follow_up = replace(self.follow_up, sample=sample)
         self.timelines = [replace(each, sample=sample.take(each.rows)) for each in self.timelines]
 

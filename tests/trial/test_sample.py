@@ -3,16 +3,30 @@
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines import KaplanMeierFitter
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from sklearn.model_selection import GroupKFold
 
-from bjq_py import QLearner, RestrictedMean, WeightedQLearner, evaluate, pseudo_values
+from bjq_py import (
+    AutoLearner,
+    PolicyTree,
+    QLearner,
+    RestrictedMean,
+    Trial,
+    WeightedQLearner,
+    bootstrap,
+    evaluate,
+    pseudo_values,
+)
+from bjq_py.report import plot_incidence, plot_survival
 from bjq_py.trial.folds import split
 
 from helpers.samples import one_stage, one_stage_frame
 
 OBJECTIVE, RNG = RestrictedMean(12), np.random.default_rng(0)
 FRAME = one_stage_frame(300).assign(ward=RNG.integers(30, size=300), copies=RNG.integers(1, 4, 300))
-IN_WARDS = one_stage(FRAME).identified(cluster="ward")
+IN_WARDS = one_stage(FRAME, cluster="ward")
 
 
 def test_folds_keep_clusters_whole():
@@ -35,8 +49,8 @@ def test_copies_of_a_patient_in_one_cluster_add_no_precision():
         evaluate("A", trial, objective=OBJECTIVE, random_state=0).std_error
         for trial in (
             one_stage(FRAME),
-            one_stage(fourfold),
-            one_stage(fourfold).identified(cluster="patient"),
+            one_stage(fourfold.reset_index(names="row"), id="row"),
+            one_stage(fourfold, cluster="patient"),
         )
     )
     assert_allclose([naive, clustered], [once / 2, once], rtol=0.1)
@@ -44,8 +58,10 @@ def test_copies_of_a_patient_in_one_cluster_add_no_precision():
 
 @pytest.mark.parametrize("learner", [QLearner("linear"), WeightedQLearner()], ids=repr)
 def test_a_weight_counts_as_so_many_copies(learner):
-    weighted = one_stage(FRAME).identified(weight="copies")
-    copied = one_stage(FRAME.loc[FRAME.index.repeat(FRAME["copies"])])
+    weighted = one_stage(FRAME, weight="copies")
+    copied = one_stage(
+        FRAME.loc[FRAME.index.repeat(FRAME["copies"])].reset_index().rename_axis("row"), id="row"
+    )
     learner.set_params(objective=OBJECTIVE)
     assert_allclose(*(learner.fit(each).q_values(FRAME) for each in (weighted, copied)), rtol=0.01)
 
@@ -54,7 +70,7 @@ def test_weights_undo_a_biased_sample():
     everyone = one_stage_frame(8000)
     chance = np.where(everyone["x"] > 0, 1, 0.25)
     sampled = everyone.assign(weight=1 / chance)[RNG.random(8000) < chance]
-    trials = one_stage(everyone), one_stage(sampled).identified(weight="weight"), one_stage(sampled)
+    trials = one_stage(everyone), one_stage(sampled, weight="weight"), one_stage(sampled)
     truth, weighted, biased = (
         evaluate("B", t, objective=OBJECTIVE, folds=2, random_state=0).value for t in trials
     )
@@ -64,10 +80,42 @@ def test_weights_undo_a_biased_sample():
     assert_allclose(*means, rtol=0.02)
 
 
-@pytest.mark.parametrize(
-    ("who", "message"),
-    [({"id": "ward"}, "repeats"), ({"weight": "x"}, "is not above 0"), ({"cluster": "a"}, "'a'")],
-)
-def test_bad_columns(who, message):
-    with pytest.raises(ValueError, match=message):
-        one_stage(FRAME).identified(**who)
+@pytest.mark.parametrize("kind", [QLearner, AutoLearner, PolicyTree])
+def test_weights_make_the_regime_that_of_the_population(kind):
+    # Arm 1 adds 2 for four fifths of the population, and takes 4 from the others, who are
+    # oversampled and not marked by any covariate. So it adds 0.8 there, and takes 1 in the sample.
+    rng, arm, harmed = np.random.default_rng(0), np.arange(800) % 2, np.arange(800) < 400
+    time = 6 + arm * np.where(harmed, -4, 2) + rng.uniform(-1, 1, 800)
+    frame = pd.DataFrame({"time": time, "event": 1, "arm": arm, "weight": np.where(harmed, 1, 4)})
+    trial = Trial(frame, "time", "event", "arm", weight="weight")
+    assert (kind(objective=OBJECTIVE, random_state=0).fit(trial).recommend(frame) == 1).all()
+    if kind is QLearner:
+        learner = QLearner("linear", objective=OBJECTIVE)
+        contrast = bootstrap(learner, trial, frame[:1], n_resamples=60, random_state=0)
+        row = contrast.contrast(1, 0).iloc[0]
+        assert row["estimate"] == pytest.approx(0.8, abs=0.1)
+        # The linearised variance of two weighted means, where 1 / 3 is that of the noise.
+        variance = (200 * (4.8**2 + 1 / 3) + 200 * 16 * (1.2**2 + 1 / 3) + 200 * 17 / 3) / 1000**2
+        assert row["std_error"] == pytest.approx(variance**0.5, rel=0.25)
+
+
+def test_the_summary_and_the_curves_are_weighted():
+    weighted = one_stage(FRAME, weight="copies")
+    regime = QLearner("linear", objective=OBJECTIVE).fit(weighted)
+    means = np.average(regime.q_values(FRAME), axis=0, weights=FRAME["copies"])
+    assert_allclose(regime.summary().table["mean_q"], means)
+    own = FRAME.query("arm == 'A'")
+    expected = KaplanMeierFitter().fit(own["time"], own["event"], weights=own["copies"])
+    for plot, as_survival in [(plot_survival, lambda y: y), (plot_incidence, lambda y: 1 - y)]:
+        times, heights = plot(weighted, ax=Figure().subplots()).lines[0].get_data()
+        assert_allclose(as_survival(heights[:-1]), expected.predict(times[:-1]), atol=1e-9)
+
+
+def test_folds_as_pairs_or_by_a_splitter_of_groups():
+    pairs = list(GroupKFold(3).split(FRAME, groups=FRAME["ward"]))
+    for folds in (pairs, iter(pairs)):
+        for (_, found), (_, given) in zip(split(one_stage(FRAME), folds, 0), pairs, strict=True):
+            assert_allclose(found, given)
+    assert len(split(IN_WARDS, GroupKFold(3), 0)) == 3
+    with pytest.raises(ValueError, match=r"needs groups.*cluster="):
+        split(one_stage(FRAME), GroupKFold(3), 0)
