@@ -1,9 +1,11 @@
 """The warnings that bjq_py gives, and the one error that is not a plain ``ValueError``."""
 
 __all__ = [
+    "AssumptionWarning",
     "DataWarning",
     "FewEventsWarning",
     "ImputationWarning",
+    "IntervalWarning",
     "MisfitWarning",
     "RError",
     "RWarning",
@@ -17,12 +19,20 @@ class DataWarning(UserWarning):
     """The analysis ran, but something about the data affects how to read it."""
 
 
+class AssumptionWarning(DataWarning):
+    """The data are at odds with what was assumed of the treatment or of the censoring."""
+
+
 class FewEventsWarning(DataWarning):
     """An arm, a stage or a fold has few events."""
 
 
 class ImputationWarning(DataWarning):
     """Missing covariates were imputed."""
+
+
+class IntervalWarning(DataWarning):
+    """An interval may cover the truth less often than it claims."""
 
 
 class MisfitWarning(DataWarning):

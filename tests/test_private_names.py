@@ -49,7 +49,8 @@ def test_the_package():
     sources = defaultdict(list)
     for file in PACKAGE.rglob("*.py"):
         sources[file.relative_to(PACKAGE).parts[0]].append(file.read_text(encoding="utf-8"))
-    assert trespasses(sources) == set()
+    # numba has no public way to give a function another cache.
+    assert trespasses(sources) == {("arrays.py", "_cache")}
 
 
 def test_the_reports_template():

@@ -141,6 +141,8 @@ def make_learner(plan: Plan, trial: Trial) -> tuple[Learner, dict[str, Any]]:
 
 def _stage(options: Any) -> Stage:
     for key, value in options.items() if isinstance(options, dict) else []:
+        if key == "keep_open":
+            continue
         several = isinstance(value, list) and key in ("covariates", "arms_depend_on")
         if not all(isinstance(name, str) for name in (value if several else [value])):
             raise ValueError(f"{key} must name {'columns' if several else 'a column'}: {value!r}.")

@@ -199,7 +199,7 @@ class Learner(BaseEstimator):
         """
         check_is_fitted(self)
         stages = range(len(self.stages_))
-        rules, sources = list(map(self.rule_text, stages)), list(map(self.source_text, stages))
+        rules, sources = list(map(self._worded, stages)), list(map(self.source_text, stages))
         summaries = [stage.summary for stage in self.stages_ if stage.summary]
         return RegimeSummary(self.objective_, summaries, rules, sources, self.n_imputed_)
 
@@ -229,7 +229,7 @@ class Learner(BaseEstimator):
         with located(f"Stage {k + 1}"):
             read = fitted.history.read(table, self.objective_.cutoff)
         arms = pd.Index(fitted.arms, tupleize_cols=False)
-        return Decisions(table.index, arms, read.reached, *fitted.rule.decide(read))
+        return Decisions(table.index, arms, read.reached, *self._decide(fitted, read))
 
     def linear_terms(self, k: int) -> Coefficients:
         """The coefficients of a linear rule, by what they belong to and their term."""
@@ -251,18 +251,38 @@ class Learner(BaseEstimator):
                 f"{self.objective_}. {self.objective_.served_by} can."
             )
 
+    def _decide(self, stage: FittedStage[Rule], patients: Patients) -> tuple[Floats, Ints]:
+        """The rule's answer, or the next best arm where a patient's level closes that one."""
+        values, best = stage.rule.decide(patients)
+        if patients.withheld is None:
+            return values, best
+        direction = self.objective_.q_slope(0) if isinstance(self, QValueLearner) else 1
+        allowed = replace(patients, available=patients.available & ~patients.withheld)
+        next_best = allowed.choose(direction * values)[1]
+        is_closed = patients.withheld[np.arange(len(best)), best]
+        return allowed.choose(values)[0], np.where(is_closed, next_best, best)
+
+    def _worded(self, k: int) -> str:
+        """The rule in words, with its exceptions."""
+        stage, text = self.stages_[k], self.rule_text(k)
+        exceptions = [
+            f"But if {level.condition(stage.history.variables)}, {stage.arms[level.arm]} is closed."
+            for level in stage.history.closed_levels or ()
+        ]
+        return text and "\n".join([text, *exceptions])
+
     def _summarised(
         self, stage: FittedStage[Rule], training: Training, k: int
     ) -> FittedStage[Rule]:
         patients = training.as_new[k]
-        values, best = stage.rule.decide(patients)
+        values, best = self._decide(stage, patients)
         q_values = values if isinstance(self, QValueLearner) else None
         summary = summarise_stage(training.trial, k, patients.features, q_values, best)
         return replace(stage, summary=summary)
 
     def __str__(self) -> str:
         stages = range(len(getattr(self, "stages_", ())))
-        rules = [self.rule_text(k) or self.source_text(k) for k in stages]
+        rules = [self._worded(k) or self.source_text(k) for k in stages]
         if not any(rules):
             return repr(self)
         if len(rules) > 1:

@@ -20,6 +20,7 @@ from bjq_py.nuisance.corrections import ipcw, pooled_ipcw
 from bjq_py.nuisance.propensity import sample_proportions, treatment_weight
 from bjq_py.nuisance.regret import calibrated, regret
 from bjq_py.nuisance.scores import aipw
+from bjq_py.nuisance.stand_ins import StandIn
 from bjq_py.schema.kinds import NUMBER, TEXT, ListOf, Sized, numbers
 from bjq_py.schema.records import saved
 from bjq_py.trial.history import Patients
@@ -147,7 +148,10 @@ class WeightedQLearner(QValueLearner):
                 used = (stage.arm == arm) & in_time & (weight[rows] > 0)
                 with located(arm_place(k, label)):
                     lines[:, arm] = _regress(
-                        X[used], weight[rows][used], spent[used], onward[rows][used]
+                        patients[k].features[used],
+                        weight[rows][used],
+                        spent[used],
+                        onward[rows][used],
                     )
             time_weights = objective.time_weights(k, stage.arms)
             rules.append(
@@ -188,8 +192,11 @@ def _regrets(
     return regrets
 
 
-def _regress(X: Floats, weight: Floats, *responses: Floats) -> list[Floats]:
-    if not len(X):
+def _regress(features: pd.DataFrame, weight: Floats, *responses: Floats) -> Floats:
+    """Each response's intercept and slopes."""
+    if not len(X := features.to_numpy()):
         raise ValueError("No patient is followed to the event or the horizon.")
-    solver = LeastSquares(X, weight)
-    return [np.r_[fit.intercept, fit.coef] for fit, _ in map(solver.fit, responses)]
+    fits = [fit for fit, _ in map(LeastSquares(X, weight).fit, responses)]
+    slopes, stand_in = np.array([fit.coef for fit in fits]), StandIn.of(features.columns, X, weight)
+    slopes[:, stand_in.absent] = slopes @ stand_in.mix.T
+    return np.column_stack([[fit.intercept for fit in fits], slopes])

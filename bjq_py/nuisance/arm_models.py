@@ -13,8 +13,9 @@ from bjq_py.checks.messages import located
 from bjq_py.exceptions import RedundantCovariateWarning
 from bjq_py.models.base import LEAST_EVENTS, OutcomeModel
 from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.nuisance.stand_ins import StandIn
 from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized, Sizes, numbers
-from bjq_py.schema.records import One, saved
+from bjq_py.schema.records import Field, One, saved
 from bjq_py.survival.censored import Censored, smallest_time
 from bjq_py.survival.lifetimes import Lifetimes
 from bjq_py.trial.encoding import Variable
@@ -35,6 +36,7 @@ def _model_sizes(fields: dict[str, Any], sizes: Sizes) -> Sizes:
     check=lambda models, sizes: None if models.n_arms == sizes["arms"] else "has other arms",
     n_arms=INTEGER,
     centre=OrNone(numbers("features")),
+    stand_ins=Field(ListOf(One("stand_in"), "arms"), optional=True),
     models=Sized(ListOf(One("model"), "models"), _model_sizes),
 )
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class ArmModels:
     n_arms: int
     centre: Floats | None
     models: Sequence[OutcomeModel]
+    stand_ins: Sequence[StandIn] | None = None
 
     def of_arm(self, arm: int) -> OutcomeModel:
         """The model that serves an arm."""
@@ -51,6 +54,8 @@ class ArmModels:
 
     def lifetimes(self, X: Floats, arm: int) -> Lifetimes:
         """Predict for these patients as if all got one arm."""
+        if self.stand_ins is not None:
+            X = self.stand_ins[arm].apply(X)
         if self.centre is not None:
             X = _interact(X, np.full(len(X), arm), self.n_arms, self.centre)
         return self.of_arm(arm).lifetimes(X)
@@ -104,9 +109,13 @@ class ArmFitter:
     ) -> tuple[ArmModels, Floats]:
         centre, n_arms = None, len(self.arms)
         groups = {arm_place(self.k, label): arm == code for code, label in enumerate(self.arms)}
+        X = features.to_numpy()
+        stand_ins = [
+            StandIn.of(features.columns, X, outcome.weight * own) for own in groups.values()
+        ]
         if self.pooled and n_arms > 1:
-            centre = features.to_numpy().mean(axis=0)
-            design = _interact(features.to_numpy(), arm, n_arms, centre)
+            centre = X.mean(axis=0)
+            design = _interact(X, arm, n_arms, centre)
             features = pd.DataFrame(design, columns=self._pooled_names(features.columns))
             groups = {f"Stage {self.k + 1}": np.ones(len(arm), dtype=bool)}
         models, imputed, least_time = [], np.empty(len(arm)), smallest_time(outcome.value)
@@ -118,7 +127,8 @@ class ArmFitter:
                 if unrestricted:
                     models[-1].warn_if_tail_heavy()
             imputed[rows] = models[-1].imputed_times_
-        return ArmModels(n_arms, centre, models), imputed
+        lacks_levels = any(len(each.absent) for each in stand_ins)
+        return ArmModels(n_arms, centre, models, stand_ins if lacks_levels else None), imputed
 
     def _pooled_names(self, names: Sequence[str]) -> list[str]:
         arms = Variable("arm", tuple(self.arms)).feature_names

@@ -14,7 +14,7 @@ _Class = TypeVar("_Class", bound=type)
 
 @dataclass(frozen=True)
 class Field:
-    """A key of a record. An ``optional`` one is left out where the object lacks the attribute."""
+    """A key of a record. An ``optional`` one is left out where the attribute is absent or None."""
 
     kind: Kind
     attribute: str = ""
@@ -44,7 +44,7 @@ class Record:
             data["settings"] = _write_settings(value, arrays)
         for key, field in self.fields.items():
             name = field.attribute or key
-            if field.written and (not field.optional or hasattr(value, name)):
+            if field.written and (not field.optional or getattr(value, name, None) is not None):
                 data[key] = field.kind.write(getattr(value, name), arrays)
         return data
 

@@ -12,12 +12,13 @@ from bjq_py.checks.messages import counted, rows, show, warn
 from bjq_py.checks.redundancy import describe_redundant, redundant
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
 from bjq_py.schema.kinds import ListOf, Sized, numbers
-from bjq_py.schema.records import PLAIN, One, saved
+from bjq_py.schema.records import PLAIN, Field, One, saved
 from bjq_py.survival.censored import snap
 from bjq_py.trial.covariate_summary import CovariateSummary
 from bjq_py.trial.encoding import Variable, as_features, read_values
 from bjq_py.trial.imputation import DonorImputer
-from bjq_py.trial.options import ArmOptions, warn_if_arm_withheld
+from bjq_py.trial.levels import LackingLevel, withheld_arms
+from bjq_py.trial.options import ArmOptions, warn_of_deviations, warn_of_lacking_levels
 from bjq_py.trial.trial import Trial
 
 # In widths of the training range, from its middle.
@@ -26,12 +27,16 @@ _FAR_OUT = 3
 
 @dataclass(frozen=True)
 class Patients:
-    """The rows of a table that reached a decision: their features, start times and open arms."""
+    """The rows of a table that reached a decision: their features, start times and open arms.
+
+    An open arm may still be ``withheld`` from a regime, for a level that the arm lacked.
+    """
 
     reached: Bools
     features: pd.DataFrame
     start: Floats
     available: Bools
+    withheld: Bools | None = None
 
     def choose(self, values: Floats) -> tuple[Floats, Ints]:
         """From a value for each patient and arm: those of the open arms, and the best of them."""
@@ -56,10 +61,9 @@ class Patients:
 
     def take(self, which: Bools | Ints) -> "Patients":
         """Select among them, as if they were the whole table."""
-        start = self.start[which]
-        return Patients(
-            np.ones(len(start), dtype=bool), self.features.iloc[which], start, self.available[which]
-        )
+        start, withheld = self.start[which], None if self.withheld is None else self.withheld[which]
+        reached = np.ones(len(start), dtype=bool)
+        return Patients(reached, self.features.iloc[which], start, self.available[which], withheld)
 
 
 def count_features(variables: Sequence[Variable]) -> dict[str, int]:
@@ -75,6 +79,7 @@ def count_features(variables: Sequence[Variable]) -> dict[str, int]:
     imputer=Sized(One("imputer"), lambda fields, _: count_features(fields["variables"])),
     n_imputed=PLAIN,
     extremes=numbers(2, "variables"),
+    closed_levels=Field(ListOf(One("closed_level")), optional=True),
 )
 @dataclass(frozen=True)
 class History:
@@ -86,6 +91,7 @@ class History:
     imputer: CovariateSummary | DonorImputer
     n_imputed: dict[Hashable, int]
     extremes: Floats
+    closed_levels: Sequence[LackingLevel] | None = None
 
     def read(self, table: pd.DataFrame, horizon: float, report: bool = True) -> Patients:
         """Read new patients. Those with no start time have not reached the decision."""
@@ -102,7 +108,12 @@ class History:
             _report_missing(self.variables, values, table.index)
             _report_far_out(self.variables, values, self.extremes, table.index)
         features = as_features(self.variables, self.complete(values))
-        return Patients(reached, features, snap(start[reached], horizon), available)
+        withheld = self.withheld(values, available)
+        return Patients(reached, features, snap(start[reached], horizon), available, withheld)
+
+    def withheld(self, values: Floats, available: Bools) -> Bools | None:
+        """By patient and arm, whether a recorded level closes it."""
+        return withheld_arms(self.closed_levels, values, available) if self.closed_levels else None
 
     def complete(self, values: Floats) -> Floats:
         """Impute from the other covariates alone, within the range of the training patients."""
@@ -120,16 +131,20 @@ def learn_history(
     stage, timeline, variables = trial.stages[k], trial.timelines[k], trial.variables(k)
     options = ArmOptions.observe(trial, k)
     available = options.available(trial.patients_at(k, [key.name for key in options.keys]))
-    for variable, column in zip(variables, recorded.T, strict=True):
-        warn_if_arm_withheld(variable, column, available, timeline.arm, timeline.arms)
+    if not trial.is_part:
+        warn_of_deviations(trial, k, options)
+        warn_of_lacking_levels(trial, k, recorded)
     n_imputed = _report_missing(variables, recorded, trial.index[timeline.rows])
     _warn_if_redundant(variables, completed, trial.covariates(k))
 
-    reached = np.isin(np.arange(len(trial)), timeline.rows)
-    patients = Patients(reached, as_features(variables, completed), timeline.start, available)
     summary = CovariateSummary.of(variables, completed[timeline.sample.order])
-    history = History(variables, stage.start, options, summary, n_imputed, _extremes(completed))
-    return history, patients
+    closed = [level for level in trial.lacking_levels[k] if level.closed] or None
+    history = History(
+        variables, stage.start, options, summary, n_imputed, _extremes(completed), closed
+    )
+    reached = np.isin(np.arange(len(trial)), timeline.rows)
+    features, withheld = as_features(variables, completed), history.withheld(recorded, available)
+    return history, Patients(reached, features, timeline.start, available, withheld)
 
 
 def _extremes(values: Floats) -> Floats:

@@ -11,15 +11,14 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import is_missing, levels_of, refuse
-from bjq_py.checks.messages import rows, show, warn
+from bjq_py.checks.messages import listing, rows, show, warn
+from bjq_py.exceptions import AssumptionWarning
 from bjq_py.schema.kinds import ListOf, flags, integers
 from bjq_py.schema.records import Field, One, saved
 from bjq_py.trial.encoding import Variable
 from bjq_py.trial.trial import Trial
 
-# Seeing no patient where this many are expected happens by chance once in 20,000 times.
-_EXPECTED_PATIENTS = 10
-_FEW_VALUES = 5
+_MOST_NAMED = 5
 
 
 def _names_levels(options: "ArmOptions", _: object) -> str | None:
@@ -37,7 +36,7 @@ def _names_levels(options: "ArmOptions", _: object) -> str | None:
 )
 @dataclass(frozen=True)
 class ArmOptions:
-    """An arm is open to a patient if the trial gave it to someone with the same key values.
+    """An arm is open to a patient if the protocol gave it to someone with the same key values.
 
     Each group of such patients has a row of ``codes``, its positions among each key's levels.
     """
@@ -59,7 +58,7 @@ class ArmOptions:
         patients = trial.patients_at(k, names)
         keys = [Variable(name, tuple(levels_of(patients[name]))) for name in names]
         groups, group_of_row = _groups(keys, patients)
-        treated = timeline.arm >= 0
+        treated = (timeline.arm >= 0) & ~timeline.deviated
         given = np.zeros((len(groups), len(timeline.arms)), dtype=bool)
         given[group_of_row[treated], timeline.arm[treated]] = True
         order = sorted(range(len(groups)), key=groups.__getitem__)
@@ -132,23 +131,42 @@ def _groups(keys: Sequence[Variable], patients: pd.DataFrame) -> tuple[list[tupl
     return groups, group_of_row
 
 
-def warn_if_arm_withheld(
-    variable: Variable, values: Floats, available: Bools, arm: Ints, arms: Sequence[Any]
-) -> None:
-    """Warn if a covariate with few values rules out an arm, for the protocol probably did."""
-    distinct = np.unique(values[~np.isnan(values)])
-    if variable.levels is None and len(distinct) > _FEW_VALUES:
-        return
-    for code, label in enumerate(arms):
-        candidates = available[:, code] & (arm >= 0)
-        given = arm[candidates] == code
-        for value in distinct:
-            group = values[candidates] == value
-            if not given[group].any() and group.sum() * given.mean() >= _EXPECTED_PATIENTS:
-                level = value if variable.levels is None else variable.levels[int(value)]
-                warn(
-                    f"None of the {group.sum()} patients with {variable.name}={show(level)} got "
-                    f"arm {show(label)}, so its Q-values for them are guesses. If they could not "
-                    f"get it, say so with Stage(..., arms_depend_on=[{show(variable.name)}])."
-                )
-                return
+def warn_of_deviations(trial: Trial, k: int, options: ArmOptions) -> None:
+    """Name the rows of stage k (from 0) whose arm is closed to their group."""
+    stage = trial.timelines[k]
+    for arm in np.unique(stage.arm[stage.deviated]):
+        strayed, label = stage.deviated & (stage.arm == arm), show(stage.arms[arm])
+        alike = np.isin(stage.group, stage.group[strayed]) & (stage.arm >= 0)
+        warn(
+            f"Only {rows(trial.index[stage.rows], strayed)} got arm {label}, of {alike.sum()} "
+            f"patients with the same {listing(key.name for key in options.keys)}. That is taken "
+            "for a protocol deviation, so the arm stays closed to such patients. Correct the "
+            f"rows, or open it with Stage(..., keep_open=[{label}]).",
+            AssumptionWarning,
+        )
+
+
+def warn_of_lacking_levels(trial: Trial, k: int, recorded: Floats) -> None:
+    """Name the rows of stage k (from 0) with a level that some arm lacks."""
+    stage, variables = trial.timelines[k], trial.variables(k)
+    outcomes = {
+        True: "Such an arm stays closed to those patients. If the protocol ruled it out, say so "
+        "with Stage(..., arms_depend_on=[{name}]). To open it, give keep_open=[{arm}] there.",
+        False: "That may be chance, so the arm stays open, but its Q-values for them are "
+        "borrowed from the other levels. Consider merging the rare levels of {name}.",
+    }
+    for closed, outcome in outcomes.items():
+        if not (levels := [each for each in trial.lacking_levels[k] if each.closed == closed]):
+            continue
+        parts = []
+        for level in levels[:_MOST_NAMED]:
+            own = recorded[:, level.variable] == level.value
+            given = np.sum(own & (stage.arm == level.arm))
+            parts.append(
+                f"Arm {show(stage.arms[level.arm])} had {f'only {given}' if given else 'none'} of "
+                f"the {rows(trial.index[stage.rows], own)} with {level.condition(variables)}."
+            )
+        if len(levels) > _MOST_NAMED:
+            parts.append(f"There are {len(levels) - _MOST_NAMED} more such cases.")
+        name, arm = variables[levels[0].variable].name, stage.arms[levels[0].arm]
+        warn(" ".join([*parts, outcome.format(name=show(name), arm=show(arm))]), AssumptionWarning)

@@ -82,10 +82,14 @@ def _come_in_sets(codes: Ints) -> bool:
 def _share_arms(covariates: pd.DataFrame, alike: Ints, arm: Ints) -> bool:
     """Whether rows with the same covariates too seldom got different arms."""
     sizes = np.bincount(alike)
-    seen = np.sum(pd.Series(arm).groupby(alike).nunique() > 1)
+    # A pattern of many rows is a cell of coarse covariates, and not a patient.
+    small = (sizes > 1) & (sizes <= _MOST_COPIES)
+    if sizes[sizes <= _MOST_COPIES].sum() < len(alike) / 2:
+        return False
+    seen = np.sum((pd.Series(arm).groupby(alike).nunique() > 1) & small)
 
     def too_few(chances: Floats) -> bool:
-        expected = (1 - (chances ** sizes[:, None]).sum(axis=1))[sizes > 1].sum()
+        expected = (1 - (chances ** sizes[:, None]).sum(axis=1))[small].sum()
         return bool(seen * _ARM_EXCESS < expected and pdtr(seen, expected) < _LEVEL)
 
     if not too_few(np.bincount(arm) / len(arm)):

@@ -34,6 +34,9 @@ class Stage:
     arms_depend_on : list of column names, optional
         Covariates, such as response status, that the protocol uses to decide which arms a patient
         can get. Earlier treatments always count, and need not be listed.
+    keep_open : list of arm labels, optional
+        Arms that may be recommended even where only a handful of like patients got them, or none
+        with the same level of a covariate. Otherwise they are closed there, with a warning.
     """
 
     treatment: Hashable
@@ -41,6 +44,7 @@ class Stage:
     _: KW_ONLY
     start: Hashable | None = None
     arms_depend_on: Sequence[Hashable] = ()
+    keep_open: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
         listed = as_names(self.covariates)
@@ -51,6 +55,7 @@ class Stage:
             )
         object.__setattr__(self, "covariates", tuple(dict.fromkeys(listed)))
         object.__setattr__(self, "arms_depend_on", as_names(self.arms_depend_on))
+        object.__setattr__(self, "keep_open", as_names(self.keep_open))
 
 
 def as_names(names: Any) -> tuple[Hashable, ...]:

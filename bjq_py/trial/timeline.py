@@ -11,6 +11,7 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, codes_of, is_missing, levels_of, refuse
 from bjq_py.checks.messages import listing, show
 from bjq_py.survival.censored import merge_ties, snap, time_between
+from bjq_py.trial.deviations import find_deviations
 from bjq_py.trial.sample import Sample
 from bjq_py.trial.stage import Stage
 
@@ -25,7 +26,8 @@ class StageTimeline:
     they were censored at the decision, untreated. The stage runs from ``start`` to ``end``, when
     the patient had an event of some ``cause`` above 0, ``moved_on`` to the next decision, or was
     censored. Patients share a ``sequence`` if they got the same arms up to this one, and a
-    ``group`` if the protocol gave them the same choice here.
+    ``group`` if the protocol gave them the same choice here. They ``deviated`` if their arm was
+    not part of that choice.
     """
 
     arms: list[Any]
@@ -38,6 +40,7 @@ class StageTimeline:
     moved_on: Bools
     sequence: Ints
     group: Ints
+    deviated: Bools
     sample: Sample
 
     @property
@@ -51,8 +54,8 @@ class StageTimeline:
         return self.died | self.moved_on
 
     def open_arms(self) -> Bools:
-        """By patient and arm, whether someone of their group got it."""
-        treated = self.arm >= 0
+        """By patient and arm, whether someone of their group got it by the protocol."""
+        treated = (self.arm >= 0) & ~self.deviated
         given = np.zeros((self.group.max(initial=0) + 1, len(self.arms)), dtype=bool)
         given[self.group[treated], self.arm[treated]] = True
         return given[self.group]
@@ -119,7 +122,7 @@ def read_timelines(
         keys = [frame[name].iloc[rows] for name in stage.arms_depend_on]
         group = _combined(so_far[rows], *(codes_of(key, levels_of(key)) for key in keys))
         so_far[rows] = _combined(so_far[rows], arm)
-        who = so_far[rows], group, Sample.of(rows)
+        who = so_far[rows], group, find_deviations(stage, arms, group, arm), Sample.of(rows)
         timelines.append(StageTimeline(arms, rows, arm, *times, ending, moved_on, *who))
     stayed = np.zeros(len(frame), dtype=bool)
     return timelines, replace(timelines[0], end=time, duration=time, cause=cause, moved_on=stayed)

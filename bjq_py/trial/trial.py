@@ -22,9 +22,11 @@ from bjq_py.checks.columns import (
     warn_if_alike,
 )
 from bjq_py.checks.messages import counted, listing, show
+from bjq_py.trial.deviations import kept_open
 from bjq_py.trial.encoding import Variable, describe_covariates
 from bjq_py.trial.flow import count_flow
 from bjq_py.trial.identity import Identity, read_sample, warn_if_few_clusters
+from bjq_py.trial.levels import LackingLevel, find_lacking_levels
 from bjq_py.trial.repeats import warn_if_rows_repeat
 from bjq_py.trial.reshape import count_stages, widen_durations, widen_start_stop
 from bjq_py.trial.sample import Sample
@@ -147,6 +149,8 @@ class Trial:
         for variable in self._described.values():
             warn_if_alike(variable.name, variable.levels or ())
         self._identify()
+        # Folds and resamples keep the whole trial's, as they keep its deviations.
+        self.lacking_levels = [self._lacking_levels(k) for k in range(len(self.stages))]
         if cluster is not None:
             warn_if_few_clusters(self.timelines[0], cluster)
         elif id is None:
@@ -405,6 +409,15 @@ class Trial:
             if name not in names and not self.outcomes
         ]
         return [*(self._described[name] for name in names), *map(Variable, start)]
+
+    def _lacking_levels(self, k: int) -> list[LackingLevel]:
+        timeline, variables = self.timelines[k], self.variables(k)
+        table = self.patients_at(k, [variable.name for variable in variables])
+        # Start times come last in the history, and are no levels.
+        variables = [each for each in variables if each.name in self._described]
+        return find_lacking_levels(
+            variables, table, timeline, kept_open(self.stages[k], timeline.arms)
+        )
 
     def _identify(self) -> None:
         covariates = [
