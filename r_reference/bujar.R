@@ -144,7 +144,8 @@ regrets <- function(q, held_out, seen, second, first, used) {
   for (a in unique(first)) {
     regret[first == a] <- regret[first == a] * scale(used & first == a, c(1.5, 2.5))
   }
-  regret
+  z <- mean(gain[used]) / stats::sd(gain[used]) * sqrt(sum(used))
+  regret * stats::approx(c(1, 2.5), 0:1, z, rule = 2)$y
 }
 
 # One over the chance of being followed for a time in the stage. At a tie, events come first.

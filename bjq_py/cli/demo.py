@@ -9,6 +9,7 @@ from bjq_py.inference.result import Evaluation
 from bjq_py.inference.value import evaluate
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.nuisance.censoring import CensoringName
 from bjq_py.report import write_report
 from bjq_py.trial.objectives import RestrictedMean
 from bjq_py.trial.trial import Trial
@@ -44,7 +45,9 @@ def run(options: argparse.Namespace) -> int:
     covariates = [_PLAIN_NAMES.get(name, name) for name in BASELINE]
     trial = Trial(frame, time="days", event="cens", treatment="regimen", covariates=covariates)
     # bujar's default count. Choosing one by cross-validation would double the demo's time.
-    regime, result = _analyse(trial, BuckleyJames("tree", n_steps=50), horizon=1000)
+    model = BuckleyJames("tree", n_steps=50)
+    # The young, and those with no prior therapy, dropped out more.
+    regime, result = _analyse(trial, model, horizon=1000, censoring="cox")
     if options.out:
         Path(options.out).mkdir(parents=True, exist_ok=True)
         write_report(
@@ -68,10 +71,12 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _analyse(trial: Trial, model: BuckleyJames, horizon: float) -> tuple[QLearner, Evaluation]:
+def _analyse(
+    trial: Trial, model: BuckleyJames, horizon: float, censoring: CensoringName = "kaplan-meier"
+) -> tuple[QLearner, Evaluation]:
     print(f"The method is Q-learning with Buckley-James {model.learner} boosting.\n", flush=True)
     learner = QLearner(model, objective=RestrictedMean(horizon), random_state=0)
-    result = evaluate(learner, trial, folds=4, random_state=0)
+    result = evaluate(learner, trial, folds=4, censoring=censoring, random_state=0)
     print(learner.fit(trial).summary(), result, sep="\n\n", flush=True)
     return learner, result
 

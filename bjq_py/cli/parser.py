@@ -68,6 +68,8 @@ def _analyze(parser: Any) -> None:
         metavar="NAME",
         help="auto (default), componentwise, linear, twin, tree, spline, cox or forest",
     )
+    add("--propensity", metavar="HOW", help="if not randomized: logistic, or a column of chances")
+    add("--censoring", metavar="HOW", help="kaplan-meier (default), or cox to use the covariates")
     add("--config", metavar="TOML", help="for several stages, other learners and other objectives")
     add("--seed", type=int, metavar="N", help="default: 0")
     add("--jobs", type=int, metavar="N", help="workers for the folds; default: 1")

@@ -51,6 +51,8 @@ def read_plan(options: argparse.Namespace) -> Plan:
     if options.horizon is not None:
         timed = plan["objective"].get("name") in ("SurvivalAt", "Incidence")
         plan["objective"]["time" if timed else "horizon"] = options.horizon
+    flags = {key: getattr(options, key) for key in ("propensity", "censoring")}
+    plan["evaluation"] |= {key: value for key, value in flags.items() if value is not None}
     if options.model is not None:
         plan["learner"]["model"] = options.model
     if plan["learner"].get("model") == "auto":

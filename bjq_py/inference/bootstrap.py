@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py.arrays import Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, require_columns
-from bjq_py.checks.messages import counted, listing, show
+from bjq_py.checks.messages import counted, listing, show, warn
 from bjq_py.checks.settings import RandomState, check_confidence, draw_seed
+from bjq_py.exceptions import IntervalWarning
 from bjq_py.inference.policies import recommended_codes
 from bjq_py.inference.regimes import Learnable, fitted_copy, for_parts, has_rules
 from bjq_py.inference.resampling import (
@@ -66,6 +67,7 @@ class Bootstrap:
     _objective: Objective
     _arms: pd.Index
     _index: pd.Index
+    _in_time: Bools
     _fits: list[_Fit]
 
     @property
@@ -93,7 +95,7 @@ class Bootstrap:
             raise AttributeError("This learner has no linear coefficients. Use contrast().")
         values = [[fit.coefficients.get(term, 0.0) for term in terms] for fit in self._fits]
         index = pd.MultiIndex.from_tuples(terms, names=["arm", "term"])
-        return interval_table(np.array(values), self.confidence, index)
+        return self._intervals(np.array(values), index, np.ones(len(terms), dtype=bool))
 
     def contrast(self, arm: Any, reference: Any) -> pd.DataFrame:
         """Give each patient's Q-value on one arm less that on another, with its interval.
@@ -106,6 +108,11 @@ class Bootstrap:
         -------
         DataFrame
             ``estimate``, ``std_error``, ``low`` and ``high``. NaN if either arm is closed.
+
+        Warns
+        -----
+        IntervalWarning
+            Unless the learner is one whose intervals are known to cover.
         """
         if not hasattr(self.regime, "q_values"):
             raise ValueError(f"{type(self.regime).__name__} has no Q-values. QLearner has.")
@@ -114,7 +121,28 @@ class Bootstrap:
                 raise ValueError(f"There is no arm {show(label)}, only {listing(self._arms, 20)}.")
         first, second = self._arms.get_loc(arm), self._arms.get_loc(reference)
         values = np.array([fit.scores[:, first] - fit.scores[:, second] for fit in self._fits])
-        return interval_table(values, self.confidence, self._index)
+        return self._intervals(values, self._index, self._in_time & (first != second))
+
+    def _intervals(self, values: Floats, index: pd.Index, uncertain: Bools) -> pd.DataFrame:
+        """The table, with no interval where the resamples give an ``uncertain`` value none."""
+        table = interval_table(values, self.confidence, index)
+        empty = uncertain & (table["high"] - table["low"] <= 1e-12 * table["high"].abs())
+        table.loc[empty, ["low", "high"]] = np.nan
+        if getattr(self.regime, "shrinks", True):
+            warn(
+                "These intervals are for what this learner estimates. Boosting, forests and "
+                "penalties shrink that toward no effect, so they can cover the truth far less than "
+                f"{100 * self.confidence:g}% of the time. Those of QLearner('linear'), "
+                "QLearner('cox') and WeightedQLearner cover it, where their model holds.",
+                IntervalWarning,
+            )
+        if empty.any():
+            warn(
+                f"Nearly all the resamples give one value in {counted(int(empty.sum()), 'row')}, "
+                "which shows a want of data, not certainty. Those rows have no interval.",
+                IntervalWarning,
+            )
+        return table
 
     def __repr__(self) -> str:
         firm = (self.stability["agree"] >= self.confidence).sum()
@@ -142,7 +170,7 @@ def bootstrap(
 
     Imputation and tuning are repeated in each resample. An interval is for what the learner
     estimates, which boosting shrinks toward zero. For intervals to publish, use a model that does
-    not shrink, such as ``"linear"``.
+    not shrink: ``"linear"``, ``"cox"`` or ``WeightedQLearner``. The others warn.
 
     Parameters
     ----------
@@ -181,8 +209,12 @@ def bootstrap(
     refit = partial(_refit, learner, trial, {k: table})
     fits, errors = resample(refit, trial.sample, size, n_resamples, seed, n_jobs)
     arms = pd.Index(trial.arms(stage), tupleize_cols=False)
+    start = trial.stages[k].start
+    in_time = np.ones(len(table), dtype=bool)
+    if start in table.columns:
+        in_time = as_times(table[start]) < objective.cutoff
     return Bootstrap(
-        regime, k + 1, size, errors, confidence, objective, arms, table.index,
+        regime, k + 1, size, errors, confidence, objective, arms, table.index, in_time,
         [whole, *(by_stage[k] for by_stage in fits)],
     )  # fmt: skip
 

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bjq_py.arrays import Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import located
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
-from bjq_py.inference.policies import OBSERVED, REGIME, Policy, read_policy
+from bjq_py.inference.policies import OBSERVED, REGIME, Policy, agreement, read_policy
 from bjq_py.inference.regimes import Learnable, fitted_copy
 from bjq_py.nuisance.incomplete import count_imputations, needs_outcomes_to_impute
 from bjq_py.nuisance.scores import ContinuationValue, FoldStage, Nuisances, StageOutcomes
@@ -27,7 +27,9 @@ ABOUT_COVARIATES = (ImputationWarning, RedundantCovariateWarning)
 class HeldOut:
     """``scores`` by imputation, patient and strategy, and the ``weights`` of their outcomes.
 
-    ``smallest_chances`` is by stage: that of an arm, and that of complete follow-up.
+    ``smallest_chances`` is by stage: that of an arm, and that of complete follow-up. ``chances``
+    is by stage, patient and arm, for the ``histories`` of the first imputation. ``same_arms`` is
+    whether the regime gave a fold's patients just what a strategy would, by fold and strategy.
     """
 
     strategies: list[str]
@@ -35,6 +37,9 @@ class HeldOut:
     weights: Floats
     recommended: pd.DataFrame
     smallest_chances: Floats
+    chances: list[Floats]
+    same_arms: Bools
+    histories: list[Patients]
 
 
 def score_held_out(
@@ -59,6 +64,12 @@ def score_held_out(
         np.concatenate([result.weights for result in results])[order],
         pd.concat([result.recommended for result in results]).iloc[order].set_axis(trial.index),
         np.min([result.smallest_chances for result in results], axis=0),
+        [
+            np.fmax.reduce(by_fold)
+            for by_fold in zip(*(each.chances for each in results), strict=True)
+        ],
+        np.concatenate([result.same_arms for result in results]),
+        imputations[0],
     )
 
 
@@ -71,7 +82,7 @@ def _score_fold(
     fold: tuple[int, tuple[Ints, Ints]],
 ) -> HeldOut:
     number, (training, held_out) = fold
-    scores, weights, smallest = [], [], []
+    scores, weights, smallest, chances = [], [], [], []
     try:
         with located(ignore=ABOUT_COVARIATES):
             part = trial.take(training[trial.sample.take(training).order])
@@ -88,6 +99,7 @@ def _score_fold(
             scores.append(np.column_stack([value.score[held_out] for value in values]))
             weights.append(np.column_stack([value.weight[held_out] for value in values]))
             smallest.append([stage.smallest_chances() for stage in stages])
+            chances.append([np.where(s.held_out[:, None], s.chances, np.nan) for s in stages])
     except ValueError as error:
         error.args = (f"Without fold {number}: {error}",)
         raise
@@ -95,9 +107,10 @@ def _score_fold(
         k + 1: pd.Series(pd.Index(timeline.arms)[choice], timeline.rows).reindex(held_out)
         for k, (timeline, choice) in enumerate(zip(trial.timelines, policies[REGIME], strict=True))
     }
+    same = [agreement(trial, each, policies[REGIME])[held_out].all() for each in policies.values()]
     return HeldOut(
         [*policies, OBSERVED], np.array(scores), weights[0], pd.DataFrame(recommended),
-        np.median(smallest, axis=0),
+        np.median(smallest, axis=0), chances[0], np.array([[*same, False]]), [],
     )  # fmt: skip
 
 

@@ -110,6 +110,14 @@ def _continuations(
         yield from _continuations(trial, words + more, [*policy, choice])
 
 
+def agreement(trial: Trial, policy: Policy, other: Policy) -> Bools:
+    """Which patients would get the same arms from both, for as long as they followed them."""
+    agreed = np.ones(len(trial), dtype=bool)
+    for k, timeline in enumerate(trial.timelines):
+        agreed[timeline.rows] &= (policy[k] == other[k]) | ~_on_course(trial, policy[:k])
+    return agreed
+
+
 def _on_course(trial: Trial, policy: Policy) -> Bools:
     """Which patients at the policy's next stage got the arms that it chose so far."""
     agreed = np.ones(len(trial), dtype=bool)

@@ -10,13 +10,16 @@ import pandas as pd
 from bjq_py.arrays import Floats
 from bjq_py.checks.messages import figure, listing, located, warn
 from bjq_py.exceptions import WeightWarning
+from bjq_py.inference.balance import balance_table, overlap_table
 from bjq_py.inference.held_out import HeldOut
 from bjq_py.inference.policies import REGIME
+from bjq_py.inference.scarcity import reward_limits, unseen_margins
 from bjq_py.nuisance.caps import POOR_CHANCE
 from bjq_py.nuisance.censoring import warn_if_rarely_followed
 from bjq_py.nuisance.means import estimate_mean
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.sample import Sample
+from bjq_py.trial.training import Training
 
 _POOR_SAMPLE = 30
 
@@ -50,6 +53,15 @@ class Evaluation:
         How much better the regime is than that one. Above 0 is better for every objective.
     gain_interval : (float, float)
         It allows for the best strategy having been picked from the same data.
+    same_as : str or None
+        The fixed strategy that the regime gave every held-out patient, if there is one. Its
+        difference is then exactly 0, which says nothing of what another regime could gain.
+    balance : DataFrame
+        By stage and feature, the largest standardised mean difference between two arms, ``before``
+        and ``after`` weighting by the propensity.
+    overlap : DataFrame
+        By stage, ``arm`` and the arm ``received``: the number of patients, and the quantiles of
+        their held-out chances of that arm.
     smallest_chances : DataFrame
         By stage, the least chance of a ``treatment`` and of complete ``follow_up``.
     recommendations : DataFrame
@@ -67,6 +79,9 @@ class Evaluation:
     best_fixed: str
     gain: float
     gain_interval: tuple[float, float]
+    same_as: str | None
+    balance: pd.DataFrame
+    overlap: pd.DataFrame
     smallest_chances: pd.DataFrame
     recommendations: pd.DataFrame
     objective: Objective
@@ -74,6 +89,9 @@ class Evaluation:
     # The regime's scores on the scale of its value, by imputation and patient.
     _linearised: Floats
     _sample: Sample
+    _learned: bool
+    # Whether each fold's regime was some fixed strategy.
+    _fixed_in_each_fold: bool
     settings: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -102,18 +120,29 @@ class Evaluation:
         """One line on whether personalising beats the best fixed strategy."""
         low, high = self.gain_interval
         gain = "gain" if self.objective.q_slope(0) > 0 else "fall"
-        finding = "There is no evidence that personalising beats"
-        if low > 0 or high < 0:
-            finding = "Personalising beats" if low > 0 else "Personalising does worse than"
-        return (
-            f"{finding} the best fixed choice ({self.best_fixed}): the {gain} in "
-            f"{self.objective} is {self.with_interval(self.gain, low, high)}."
-        )
+        best = f"the best fixed choice ({self.best_fixed})"
+        size = f"the {gain} in {self.objective} is {self.with_interval(self.gain, low, high)}"
+        if low > 0:
+            return f"Personalising beats {best}: {size}."
+        if not self._fixed_in_each_fold:
+            finding = "There is no evidence that personalising beats"
+            return f"{'Personalising does worse than' if high < 0 else finding} {best}: {size}."
+        one = "one arm" if self.recommendations.shape[1] == 1 else "one fixed strategy"
+        which = f"({self.same_as})" if self.same_as else "in each fold"
+        said = f"This {'learner' if self._learned else 'rule'} gave everyone {one} {which}"
+        if high < 0:
+            return f"{said}, which does worse than {best}: {size}."
+        said += f", so there is no evidence that personalising beats {best}"
+        if self.same_as != self.best_fixed:
+            return f"{said}: {size}."
+        return f"{said}.{' Another learner may still find a gain.' * self._learned}"
 
     # What follows puts results into words, for the report.
 
     def gain_over(self, other: "Evaluation") -> str:
         """How much better this regime is than another on the same patients."""
+        if self.recommendations.equals(other.recommendations):
+            return "0, as both gave each patient the same arms"
         gain = (self.value - other.value) * np.sign(self.objective.q_slope(0))
         ours, theirs = self._linearised, other._linearised
         theirs = theirs if len(theirs) == len(ours) else theirs.mean(axis=0)
@@ -127,7 +156,7 @@ class Evaluation:
         return f"{estimate_} ({100 * self.confidence:g}% interval {low_} to {high_})"
 
     def _figure(self, value: float) -> str:
-        return figure(value, like=10 * self.std_error)
+        return figure(value, like=max(10 * self.std_error, 2.5 * np.ptp(self.interval)))
 
     def as_text(self) -> pd.DataFrame:
         """The table, as it prints."""
@@ -140,7 +169,9 @@ class Evaluation:
                     + " ("
                     + text["difference_low"].str.cat(text["difference_high"], sep=" to ")
                     + ")"
-                ).mask(text.index == REGIME, ""),
+                )
+                .mask(text.index == REGIME, "")
+                .mask(text.index == self.same_as, "the same arms"),
                 "effective n": self.table["effective_n"].map("{:.0f}".format),
             }
         )
@@ -160,34 +191,52 @@ class Evaluation:
 
 
 def summarise(
-    objective: Objective, held_out: HeldOut, sample: Sample, confidence: float
+    training: Training, held_out: HeldOut, confidence: float, learned: bool
 ) -> Evaluation:
     """Build the result. The strategies are the regime, the fixed ones and the arms as observed."""
+    objective, sample = training.objective, training.trial.sample
     strategies, tail = pd.Index(held_out.strategies, name="strategy"), (1 - confidence) / 2
     means, direction = estimate_mean(held_out.scores, sample).value, np.sign(objective.q_slope(0))
-    linearised = held_out.scores * np.array([objective.q_slope(mean) for mean in means])
+    slopes = np.array([objective.q_slope(mean) for mean in means])
+    linearised = held_out.scores * slopes
     own, paired = (estimate_mean(s, sample) for s in (linearised, linearised[..., :1] - linearised))
     value, weights = objective.q_value(means), held_out.weights * sample.weight[:, None]
+    effective_n = pd.Series(
+        weights.sum(axis=0) ** 2 / np.maximum((weights**2).sum(axis=0), 1e-300), strategies
+    )
+    # Margins come in two rows: toward a worse result, and toward a better one.
+    unseen = unseen_margins(training, weights, effective_n, tail) * abs(slopes)
+    margins, same = np.maximum(own.margin(tail), unseen), np.logical_and.reduce(held_out.same_arms)
+    # What the standard errors miss adds to a difference's variance, unless the arms are the same.
+    missed = margins**2 - own.margin(tail) ** 2
+    missed = (missed[:, :1] + missed[::-1]) * ~same
+    paired_margins = np.sqrt(paired.margin(tail) ** 2 + missed)
+    if unseen.any():
+        room = abs(objective.q_value(np.array(reward_limits(training)))[:, None] - value)
+        margins = np.where(unseen.any(axis=0), np.minimum(margins, room), margins)
+    (below, above), (paired_below, paired_above) = (
+        each[:: int(direction)] for each in (margins, paired_margins)
+    )
     difference = value[0] - value
     table = pd.DataFrame(
         {
             "value": value,
             "std_error": own.std_error,
-            "low": value - own.margin(tail),
-            "high": value + own.margin(tail),
+            "low": value - below,
+            "high": value + above,
             "difference": difference,
             "difference_std_error": paired.std_error,
-            "difference_low": difference - paired.margin(tail),
-            "difference_high": difference + paired.margin(tail),
-            "effective_n": weights.sum(axis=0) ** 2 / np.maximum((weights**2).sum(axis=0), 1e-300),
+            "difference_low": difference - paired_below,
+            "difference_high": difference + paired_above,
+            "effective_n": effective_n,
         },
         index=strategies,
     )
     # The gain is the least of several. It is above a bound only if all are, so the lower end needs
     # no correction. The upper end gets Bonferroni's.
     gains, fixed = difference * direction, slice(1, -1)
-    low = (gains - paired.margin(tail))[fixed].min()
-    high = (gains + paired.margin(tail / len(gains[fixed])))[fixed].min()
+    low = (gains - paired_margins[0])[fixed].min()
+    high = (gains + np.sqrt(paired.margin(tail / len(gains[fixed])) ** 2 + missed[1]))[fixed].min()
     stages = pd.RangeIndex(1, len(held_out.smallest_chances) + 1, name="stage")
     smallest = pd.DataFrame(held_out.smallest_chances, stages, ["treatment", "follow_up"])
     _warn_if_poor(table["effective_n"], smallest)
@@ -200,12 +249,17 @@ def summarise(
         best_fixed=strategies[fixed][gains[fixed].argmin()],
         gain=float(gains[fixed].min()),
         gain_interval=(float(low), float(high)),
+        same_as=next(iter(strategies[fixed][same[fixed]]), None),
+        balance=balance_table(training, held_out.histories, held_out.chances),
+        overlap=overlap_table(training, held_out.chances),
         smallest_chances=smallest,
         recommendations=recommended,
         objective=objective,
         confidence=confidence,
         _linearised=linearised[..., 0],
         _sample=sample,
+        _learned=learned,
+        _fixed_in_each_fold=bool(held_out.same_arms[:, fixed].any(axis=1).all()),
     )
 
 

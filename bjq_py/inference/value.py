@@ -18,9 +18,10 @@ from bjq_py.inference.regimes import (
 from bjq_py.inference.result import Evaluation, summarise
 from bjq_py.models.names import ModelLike
 from bjq_py.models.names import outcome_model as read_outcome_model
+from bjq_py.nuisance.assumptions import check_censoring, check_chances, check_fitted_chances
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, MIN_PROPENSITY
 from bjq_py.nuisance.censoring import CensoringName
-from bjq_py.nuisance.propensity import Propensity
+from bjq_py.nuisance.propensity import Propensity, source_of_chances
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.trial.folds import Folds, split
 from bjq_py.trial.objectives import Objective
@@ -89,6 +90,8 @@ def evaluate(
 
     Warns
     -----
+    AssumptionWarning
+        If the covariates predict the arm, or censoring, in a way that the weights leave out.
     WeightWarning
         If a chance of treatment or of follow-up is below 0.05, or an effective sample below 30.
 
@@ -118,9 +121,15 @@ def evaluate(
         if learner is None:
             with located(ignore=ABOUT_COVARIATES):
                 policies = {REGIME: read_policy(learner_or_rule, trial), **policies}
+        check_chances(training, propensity)
+        if censoring != "cox":
+            check_censoring(training)
         pairs = split(trial, folds, seed)
         held_out = score_held_out(training, learner, policies, nuisances, pairs, n_jobs)
-        result = summarise(objective, held_out, trial.sample, confidence)
+        for k, chances in enumerate(held_out.chances):
+            if source_of_chances(propensity, trial, k) == "fitted":
+                check_fitted_chances(training, k, held_out.histories[k], chances)
+        result = summarise(training, held_out, confidence, learned=learner is not None)
     for warning in collected:
         warn(str(warning), type(warning))
     settings = {

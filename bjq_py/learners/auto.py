@@ -12,8 +12,9 @@ from bjq_py.checks.settings import RandomState
 from bjq_py.learners.base import SAVED_FIELDS, FittedStage, QValueLearner, Rule
 from bjq_py.learners.misfit import ties_matter
 from bjq_py.learners.q_function import QFunction
-from bjq_py.learners.recursion import Recursion
+from bjq_py.learners.recursion import Recursion, StageProblem
 from bjq_py.learners.regressions import fit_constant, fit_kernel, fit_ridge, fit_sparse
+from bjq_py.learners.risk import RiskRegression
 from bjq_py.learners.stacking import (
     Candidates,
     ScoreRegression,
@@ -26,6 +27,7 @@ from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
 from bjq_py.models.forest import SurvivalForest
 from bjq_py.models.names import outcome_model
+from bjq_py.nuisance.assumptions import check_censoring, check_chances
 from bjq_py.nuisance.caps import (
     CAP_FOR_CHOICES,
     MIN_PROPENSITY,
@@ -33,11 +35,13 @@ from bjq_py.nuisance.caps import (
 from bjq_py.nuisance.censoring import CensoringName
 from bjq_py.nuisance.cross_fit import CrossFit
 from bjq_py.nuisance.propensity import Propensity
+from bjq_py.nuisance.regret import Evidence
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.schema.records import saved
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.training import Training
+from bjq_py.trial.utilities import ceilings
 
 _REGRESSIONS = {
     "best single arm": fit_constant,
@@ -126,18 +130,30 @@ class AutoLearner(QValueLearner):
             objective, BuckleyJames(random_state=seed), self.propensity, self.censoring,
             self.min_propensity, self.max_censoring_weight, seed,
         )  # fmt: skip
-        cross_fit, models = CrossFit(training, nuisances), {}
+        cross_fit, models, rules = CrossFit(training, nuisances), {}, []
         if objective.of_time_alone:
             tied = ties_matter(trial, objective, trial.timelines[-1].arm >= 0)
             models = _MODELS_FOR_TIES if tied else _MODELS
         # A candidate that fits badly loses weight, which is no news for the user.
         with located(ignore=(Warning,)):
-            parts = [training, *map(training.take, cross_fit.rows)]
-            by_part = [_q_functions(models, part) for part in parts]
-            return [
-                _stack(training, cross_fit, k, list(models), *(each[k] for each in by_part))
-                for k in reversed(range(len(trial.stages)))
-            ][::-1]
+            parts = [
+                _Recursions(models, each)
+                for each in [training, *map(training.take, cross_fit.rows)]
+            ]
+            for k in reversed(range(len(trial.stages))):
+                functions = [part.solve(k) for part in parts]
+                rule, evidence = _stack(training, cross_fit, k, list(models), *functions)
+                rules.append(rule)
+                if evidence is not None:
+                    for part in parts:
+                        part.hand_back(evidence)
+        return rules[::-1]
+
+    @override
+    def check_assumptions(self, training: Training) -> None:
+        check_chances(training, self.propensity)
+        if self.censoring != "cox":
+            check_censoring(training)
 
     @property
     def weights_(self) -> pd.DataFrame:
@@ -152,13 +168,28 @@ class AutoLearner(QValueLearner):
         return f"A blend of: {', '.join(parts)}." if len(self.stages_[k].arms) > 1 else ""
 
 
-def _q_functions(models: _Models, training: Training) -> list[list[QFunction]]:
-    """By stage and model. The stack checks them, on held-out patients."""
-    fitted = [
-        Recursion(outcome_model(model, training.seed), pooled, checked=False).learn(training)
-        for model, pooled in models.values()
-    ]
-    return [[functions[k] for functions in fitted] for k in range(len(training.patients))]
+class _Recursions:
+    """Each model's Q-learning on some patients, a stage at a time, so that the stack checks it."""
+
+    def __init__(self, models: _Models, training: Training) -> None:
+        self._training = training
+        self._recursions = [
+            Recursion(outcome_model(model, training.seed), pooled)
+            for model, pooled in models.values()
+        ]
+        self._later: list[dict[int, Floats]] = [{} for _ in models]
+        self._solved: list[tuple[StageProblem, QFunction]] = []
+
+    def solve(self, k: int) -> list[QFunction]:
+        problems = [
+            StageProblem(recursion, self._training, k, later)
+            for recursion, later in zip(self._recursions, self._later, strict=True)
+        ]
+        self._solved = [(problem, problem.function(k)) for problem in problems]
+        return [function for _, function in self._solved]
+
+    def hand_back(self, evidence: Evidence) -> None:
+        self._later = [problem.continuations(each, evidence) for problem, each in self._solved]
 
 
 def _stack(
@@ -168,39 +199,45 @@ def _stack(
     model_names: list[str],
     functions: list[QFunction],
     *by_fold: list[QFunction],
-) -> StackedRule:
+) -> tuple[StackedRule, Evidence | None]:
     """Weigh the candidates of stage k (from 0), and tell the cross-fit what was decided."""
     patients, (scores, used) = training.as_new[k], cross_fit.scores(k)
     weight = training.trial.timelines[k].sample.weight * used
     seen, seen_level = split_scores(scores)
-    held_out, predicted = np.empty((*seen.shape, len(_REGRESSIONS) + len(functions))), []
+    # With no survival model to give Q's level, a regression of the risk does.
+    names = [*_REGRESSIONS, *(model_names or ["risk regression"])]
+    held_out, predicted = np.empty((*seen.shape, len(names))), []
     for fold, own in zip(cross_fit.folds, by_fold, strict=True):
         out = fold[k].held_out
         # The patients that it was learned from matter only to the stage before.
         rows = out | (k > 0)
-        contrasts, level = _candidates(patients, seen, weight * ~out, own).predict(
+        contrasts, level = _candidates(patients, scores, weight * ~out, own).predict(
             patients.take(rows)
         )
         held_out[out] = contrasts[out[rows]]
         seen_level[out] -= level[out[rows]]
         predicted.append(contrasts)
     weights = stack(held_out[used], seen[used], patients.available[used], weight[used])
+    evidence = None
     if k > 0:
-        cross_fit.decide(k, [contrasts @ weights for contrasts in predicted], are_contrasts=True)
-    correction = fit_sparse(
-        patients.features.to_numpy()[used], seen_level[used, None], weight[used]
+        blended = [contrasts @ weights for contrasts in predicted]
+        evidence = cross_fit.decide(k, blended, scores, are_contrasts=True)
+    # A line added to a risk would take it out of its range.
+    missed = seen_level[used, None] * bool(functions)
+    correction = fit_sparse(patients.features.to_numpy()[used], missed, weight[used])
+    objective, arms = training.objective, training.trial.timelines[k].arms
+    candidates, most = (
+        _candidates(patients, scores, weight, functions),
+        ceilings(objective, k, arms),
     )
-    candidates, names = (
-        _candidates(patients, seen, weight, functions),
-        [*_REGRESSIONS, *model_names],
-    )
-    return StackedRule(training.objective, candidates, names, weights, correction)
+    return StackedRule(objective, candidates, names, weights, correction, most), evidence
 
 
 def _candidates(
-    patients: Patients, contrasts: Floats, weight: Floats, functions: list[QFunction]
+    patients: Patients, scores: Floats, weight: Floats, functions: list[QFunction]
 ) -> Candidates:
+    contrasts = split_scores(scores)[0]
     fitted = [
         ScoreRegression.fit(each, patients, contrasts, weight) for each in _REGRESSIONS.values()
     ]
-    return Candidates(fitted, functions)
+    return Candidates(fitted, functions or [RiskRegression.fit(patients, scores, weight)])

@@ -160,8 +160,9 @@ class Learner(BaseEstimator):
             )
         ]
         self.seen_ = None
-        # Nobody reads the summary of a fold or a resample.
+        # Nobody reads the warnings or the summary of a fold or a resample.
         if not trial.is_part:
+            self.check_assumptions(training)
             marks = patient_marks(trial, stages[0].history.variables)
             self.seen_ = SeenPatients.of(trial.fingerprint(), marks)
             stages = [self._summarised(stage, training, k) for k, stage in enumerate(stages)]
@@ -199,7 +200,7 @@ class Learner(BaseEstimator):
         """
         check_is_fitted(self)
         stages = range(len(self.stages_))
-        rules, sources = list(map(self._worded, stages)), list(map(self.source_text, stages))
+        rules, sources = list(map(self.worded_rule, stages)), list(map(self.source_text, stages))
         summaries = [stage.summary for stage in self.stages_ if stage.summary]
         return RegimeSummary(self.objective_, summaries, rules, sources, self.n_imputed_)
 
@@ -220,6 +221,14 @@ class Learner(BaseEstimator):
         """Whether the rows must stay in the user's order, instead of one set by their contents."""
         return False
 
+    @property
+    def shrinks(self) -> bool:
+        """Whether its estimates may lean toward no effect, which a bootstrap cannot see."""
+        return True
+
+    def check_assumptions(self, training: Training) -> None:
+        """Warn if the data are at odds with the weights that the learner relies on."""
+
     def decisions(self, patients: pd.DataFrame | Trial, stage: int) -> Decisions:
         """Read the patients, and apply the rule of a stage (from 1)."""
         check_is_fitted(self)
@@ -238,6 +247,15 @@ class Learner(BaseEstimator):
     def rule_text(self, k: int) -> str:
         """The rule in words, if it has such a form."""
         return ""
+
+    def worded_rule(self, k: int) -> str:
+        """That, with its exceptions."""
+        stage, text = self.stages_[k], self.rule_text(k)
+        exceptions = [
+            f"But if {level.condition(stage.history.variables)}, {stage.arms[level.arm]} is closed."
+            for level in stage.history.closed_levels or ()
+        ]
+        return text and "\n".join([text, *exceptions])
 
     def source_text(self, k: int) -> str:
         """What the rule was made from, if the learner chose that."""
@@ -262,15 +280,6 @@ class Learner(BaseEstimator):
         is_closed = patients.withheld[np.arange(len(best)), best]
         return allowed.choose(values)[0], np.where(is_closed, next_best, best)
 
-    def _worded(self, k: int) -> str:
-        """The rule in words, with its exceptions."""
-        stage, text = self.stages_[k], self.rule_text(k)
-        exceptions = [
-            f"But if {level.condition(stage.history.variables)}, {stage.arms[level.arm]} is closed."
-            for level in stage.history.closed_levels or ()
-        ]
-        return text and "\n".join([text, *exceptions])
-
     def _summarised(
         self, stage: FittedStage[Rule], training: Training, k: int
     ) -> FittedStage[Rule]:
@@ -282,7 +291,7 @@ class Learner(BaseEstimator):
 
     def __str__(self) -> str:
         stages = range(len(getattr(self, "stages_", ())))
-        rules = [self._worded(k) or self.source_text(k) for k in stages]
+        rules = [self.worded_rule(k) or self.source_text(k) for k in stages]
         if not any(rules):
             return repr(self)
         if len(rules) > 1:

@@ -10,26 +10,29 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from typing_extensions import override
 
-from bjq_py.arrays import Floats
-from bjq_py.checks.messages import located
+from bjq_py.arrays import Bools, Floats
+from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import RandomState, check_choice, check_positive
 from bjq_py.learners.base import SAVED_FIELDS, Rule
 from bjq_py.learners.pairwise import LinearRuleLearner, PairwiseRule, Standardised
 from bjq_py.learners.sparse_svm import fit_l2, fit_scad
 from bjq_py.models.buckley_james import BuckleyJames, LearnerName
 from bjq_py.nuisance.arm_models import ArmFitter
+from bjq_py.nuisance.assumptions import check_censoring, check_chances
 from bjq_py.nuisance.caps import (
     CAP_FOR_ESTIMATES,
     MIN_PROPENSITY,
     check_caps,
 )
 from bjq_py.nuisance.propensity import Propensity, arm_chances, treatment_weight
-from bjq_py.nuisance.pseudo_values import PseudoValueMethod, pseudo_rewards
-from bjq_py.nuisance.regret import regret
+from bjq_py.nuisance.pseudo_values import BY_COX, PseudoValueMethod, pseudo_rewards
+from bjq_py.nuisance.regret import Evidence, best_arms, held_out_gains, regret
 from bjq_py.nuisance.scores import aipw
 from bjq_py.schema.records import saved
+from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.sample import Sample
+from bjq_py.trial.timeline import StageTimeline
 from bjq_py.trial.training import Training
 
 _FOLDS = 5
@@ -59,9 +62,14 @@ class ContrastLearner(LinearRuleLearner):
         Regresses the pseudo-values on the history, for each arm.
     propensity : optional
         As for ``evaluate``. By default, the sample proportions.
+    contests : {"pairwise", "paper"}, default="pairwise"
+        With three or more arms, each pair holds a contest. By default it is decided by all the
+        patients who had both open, as with two arms. The paper's has only those whose scores favour
+        one of the two over all the others, which is not doubly robust and finds rules in noise.
     bound : {"upper", "lower"}, default="upper"
-        With three or more arms, a patient counts with their best arm's contrast with the worst
+        In the paper's contests, a patient counts with their best arm's contrast with the worst
         ("upper") or over the next best ("lower"), which favours arms that were seldom given.
+        "lower" implies those contests.
     min_propensity : float, default=0.01
         A fitted propensity score below this is raised to it.
     max_censoring_weight : float, default=100
@@ -88,6 +96,7 @@ class ContrastLearner(LinearRuleLearner):
         pseudo_values: PseudoValueMethod | None = None,
         outcome_model: LearnerName | BaseEstimator = "componentwise",
         propensity: Propensity = None,
+        contests: Literal["pairwise", "paper"] = "pairwise",
         bound: Literal["upper", "lower"] = "upper",
         min_propensity: float = MIN_PROPENSITY,
         max_censoring_weight: float = CAP_FOR_ESTIMATES,
@@ -100,6 +109,7 @@ class ContrastLearner(LinearRuleLearner):
         self.pseudo_values = pseudo_values
         self.outcome_model = outcome_model
         self.propensity = propensity
+        self.contests = contests
         self.bound = bound
         self.min_propensity = min_propensity
         self.max_censoring_weight = max_censoring_weight
@@ -109,6 +119,7 @@ class ContrastLearner(LinearRuleLearner):
     def learn(self, training: Training) -> Sequence[Rule]:
         check_choice("contrast", self.contrast, ("doubly-robust", "inverse-probability"))
         check_choice("penalty", self.penalty, ("scad", "l2"))
+        check_choice("contests", self.contests, ("pairwise", "paper"))
         check_choice("bound", self.bound, ("lower", "upper"))
         if self.strength is not None:
             check_positive("strength", self.strength)
@@ -126,36 +137,76 @@ class ContrastLearner(LinearRuleLearner):
             # A decision after the horizon changes nothing, so it teaches nothing, unless all are.
             in_time = timeline.start < self.objective_.cutoff
             used = (timeline.arm >= 0) & (in_time if in_time.any() else True)
-            stage, features = timeline.take(used), reached.features[used]
-            outcome, X = value[stage.rows], reached.features.to_numpy()
-            fitted = ArmFitter(model, False, k, stage.arms).fit_means(features, stage, outcome)
-            means = np.column_stack([fitted.means(X, arm) for arm in range(len(stage.arms))])
-            means = np.where(reached.available, means, np.nan)
-
+            stage, outcome = timeline.take(used), value[timeline.rows][used]
+            treated, weight = reached.take(used), treatment_weight(chances[used], stage.arm)
+            fit_means = partial(
+                _means, ArmFitter(model, False, k, stage.arms), stage, treated, outcome
+            )
+            means = fit_means(reached, used[used])
             guess = means[used] * (self.contrast == "doubly-robust")
-            scores = aipw(guess, stage.arm, outcome, treatment_weight(chances[used], stage.arm))
+            scores = aipw(guess, stage.arm, outcome, weight)
             with located(f"Stage {k + 1}"):
-                rules.append(self._classify(features, scores, stage.sample))
-            choice = rules[-1].decide(reached)[1]
-            value[timeline.rows] += in_time * regret(means, choice, timeline.arm)
+                rules.append(self._classify(treated.features, scores, stage.sample))
+            regrets = in_time * regret(means, rules[-1].decide(reached)[1], timeline.arm)
+            if k > 0 and regrets.any():
+                learn = partial(fit_means, treated)
+                gains = held_out_gains(learn, stage.sample, stage.arm, outcome, weight)
+                if gains is not None:
+                    evidence = Evidence.of(gains, treated.available, stage.sample)
+                    regrets *= evidence.credit_for(reached.available)
+            value[timeline.rows] += regrets
         return rules[::-1]
 
+    @override
+    def check_assumptions(self, training: Training) -> None:
+        check_chances(training, self.propensity)
+        if self.pseudo_values not in BY_COX:
+            check_censoring(training, "pseudo_values='cox'")
+
     def _classify(self, features: pd.DataFrame, scores: Floats, sample: Sample) -> PairwiseRule:
-        """One contest for each pair of arms, among the patients for whom one of the two is best."""
-        ranked, is_open = -np.sort(-scores, axis=1), ~np.isnan(scores)
-        rival = np.nanmin(scores, axis=1) if self.bound == "upper" else ranked[:, :2][:, -1]
-        best = np.nanargmax(scores, axis=1)
-        contrast = np.nan_to_num(ranked[:, 0] - rival) * sample.weight
+        """One contest for each pair of arms that some patients had open."""
+        is_open = ~np.isnan(scores)
         pairs = [
             p for p in combinations(range(scores.shape[1]), 2) if is_open[:, p].all(axis=1).any()
         ]
+        if self.contests == "paper" or self.bound == "lower":
+            if is_open.sum(axis=1).max() > 2:
+                warn(
+                    "With three or more arms, the paper's contests are not doubly robust, and "
+                    "they find rules in noise. The defaults of contests and bound are sound."
+                )
+            scores, n_contests = _winner_takes_all(scores, self.bound), 1
+        else:
+            n_contests = sum(range(is_open.sum(axis=1).max()))
         lines = np.zeros((len(pairs), 1 + features.shape[1]))
-        for line, pair in zip(lines, pairs, strict=True):
-            rows = np.isin(best, pair) & is_open[:, pair].all(axis=1) & (contrast > 0)
-            signed = np.where(best == pair[1], contrast, -contrast)[rows]
-            data = Standardised.of(features.to_numpy()[rows], signed, sample.take(rows))
-            fit = partial(fit_scad, strength=self.strength)
+        for line, (first, second) in zip(lines, pairs, strict=True):
+            signed = np.nan_to_num(scores[:, second] - scores[:, first]) * sample.weight
+            rows = signed != 0
+            data = Standardised.of(features.to_numpy()[rows], signed[rows], sample.take(rows))
+            fit = partial(fit_scad, strength=self.strength, n_contests=n_contests)
             if self.penalty == "l2":
                 fit = partial(fit_l2, strength=self.strength, folds=data.folds(_FOLDS))
-            line[:] = data.line(fit, tuned=self.strength is None)
+            line[:] = data.line(fit, self.strength is None, n_contests)
         return PairwiseRule.of(np.array(pairs, dtype=int).reshape(-1, 2), lines, features)
+
+
+def _means(
+    fitter: ArmFitter,
+    stage: StageTimeline,
+    treated: Patients,
+    outcome: Floats,
+    patients: Patients,
+    among: Bools,
+) -> Floats:
+    """The patients' mean on each open arm, learned from some of the ``treated``."""
+    fitted = fitter.fit_means(treated.features[among], stage.take(among), outcome[among])
+    X = patients.features.to_numpy()
+    return patients.choose(np.column_stack([fitted.means(X, a) for a in range(len(stage.arms))]))[0]
+
+
+def _winner_takes_all(scores: Floats, bound: str) -> Floats:
+    """Each patient's contrast on their best arm, and 0 on the others. Arms that tie share it."""
+    ranked, best = -np.sort(-scores, axis=1), best_arms(scores)
+    rival = np.nanmin(scores, axis=1) if bound == "upper" else ranked[:, :2][:, -1]
+    contrast = np.nan_to_num(ranked[:, 0] - rival) / best.sum(axis=1)
+    return np.where(np.isnan(scores), np.nan, best * contrast[:, None])

@@ -27,6 +27,7 @@ from bjq_py.learners.sparse_svm import Hyperplane, solve_l2
 from bjq_py.learners.weighted_rewards import RewardName, weighted_rewards
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.names import ModelLike, outcome_model
+from bjq_py.nuisance.assumptions import check_chances
 from bjq_py.nuisance.caps import (
     CAP_FOR_ESTIMATES,
     MIN_PROPENSITY,
@@ -153,6 +154,10 @@ class OutcomeWeightedLearner(LinearRuleLearner):
             partial(self._hyperplane, data.folds(self.cv)), tuned=self.strength is None
         )
         return [PairwiseRule.of(np.array([[0, 1]]), line[None], features)]
+
+    @override
+    def check_assumptions(self, training: Training) -> None:
+        check_chances(training, self.propensity)
 
     def _hyperplane(
         self, folds: list[Bools], X: Floats, sign: Floats, weight: Floats

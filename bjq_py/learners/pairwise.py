@@ -12,7 +12,7 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.boosting.base import combine
 from bjq_py.checks.redundancy import varies
 from bjq_py.learners.base import Coefficients, Learner
-from bjq_py.learners.sparse_svm import Hyperplane, constant
+from bjq_py.learners.sparse_svm import Hyperplane, constant, cost_of_covariate
 from bjq_py.schema.kinds import INTEGER, TEXT, ListOf, Sizes, integers, numbers
 from bjq_py.schema.records import saved
 from bjq_py.tables import widen
@@ -166,20 +166,21 @@ class Standardised:
         fold = self.unit % n_folds
         return [fold == number for number in np.unique(fold)]
 
-    def line(self, fit: Solver, tuned: bool) -> Floats:
+    def line(self, fit: Solver, tuned: bool, n_contests: int = 1) -> Floats:
         """The intercept and the slopes in the covariates' own units."""
         plane = (fit if self.X.size else constant)(self.X, self.sign, self.weight)
         decisions = plane.intercept + self.X @ plane.coef > 0
         coef = np.zeros(len(self.kept))
         if decisions.all() or not decisions.any():
-            subgroup = self._minority(fit, decisions[0]) if tuned and self.X.size else None
+            searched = tuned and self.X.size
+            subgroup = self._minority(fit, decisions[0], n_contests) if searched else None
             if subgroup is None:
                 return np.r_[1.0 if decisions.any() else -1.0, coef]
             plane = subgroup
         coef[self.kept] = plane.coef / self.spread
         return np.r_[plane.intercept - self.centre @ coef[self.kept], coef]
 
-    def _minority(self, fit: Solver, usual: bool) -> Hyperplane | None:
+    def _minority(self, fit: Solver, usual: bool, n_contests: int) -> Hyperplane | None:
         """Look for a subgroup that needs the other arm, where the hinge loss sees none.
 
         With unequal classes that loss is often least for a constant. Centring makes them equal and
@@ -199,7 +200,8 @@ class Standardised:
         fitted = self.X @ plane.coef
         # The covariates must earn their place by the BIC, and the subgroup's own data must agree.
         unexplained = np.sum((centred - fitted) ** 2) / (centred @ centred)
-        earned = unexplained < len(score) ** (-np.count_nonzero(coef) / len(score))
+        cost = np.count_nonzero(coef) * cost_of_covariate(len(score), n_contests)
+        earned = unexplained < np.exp(-cost / len(score))
         gains = np.where(usual, -contrast, contrast)[(plane.intercept + fitted > 0) != usual]
         return plane if earned and gains.sum() > np.sqrt(gains @ gains) else None
 

@@ -14,6 +14,7 @@ from bjq_py.checks.settings import RandomState, check_count
 from bjq_py.learners.base import SAVED_FIELDS, FittedStage, Learner, Rule
 from bjq_py.learners.tree_search import Node, best_tree
 from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.nuisance.assumptions import check_censoring, check_chances
 from bjq_py.nuisance.caps import (
     CAP_FOR_CHOICES,
     MIN_PROPENSITY,
@@ -145,23 +146,31 @@ class PolicyTree(Learner):
         )  # fmt: skip
         cross_fit, rules = CrossFit(training, nuisances), []
         for k, patients in reversed(list(enumerate(training.as_new))):
-            (scores, used), X = cross_fit.scores(k), patients.features.to_numpy()
-            scores *= training.trial.timelines[k].sample.weight[:, None]
-            groups = patients.by_open_arms()
+            scores, used = cross_fit.scores(k)
+            weighted = scores * training.trial.timelines[k].sample.weight[:, None]
             with located(f"Stage {k + 1}"):
-                trees = [
-                    best_tree(
-                        X[rows & used],
-                        scores[rows & used][:, is_open],
-                        self.max_depth,
-                        self.min_leaf,
-                        self.max_bins,
-                    )
-                    for is_open, rows in groups
-                ]
-            rules.append(TreeRule([is_open for is_open, _ in groups], trees))
-            cross_fit.decide(k, [rules[-1].decide(patients)[0]] * len(cross_fit.folds))
+                rules.append(self._search(patients, weighted, used))
+                if k > 0:
+                    # The stage before must not be credited with what a tree makes of noise.
+                    trained = [used & ~stages[k].held_out for stages in cross_fit.folds]
+                    by_fold = [self._search(patients, weighted, among) for among in trained]
+                    cross_fit.decide(k, [rule.decide(patients)[0] for rule in by_fold], scores)
         return rules[::-1]
+
+    @override
+    def check_assumptions(self, training: Training) -> None:
+        check_chances(training, self.propensity)
+        if self.censoring != "cox":
+            check_censoring(training)
+
+    def _search(self, patients: Patients, scores: Floats, among: Bools) -> TreeRule:
+        X, groups = patients.features.to_numpy(), patients.by_open_arms()
+        limits = self.max_depth, self.min_leaf, self.max_bins
+        trees = [
+            best_tree(X[rows & among], scores[rows & among][:, is_open], *limits)
+            for is_open, rows in groups
+        ]
+        return TreeRule([is_open for is_open, _ in groups], trees)
 
     def branches(self, k: int) -> Branch:
         """The tree of stage k (from 0). If the open arms differ, that is its first question."""

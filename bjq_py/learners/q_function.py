@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.arrays import Floats, Ints
 from bjq_py.nuisance.arm_models import ArmModels
+from bjq_py.nuisance.regret import best_arms
 from bjq_py.schema.kinds import OrNone, numbers
-from bjq_py.schema.records import One, saved
+from bjq_py.schema.records import Field, One, saved
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
-
-# Values this close, relative to their size, differ by rounding alone.
-_TIED = 1e-10
 
 
 @saved(
@@ -21,18 +19,21 @@ _TIED = 1e-10
     objective=One("objective"),
     models=One("arm_models"),
     time_weights=OrNone(numbers("arms")),
+    ceilings=Field(numbers("arms"), optional=True),
 )
 @dataclass(frozen=True)
 class QFunction:
     """The mean reward of each arm at one stage, if the best arms follow.
 
     At the last stage the models are of the time to the event. Before it they are regressions of
-    the pseudo-outcome, and there are no ``time_weights``.
+    the pseudo-outcome, and there are no ``time_weights``. Utilities may then set ``ceilings``, the
+    share of the greatest reward that each arm can reach.
     """
 
     objective: Objective
     models: ArmModels
     time_weights: Floats | None = None
+    ceilings: Floats | None = None
 
     def values(self, patients: Patients, elapsed: Floats | None = None) -> Floats:
         """Mean rewards from ``elapsed`` before the decision. NaN if closed or past the horizon."""
@@ -50,7 +51,9 @@ class QFunction:
             else:
                 value = self.models.means(X[rows], arm)
             # A regression knows no bounds, but a reward has them.
-            values[rows, arm] = np.clip(value, *self.objective.bounds(*span))
+            least, greatest = self.objective.bounds(*span)
+            ceiling = 1 if self.ceilings is None else self.ceilings[arm]
+            values[rows, arm] = np.clip(value, least, ceiling * greatest)
         return values
 
     def decide(self, patients: Patients) -> tuple[Floats, Ints]:
@@ -65,9 +68,3 @@ class QFunction:
             if rows.any():
                 scores[rows, arm] = self.models.means(patients.features.to_numpy()[rows], arm)
         return q_values, np.argmax(scores, axis=1)
-
-
-def best_arms(values: Floats) -> Bools:
-    """By patient and arm, whether no other arm has a higher value."""
-    top = np.nanmax(values, axis=1, keepdims=True, initial=-np.inf)
-    return values >= top - _TIED * abs(top)

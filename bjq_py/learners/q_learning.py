@@ -92,7 +92,7 @@ class QLearner(QValueLearner):
         check_caps(self.max_censoring_weight)
         self.check_time_objective()
         model, corrected = outcome_model(self.model, training.seed), self.recursion == "corrected"
-        recursion = Recursion(model, self.pooled, corrected, True, self.max_censoring_weight)
+        recursion = Recursion(model, self.pooled, corrected, self.max_censoring_weight)
         return recursion.learn(training)
 
     @property
@@ -108,6 +108,11 @@ class QLearner(QValueLearner):
     def takes_rows_as_given(self) -> bool:
         # bujar's random draws go by row, so only the same order gives R's answer.
         return getattr(self.model, "takes_rows_as_given", False)
+
+    @property
+    @override
+    def shrinks(self) -> bool:
+        return outcome_model(self.model, seed=0).shrinks
 
     @override
     def linear_terms(self, k: int) -> Coefficients:

@@ -8,36 +8,31 @@ import numpy as np
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import located
 from bjq_py.learners.misfit import warn_if_misfit, warn_if_tied_at_horizon
-from bjq_py.learners.q_function import QFunction, best_arms
+from bjq_py.learners.q_function import QFunction
 from bjq_py.models.base import OutcomeModel
 from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
 from bjq_py.nuisance.caps import CAP_FOR_REGRESSIONS
 from bjq_py.nuisance.censoring import CensoringWeights, fit_censoring, staying_weight
 from bjq_py.nuisance.corrections import augmented_on_own_arms, imputed
 from bjq_py.nuisance.propensity import sample_proportions, treatment_weight
-from bjq_py.nuisance.regret import calibrated, regret
+from bjq_py.nuisance.regret import Evidence, best_arms, calibrated, gains_of, regret, regret_folds
 from bjq_py.nuisance.rewards import Rewards
 from bjq_py.nuisance.scores import aipw
 from bjq_py.nuisance.stage_model import StageModel
-from bjq_py.trial.timeline import StageTimeline
 from bjq_py.trial.training import Training
+from bjq_py.trial.utilities import ceilings
 
-_FOLDS = 3
-# With fewer observed stage ends on an arm, a held-out check of the regret tells nothing.
+# With fewer observed stage ends on an arm, held-out patients cannot tell the size of a regret.
 _ENOUGH_TO_CALIBRATE = 30
 
 
 @dataclass(frozen=True)
 class Recursion:
-    """How to learn. Unless ``corrected``, it is equation 19 of Lee and Kim.
-
-    Unless ``checked``, no fit is compared with the follow-up, and regrets are taken on trust.
-    """
+    """How to learn. Unless ``corrected``, it is equation 19 of Lee and Kim."""
 
     model: OutcomeModel
     pooled: bool
     corrected: bool = True
-    checked: bool = True
     max_censoring_weight: float = CAP_FOR_REGRESSIONS
 
     def learn(self, training: Training) -> list[QFunction]:
@@ -48,16 +43,11 @@ class Recursion:
         for k in reversed(range(len(training.patients))):
             problem = StageProblem(self, training, k, later)
             functions.insert(0, problem.function(k))
-            if self.checked and problem.is_last:
+            if problem.is_last:
                 problem.check(functions[0])
             if k > 0:
                 later = problem.continuations(functions[0])
         return functions
-
-
-def regret_folds(stage: StageTimeline) -> Ints:
-    """The folds that check the regrets. The seed is fixed, so that they add no randomness."""
-    return stage.sample.deal(_FOLDS, seed=0)
 
 
 class StageProblem:
@@ -92,7 +82,9 @@ class StageProblem:
         models = self._fitter.fit_means(
             features[rows], stage.take(rows), self.outcomes(origin)[rows]
         )
-        return QFunction(self._objective, models)
+        return QFunction(
+            self._objective, models, None, ceilings(self._objective, self._k, stage.arms)
+        )
 
     def outcomes(self, origin: int) -> Floats:
         """Each treated patient's reward if the best arms follow, corrected for censoring."""
@@ -109,23 +101,30 @@ class StageProblem:
             warn_if_misfit(self._trial, self._objective, values, self.outcomes(self._k))
             warn_if_tied_at_horizon(self._trial, function, values)
 
-    def continuations(self, function: QFunction) -> dict[int, Floats]:
-        """By origin, what reaching this decision is worth to each patient of the trial."""
+    def continuations(
+        self, function: QFunction, evidence: Evidence | None = None
+    ) -> dict[int, Floats]:
+        """By origin, what reaching this decision is worth to each patient of the trial.
+
+        Unless the ``evidence`` for the regrets is given, they are checked on held-out patients.
+        """
         k, stage, best = self._k, self._stage, function.decide(self._patients)[1]
         if self._objective.carries_exactly or not self._recursion.corrected:
-            value = self._worth(function, best, k)
+            value = self._worth(function, best, k, evidence)
             before = self._trial.timelines[k - 1]
             before = before.take(np.searchsorted(before.rows, stage.rows))
             time_weight = self._objective.time_weights(k - 1, before.arms)[before.arm]
             values = {k - 1: self._objective.carry(value, time_weight * self._elapsed(k - 1))}
         else:
-            values = {j: self._worth(self.function(j), best, j) for j in range(k)}
+            values = {j: self._worth(self.function(j), best, j, evidence) for j in range(k)}
         spread = {origin: np.full(len(self._trial), np.nan) for origin in values}
         for origin, value in values.items():
             spread[origin][stage.rows] = value
         return spread
 
-    def _worth(self, function: QFunction, best: Ints, origin: int) -> Floats:
+    def _worth(
+        self, function: QFunction, best: Ints, origin: int, evidence: Evidence | None
+    ) -> Floats:
         """The observed outcome plus the regret, so that only the regret rests on the models."""
         stage, useful = self._stage, self._useful
         values = function.values(self._patients, self._elapsed(origin))
@@ -133,39 +132,40 @@ class StageProblem:
         if not (self._recursion.corrected and useful.any()):
             return predicted
         regrets = regret(values, best, stage.arm)
-        if regrets[useful].any() and (gains := self._held_out_gains(origin)) is not None:
-            own = stage.take(useful)
-            regrets[useful] = calibrated(regrets[useful], gains[useful], own.group, own.sample)
+        if evidence is not None:
+            regrets *= evidence.credit_for(self._patients.available)
+        elif regrets[useful].any() and self._fold_functions:
+            regrets = self._checked(regrets, self._held_out_gains(origin)[useful])
         # Those who stayed stand in for the patients who left at the decision.
         staying = staying_weight(stage, self._in_time, self._recursion.max_censoring_weight)
         return aipw(predicted[:, None], useful - 1, self.outcomes(origin) + regrets, staying)[:, 0]
 
-    def _held_out_gains(self, origin: int) -> Floats | None:
+    def _checked(self, regrets: Floats, gains: Floats) -> Floats:
+        """The regrets, as far as the treated patients' held-out gains bear them out."""
+        useful, available = self._useful, self._patients.available
+        own = self._stage.take(useful)
+        if np.bincount(own.arm[own.ended], minlength=len(own.arms)).min() >= _ENOUGH_TO_CALIBRATE:
+            regrets[useful] = calibrated(regrets[useful], gains, own.group, own.sample)
+        return regrets * Evidence.of(gains, available[useful], own.sample).credit_for(available)
+
+    def _held_out_gains(self, origin: int) -> Floats:
         """Each patient's AIPW score under a rule that never saw them, less their own outcome."""
-        if not self._fold_functions:
-            return None
         stage, outcome = self._stage, self.outcomes(origin)
         weight = treatment_weight(sample_proportions(stage, self._useful), stage.arm)
         gains, elapsed = np.empty(len(outcome)), self._elapsed(origin)
         for out, function in self._fold_functions:
             patients = self._patients.take(out)
-            # Arms that tie count alike, so that their labels do not matter.
             best = best_arms(function.decide(patients)[0])
             if origin != self._k and not self.is_last:
                 with located(ignore=(Warning,)):
                     function = self.function(origin, ~out)
             values = function.values(patients, elapsed[out])
-            scores = aipw(values, stage.arm[out], outcome[out], weight[out])
-            gains[out] = np.mean(scores, axis=1, where=best) - outcome[out]
+            gains[out] = gains_of(best, values, stage.arm[out], outcome[out], weight[out])
         return gains
 
     @cached_property
     def _fold_functions(self) -> list[tuple[Bools, QFunction]]:
-        stage = self._stage
-        ends = np.bincount(stage.arm[self._useful & stage.ended], minlength=len(stage.arms))
-        if not self._recursion.checked or ends.min() < _ENOUGH_TO_CALIBRATE:
-            return []
-        held_out = regret_folds(stage) == np.arange(_FOLDS)[:, None]
+        held_out = regret_folds(self._stage.sample)
         try:
             with located(ignore=(Warning,)):
                 return [(out, self.function(self._k, ~out)) for out in held_out]

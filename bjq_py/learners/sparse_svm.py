@@ -94,9 +94,17 @@ def fit_l2(
     return solve_l2(X, sign, weight, strength or min(_RIDGE_STRENGTHS, key=held_out_loss))
 
 
-def fit_scad(X: Floats, sign: Floats, weight: Floats, strength: float | None) -> Hyperplane:
+def cost_of_covariate(n_patients: int, n_contests: int) -> float:
+    """The BIC's, extended so that noise gets into one of many contests as seldom as into one."""
+    return float(np.log(n_patients) + 2 * np.log(n_contests))
+
+
+def fit_scad(
+    X: Floats, sign: Floats, weight: Floats, strength: float | None, n_contests: int = 1
+) -> Hyperplane:
     """Linearise the penalty at the L2 solution. With no strength given, choose it by the BIC."""
     size = abs(solve_l2(X, sign, weight, _START_STRENGTH).coef)
+    cost = cost_of_covariate(len(X), n_contests)
 
     def at(strength: float) -> Hyperplane:
         slope = np.clip((_GAMMA * strength - size) / (_GAMMA - 1), 0.0, strength)
@@ -107,7 +115,7 @@ def fit_scad(X: Floats, sign: Floats, weight: Floats, strength: float | None) ->
         # are judged by how well they predict the contrast. It settles only ties.
         design = np.column_stack([np.ones(len(X)), X[:, plane.coef != 0]])
         error = weight * sign - design @ np.linalg.lstsq(design, weight * sign)[0]
-        bic = len(X) * np.log(error @ error + 1e-12) + np.log(len(X)) * design.shape[1]
+        bic = len(X) * np.log(error @ error + 1e-12) + cost * design.shape[1]
         crowded = design.shape[1] > len(X) / 2
         return np.inf if crowded else bic, float(weight @ plane.hinge(X, sign))
 

@@ -9,8 +9,10 @@ from scipy.optimize import nnls
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.learners.q_function import QFunction
 from bjq_py.learners.regressions import Regressor, Surface
+from bjq_py.learners.risk import RiskRegression, within_range
+from bjq_py.nuisance.regret import best_arms
 from bjq_py.schema.kinds import TEXT, ListOf, Sized, Sizes, flags, numbers
-from bjq_py.schema.records import One, saved
+from bjq_py.schema.records import Field, One, saved
 from bjq_py.trial.history import Patients
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.options import fits_open_arms
@@ -59,10 +61,10 @@ class ScoreRegression:
 @saved("candidates", regressions=ListOf(One("score_regression")), functions=ListOf(One("rule")))
 @dataclass(frozen=True)
 class Candidates:
-    """Regressions of the scores, and then the Q-functions of survival models."""
+    """Regressions of the scores, and then the Q-functions of survival models or of the risk."""
 
     regressions: Sequence[ScoreRegression]
-    functions: Sequence[QFunction]
+    functions: Sequence[QFunction | RiskRegression]
 
     def predict(self, patients: Patients) -> tuple[Floats, Floats]:
         """Contrasts by patient, arm and candidate, and the survival models' mean over arms."""
@@ -76,8 +78,8 @@ class Candidates:
 
 def _weighs_each_candidate(rule: "StackedRule", sizes: Sizes) -> str | None:
     regressions, functions = rule.candidates.regressions, rule.candidates.functions
-    if not all(isinstance(function, QFunction) for function in functions):
-        return "has a candidate that is no q_function"
+    if not all(isinstance(function, QFunction | RiskRegression) for function in functions):
+        return "has a candidate that is no q_function or risk_regression"
     fits = len(regressions) + len(functions) == sizes["candidates"]
     return None if fits else "needs one weight for each candidate"
 
@@ -91,25 +93,36 @@ def _weighs_each_candidate(rule: "StackedRule", sizes: Sizes) -> str | None:
     names=ListOf(TEXT, "candidates"),
     weights=numbers("candidates"),
     correction=Sized(One("surface"), lambda *_: {"responses": 1}),
+    ceilings=Field(numbers("arms"), optional=True),
 )
 @dataclass(frozen=True)
 class StackedRule:
-    """Q is the survival models' level, a ``correction`` to it, and the weighted contrasts."""
+    """Q is the survival models' level, a ``correction`` to it, and the weighted contrasts.
+
+    ``ceilings`` is as in ``QFunction``.
+    """
 
     objective: Objective
     candidates: Candidates
     names: Sequence[str]
     weights: Floats
     correction: Surface
+    ceilings: Floats | None = None
 
     def decide(self, patients: Patients) -> tuple[Floats, Ints]:
         """The Q-values that users see, and each patient's best arm."""
         contrasts, level = self.candidates.predict(patients)
-        values = contrasts @ self.weights + level[:, None]
+        blended: Floats = contrasts @ self.weights
+        if any(isinstance(each, RiskRegression) for each in self.candidates.functions):
+            blended = within_range(level, blended)
+        values = blended + level[:, None]
         values += self.correction.predict(patients.features.to_numpy())
         left = self.objective.cutoff - patients.start
         least, greatest = self.objective.bounds(np.where(left > 0, left, 1), np.zeros(len(left)))
         bounded = np.clip(values, least[:, None] + self.objective.worst_gain, greatest[:, None])
+        if self.ceilings is not None:
+            bounded = np.minimum(bounded, greatest[:, None] * self.ceilings)
+            values = np.where(best_arms(patients.choose(bounded)[0]), values, -np.inf)
         q_values = self.objective.q_value(bounded)
         q_values[left <= 0] = self.objective.after_horizon
         return patients.choose(q_values)[0], patients.choose(values)[1]

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
-from bjq_py.arrays import Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.boosting.base import combine
 from bjq_py.boosting.least_squares import LeastSquares
 from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import RandomState, check_choice
 from bjq_py.learners.base import SAVED_FIELDS, Coefficients, FittedStage, QValueLearner
+from bjq_py.nuisance.assumptions import check_censoring
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.censoring import CensoringName, uneven_censoring
 from bjq_py.nuisance.corrections import ipcw, pooled_ipcw
 from bjq_py.nuisance.propensity import sample_proportions, treatment_weight
-from bjq_py.nuisance.regret import calibrated, regret
-from bjq_py.nuisance.scores import aipw
+from bjq_py.nuisance.regret import Evidence, calibrated, held_out_gains, regret
 from bjq_py.nuisance.stand_ins import StandIn
 from bjq_py.schema.kinds import NUMBER, TEXT, ListOf, Sized, numbers
 from bjq_py.schema.records import saved
@@ -137,33 +137,22 @@ class WeightedQLearner(QValueLearner):
         # What each patient got from the next decision on, plus what better arms would have added.
         onward, rules = np.zeros(len(trial)), []
         for k, stage in reversed(list(enumerate(trial.timelines))):
-            X, rows, spent = (
-                patients[k].features.to_numpy(),
-                stage.rows,
-                trial.earned(k, objective.cutoff),
-            )
-            in_time = stage.start < objective.cutoff
-            lines = np.zeros((2, len(stage.arms), 1 + X.shape[1]))
-            for arm, label in enumerate(stage.arms if in_time.any() else []):
-                used = (stage.arm == arm) & in_time & (weight[rows] > 0)
-                with located(arm_place(k, label)):
-                    lines[:, arm] = _regress(
-                        patients[k].features[used],
-                        weight[rows][used],
-                        spent[used],
-                        onward[rows][used],
-                    )
-            time_weights = objective.time_weights(k, stage.arms)
-            rules.append(
-                LinearQ(
-                    lines[0], lines[1], time_weights, objective.cutoff, list(patients[k].features)
-                )
-            )
+            spent, rows = trial.earned(k, objective.cutoff), stage.rows
+            problem = _Stage(objective, k, stage, patients[k], weight[rows], spent, onward[rows])
+            rules.append(problem.fit(problem.used))
             if k > 0:
-                onward[rows] += time_weights[stage.arm] * spent
-                decided = rules[-1].decide(patients[k])
-                onward[rows] += _regrets(stage, *decided, onward[rows], weight[rows] * in_time)
+                onward[rows] = problem.outcome + problem.regrets(rules[-1])
         return rules[::-1]
+
+    @property
+    @override
+    def shrinks(self) -> bool:
+        return False
+
+    @override
+    def check_assumptions(self, training: Training) -> None:
+        if self.censoring != "cox":
+            check_censoring(training)
 
     def _censoring_weights(self, training: Training) -> Floats:
         objective, trial, cap = training.objective, training.trial, self.max_censoring_weight
@@ -176,20 +165,60 @@ class WeightedQLearner(QValueLearner):
         return pooled_ipcw(objective, trial, cap)
 
 
-def _regrets(
-    stage: StageTimeline, q_values: Floats, best: Ints, outcome: Floats, weight: Floats
-) -> Floats:
-    """The lines' regrets, scaled where the outcomes show that the lines do not fit a group."""
-    regrets, used = regret(q_values, best, stage.arm), (stage.arm >= 0) & (weight > 0)
-    if not regrets[used].any():
-        return regrets
-    own, outcome = stage.take(used), outcome[used]
-    own = replace(own, sample=replace(own.sample, weight=weight[used]))
-    arm_weight = treatment_weight(sample_proportions(own, used[used]), own.arm)
-    scores = aipw(q_values[used], own.arm, outcome, arm_weight)
-    gains = scores[np.arange(len(outcome)), best[used]] - outcome
-    regrets[used] = calibrated(regrets[used], gains, own.group, own.sample, cautious=True)
-    return regrets
+@dataclass(frozen=True)
+class _Stage:
+    """Those who reached stage k (from 0): the time ``spent`` in it, and what came ``onward``."""
+
+    objective: Objective
+    k: int
+    timeline: StageTimeline
+    patients: Patients
+    weight: Floats
+    spent: Floats
+    onward: Floats
+
+    @property
+    def used(self) -> Bools:
+        in_time = self.timeline.start < self.objective.cutoff
+        return in_time & (self.timeline.arm >= 0) & (self.weight > 0)
+
+    @property
+    def outcome(self) -> Floats:
+        time_weights = self.objective.time_weights(self.k, self.timeline.arms)
+        return time_weights[self.timeline.arm] * self.spent + self.onward
+
+    def fit(self, among: Bools) -> LinearQ:
+        stage, features, horizon = self.timeline, self.patients.features, self.objective.cutoff
+        lines = np.zeros((2, len(stage.arms), 1 + features.shape[1]))
+        for arm, label in enumerate(stage.arms if (stage.start < horizon).any() else []):
+            own = among & (stage.arm == arm)
+            with located(arm_place(self.k, label)):
+                lines[:, arm] = _regress(
+                    features[own], self.weight[own], self.spent[own], self.onward[own]
+                )
+        time_weights = self.objective.time_weights(self.k, stage.arms)
+        return LinearQ(lines[0], lines[1], time_weights, horizon, list(features))
+
+    def regrets(self, rule: LinearQ) -> Floats:
+        """The lines' regrets, as far as held-out patients bear them out."""
+        regrets, used = regret(*rule.decide(self.patients), self.timeline.arm), self.used
+        if not regrets[used].any():
+            return regrets
+        own, patients = self.timeline.take(used), self.patients.take(used)
+        own = replace(own, sample=replace(own.sample, weight=self.weight[used]))
+
+        def learn(some: Bools) -> Floats:
+            among = used.copy()
+            among[used] = some
+            return self.fit(among).decide(patients)[0]
+
+        arm_weight = treatment_weight(sample_proportions(own, used[used]), own.arm)
+        gains = held_out_gains(learn, own.sample, own.arm, self.outcome[used], arm_weight)
+        if gains is None:
+            return regrets
+        regrets[used] = calibrated(regrets[used], gains, own.group, own.sample, cautious=True)
+        evidence = Evidence.of(gains, patients.available, own.sample)
+        return regrets * evidence.credit_for(self.patients.available)
 
 
 def _regress(features: pd.DataFrame, weight: Floats, *responses: Floats) -> Floats:

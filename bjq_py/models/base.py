@@ -111,6 +111,11 @@ class OutcomeModel(BaseEstimator, ABC):
         imputed[censored] += np.maximum(to_come, 0) / np.maximum(lifetimes.survival(seen), 1e-9)
         return imputed
 
+    @property
+    def shrinks(self) -> bool:
+        """Whether its estimates may lean toward no effect."""
+        return True
+
     def for_means(self) -> "OutcomeModel | None":
         """An unfitted model of like flexibility for the mean of any number, if there is one."""
         return None

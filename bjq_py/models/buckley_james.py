@@ -154,6 +154,11 @@ class BuckleyJames(LocationModel):
         self.tol = tol
         self.random_state = random_state
 
+    @property
+    def shrinks(self) -> bool:
+        """All but least squares lean toward no effect."""
+        return not (isinstance(self.learner, str) and self.learner == "linear")
+
     def fit_function(self, X: Floats, outcome: Censored) -> Regression:
         """Run the loop on censored values that are on ``scale`` already."""
         self._check_settings()

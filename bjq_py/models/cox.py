@@ -65,6 +65,11 @@ class Cox(OutcomeModel):
     def __init__(self, *, penalizer: float = 0.0) -> None:
         self.penalizer = penalizer
 
+    @property
+    def shrinks(self) -> bool:
+        """Only a penalty makes it lean toward no effect."""
+        return self.penalizer != 0
+
     def learn(self, X: Floats, times: Censored) -> None:
         """Fit on checked arrays."""
         if self.penalizer != 0:

@@ -1,25 +1,137 @@
-"""Whether weights that ignore the covariates are borne out by the data."""
+"""Whether the weights are borne out by the data (docs/methods.md, "Checks of assumptions")."""
 
-import pandas as pd
-from scipy.special import ndtr
+from collections.abc import Hashable, Sequence
 
-from bjq_py.arrays import Floats, Ints
+import numpy as np
+
+from bjq_py.arrays import Bools, Floats
+from bjq_py.checks.messages import listing, show, warn
+from bjq_py.exceptions import AssumptionWarning
+from bjq_py.nuisance.association import association_p_values
+from bjq_py.nuisance.censoring import censoring_residuals, fit_censoring
 from bjq_py.nuisance.means import estimate_mean
-from bjq_py.trial.sample import Sample
+from bjq_py.nuisance.propensity import Propensity, Source, arm_chances, source_of_chances
+from bjq_py.nuisance.rewards import Rewards
+from bjq_py.trial.history import Patients
+from bjq_py.trial.training import Training
+
+# The most often that each check may speak where its assumption holds, over all the stages.
+LEVEL = 0.01
+# Supplied chances are refused if an arm's mean weight is this many standard errors from 1, and
+# outside these limits. A sample that lacks its few large weights falls short, hence the lower one.
+_CLEARLY, _MEAN_WEIGHT = 3.5, (0.8, 1.05)
+_IMBALANCE: dict[Source, str] = {
+    "proportions": "The treatment does not look randomized with one set of chances, so the arms "
+    "cannot be compared as they are. Pass propensity='logistic', or the design's own chances.",
+    "supplied": "That is after weighting by the chances given, so the arms still cannot be "
+    "compared. Check those chances, or pass propensity='logistic'.",
+    "fitted": "That is after weighting, so the propensity model does not fit. Add terms such as "
+    "squares to the covariates, or pass a more flexible classifier as propensity.",
+}
 
 
-def association_p_value(residuals: Floats, X: Floats, strata: Ints, sample: Sample) -> float:
-    """The p-value of "no column of X predicts any column of residuals", within strata.
+def check_chances(training: Training, propensity: Propensity) -> None:
+    """Refuse or warn of chances, unless fitted, that do not make the arms like the whole sample."""
+    for k, patients in enumerate(training.patients):
+        source, used = (
+            source_of_chances(propensity, training.trial, k),
+            treated_in_time(training, k),
+        )
+        if source == "fitted" or not used.any():
+            continue
+        chances = arm_chances(propensity, training.trial, k, patients, used, training.seed)
+        if source == "supplied":
+            _require_whole_sample(training, k, chances)
+        p_values = imbalance_p_values(training, k, chances, _recorded(training, k))
+        _warn_of(training, k, p_values, "the arm", _IMBALANCE[source])
 
-    It is the least of the score tests' p-values, with Bonferroni's correction.
-    """
-    centred = X - pd.DataFrame(X).groupby(strata).transform("mean").to_numpy()
-    centred = centred[:, abs(centred).max(axis=0, initial=0) > 1e-9 * abs(X).max(axis=0, initial=0)]
-    if not centred.size:
-        return 1.0
-    largest = 0.0
-    for residual in residuals.T:
-        means = estimate_mean(residual[:, None] * centred, sample)
-        varies = means.std_error > 0
-        largest = max(largest, (abs(means.value[varies]) / means.std_error[varies]).max(initial=0))
-    return float(min(2 * ndtr(-largest) * residuals.shape[1] * centred.shape[1], 1))
+
+def check_fitted_chances(training: Training, k: int, patients: Patients, chances: Floats) -> None:
+    """Warn if the held-out chances that were fitted to these patients leave the arms unlike."""
+    p_values = imbalance_p_values(training, k, chances, patients.features.to_numpy())
+    _warn_of(training, k, p_values, "the arm", _IMBALANCE["fitted"])
+
+
+def check_censoring(training: Training, remedy: str = "censoring='cox'") -> None:
+    """Warn if the covariates predict censoring, which Kaplan-Meier weights take to be random."""
+    advice = (
+        f"Kaplan-Meier weights do not allow for that, which can bias the result. Pass {remedy}."
+    )
+    for k in range(len(training.patients)):
+        p_values = censoring_p_values(training, k, _recorded(training, k))
+        _warn_of(training, k, p_values, "censoring", advice)
+
+
+def treated_in_time(training: Training, k: int) -> Bools:
+    """Who got an arm at stage k (from 0), before the horizon."""
+    stage = training.trial.timelines[k]
+    return (stage.arm >= 0) & (stage.start < training.objective.cutoff)
+
+
+def imbalance_p_values(training: Training, k: int, chances: Floats, X: Floats) -> Floats:
+    """For each column, that of "weighting by these chances gives every arm the same of it"."""
+    if not (used := treated_in_time(training, k)).any():
+        return np.ones(X.shape[1])
+    stage = training.trial.timelines[k].take(used)
+    excess = (_weights(training, k, chances) - training.patients[k].available)[used]
+    return association_p_values(excess, X[used], stage.group, stage.sample)
+
+
+def censoring_p_values(training: Training, k: int, X: Floats) -> Floats:
+    """For each column, that of "it does not predict censoring, overall or on any arm"."""
+    used = treated_in_time(training, k)
+    rewards = Rewards.total(training.objective, training.trial, k).take(used)
+    if rewards.known.all():
+        return np.ones(X.shape[1])
+    stage, dropped = rewards.stage, censoring_residuals(rewards, fit_censoring(rewards, np.inf))
+    parts = np.column_stack([stage.arm >= 0, stage.arm[:, None] == np.unique(stage.arm)])
+    return association_p_values(parts * dropped[:, None], X[used], stage.sequence, stage.sample)
+
+
+def _weights(training: Training, k: int, chances: Floats) -> Floats:
+    """By patient and arm: one over its chance if they got it, and otherwise 0."""
+    received = training.trial.timelines[k].arm[:, None] == np.arange(chances.shape[1])
+    return np.nan_to_num(np.divide(1, chances, out=np.zeros(chances.shape), where=received))
+
+
+def _require_whole_sample(training: Training, k: int, chances: Floats) -> None:
+    stage, weights = training.trial.timelines[k], _weights(training, k, chances)
+    for arm, is_open in enumerate(training.patients[k].available.T):
+        own = is_open & treated_in_time(training, k)
+        if not weights[own, arm].any():
+            continue
+        found = estimate_mean(weights[own, arm], stage.sample.take(own))
+        mean, (least, most) = found.value[0], _MEAN_WEIGHT
+        # Too few on an arm make its weights look steadier than they are.
+        noise = found.std_error[0] / np.sqrt(min(mean, 1))
+        if abs(mean - 1) > _CLEARLY * noise and not least <= mean <= most:
+            raise ValueError(
+                f"Weighted by the chances given as propensity, the patients on arm "
+                f"{show(stage.arms[arm])} at stage {k + 1} stand for {mean:.0%} of the sample, not "
+                "about 100%. A column must hold each patient's chance of the arm that they "
+                "received, not the chance of one fixed arm. A dict must hold the design's chances."
+            )
+
+
+def _recorded(training: Training, k: int) -> Floats:
+    """The features, with NaN for imputed values, which would pass on a chance imbalance."""
+    widths = [len(variable.feature_names) for variable in training.histories[k].variables]
+    gaps = np.repeat(np.isnan(training.recorded[k]), widths, axis=1)
+    return np.where(gaps, np.nan, training.patients[k].features.to_numpy())
+
+
+def _warn_of(training: Training, k: int, p_values: Floats, what: str, advice: str) -> None:
+    names: Sequence[Hashable] = [
+        variable.name
+        for variable in training.histories[k].variables
+        for _ in variable.feature_names
+    ]
+    p_values = p_values * len(training.patients)
+    found = list(dict.fromkeys(names[j] for j in np.argsort(p_values) if p_values[j] < LEVEL))
+    if found:
+        least = "< 0.0001" if p_values.min() < 1e-4 else f"= {p_values.min():.1g}"
+        verb = "predicts" if len(found) == 1 else "predict"
+        warn(
+            f"Stage {k + 1}: {listing(found)} {verb} {what} (p {least}). {advice}",
+            AssumptionWarning,
+        )

@@ -154,7 +154,8 @@ def staying_weight(stage: StageTimeline, among: Bools, cap: float) -> Floats:
 def censoring_residuals(rewards: Rewards, weights: CensoringWeights) -> Floats:
     """Martingale residuals: whether each patient was censored, less their hazard of that."""
     censored = ~rewards.known
-    return censored - weights.cumulative(inclusive=censored)
+    hazards = [(a.as_expected_count(), b.as_expected_count()) for a, b in weights.hazards]
+    return censored - replace(weights, hazards=hazards).cumulative(inclusive=censored)
 
 
 def uneven_censoring(objective: Objective, trial: Trial, by_first_arm: bool = False) -> str:

@@ -1,6 +1,6 @@
 """Every patient's doubly robust score for every arm, from models that never saw them."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from bjq_py.checks.messages import collecting, located, warn_once_each
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.nuisance.arm_models import ArmFitter
 from bjq_py.nuisance.incomplete import needs_outcomes_to_impute
-from bjq_py.nuisance.regret import regret
+from bjq_py.nuisance.regret import Evidence, best_arms, regret
 from bjq_py.nuisance.scores import ContinuationValue, FoldStage, Nuisances, StageOutcomes
 from bjq_py.trial.folds import split
 from bjq_py.trial.support import check_events, require_times
@@ -31,7 +31,7 @@ class CrossFit:
         patients = training.patients if confounded else training.as_new
         self.rows: list[Ints] = [rows for rows, _ in split(trial, _FOLDS, training.seed)]
         self.folds: list[list[FoldStage]] = []
-        self._decided: dict[int, tuple[list[Floats], bool]] = {}
+        self._decided: dict[int, tuple[Sequence[Floats], Evidence, bool]] = {}
         warned = []
         for rows in self.rows:
             with located("With a quarter of the patients held out"), collecting() as collected:
@@ -47,13 +47,25 @@ class CrossFit:
             with located(ignore=(FewEventsWarning,)):
                 fitter.fit_durations(patients[-1].features, trial.timelines[-1], unrestricted=True)
 
-    def decide(self, k: int, values: list[Floats], are_contrasts: bool = False) -> None:
+    def decide(
+        self, k: int, values: Sequence[Floats], scores: Floats, are_contrasts: bool = False
+    ) -> Evidence:
         """Give stage k (from 0) the arms with the highest of each fold's values.
 
-        If those estimate how the arms differ, a patient who got another arm is credited with the
+        They replace the arms given only as far as the held-out ``scores`` show a gain. If the
+        values estimate how the arms differ, a patient who got another arm is credited with the
         regret. That is steadier than dropping them and weighting the rest.
         """
-        self._decided[k] = values, are_contrasts and self._training.objective.carries_exactly
+        patients, gains = self._training.patients[k], np.empty(len(scores))
+        for stages, own in zip(self.folds, values, strict=True):
+            out = stages[k].held_out
+            best = best_arms(patients.choose(own)[0][out])
+            gains[out] = scores[out].mean(axis=1, where=best) - np.nanmean(scores[out], axis=1)
+        used, sample = self._used(k), self._training.trial.timelines[k].sample
+        evidence = Evidence.of(gains[used], patients.available[used], sample.take(used))
+        are_contrasts &= self._training.objective.carries_exactly
+        self._decided[k] = values, evidence, are_contrasts
+        return evidence
 
     def scores(self, k: int) -> tuple[Floats, Bools]:
         """Scores from decision k (from 0) on, NaN for closed arms, and whose are to be used."""
@@ -64,15 +76,20 @@ class CrossFit:
                 later = self._follow(fold, j, stages[j].outcomes(later, origin=k))
             held_out = stages[k].held_out
             scores[held_out] = stages[k].scores(stages[k].outcomes(later, origin=k))[held_out]
-        return scores, self.folds[0][k].in_time & (self._training.trial.timelines[k].arm >= 0)
+        return scores, self._used(k)
+
+    def _used(self, k: int) -> Bools:
+        return self.folds[0][k].in_time & (self._training.trial.timelines[k].arm >= 0)
 
     def _follow(self, fold: int, k: int, outcomes: StageOutcomes) -> ContinuationValue:
         stage, timeline = self.folds[fold][k], self._training.trial.timelines[k]
-        by_fold, are_contrasts = self._decided[k]
-        values, choice = self._training.patients[k].choose(by_fold[fold])
-        onward = stage.follow(outcomes, choice)
-        if not are_contrasts:
-            return onward
-        score = stage.follow(outcomes, None).score
-        score[timeline.rows] += stage.in_time * regret(values, choice, timeline.arm)
-        return replace(onward, score=score)
+        by_fold, evidence, are_contrasts = self._decided[k]
+        patients, credit = self._training.patients[k], np.zeros(len(self._training.trial))
+        values, choice = patients.choose(by_fold[fold])
+        credit[timeline.rows] = evidence.credit_for(patients.available)
+        given, chosen = stage.follow(outcomes, None), stage.follow(outcomes, choice)
+        gain = chosen.score - given.score
+        if are_contrasts:
+            gain[timeline.rows] = stage.in_time * regret(values, choice, timeline.arm)
+        expected = given.expected + credit * (chosen.expected - given.expected)
+        return ContinuationValue(expected, given.score + credit * gain, given.weight)

@@ -4,15 +4,17 @@ import math
 
 import numpy as np
 
-from bjq_py.nuisance.assumptions import association_p_value
-from bjq_py.nuisance.censoring import censoring_residuals, fit_censoring
-from bjq_py.nuisance.propensity import arm_chances, is_fitted_on_covariates
-from bjq_py.nuisance.rewards import Rewards
+from bjq_py.nuisance.assumptions import (
+    LEVEL,
+    censoring_p_values,
+    imbalance_p_values,
+    treated_in_time,
+)
+from bjq_py.nuisance.propensity import arm_chances, source_of_chances
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.trial.training import Training
 
 _FEWEST_IMPUTATIONS, _MOST_IMPUTATIONS, _IMPUTATIONS_IF_ALL_INCOMPLETE = 2, 10, 25
-_LEVEL = 0.01
 
 
 def needs_outcomes_to_impute(training: Training, nuisances: Nuisances) -> bool:
@@ -24,10 +26,10 @@ def needs_outcomes_to_impute(training: Training, nuisances: Nuisances) -> bool:
     if not training.share_incomplete:
         return False
     trial, stages = training.trial, range(len(training.patients))
-    fitted = any(is_fitted_on_covariates(nuisances.propensity, trial, k) for k in stages)
+    fitted = any(source_of_chances(nuisances.propensity, trial, k) == "fitted" for k in stages)
     if fitted or nuisances.censoring == "cox":
         return True
-    return min(_p_value(training, nuisances, k) for k in stages) < _LEVEL / len(stages)
+    return min(_p_value(training, nuisances, k) for k in stages) < LEVEL / len(stages)
 
 
 def count_imputations(training: Training) -> int:
@@ -38,19 +40,8 @@ def count_imputations(training: Training) -> int:
 
 def _p_value(training: Training, nuisances: Nuisances, k: int) -> float:
     """Of "neither the history nor its gaps predict the arm or censoring at stage k (from 0)"."""
-    trial, patients = training.trial, training.as_new[k]
-    stage = trial.timelines[k]
-    used = (stage.arm >= 0) & (stage.start < training.objective.cutoff)
-    if not used.any():
-        return 1.0
-    chances = arm_chances(nuisances.propensity, trial, k, patients, used, nuisances.seed)
-    received = stage.arm[:, None] == np.arange(len(stage.arms))
-    excess = np.divide(1, chances, out=np.zeros(chances.shape), where=received & used[:, None])
-    X = np.hstack([patients.features.to_numpy(), np.isnan(training.recorded[k])])[used]
-    rewards = Rewards.total(training.objective, trial, k).take(used)
-    dropped = censoring_residuals(rewards, fit_censoring(rewards, np.inf))[:, None]
-    stage = rewards.stage
-    return 2 * min(
-        association_p_value((excess - patients.available)[used], X, stage.group, stage.sample),
-        association_p_value(dropped, X, stage.sequence, stage.sample),
-    )
+    patients, used = training.as_new[k], treated_in_time(training, k)
+    chances = arm_chances(nuisances.propensity, training.trial, k, patients, used, nuisances.seed)
+    X = np.hstack([patients.features.to_numpy(), np.isnan(training.recorded[k])])
+    p_values = imbalance_p_values(training, k, chances, X), censoring_p_values(training, k, X)
+    return 2 * float(np.min(p_values, initial=1))

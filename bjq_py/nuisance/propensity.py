@@ -1,7 +1,7 @@
 """The chance of each arm, given the history: known, a sample proportion, or fitted."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
@@ -22,6 +22,7 @@ LOGISTIC = "logistic"
 # Known chances by arm, a column, "logistic", a classifier, or None for the sample proportions.
 StagePropensity: TypeAlias = Mapping[Any, float] | str | BaseEstimator | None
 Propensity: TypeAlias = StagePropensity | Sequence[StagePropensity]
+Source = Literal["proportions", "supplied", "fitted"]
 
 
 def arm_chances(
@@ -75,9 +76,10 @@ def group_totals(stage: StageTimeline, among: Bools) -> Floats:
     return totals[stage.group]
 
 
-def is_fitted_on_covariates(propensity: Propensity, trial: Trial, k: int) -> bool:
-    """Whether a classifier gives the chances at stage k (from 0)."""
-    return hasattr(_for_stage(propensity, trial, k), "fit")
+def source_of_chances(propensity: Propensity, trial: Trial, k: int) -> Source:
+    """Where the chances of stage k (from 0) come from."""
+    given = _for_stage(propensity, trial, k)
+    return "proportions" if given is None else "fitted" if hasattr(given, "fit") else "supplied"
 
 
 def _for_stage(propensity: Any, trial: Trial, k: int) -> Any:

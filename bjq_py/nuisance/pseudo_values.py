@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Floats
-from bjq_py.checks.messages import warn
+from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import RandomState, check_choice, check_flag, draw_seed
+from bjq_py.exceptions import DataWarning
+from bjq_py.nuisance.assumptions import check_censoring
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.censoring import uneven_censoring
 from bjq_py.nuisance.corrections import ipcw, jackknifed
@@ -20,7 +22,7 @@ from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial, check_trial
 
 PseudoValueMethod = Literal["kaplan-meier", "by-stage", "cox", "cox-normalised"]
-_BY_COX = ("cox", "cox-normalised")
+BY_COX = ("cox", "cox-normalised")
 
 
 def pseudo_values(
@@ -65,10 +67,15 @@ def pseudo_values(
     check_flag("by_arm", by_arm)
     objective = settle_objective(objective, trial)
     histories: Sequence[Patients] = ()
-    if method in _BY_COX:
+    if method in BY_COX:
         histories = Training.of(trial, objective, draw_seed(random_state)).patients
     aligned = trial.aligned(objective.cutoff)
     values = pseudo_rewards(aligned, objective, method, histories, by_arm, max_censoring_weight)
+    if method not in BY_COX:
+        # The covariates serve only this check, so nothing else about them matters.
+        with located(ignore=(DataWarning,)):
+            training = Training.of(trial, objective, seed=0)
+        check_censoring(training, "method='cox'")
     return pd.Series(np.sign(objective.q_slope(0)) * values, trial.index, name=str(objective))
 
 
@@ -91,7 +98,7 @@ def pseudo_rewards(
             warn(f"{uneven}, which biases these pseudo-values. Use 'by-stage'.")
         if method or not uneven:
             return jackknifed(objective, trial, by_arm)
-    weights = ipcw(objective, trial, cap, histories if method in _BY_COX else None)
+    weights = ipcw(objective, trial, cap, histories if method in BY_COX else None)
     if method == "cox":
         return np.where(weights > 0, weights * total_rewards(objective, trial), 0.0)
     return jackknifed(objective, trial, by_arm, weights)

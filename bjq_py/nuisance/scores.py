@@ -82,12 +82,12 @@ class FoldStage:
         self.held_out, self._available = ~trained, patients.available
         # After the horizon, neither the arm nor the follow-up matters.
         self.in_time = timeline.start < nuisances.objective.cutoff
-        self._chances = arm_chances(
+        self.chances = arm_chances(
             nuisances.propensity, trial, k, patients, trained, nuisances.seed,
             nuisances.min_propensity,
         )  # fmt: skip
         self._staying = staying_weight(timeline, trained & self.in_time, cap)
-        self._arm_weight = treatment_weight(self._chances, timeline.arm) * self._staying
+        self._arm_weight = treatment_weight(self.chances, timeline.arm) * self._staying
 
         self._fitter = ArmFitter(nuisances.model, False, k, timeline.arms)
         with located(ignore=(Warning,)):
@@ -118,7 +118,7 @@ class FoldStage:
                 self._fitter,
             )  # fmt: skip
 
-        result = StageOutcomes(np.zeros(self._chances.shape), *np.zeros((2, len(self.in_time))))
+        result = StageOutcomes(np.zeros(self.chances.shape), *np.zeros((2, len(self.in_time))))
         position = np.flatnonzero(self.in_time)
         for arm in range(len(stage.arms)):
             means, own = model.conditional_means(rewards, X, arm), self._tested & (stage.arm == arm)
@@ -139,7 +139,7 @@ class FoldStage:
         """Take the chosen arms, or with None those that the patients received."""
         arm, rows = self._timeline.arm, np.arange(len(self.in_time))
         if choice is None:
-            usual = np.nan_to_num(self._chances) + 1e-12 * self._available
+            usual = np.nan_to_num(self.chances) + 1e-12 * self._available
             expected = (usual * outcomes.expected).sum(axis=1) / usual.sum(axis=1)
             followed, weight = arm >= 0, self._staying
         else:
@@ -154,4 +154,4 @@ class FoldStage:
     def smallest_chances(self) -> tuple[float, float]:
         """Over held-out patients: that of an open arm, and that of being followed to the end."""
         rows, followed = self.held_out & self.in_time, 1 / (self._staying * self._follow_up_weight)
-        return float(np.nanmin(self._chances[rows], initial=1.0)), followed[rows].min(initial=1.0)
+        return float(np.nanmin(self.chances[rows], initial=1.0)), followed[rows].min(initial=1.0)

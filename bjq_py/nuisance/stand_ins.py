@@ -33,7 +33,7 @@ class StandIn:
     @classmethod
     def of(cls, names: Sequence[Hashable], X: Floats, weight: Floats) -> "StandIn":
         """From the features of one arm's patients."""
-        absent, mixes = [], []
+        absent, mixes = list[int](), list[Floats]()
         for block in _categories(tuple(names)):
             shares = weight @ X[:, block] / (weight.sum() or 1)
             if np.isclose(shares.sum(), 1) and not shares.all():

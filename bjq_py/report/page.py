@@ -139,7 +139,7 @@ def _simple_rule(tree: PolicyTree, own: Evaluation, full: Evaluation) -> dict[st
         for name, (result, row) in rows.items()
     }
     return {
-        "trees": [(tree.rule_text(k), _tree_picture(tree, k)) for k in range(len(tree.stages_))],
+        "trees": [(tree.worded_rule(k), _tree_picture(tree, k)) for k in range(len(tree.stages_))],
         "values": pd.Series(values, name=f"held-out {full.objective}").to_frame(),
         "cost": full.gain_over(own),
     }
@@ -162,7 +162,7 @@ def _stage(
     return {
         "treatment": trial.stages[k].treatment,
         "shares": [(arm, count, count / counts.sum()) for arm, count in counts.items()],
-        "rule": regime.rule_text(k) if has_rules(regime) else "",
+        "rule": regime.worded_rule(k) if has_rules(regime) else "",
         "source": regime.source_text(k) if has_rules(regime) else "",
         "groups": groups if groups.shape[1] > 1 else None,
     }

@@ -184,6 +184,7 @@ def _three_arm_rules(patients: pd.DataFrame, seed: int) -> dict[str, pd.Series]:
         learner = ContrastLearner(
             objective=SurvivalAt(3),
             propensity=_logistic(),
+            contests="paper",
             bound=bound,
             random_state=seed,
             **options,

@@ -19,6 +19,11 @@ class CensoringHazard:
         """The cumulative hazard just before each time."""
         return self.cumulative[np.searchsorted(self.times, time * (1 - SAME_TIME))]
 
+    def as_expected_count(self) -> "CensoringHazard":
+        """With each step the chance of being censored then, which is less where many tie."""
+        chances = -np.expm1(-np.diff(self.cumulative))
+        return CensoringHazard(self.times, np.cumsum(np.r_[0.0, chances]))
+
 
 def censoring_hazard(
     entry: Floats,

@@ -345,7 +345,8 @@ class Incidence(WindowObjective):
 
     @override
     def q_value(self, value: Floats) -> Floats:
-        return -value
+        # Unlike -value, this never gives -0.
+        return 0.0 - value
 
     @override
     def q_slope(self, value: float) -> float:

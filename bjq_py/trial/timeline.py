@@ -122,8 +122,21 @@ def read_timelines(
         keys = [frame[name].iloc[rows] for name in stage.arms_depend_on]
         group = _combined(so_far[rows], *(codes_of(key, levels_of(key)) for key in keys))
         so_far[rows] = _combined(so_far[rows], arm)
-        who = so_far[rows], group, find_deviations(stage, arms, group, arm), Sample.of(rows)
-        timelines.append(StageTimeline(arms, rows, arm, *times, ending, moved_on, *who))
+        deviated, sequence = find_deviations(stage, arms, group, arm), so_far[rows]
+        timelines.append(
+            StageTimeline(
+                arms,
+                rows,
+                arm,
+                *times,
+                ending,
+                moved_on,
+                sequence,
+                group,
+                deviated,
+                Sample.of(rows),
+            )
+        )
     stayed = np.zeros(len(frame), dtype=bool)
     return timelines, replace(timelines[0], end=time, duration=time, cause=cause, moved_on=stayed)
 

@@ -11,7 +11,7 @@ from typing_extensions import override
 from bjq_py.arrays import Floats
 from bjq_py.checks.messages import listing, show
 from bjq_py.schema.records import PLAIN, saved
-from bjq_py.trial.objectives import RestrictedMean, WindowObjective
+from bjq_py.trial.objectives import Objective, RestrictedMean, WindowObjective
 
 Utilities = Sequence[Mapping[Any, float]]
 
@@ -89,6 +89,14 @@ class TotalOutcome(WindowObjective):
     def check_arms(self, arms: Sequence[Sequence[Any]]) -> None:
         if self.utilities is not None:
             _check_cover(self.utilities, arms)
+
+
+def ceilings(objective: Objective, k: int, arms: Sequence[Any]) -> Floats | None:
+    """For each arm of stage k (from 0), the most that time can count for from then on."""
+    if not isinstance(objective, QualityAdjusted):
+        return None
+    later = [weight for weights in objective.utilities[k + 1 :] for weight in weights.values()]
+    return np.maximum(objective.time_weights(k, arms), max(later, default=0))
 
 
 def _checked(utilities: Any) -> Utilities:

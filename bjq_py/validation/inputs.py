@@ -10,7 +10,7 @@ import pandas as pd
 from bjq_py.datasets import load_actg175, load_calgb8923
 from bjq_py.datasets.actg175 import BASELINE, lifelines_file
 from bjq_py.io.rda import find_file, read_rda
-from bjq_py.learners.recursion import regret_folds
+from bjq_py.nuisance.regret import regret_folds
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 
@@ -113,7 +113,7 @@ def two_stages_with_folds(table: pd.DataFrame) -> dict[str, Any]:
     """The same, with the folds on which Q-learning checks its regrets."""
     columns, fold = two_stages(table), np.zeros(len(table))
     second = as_trial(**columns).timelines[1]
-    fold[second.rows] = regret_folds(second)
+    fold[second.rows] = regret_folds(second.sample).argmax(axis=0)
     return columns | {"fold": fold}
 
 
