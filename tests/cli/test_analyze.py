@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 
 from bjq_py import QLearner, RestrictedMean, Trial, datasets, evaluate, load_regime
 from bjq_py.cli import analyze, main
+from bjq_py.exceptions import AssumptionWarning
 
-from helpers.samples import one_stage_frame
+from helpers.samples import one_stage, one_stage_frame
 
 DATA = Path(__file__).parents[2] / "data"
 FRAME = one_stage_frame()
@@ -39,7 +40,8 @@ def actg175():
     frame = datasets.load_actg175()[["days", "cens", "arms", "age", "wtkg", "cd40", "symptom"]]
     trial = Trial(frame, "days", "cens", "arms", frame.columns[3:])
     learner = QLearner("linear", objective=RestrictedMean(1000), random_state=0)
-    return frame, evaluate(learner, trial, random_state=0)
+    with pytest.warns(AssumptionWarning, match="'age' predicts censoring"):
+        return frame, evaluate(learner, trial, random_state=0)
 
 
 WRITERS = {
@@ -177,7 +179,7 @@ def test_a_failed_run_leaves_earlier_results_whole(bjq, monkeypatch):
         ("--horizon 99", "", "largest horizon"),
         ("--censored event", "", "either --event or --censored"),
         ("--treatment z --covariates x", "", "limit is 100 arms"),
-        ("--id site", "", "'site' repeats"),
+        ("--id site --covariates x", "", "'site' repeats"),
         ("--out trial.csv", "", "must name a folder"),
         ("--seed -1", "", "at least 0"),
         ("", "covariate = []", "Did you mean 'covariates'"),
@@ -203,3 +205,22 @@ def test_absent_and_swapped_files(bjq):
 def test_help_imports_nothing_heavy():
     code = "import sys, bjq_py.cli; bjq_py.cli.make_parser(); print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+@pytest.mark.parametrize("by_file", [False, True])
+def test_who_is_who_and_the_weights_by_flags_or_by_file(bjq, by_file):
+    frame = FRAME.assign(ward=FRAME.index % 40, copies=1 + FRAME.index % 3)
+    frame.to_csv("trial.csv", index=False)
+    who, how = (
+        {"cluster": "ward", "weight": "copies"},
+        {"propensity": "logistic", "censoring": "cox"},
+    )
+    options = [f"--{key}={value}" for key, value in (who | how).items()]
+    if by_file:
+        lines = [f"{key} = {value!r}" for key, value in (who | how).items()]
+        Path("plan.toml").write_text("\n".join([*lines[:2], "[evaluation]", *lines[2:]]))
+        options = ["--config", "plan.toml"]
+    found = json.loads(bjq("analyze", "trial.csv", *USUAL, *options, "--model=linear", "--json"))
+    learner = QLearner("linear", objective=RestrictedMean(12), random_state=0)
+    expected = evaluate(learner, one_stage(frame, **who), random_state=0, **how)
+    assert_allclose([found["value"], found["std_error"]], [expected.value, expected.std_error])

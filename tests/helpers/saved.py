@@ -4,6 +4,7 @@ A saved file is never written again: it stands for the files that users have.
 """
 
 import json
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -29,6 +30,7 @@ from bjq_py import (
     save_regime,
 )
 from bjq_py.compat import Bujar
+from bjq_py.exceptions import AssumptionWarning
 
 FOLDER = Path(__file__).parents[1] / "io" / "saved"
 FOLDERS = {1: FOLDER, 2: FOLDER / "format2"}
@@ -57,14 +59,24 @@ LEARNERS = {
     "weighted_q": WeightedQLearner(objective=QualityAdjusted(24, WEIGHTS)),
 }
 
+# Format 1 had no record for these. Their trial gave no one over 70 the intensive arm.
+SINCE_FORMAT_2 = {
+    "auto_incidence": AutoLearner(objective=Incidence(12)),
+    "q_closed_level": QLearner(objective=QualityAdjusted(24, WEIGHTS)),
+    "auto_quality": AutoLearner(objective=QualityAdjusted(24, WEIGHTS[:1])),
+}
+NAMES = {1: list(LEARNERS), 2: [*LEARNERS, *SINCE_FORMAT_2]}
+
 
 def fitted(name):
-    stages = STAGES[:1] if name.startswith("outcome") else STAGES
-    return (
-        LEARNERS[name]
-        .set_params(random_state=0)
-        .fit(Trial(PATIENTS, "months", "died", stages=stages))
+    stages = STAGES[:1] if name.startswith(("outcome", "auto_")) else STAGES
+    patients = (
+        PATIENTS if name in LEARNERS else PATIENTS.query("age <= 70 or induction == 'standard'")
     )
+    learner = (LEARNERS | SINCE_FORMAT_2)[name].set_params(random_state=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AssumptionWarning)
+        return learner.fit(Trial(patients, "months", "died", stages=stages))
 
 
 def unpack(file):
@@ -93,6 +105,6 @@ def answers(regime):
 
 if __name__ == "__main__":
     (folder := FOLDERS[max(FOLDERS)]).mkdir(exist_ok=True)
-    for name in (name for name in LEARNERS if not (folder / f"{name}.bjq").exists()):
+    for name in (name for name in NAMES[max(FOLDERS)] if not (folder / f"{name}.bjq").exists()):
         save_regime(regime := fitted(name), folder / f"{name}.bjq")
         answers(regime).to_csv(folder / f"{name}.csv", index=False)

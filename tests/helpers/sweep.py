@@ -19,7 +19,7 @@ from bjq_py import (
 from bjq_py.exceptions import DataWarning, ImputationWarning, RedundantCovariateWarning
 
 MODELS = ["linear", "twin", "tree", "spline", "cox", "forest"]
-_NEW_PATIENTS = 20_000
+_ABOUT_THE_DATA = {DataWarning, ImputationWarning, RedundantCovariateWarning}
 
 
 def learners(design):
@@ -49,25 +49,25 @@ def evaluated(design, trial):
     return name, *_noting_warnings(run)
 
 
-def results(design):
+def results(design, n_new=20_000):
     """One row for each estimate, with its truth, a standard error, and the warnings it came with.
 
     A regime's estimate is its true value, and its truth the best fixed value, if that is better.
     """
-    trial = design.trial()
+    trial, follow = design.trial(), partial(_outcomes, design, n_new)
     evaluated_name, result, warned = evaluated(design, trial)
     table, rows = result.table, []
-    truths = pd.Series({name: _value(design, _read(name)) for name in table.index[1:]})
+    truths = pd.Series({name: follow(_read(name))[1].mean() for name in table.index[1:]})
     better = min if design.competing else max
     best_fixed = better(truths.iloc[:-1])
     for name, learner in learners(design).items():
         regime, own = _noting_warnings(partial(learner.fit, trial))
-        value = _value(design, regime.recommend)
+        value = follow(regime.recommend)[1].mean()
         rows.append((name, "regime", value, better(value, best_fixed), result.std_error, own))
         if name == evaluated_name:
             truths["regime"] = value
         for arm in trial.arms() if hasattr(regime, "q_values") else []:
-            mean, truth = _mean_q(design, regime, arm)
+            mean, truth = _mean_q(follow, regime, arm)
             noise = table.loc[table.index.str.startswith(f"always {arm}"), "std_error"].min()
             rows.append((name, f"mean Q of {arm}", mean, truth, noise, own))
     for name, row in table.iterrows():
@@ -80,30 +80,23 @@ def results(design):
 
 
 def _noting_warnings(call):
-    """Those about the covariates alone are no warning of a wrong result."""
+    """Those about the data alone are no warning of a wrong result."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
-        for kind in (ImputationWarning, RedundantCovariateWarning):
-            warnings.simplefilter("ignore", kind)
         result = call()
-    return result, " ".join(sorted({each.category.__name__ for each in caught}))
+    kinds = {each.category for each in caught} - _ABOUT_THE_DATA
+    return result, " ".join(sorted(kind.__name__ for kind in kinds))
 
 
-def _outcomes(design, rule):
+def _outcomes(design, n, rule):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        return design.outcomes(rule, _NEW_PATIENTS)
+        return design.outcomes(rule, n)
 
 
-def _value(design, rule):
-    return _outcomes(design, rule)[1].mean()
-
-
-def _mean_q(design, regime, arm):
+def _mean_q(follow, regime, arm):
     """The regime's mean for new patients who start on this arm, and what they then get from it."""
-    frame, outcome = _outcomes(
-        design, lambda f, k: regime.recommend(f, k) if k > 1 else [arm] * len(f)
-    )
+    frame, outcome = follow(lambda f, k: regime.recommend(f, k) if k > 1 else [arm] * len(f))
     return _noting_warnings(partial(regime.q_values, frame))[0][arm].mean(), outcome.mean()
 
 

@@ -4,8 +4,17 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from bjq_py import BuckleyJames, GeometricMean, QLearner, RestrictedMean, bootstrap
-from bjq_py.exceptions import DataWarning
+from bjq_py import (
+    BuckleyJames,
+    Cox,
+    GeometricMean,
+    QLearner,
+    RestrictedMean,
+    SurvivalAt,
+    WeightedQLearner,
+    bootstrap,
+)
+from bjq_py.exceptions import DataWarning, IntervalWarning
 from bjq_py.inference.resampling import resample_size
 
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
@@ -59,6 +68,7 @@ def test_m_follows_the_share_near_indifference():
     assert decided > 1.3 * indifferent
 
 
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.IntervalWarning")
 def test_a_later_stage_has_no_contrast_for_a_closed_arm():
     frame = two_stage_frame()
     result = bootstrap(QLearner(), two_stage(frame), stage=2, n_resamples=10, random_state=0)
@@ -81,6 +91,7 @@ def test_failed_resamples_are_counted_and_reported():
         bootstrap(learner, one_stage(frame), n_resamples=10, m=20, random_state=0)
 
 
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.IntervalWarning")
 def test_the_same_seed_gives_the_same_result_for_any_workers():
     first, second = (
         bootstrap(QLearner("tree"), one_stage(ONE), n_resamples=4, random_state=1, n_jobs=n_jobs)
@@ -106,3 +117,27 @@ def test_the_same_seed_gives_the_same_result_for_any_workers():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         bootstrap(LINEAR, one_stage(ONE), **options)
+
+
+@pytest.mark.parametrize(
+    "learner", [QLearner(), QLearner("tree"), QLearner(Cox(penalizer=1))], ids=repr
+)
+def test_a_learner_that_shrinks_says_that_its_intervals_may_not_cover(learner):
+    result = bootstrap(learner, one_stage(ONE, ["x"]), ONE[:1], n_resamples=3, random_state=0)
+    with pytest.warns(IntervalWarning, match=r"shrink.*QLearner\('linear'\)"):
+        result.contrast("B", "A")
+
+
+@pytest.mark.parametrize("learner", [LINEAR, QLearner("cox"), WeightedQLearner()], ids=repr)
+def test_one_that_does_not_gives_intervals_in_silence(learner):
+    result = bootstrap(learner, one_stage(ONE, ["x"]), ONE[:1], n_resamples=3, random_state=0)
+    assert result.contrast("B", "A").eval("low < high").all()
+
+
+def test_resamples_that_all_agree_give_no_interval():
+    learner, trial = QLearner("linear", objective=SurvivalAt(0.01)), one_stage(ONE, ["x"])
+    result = bootstrap(learner, trial, ONE[:2], n_resamples=5, random_state=0)
+    with pytest.warns(IntervalWarning, match="want of data"):
+        contrast = result.contrast("B", "A")
+    assert (contrast["estimate"] == 0).all()
+    assert contrast[["low", "high"]].isna().all(axis=None)

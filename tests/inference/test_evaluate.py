@@ -70,6 +70,7 @@ def test_values_are_near_the_truth(objective, n_stages):
 
 @pytest.mark.parametrize("n_stages", [1, 2])
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.WeightWarning")
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
 def test_either_the_model_or_the_weights_may_be_wrong_but_not_both(n_stages):
     world = World(n_stages, confounded=True, censoring_follows_x=True)
     trial, rule = world.trial(10_000, 0), [1] * n_stages
@@ -83,6 +84,7 @@ def test_either_the_model_or_the_weights_may_be_wrong_but_not_both(n_stages):
     assert error(outcome_model=FLAT) > 6
 
 
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
 def test_intervals_cover_and_no_gain_is_claimed_without_heterogeneity():
     world = World(benefit=0, heterogeneity=0)
     truth, learner = world.value([0], TWELVE), QLearner("linear", objective=TWELVE)
@@ -97,6 +99,7 @@ def test_intervals_cover_and_no_gain_is_claimed_without_heterogeneity():
     assert sum(r.beats_best_fixed for r in results) <= 5
 
 
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
 def test_actg175_agrees_with_kaplan_meier():
     result = evaluate(1, datasets.actg175_trial(), objective=RestrictedMean(1000), random_state=0)
     arms = result.table.iloc[1:5]

@@ -20,7 +20,7 @@ def file(tmp_path):
     return tmp_path / "regime.bjq"
 
 
-@pytest.mark.parametrize("name", saved.LEARNERS)
+@pytest.mark.parametrize("name", saved.NAMES[2])
 def test_a_loaded_regime_is_the_same_in_every_way(name, tmp_path):
     regime = saved.fitted(name)
     save_regime(regime, tmp_path / "first")
@@ -31,8 +31,9 @@ def test_a_loaded_regime_is_the_same_in_every_way(name, tmp_path):
     assert (tmp_path / "second").read_bytes() == (tmp_path / "first").read_bytes()
 
 
-@pytest.mark.parametrize("version", saved.FOLDERS)
-@pytest.mark.parametrize("name", saved.LEARNERS)
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v, names in saved.NAMES.items() for name in names]
+)
 def test_files_of_earlier_versions_give_the_answers_they_gave_then(name, version, tmp_path):
     file = saved.FOLDERS[version] / f"{name}.bjq"
     assert saved.unpack(file)[0]["version"] == version

@@ -30,7 +30,7 @@ def read(document, arrays):
     return One("learner").read(document["regime"], Scope(arrays, "regime"))
 
 
-@pytest.mark.parametrize("name", saved.LEARNERS)
+@pytest.mark.parametrize("name", saved.NAMES[2])
 def test_a_missing_or_a_strange_key_is_refused(name):
     document, arrays = saved.unpack(saved.FOLDERS[2] / f"{name}.bjq")
     for record in {each["type"]: each for each in records_in(document)}.values():
@@ -46,7 +46,7 @@ def test_a_missing_or_a_strange_key_is_refused(name):
         del record["strange"]
 
 
-@pytest.mark.parametrize("name", saved.LEARNERS)
+@pytest.mark.parametrize("name", saved.NAMES[2])
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.ImputationWarning")
 def test_an_array_of_the_wrong_size_is_refused_or_still_answers(name):
     document, arrays = saved.unpack(saved.FOLDERS[2] / f"{name}.bjq")

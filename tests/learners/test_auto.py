@@ -187,3 +187,24 @@ def test_copies_of_a_patient_share_a_fold():
     taken = RNG.integers(240, size=240)
     for training, held_out in split(one_stage(one_stage_frame()).take(taken), 4, 0):
         assert set(taken[training]).isdisjoint(taken[held_out])
+
+
+def test_risks_stay_in_range_and_reach_the_highest():
+    rng, n = np.random.default_rng(0), 3000
+    frame = pd.DataFrame({"x": rng.normal(size=n), "arm": rng.integers(2, size=n)})
+    hazards = 0.04 * np.exp(np.outer(frame["x"], [1, 1.3]))
+    first, other = rng.exponential(1 / hazards[frame.index, frame["arm"]]), rng.exponential(10, n)
+    frame["time"], frame["event"] = np.minimum(first, other), np.where(first < other, 1, 2)
+    truth = hazards / (hazards + 0.1) * -np.expm1(-3 * (hazards + 0.1))
+    learner = AutoLearner(objective=Incidence(3), random_state=0)
+    risks = learner.fit(one_stage(frame, ["x"], causes=[1, 2])).q_values(frame).to_numpy()
+    assert 0 < risks.min() < risks.max() < 1
+    highest = truth > np.quantile(truth, 0.97)
+    assert risks[highest].mean() == pytest.approx(truth[highest].mean(), abs=0.07)
+
+
+@pytest.mark.parametrize("utility", [0, 0.2])
+def test_quality_adjusted_values_stay_below_their_limit(utility):
+    frame, objective = one_stage_frame(), QualityAdjusted(8, {"A": 1, "B": utility})
+    regime = AutoLearner(objective=objective, random_state=0).fit(one_stage(frame))
+    assert regime.q_values(frame)["B"].between(0, 8 * utility).all()

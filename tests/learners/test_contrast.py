@@ -1,4 +1,5 @@
 import re
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -6,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.svm import SVC
 
@@ -21,10 +23,12 @@ from bjq_py import (
     bootstrap,
     evaluate,
 )
+from bjq_py.exceptions import DataWarning
 from bjq_py.learners import sparse_svm
 from bjq_py.studies.contrast_designs import TwoStages, three_arm_effects, three_arm_trial
 
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
+from helpers.worlds import World
 
 ONE, TWO = one_stage_frame(600), two_stage_frame()
 LEARNER = ContrastLearner(objective=RestrictedMean(12))
@@ -107,6 +111,7 @@ def test_units_and_row_order_change_nothing():
 
 
 @pytest.mark.parametrize("competing", [False, True])
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
 def test_the_papers_first_scenario(competing):
     design = TwoStages(competing)
     learner = ContrastLearner(objective=design.objective)
@@ -137,15 +142,48 @@ def test_patients_who_never_reach_a_stage_and_arms_that_are_closed():
     assert set(recommended[TWO["first"] == "B"].dropna()) == {"E"}
 
 
-@pytest.mark.parametrize(("bound", "least"), [("lower", 0.6), ("upper", 0.85)])
-def test_three_arms(bound, least):
+@pytest.mark.parametrize(
+    ("options", "least"), [({}, 0.85), ({"contests": "paper"}, 0.85), ({"bound": "lower"}, 0.6)]
+)
+def test_three_arms(options, least):
     trial = three_arm_trial(3000, 0)
-    learner = ContrastLearner(objective=SurvivalAt(3), bound=bound, propensity=LogisticRegression())
+    learner = ContrastLearner(objective=SurvivalAt(3), propensity=LogisticRegression(), **options)
     best = three_arm_effects(trial.frame).argmax(axis=1) + 1
-    assert np.mean(learner.fit(trial).recommend(trial) == best) > least
+    with pytest.warns(DataWarning, match="not doubly robust") if options else nullcontext():
+        learner.fit(trial)
+    assert np.mean(learner.recommend(trial) == best) > least
     assert str(learner).count("Prefer") == 3
 
 
+def test_three_arms_bear_a_wrong_outcome_model():
+    rng, n = np.random.default_rng(0), 6000
+    frame = pd.DataFrame({"x": rng.uniform(-1, 1, n), "arm": rng.integers(3, size=n), "event": 1})
+    effect = np.outer(frame["x"], [0, 0.8, 0]) - [0, 0.15, 0.5]
+    frame["time"] = rng.exponential(12 * np.exp(effect[np.arange(n), frame["arm"]]))
+    learner = ContrastLearner(objective=RestrictedMean(18), outcome_model=DummyRegressor())
+    assert np.mean(learner.fit(one_stage(frame, ["x"])).recommend(frame) == effect.argmax(1)) > 0.9
+
+
+@pytest.mark.parametrize("labels", ["abc", "bca", "cab"])
+def test_labels_do_not_choose_among_three_arms(labels):
+    # With no censoring and no outcome model, most patients score 0 on every arm.
+    rng, arm = np.random.default_rng(0), np.arange(900) % 3
+    is_cause = rng.random(900) < np.array([0.5, 0.4, 0.1])[arm]
+    frame = pd.DataFrame({"time": rng.uniform(0, 4, 900), "event": 2 - is_cause})
+    trial = one_stage(frame.assign(arm=np.array(list(labels))[arm]), [], causes=[1, 2])
+    learner = ContrastLearner(objective=Incidence(3), contrast="inverse-probability")
+    assert set(learner.fit(trial).recommend(trial)) == {labels[2]}
+
+
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
+def test_four_arms_of_noise_seldom_get_a_rule():
+    world = World(n_arms=4, benefit=0, heterogeneity=0)
+    trials = [world.trial(600, seed) for seed in range(12)]
+    # The BIC lets one of three covariates into a contest in about 4% of trials.
+    assert sum(clone(LEARNER).fit(each).recommend(each).nunique() > 1 for each in trials) <= 2
+
+
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.IntervalWarning")
 def test_evaluate_and_bootstrap_serve_incidence():
     design = TwoStages(competing=True)
     trial, learner = design.trial(3000, 0.3, 0), ContrastLearner(objective=design.objective)

@@ -71,6 +71,7 @@ def test_negative_rewards_reverse_the_arm():
     assert_allclose(with_residuals.coef_[1], clone(LEARNER).fit(one_stage(ONE, ["x"])).coef_[1])
 
 
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
 def test_a_fitted_propensity_removes_confounding():
     world = World(benefit=-0.15, heterogeneity=0, confounded=True)
     trial = world.trial(3000, 0)

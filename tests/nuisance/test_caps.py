@@ -23,6 +23,7 @@ def test_the_cap_on_censoring_weights_on_paper(cap, weight):
     assert found.tolist() == pytest.approx([(1 + 5 * weight) / (1 + weight)] * 2)
 
 
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
 def test_the_least_propensity_is_the_users_and_is_reported():
     chosen = one_stage(FRAME.assign(arm=np.where(FRAME["x"] + FRAME["z"] / 2 > 0, "B", "A")))
     options = {"objective": OBJECTIVE, "propensity": "logistic", "random_state": 0}

@@ -53,6 +53,7 @@ def test_the_weighted_jackknife_leaves_each_one_out():
 
 
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.WeightWarning")
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
 def test_cox_weights_remove_the_bias_of_informative_censoring():
     world, objective = World(benefit=0, heterogeneity=0, censoring_follows_x=True), SurvivalAt(12)
     trial, truth = world.trial(40_000, 0), world.value([0], objective)

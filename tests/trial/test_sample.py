@@ -13,6 +13,7 @@ from bjq_py import (
     PolicyTree,
     QLearner,
     RestrictedMean,
+    SurvivalAt,
     Trial,
     WeightedQLearner,
     bootstrap,
@@ -43,6 +44,7 @@ def test_resamples_draw_whole_clusters():
     assert by_ward.first().sum() == 30
 
 
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
 def test_copies_of_a_patient_in_one_cluster_add_no_precision():
     fourfold = pd.concat([FRAME] * 4).reset_index(names="patient")
     once, naive, clustered = (
@@ -119,3 +121,23 @@ def test_folds_as_pairs_or_by_a_splitter_of_groups():
     assert len(split(IN_WARDS, GroupKFold(3), 0)) == 3
     with pytest.raises(ValueError, match=r"needs groups.*cluster="):
         split(one_stage(FRAME), GroupKFold(3), 0)
+
+
+def test_weights_and_clusters_agree_with_rs_kaplan_meier(r, needs_r, tmp_path):
+    needs_r("survival")
+    frame = one_stage_frame(3000).assign(ward=np.arange(3000) // 10)
+    # Each ward has its own luck, and the weights follow the outcome.
+    frame["time"] *= np.exp(RNG.normal(0, 0.4, 300))[frame["ward"]]
+    frame["copies"] = np.where(frame["x"] > 0, 4, 1)
+    frame.to_csv(file := tmp_path / "trial.csv")
+    expected = r(
+        f"""local({{
+        fit <- survival::survfit(survival::Surv(time, event) ~ 1, read.csv({str(file)!r}),
+                                 weights = copies, cluster = ward, robust = TRUE)
+        unlist(summary(fit, times = 6)[c("surv", "std.err")], use.names = FALSE)
+        }})"""
+    )
+    trial = one_stage(frame, [], cluster="ward", weight="copies")
+    found = evaluate("A", trial, objective=SurvivalAt(6), random_state=0).table.loc["observed"]
+    assert found["value"] == pytest.approx(expected[0], abs=0.002)
+    assert found["std_error"] == pytest.approx(expected[1], rel=0.03)

@@ -1,0 +1,47 @@
+"""Three data sets of R's survival package, as they come."""
+
+import pytest
+
+from bjq_py import QLearner, RestrictedMean, Trial, evaluate
+from bjq_py.exceptions import AssumptionWarning, DataWarning
+from bjq_py.rbridge import load_r_data
+
+
+@pytest.fixture
+def load(needs_r):
+    needs_r("survival")
+    return lambda name: load_r_data(name, "survival")
+
+
+def test_colon_has_two_rows_for_each_patient(load):
+    columns = load("colon"), "time", "status", "rx", ["age", "sex", "obstruct", "extent", "node4"]
+    with pytest.warns(DataWarning, match="repeat another row's"):
+        Trial(*columns)
+    with pytest.raises(ValueError, match=r"'id' repeats.*cluster=.*from_start_stop"):
+        Trial(*columns, id="id")
+    assert len(Trial(columns[0].query("etype == 2"), *columns[1:])) == 929
+
+
+def test_rotterdam_was_not_randomized(load):
+    trial = Trial(load("rotterdam"), "dtime", "death", "hormon", ["age", "nodes", "size", "pgr"])
+    with pytest.warns(DataWarning) as caught:
+        evaluate(0, trial, objective=RestrictedMean(1825), folds=2, random_state=0)
+    first = next(str(each.message) for each in caught if each.category is AssumptionWarning)
+    assert all(words in first for words in ("'age'", "'nodes'", "predict the arm", "'logistic'"))
+
+
+def test_retinopathy_has_paired_eyes(load, r):
+    trial = Trial(load("retinopathy"), "futime", "status", "trt", ["age", "risk"], cluster="id")
+    learner = QLearner("linear", objective=RestrictedMean(48))
+    row = evaluate(learner, trial, random_state=0).table.loc["observed"]
+    expected = r(
+        """local({
+        eyes <- survival::retinopathy
+        fit <- survival::survfit(survival::Surv(futime, status) ~ 1, eyes)
+        pseudo <- c(survival::pseudo(fit, times = 48, type = "rmst", data = eyes))
+        by_patient <- tapply(pseudo, eyes$id, mean)
+        c(mean(by_patient), sd(by_patient) / sqrt(length(by_patient)))
+        })"""
+    )
+    assert row["value"] == pytest.approx(expected[0], rel=0.01)
+    assert row["std_error"] == pytest.approx(expected[1], rel=0.05)
