@@ -11,10 +11,15 @@ from joblib import Parallel, delayed
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
-from bjq_py import BuckleyJames, QLearner, RestrictedMean, evaluate
+from bjq_py import BuckleyJames, QLearner, RestrictedMean, Trial, evaluate
+from bjq_py.checks.messages import collecting
+from bjq_py.nuisance.assumptions import check_censoring, check_chances
+from bjq_py.trial.training import Training
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from helpers import confounded
+from helpers.designs import Design
+from helpers.sweep import evaluated
 from helpers.worlds import World
 
 TRIALS, PATIENTS, OBJECTIVE = 400, 500, RestrictedMean(12)
@@ -113,7 +118,73 @@ def false_claims() -> pd.Series:
     return pd.Series({name: over_trials(partial(one, w))[0].mean() for name, w in worlds.items()})
 
 
+def false_claims_in_hard_designs(trials=100) -> pd.Series:
+    def one(design, replicate):
+        return evaluated(design, design.trial(replicate))[1].beats_best_fixed
+
+    null = partial(Design, n=600, effect="none")
+    designs = [
+        null(clusters="whole"),
+        null(n_stages=2, again="first arm", dropout="by arm"),
+        null(n_arms=3, competing=True),
+        null(allocation="confounded", cured=True),
+        null(n_arms=4, visits=True, at_a_time=True),
+    ]
+    return pd.Series({str(d): over_trials(partial(one, d), trials)[0].mean() for d in designs})
+
+
+def clinics(trials=1000) -> pd.DataFrame:
+    """The coverage with 40 clinics of 15 patients, randomized by clinic."""
+    design = Design(n=600, clusters="whole", effect="constant")
+    a, b = (design.outcomes(lambda *_, arm=arm: [arm], 2_000_000)[1].mean() for arm in "AB")
+
+    def one(cluster, replicate):
+        trial = design.trial(replicate)
+        trial = Trial(trial.frame, "time", "event", stages=trial.stages, cluster=cluster)
+        row = evaluate("A", trial, objective=OBJECTIVE, random_state=replicate).table.loc[
+            "always B"
+        ]
+        return {
+            "an arm": row["low"] <= b <= row["high"],
+            "difference": row["difference_low"] <= a - b <= row["difference_high"],
+        }
+
+    runs = {"cluster=": ("clinic", trials), "ignored": (None, trials // 5)}
+    return pd.DataFrame(
+        {name: over_trials(partial(one, c), n).mean() for name, (c, n) in runs.items()}
+    ).T
+
+
+def false_alarms(trials=1000) -> pd.DataFrame:
+    """How often each check of an assumption speaks where that holds."""
+
+    def one(design, replicate):
+        training = Training.of(design.trial(replicate), OBJECTIVE, replicate)
+        with collecting() as balance:
+            check_chances(training, None)
+        with collecting() as censoring:
+            check_censoring(training)
+        return {"balance": bool(balance), "censoring": bool(censoring)}
+
+    designs = [
+        Design(n=100),
+        Design(n=2000),
+        Design(n=500, n_arms=4, allocation="unequal", dropout="by arm"),
+        Design(n=500, n_stages=3, again="responders", visits=True),
+        Design(n=600, clusters="whole", missing=True),
+    ]
+    return pd.DataFrame({str(d): over_trials(partial(one, d), trials).mean() for d in designs}).T
+
+
 if __name__ == "__main__":
-    tables = [coverage, double_robustness, incomplete_confounder, false_claims]
+    tables = [
+        coverage,
+        double_robustness,
+        incomplete_confounder,
+        clinics,
+        false_claims,
+        false_claims_in_hard_designs,
+        false_alarms,
+    ]
     for table in (each for each in tables if each.__name__ in sys.argv or len(sys.argv) == 1):
         print(f"\n{table.__name__}\n{table().round(3).to_string()}", flush=True)

@@ -51,6 +51,7 @@ def test_the_option_sends_a_study_to_the_cluster(client, capsys):
     assert found == capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.IntervalWarning")
 def test_the_bootstrap_outlives_a_killed_worker(client, tmp_path):
     options = {"n_resamples": 20, "random_state": 0}
     with parallel_config("dask", client=client):

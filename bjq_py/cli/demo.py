@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from bjq_py.datasets import load_actg175, simulate_remission_trial
-from bjq_py.datasets.actg175 import ARM_NAMES, BASELINE
+from bjq_py.datasets.actg175 import ARM_NAMES
 from bjq_py.inference.result import Evaluation
 from bjq_py.inference.value import evaluate
 from bjq_py.learners.q_learning import QLearner
@@ -15,22 +15,14 @@ from bjq_py.trial.objectives import RestrictedMean
 from bjq_py.trial.trial import Trial
 
 _QUESTION = "ACTG 175: which antiretroviral regimen, for whom?"
-_PLAIN_NAMES = {
+_COVARIATES = {
+    "age": "age",
     "wtkg": "weight (kg)",
-    "hemo": "haemophilia",
-    "homo": "homosexual activity",
-    "drugs": "injected drugs",
     "karnof": "Karnofsky score",
-    "oprior": "other prior therapy",
-    "z30": "recent zidovudine",
     "preanti": "days of prior therapy",
-    "race": "non-white",
     "gender": "male",
-    "str2": "any prior therapy",
-    "strat": "prior therapy stratum",
     "symptom": "symptomatic",
     "cd40": "CD4 count",
-    "cd80": "CD8 count",
 }
 
 
@@ -40,9 +32,9 @@ def run(options: argparse.Namespace) -> int:
         _QUESTION,
         "The event is a 50% fall in CD4 count, AIDS or death. Times are in days.",
     )
-    frame = load_actg175().rename(columns=_PLAIN_NAMES)
+    frame = load_actg175().rename(columns=_COVARIATES)
     frame["regimen"] = frame["arms"].map(ARM_NAMES)
-    covariates = [_PLAIN_NAMES.get(name, name) for name in BASELINE]
+    covariates = list(_COVARIATES.values())
     trial = Trial(frame, time="days", event="cens", treatment="regimen", covariates=covariates)
     # bujar's default count. Choosing one by cross-validation would double the demo's time.
     model = BuckleyJames("tree", n_steps=50)

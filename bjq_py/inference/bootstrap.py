@@ -95,7 +95,9 @@ class Bootstrap:
             raise AttributeError("This learner has no linear coefficients. Use contrast().")
         values = [[fit.coefficients.get(term, 0.0) for term in terms] for fit in self._fits]
         index = pd.MultiIndex.from_tuples(terms, names=["arm", "term"])
-        return self._intervals(np.array(values), index, np.ones(len(terms), dtype=bool))
+        # Least squares holds a reference level at 0, which is no estimate.
+        estimated = np.any(values, axis=0) | self._shrinks
+        return self._intervals(np.array(values), index, estimated)
 
     def contrast(self, arm: Any, reference: Any) -> pd.DataFrame:
         """Give each patient's Q-value on one arm less that on another, with its interval.
@@ -120,15 +122,22 @@ class Bootstrap:
             if label not in self._arms:
                 raise ValueError(f"There is no arm {show(label)}, only {listing(self._arms, 20)}.")
         first, second = self._arms.get_loc(arm), self._arms.get_loc(reference)
-        values = np.array([fit.scores[:, first] - fit.scores[:, second] for fit in self._fits])
+        pairs = np.array([fit.scores[:, [first, second]] for fit in self._fits])
+        values = pairs[..., 0] - pairs[..., 1]
+        # Q-values that differ by rounding alone are equal.
+        values[abs(values) <= 1e-12 * abs(pairs[..., 0])] = 0
         return self._intervals(values, self._index, self._in_time & (first != second))
+
+    @property
+    def _shrinks(self) -> bool:
+        return getattr(self.regime, "shrinks", True)
 
     def _intervals(self, values: Floats, index: pd.Index, uncertain: Bools) -> pd.DataFrame:
         """The table, with no interval where the resamples give an ``uncertain`` value none."""
         table = interval_table(values, self.confidence, index)
         empty = uncertain & (table["high"] - table["low"] <= 1e-12 * table["high"].abs())
         table.loc[empty, ["low", "high"]] = np.nan
-        if getattr(self.regime, "shrinks", True):
+        if self._shrinks:
             warn(
                 "These intervals are for what this learner estimates. Boosting, forests and "
                 "penalties shrink that toward no effect, so they can cover the truth far less than "

@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import counted, located, warn
-from bjq_py.exceptions import RedundantCovariateWarning, WeightWarning
+from bjq_py.exceptions import DataWarning, WeightWarning
 from bjq_py.models.cox import Cox
 from bjq_py.nuisance.caps import POOR_CHANCE
 from bjq_py.nuisance.propensity import group_totals
@@ -137,7 +137,8 @@ class _ArmCox:
         # At a tie, events come before censoring.
         followed = followed + 1e-9 * followed.max() * censored
         times = self.rewards.stage.sample.censored(followed, censored).take(among)
-        with located(f"{self.place}: The censoring model", ignore=(RedundantCovariateWarning,)):
+        # Nobody reads its coefficients, and weights that are extreme get their own warning.
+        with located(f"{self.place}: The censoring model", ignore=(DataWarning,)):
             model = Cox().fit_censored(self.features[among], times)
         return np.maximum(model.lifetimes(X).risk, 1e-100)
 

@@ -13,7 +13,7 @@ from bjq_py import Incidence, RestrictedMean, Stage, SurvivalAt, Trial
 
 HORIZON = 12
 ARMS = np.array(list("ABCD"), dtype=object)
-_CLUSTER_SIZE, _VISITS_EVERY, _OF_CAUSE_1 = 20, 1.0, 0.7
+_CLUSTER_SIZE, _VISITS_EVERY = 15, 1.0
 
 
 @dataclass(frozen=True)
@@ -105,6 +105,7 @@ class Design:
         return frame, 1.0 * (death > HORIZON) if self.at_a_time else np.minimum(death, HORIZON)
 
     def _follow(self, n, rng, rule=None):
+        """Under a rule each patient has a clinic to themselves, which makes a mean more exact."""
         frame = pd.DataFrame({"x": rng.uniform(-1.7, 1.7, n), "noise": rng.normal(size=n)})
         frame["stratum"] = rng.choice(["north", "south", "west"], n, p=[0.5, 0.3, 0.2])
         frame["clinic"] = np.arange(n) // (_CLUSTER_SIZE if rule is None else 1)

@@ -135,7 +135,8 @@ def test_one_that_does_not_gives_intervals_in_silence(learner):
 
 
 def test_resamples_that_all_agree_give_no_interval():
-    learner, trial = QLearner("linear", objective=SurvivalAt(0.01)), one_stage(ONE, ["x"])
+    learner = QLearner("linear", objective=SurvivalAt(1))
+    trial = one_stage(ONE.assign(time=ONE["time"] + 1), [])
     result = bootstrap(learner, trial, ONE[:2], n_resamples=5, random_state=0)
     with pytest.warns(IntervalWarning, match="want of data"):
         contrast = result.contrast("B", "A")

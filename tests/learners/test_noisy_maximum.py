@@ -1,25 +1,13 @@
 """Choosing the best of two equal later arms must not flatter the first arm that has the choice."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
-from bjq_py import AutoLearner, PolicyTree, QLearner, RestrictedMean, Stage, Trial, WeightedQLearner
+from bjq_py import AutoLearner, PolicyTree, QLearner, RestrictedMean, WeightedQLearner
+
+from helpers.useless import trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::bjq_py.exceptions.DataWarning")
-NAMES = [f"x{j}" for j in range(6)]
-
-
-def trials(seed, n=400):
-    """With and without a second stage, in which only A's patients get one of two equal arms."""
-    rng = np.random.default_rng(seed)
-    frame = pd.DataFrame(rng.normal(size=(n, 6)), columns=NAMES)
-    frame = frame.assign(first=rng.choice(["A", "B"], n), time=rng.exponential(12, n), event=1)
-    again = (frame["first"] == "A") & (frame["time"] > 2)
-    frame["start"] = np.where(again, 2, np.nan)
-    frame["second"] = pd.Series(rng.choice(["C", "D"], n)).where(again)
-    stages = [Stage("first"), Stage("second", NAMES, start="start")]
-    return [Trial(frame, "time", "event", stages=own) for own in (stages, stages[:1])]
 
 
 @pytest.mark.parametrize(

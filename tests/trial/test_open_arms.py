@@ -92,6 +92,5 @@ def test_once_opened_its_q_values_do_not_follow_the_spelling(learner):
 def test_a_rare_level_that_chance_kept_from_an_arm_closes_nothing():
     frame = one_stage_frame()
     frame.loc[frame.query("arm == 'A'").index[:2], "site"] = "east"
-    with pytest.warns(match="constant"):
-        regime = QLearner(objective=OBJECTIVE).fit(one_stage(frame))
+    regime = QLearner(objective=OBJECTIVE).fit(one_stage(frame))
     assert regime.q_values(pd.DataFrame({"x": [0], "z": 0, "site": "east"})).notna().all(axis=None)

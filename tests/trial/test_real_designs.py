@@ -36,10 +36,9 @@ def test_retinopathy_has_paired_eyes(load, r):
     row = evaluate(learner, trial, random_state=0).table.loc["observed"]
     expected = r(
         """local({
-        eyes <- survival::retinopathy
-        fit <- survival::survfit(survival::Surv(futime, status) ~ 1, eyes)
-        pseudo <- c(survival::pseudo(fit, times = 48, type = "rmst", data = eyes))
-        by_patient <- tapply(pseudo, eyes$id, mean)
+        fit <- survival::survfit(survival::Surv(futime, status) ~ 1, survival::retinopathy)
+        pseudo <- c(survival::pseudo(fit, times = 48, type = "rmst"))
+        by_patient <- tapply(pseudo, survival::retinopathy$id, mean)
         c(mean(by_patient), sd(by_patient) / sqrt(length(by_patient)))
         })"""
     )
