@@ -20,6 +20,7 @@ from bjq_py.inference.resampling import (
     margins,
     resample,
     resample_size,
+    widening,
 )
 from bjq_py.learners.base import Coefficients, QValueLearner
 from bjq_py.trial.objectives import Objective
@@ -68,6 +69,7 @@ class Bootstrap:
     _arms: pd.Index
     _index: pd.Index
     _in_time: Bools
+    _widening: Floats
     _fits: list[_Fit]
 
     @property
@@ -97,7 +99,9 @@ class Bootstrap:
         index = pd.MultiIndex.from_tuples(terms, names=["arm", "term"])
         # Least squares holds a reference level at 0, which is no estimate.
         estimated = np.any(values, axis=0) | self._shrinks
-        return self._intervals(np.array(values), index, estimated)
+        by_arm = dict(zip(self._arms, self._widening, strict=True))
+        wider = np.array([by_arm.get(arm, self._widening.max()) for arm, _ in terms])
+        return self._intervals(np.array(values), index, estimated, wider)
 
     def contrast(self, arm: Any, reference: Any) -> pd.DataFrame:
         """Give each patient's Q-value on one arm less that on another, with its interval.
@@ -126,15 +130,18 @@ class Bootstrap:
         values = pairs[..., 0] - pairs[..., 1]
         # Q-values that differ by rounding alone are equal.
         values[abs(values) <= 1e-12 * abs(pairs[..., 0])] = 0
-        return self._intervals(values, self._index, self._in_time & (first != second))
+        wider = self._widening[[first, second]].max()
+        return self._intervals(values, self._index, self._in_time & (first != second), wider)
 
     @property
     def _shrinks(self) -> bool:
         return getattr(self.regime, "shrinks", True)
 
-    def _intervals(self, values: Floats, index: pd.Index, uncertain: Bools) -> pd.DataFrame:
+    def _intervals(
+        self, values: Floats, index: pd.Index, uncertain: Bools, wider: Floats | float
+    ) -> pd.DataFrame:
         """The table, with no interval where the resamples give an ``uncertain`` value none."""
-        table = interval_table(values, self.confidence, index)
+        table = interval_table(values, self.confidence, index, wider)
         empty = uncertain & (table["high"] - table["low"] <= 1e-12 * table["high"].abs())
         table.loc[empty, ["low", "high"]] = np.nan
         if self._shrinks:
@@ -224,22 +231,25 @@ def bootstrap(
         in_time = as_times(table[start]) < objective.cutoff
     return Bootstrap(
         regime, k + 1, size, errors, confidence, objective, arms, table.index, in_time,
-        [whole, *(by_stage[k] for by_stage in fits)],
+        widening(trial, k, confidence), [whole, *(by_stage[k] for by_stage in fits)],
     )  # fmt: skip
 
 
-def interval_table(values: Floats, confidence: float, index: pd.Index) -> pd.DataFrame:
+def interval_table(
+    values: Floats, confidence: float, index: pd.Index, wider: Floats | float
+) -> pd.DataFrame:
     """Percentile intervals from the whole trial's values (row 0) and each resample's."""
     resampled = pd.DataFrame(values[1:], columns=index)
     # The (B + 1) p-th of B values, as in R's boot.ci. The usual (B - 1) p-th covers too little.
     n = len(resampled)
     tail = max(((n + 1) * (1 - confidence) / 2 - 1) / max(n - 1, 1), 0)
     low, high = resampled.quantile([tail, 1 - tail]).to_numpy()
+    margin = (wider - 1) * (high - low) / 2
     columns = {
         "estimate": values[0],
         "std_error": resampled.std().to_numpy(),
-        "low": low,
-        "high": high,
+        "low": low - margin,
+        "high": high + margin,
     }
     return pd.DataFrame(columns, index=index)
 

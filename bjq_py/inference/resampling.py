@@ -6,6 +6,7 @@ from functools import partial
 from typing import Literal, TypeVar
 
 import numpy as np
+from scipy import stats
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import counted, located, show, warn
@@ -13,6 +14,7 @@ from bjq_py.checks.settings import check_count
 from bjq_py.exceptions import DataWarning
 from bjq_py.parallel import run_tasks
 from bjq_py.trial.sample import Sample
+from bjq_py.trial.trial import Trial
 
 _Statistic = TypeVar("_Statistic")
 
@@ -66,6 +68,19 @@ def resample_size(m: ResampleSize, n: int, later_margins: Callable[[], list[Floa
         np.mean(each[0] <= _NEAR_INDIFFERENCE * np.nanstd(each[1:], axis=0)) for each in by_stage
     ]
     return round(n ** (1 - _ALPHA * max(near, default=0.0) / (1 + _ALPHA)))
+
+
+def widening(trial: Trial, k: int, confidence: float) -> Floats:
+    """By arm of a stage, the factor that makes up for percentiles from a few clusters.
+
+    Percentiles divide the variance by n, not n - 1, and take it as known, unlike Student's t.
+    """
+    stage, arms = trial.timelines[k], range(len(trial.arms(k + 1)))
+    if not stage.sample.clustered:
+        return np.ones(len(arms))
+    n = np.maximum([len(np.unique(stage.sample.cluster[stage.arm == arm])) for arm in arms], 2)
+    level = (1 + confidence) / 2
+    return np.sqrt(n / (n - 1)) * stats.t.ppf(level, n - 1) / stats.norm.ppf(level)
 
 
 def margins(q_values: Floats) -> Floats:

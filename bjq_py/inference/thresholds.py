@@ -20,6 +20,7 @@ from bjq_py.inference.resampling import (
     margins,
     resample,
     resample_size,
+    widening,
 )
 from bjq_py.learners.weighted_q import LinearQ, WeightedQLearner
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES
@@ -116,8 +117,9 @@ def threshold_analysis(
         for part in ("own", "later")
     )
     points, offset = np.array(list(product(weights, weights))), later[:, :1] - later[:, 1:]
+    wider = widening(trial, k, confidence)[pair].max()
     table = interval_table(
-        own * [1, -1] @ points.T + offset, confidence, pd.RangeIndex(len(points))
+        own * [1, -1] @ points.T + offset, confidence, pd.RangeIndex(len(points)), wider
     )
     first, other = (trial.arms(stage)[arm] for arm in pair)
     favours = np.array([NEITHER, first, other], dtype=object)[

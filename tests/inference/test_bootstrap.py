@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 from bjq_py import (
     BuckleyJames,
@@ -11,6 +12,7 @@ from bjq_py import (
     QLearner,
     RestrictedMean,
     SurvivalAt,
+    Trial,
     WeightedQLearner,
     bootstrap,
 )
@@ -36,6 +38,25 @@ def test_standard_errors_are_those_of_two_means(m):
     expected = np.sqrt((by_arm.sem() ** 2).sum() * 400 / (m or 400))
     assert contrast["std_error"] == pytest.approx(expected, rel=0.12)
     assert contrast["high"] - contrast["low"] == pytest.approx(3.92 * expected, rel=0.15)
+
+
+def test_with_few_clusters_the_interval_of_a_mean_is_students():
+    rng, clinic = np.random.default_rng(0), np.arange(160) // 10
+    log_time = rng.normal(size=16)[clinic] + rng.normal(size=160)
+    frame = pd.DataFrame(
+        {"clinic": clinic, "arm": clinic % 2, "time": np.exp(log_time), "event": 1}
+    )
+    with pytest.warns(DataWarning, match="only 8 clusters"):
+        trial = Trial(frame, "time", "event", "arm", [], cluster="clinic")
+    result = bootstrap(
+        QLearner("linear", objective=GeometricMean()), trial, n_resamples=600, random_state=0
+    )
+    mean = result.coefficients.loc[(0, "(intercept)")]
+    low, high = stats.ttest_1samp(
+        log_time.reshape(16, 10).mean(axis=1)[::2], 0
+    ).confidence_interval()
+    # The plain percentiles of eight clusters are 22% closer together.
+    assert mean["high"] - mean["low"] == pytest.approx(high - low, rel=0.1)
 
 
 def test_coefficients_and_stability_under_a_known_truth():
