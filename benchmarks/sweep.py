@@ -19,6 +19,13 @@ def one(seed: int) -> pd.DataFrame:
     return results(design).assign(seed=seed, effect=design.effect)
 
 
+def strain(design: Design) -> str:
+    """The feature, if any, of which a warning is due."""
+    if design.visits and design.at_a_time and not design.competing:
+        return "events tied at the horizon"
+    return "drop-out by covariate" if design.dropout == "by covariate" else "nothing"
+
+
 def show(found: pd.DataFrame) -> None:
     by_design, columns = (
         found.groupby("seed"),
@@ -35,6 +42,8 @@ def show(found: pd.DataFrame) -> None:
             print(Design.drawn(seed), own.round(3).to_string(index=False), sep="\n")
     kinds = by_design["warnings"].agg(lambda each: "|".join(set(" ".join(each).split())))
     print(f"\nThe share of designs with each warning:\n{kinds.str.get_dummies().mean().round(3)}")
+    warned = (kinds != "").groupby(lambda seed: strain(Design.drawn(seed))).agg(["sum", "size"])
+    print(f"\nDesigns with any warning, by what strains the methods:\n{warned}")
     claims = by_design.first().groupby("effect")["claims_gain"].agg(["sum", "size"])
     print(f"\nClaims of a gain, by the true effect:\n{claims}")
     values = found[found["source"] == "evaluate"]
