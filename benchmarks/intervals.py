@@ -88,7 +88,7 @@ def double_robustness(trials=300) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def incomplete_confounder() -> pd.DataFrame:
+def incomplete_confounder(trials=200) -> pd.DataFrame:
     """The arms' difference in 1000 patients, of whom about 30% lack the confounder."""
 
     def one(design, truth, seed):
@@ -102,7 +102,9 @@ def incomplete_confounder() -> pd.DataFrame:
         *map(confounded.IncompleteConfounder, ["nothing", "covariate", "arm", "outcome"]),
         *(confounded.IncompleteConfounder(kind=kind) for kind in ("binary", "category")),
     ]
-    return pd.DataFrame({d: over_trials(partial(one, d, d.effect())).mean() for d in designs}).T
+    return pd.DataFrame(
+        {d: over_trials(partial(one, d, d.effect()), trials).mean() for d in designs}
+    ).T
 
 
 def false_claims() -> pd.Series:
