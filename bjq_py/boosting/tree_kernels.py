@@ -175,7 +175,8 @@ def divide(leaf: Ints, parent: int, split: int, column: Floats, threshold: float
     """Move the rows of one leaf to the children that a split gives it."""
     for i in range(len(leaf)):
         child = 2 * split + 1 + (column[i] >= threshold)
-        leaf[i] = child if leaf[i] == parent else leaf[i]
+        # As a choice between two values this would be a masked store, which is slow on AMD's.
+        leaf[i] += (child - parent) * (leaf[i] == parent)
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.boosting.tree import Trees, TreeSum
 from bjq_py.boosting.tree_kernels import divide, select, unpack
-from bjq_py.compat.screening import NO_SPLIT, UNITS, count_below, screen, slack, walk_below
+from bjq_py.compat.screening import (NO_SPLIT, UNITS, count_below, lay_out, screen, slack, walk_below,)
 from bjq_py.kernels import kernel, part_of_kernels
 from bjq_py.survival.censored import Censored
 from bjq_py.survival.sorting import sort_again
@@ -68,13 +68,14 @@ class GbmTrees(Trees):
     """Trees that search for splits as ours do, and settle on one as gbm does."""
 
     @cached_property
-    def _layout(self) -> tuple[Ints, Bools, Ints, Ints]:
+    def _layout(self) -> tuple[Ints, Bools, Ints, Ints, Ints]:
+        counted = lay_out(self.bins, self.first_bin)
         order = np.argsort(self.columns, kind="stable").astype(np.uint32)
         if self.settings.n_splits > 1 or 2 * self.first_bin[-1] < self.bins.size:
-            return order, np.empty((0, 0), dtype=bool), self.bins, self.first_bin
+            return order, np.empty((0, 0), dtype=bool), *counted, self.first_bin
         # For stumps on values that seldom tie, going by rank is faster than counting into bins.
         ends_tie = np.diff(np.sort(self.columns), append=np.inf) > 0
-        return order, ends_tie, self.bins, np.arange(len(order) + 1) * order.shape[1]
+        return order, ends_tie, *counted, np.arange(len(order) + 1) * order.shape[1]
 
     def fit(self, y: Floats, n_steps: int) -> tuple[TreeSum, Floats]:
         """Fit one response."""
@@ -96,6 +97,7 @@ def _boost(
     order: Ints,
     ends_tie: Bools,
     bins: Ints,
+    masks: Ints,
     first_bin: Ints,
     drawn: Ints,
     n_splits: int,
@@ -114,7 +116,7 @@ def _boost(
     value, importances = np.zeros((len(drawn), n_nodes)), np.zeros(len(columns))
     sample, rows = np.empty(n + 1, dtype=np.uint32), np.empty(n + 1, dtype=np.uint32)
     leaf, residual, entry = np.empty(n, dtype=np.uint32), np.empty(n), np.empty(n, dtype=np.int64)
-    scratch = np.empty(first_bin[-1], dtype=np.float32)
+    scratch, spare = np.empty(first_bin[-1], dtype=np.float32), np.empty(n, dtype=np.int64)
     # By node: its sum and size, the same up to each bin, and each covariate's merit.
     total, size = np.zeros(n_nodes), np.zeros(n_nodes)
     below = np.empty((n_nodes, len(scratch)), dtype=np.int64)
@@ -133,7 +135,7 @@ def _boost(
         if ends_tie.size:
             walk_below(order, ends_tie, entry, below[0])
         else:
-            count_below(bins, first_bin, taken, entry, below[0])
+            count_below(bins, masks, first_bin, taken, entry, spare, below[0])
         for split in range(n_splits):
             left, right = 2 * split + 1, 2 * split + 2
             for node in range(max(left - 2, 0), left):
@@ -163,7 +165,7 @@ def _boost(
                 # Only the smaller child is counted. The larger is what remains of the parent.
                 small, large = (left, right) if size[left] < size[right] else (right, left)
                 own = rows[: select(taken, leaf, small, rows)]
-                count_below(bins, first_bin, own, entry, below[small])
+                count_below(bins, masks, first_bin, own, entry, spare, below[small])
                 for b in range(len(scratch)):
                     below[large, b] = below[chosen, b] - below[small, b]
         for i in range(n):
@@ -186,14 +188,15 @@ def _scan(
 
     Splits that gain less than ``least`` are passed over, which saves their divisions.
     """
-    best, left, right, count = (0.0, 0.0, 0.0, 0.0, 0.0), 0.0, total, len(rows)
-    for n_left in range(1, count - min_leaf + 1):
-        below, above = rows[n_left - 1], rows[n_left]
+    best, left, right, n_left = (0.0, 0.0, 0.0, 0.0, 0.0), 0.0, total, 0.0
+    count, one = float(len(rows)), np.uint64(1)
+    for i in range(np.uint64(max(len(rows) - min_leaf, 0))):
+        below, above, n_left = rows[i], rows[i + one], n_left + 1
         left, right, n_right = left + residual[below], right - residual[below], count - n_left
-        if (left * n_right - right * n_left) ** 2 < least * (n_left * n_right * count):
+        if (left * n_right - right * n_left) ** 2 < least * count * n_left * n_right:
             continue
         gap = left / n_left - right / n_right
         gain = n_left * n_right * gap * gap / count
         if gain * (n_left >= min_leaf) * (x[below] != x[above]) > best[0]:
-            best = (gain, 0.5 * (x[below] + x[above]), left, right, float(n_left))
+            best = (gain, 0.5 * (x[below] + x[above]), left, right, n_left)
     return best

@@ -12,6 +12,17 @@ from bjq_py.kernels import part_of_kernels
 # A subsample's absolute residuals add up to this many units.
 UNITS = 2.0**30
 NO_SPLIT = -1.0
+# Rows that land in the same few bins wait for each other, so such bins are summed under masks.
+_FEW_BINS = 4
+
+
+def lay_out(bins: Ints, first_bin: Ints) -> tuple[Ints, Ints]:
+    """The bins of covariates with many, and for each cut of the others a mask of the rows below."""
+    has_few = np.diff(first_bin) <= _FEW_BINS
+    owner = np.repeat(np.arange(len(has_few)), np.diff(first_bin))
+    cuts = np.flatnonzero(has_few[owner[:-1]] & (owner[:-1] == owner[1:]))
+    masks = -(bins.T[owner[cuts]] <= cuts[:, None]).astype(np.int8)
+    return np.ascontiguousarray(bins[:, ~has_few]), np.ascontiguousarray(masks)
 
 
 @part_of_kernels
@@ -21,19 +32,31 @@ def slack(n_rows: int) -> float:
 
 
 @part_of_kernels
-def count_below(bins: Ints, first_bin: Ints, rows: Ints, entry: Ints, below: Ints) -> None:
+def count_below(
+    bins: Ints, masks: Ints, first_bin: Ints, rows: Ints, entry: Ints, spare: Ints, below: Ints
+) -> None:
     """Sum the rows' entries, up to each bin of each covariate."""
-    total = 0
+    total, cut = 0, 0
     for b in range(len(below)):
         below[b] = 0
+    for i in range(len(spare)):
+        spare[i] = 0
     for row in rows:
-        own = entry[row]
+        spare[row] = own = entry[row]
         total += own
         for j in range(bins.shape[1]):
             below[bins[row, j]] += own
-    # One running sum then starts again at each covariate.
-    for j in range(1, bins.shape[1]):
-        below[first_bin[j]] -= total
+    for j in range(len(first_bin) - 1):
+        first, last, before = first_bin[j], first_bin[j + 1] - 1, 0
+        if last - first < _FEW_BINS:
+            for b in range(first, last):
+                masked = 0
+                for i in range(len(spare)):
+                    masked += spare[i] & masks[cut, i]
+                below[b], before, cut = masked - before, masked, cut + 1
+            below[last] = total - before
+        # One running sum then starts again at each covariate.
+        below[first] -= total * (j > 0)
     running = 0
     for b in range(len(below)):
         running += below[b]
