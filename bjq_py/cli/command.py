@@ -93,6 +93,8 @@ class Command:
 
     def write(self, analysis: Analysis, regime: Learner, others: Mapping[str, bytes]) -> None:
         """The report with its tables and figures, the recommendations, and any ``others``."""
+        if self.options.crew:
+            self.options.crew.preload("bjq_py.report", "matplotlib.backends.backend_svg")
         frame, stages = analysis.trial.frame, [k + 1 for k in analysis.stages]
         ids = frame.get(self.plan.get("id"))
         if ids is None and len(frame) < (analysis.origin.n_rows or 0):

@@ -1,7 +1,8 @@
 """``--jobs``: this process and a few others, which import the library while this one does."""
 
 import signal
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from functools import partial
 from queue import LifoQueue
@@ -43,6 +44,11 @@ class Crew:
             self.dismiss()
         self._grow(n_tasks)
 
+    def preload(self, *modules: str) -> None:
+        """Have the others import these, while this process does something else."""
+        for worker in self._workers:
+            worker.submit(_import, modules)
+
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Wait for a free process, and for the result."""
         if self._in_threads:
@@ -58,8 +64,14 @@ class Crew:
     def dismiss(self) -> None:
         """End the other processes."""
         self._in_threads = True
+        if not self._workers:
+            return
         while self._workers:
             self._workers.pop().shutdown(kill_workers=True)
+        # Were Python to exit while one of these frees its lock, loky would report a leak.
+        for thread in threading.enumerate():
+            if thread.name == "QueueFeederThread":
+                thread.join(timeout=1)
 
     def _grow(self, n_tasks: int) -> None:
         while not self._in_threads and len(self._workers) + 1 < min(self._size, n_tasks):
@@ -75,5 +87,9 @@ class Crew:
 
 def _start() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    for module in ("bjq_py.inference.value", "bjq_py.report", "matplotlib.figure"):
+    _import(["bjq_py.inference.value", "bjq_py.learners.auto"])
+
+
+def _import(modules: Sequence[str]) -> None:
+    for module in modules:
         import_quickly(module)

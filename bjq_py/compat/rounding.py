@@ -12,7 +12,15 @@ import numpy as np
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.boosting.tree import Trees, TreeSum
 from bjq_py.boosting.tree_kernels import divide, select, unpack
-from bjq_py.compat.screening import (NO_SPLIT, UNITS, count_below, lay_out, screen, slack, walk_below,)
+from bjq_py.compat.screening import (
+    NO_SPLIT,
+    UNITS,
+    count_below,
+    lay_out,
+    screen,
+    slack,
+    walk_below,
+)
 from bjq_py.kernels import kernel, part_of_kernels
 from bjq_py.survival.censored import Censored
 from bjq_py.survival.sorting import sort_again

@@ -57,9 +57,10 @@ class Blend:
         solved = [part.solve(k) for part in self._parts]
         # Every fold must have the same candidates.
         has_hazards = all(solved)
+        learning = [used, *(each[k].modelled for each in cross_fit.folds)]
         whole, *by_fold = (
-            self._candidates(k, scores, weight * ~out, own if has_hazards else [])
-            for out, own in zip([np.zeros(len(used), bool), *held_out], solved, strict=True)
+            self._candidates(k, scores, weight * rows, own if has_hazards else [])
+            for rows, own in zip(learning, solved, strict=True)
         )
         priors = {name: prior for name, (_, prior) in _REGRESSIONS.items()}
         if has_hazards:

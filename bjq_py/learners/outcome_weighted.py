@@ -264,6 +264,7 @@ class OutcomeWeightedLearner(LinearRuleLearner):
 
 def _main_effect(features: pd.DataFrame, outcome: Censored) -> Floats:
     """The mean of both arms' rewards given the covariates."""
+    X = features.to_numpy()
     with located(ignore=(RedundantCovariateWarning,)):
-        model = BuckleyJames(scale="time").fit_censored(features, outcome)
-    return model.lifetimes(features.to_numpy()).ranking
+        model = BuckleyJames(scale="time").fit_censored(X, features.columns, outcome)
+    return model.lifetimes(X).ranking

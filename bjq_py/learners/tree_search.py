@@ -116,9 +116,9 @@ def best_tree(X: Floats, scores: Floats, depth: int, min_leaf: int, max_bins: in
             children = search(rows[below], depth - 1), search(rows[~below], depth - 1)
             return Node(len(rows), scores[rows].sum(axis=0), j, float(cuts[j][b]), children)
 
-        values = _root_values(
-            np.ascontiguousarray(bins[:, rows]), n_bins, counted[rows], min_leaf, depth == 2
-        )
+        values = np.full((len(cuts), n_bins.max()), -np.inf)
+        own = np.ascontiguousarray(bins[:, rows])
+        _root_values(own, n_bins, counted[rows], min_leaf, depth == 2, values)
         for j, b in np.argwhere(np.isfinite(values)) if depth > 2 else []:
             values[j, b] = divided(j, b).value
         shallower = search(rows, depth - 1)
@@ -148,16 +148,18 @@ def roundest(low: float, high: float) -> float:
 
 
 @kernel
-def _root_values(bins: Ints, n_bins: Ints, scores: Floats, min_leaf: int, deep: bool) -> Floats:
-    """The best total for each first split, by feature and bin, or -inf if it is not allowed.
+def _root_values(
+    bins: Ints, n_bins: Ints, scores: Floats, min_leaf: int, deep: bool, values: Floats
+) -> None:
+    """Put in ``values`` each first split's best total, by feature and bin, or -inf if not allowed.
 
     ``bins`` has a row per feature, and the last column of ``scores`` is 1. If ``deep``, each side
     may split again.
     """
-    most, width = n_bins.max(), scores.shape[1]
-    values = np.full((len(bins), most), -np.inf)
+    width, sides = scores.shape[1], np.empty((2, values.shape[1]))
     for j in range(len(bins)):
-        sides = np.full((2, n_bins[j]), -np.inf)
+        for b in range(n_bins[j]):
+            sides[0, b] = sides[1, b] = -np.inf
         for m in range(len(bins)) if deep else range(j, j + 1):
             # below[b + 1, c + 1] sums the patients up to bin b of j and up to bin c of m.
             end_j, end_m = n_bins[j], n_bins[m]
@@ -181,7 +183,6 @@ def _root_values(bins: Ints, n_bins: Ints, scores: Floats, min_leaf: int, deep: 
                     sides[side, b] = max(sides[side, b], best)
         for b in range(1, n_bins[j]):
             values[j, b - 1] = sides[0, b] + sides[1, b]
-    return values
 
 
 @part_of_kernels

@@ -30,11 +30,12 @@ class SurvivalEstimator(OutcomeModel):
         self.estimator = estimator
 
     def fit_censored(
-        self, frame: pd.DataFrame, times: Censored, named: bool = True, least_time: float = 0.0
-    ) -> Self:
+        self, covariates: Floats, names: pd.Index, times: Censored, named: bool = True,
+        least_time: float = 0.0,
+    ) -> Self:  # fmt: skip
         """Keep the names, by which a pipeline may select columns."""
-        self._names = frame.columns.map(str)
-        return super().fit_censored(frame, times, named, least_time)
+        self._names = names.map(str)
+        return super().fit_censored(covariates, names, times, named, least_time)
 
     def learn(self, X: Floats, times: Censored) -> None:
         """Fit on the covariates that add something, since others make a Cox model singular."""

@@ -24,6 +24,7 @@ from bjq_py.schema.records import PLAIN, Field
 from bjq_py.survival.censored import AT_HORIZON, Censored, merge_ties, smallest_time, unit_mean
 from bjq_py.survival.lifetimes import Lifetimes, StepLifetimes
 from bjq_py.survival.ranks import concordance
+from bjq_py.survival.sorting import lexical_order
 
 LEAST_EVENTS = 2
 # What a saved regime keeps of every model. The training times stay behind.
@@ -161,13 +162,14 @@ class OutcomeModel(BaseEstimator, ABC):
         times = read_outcome(X, y, sample_weight)
         if not self.takes_rows_as_given:
             times = times.with_values(merge_ties(times.value))
-        return self.fit_censored(frame, times, named=hasattr(X, "columns"))
+        covariates, named = read_covariates(frame), hasattr(X, "columns")
+        return self.fit_censored(covariates, frame.columns, times, named)
 
     def fit_censored(
-        self, frame: pd.DataFrame, times: Censored, named: bool = True, least_time: float = 0.0
-    ) -> Self:
-        """Fit. Models that will be compared must share the ``least_time`` that stands in for 0."""
-        covariates = read_covariates(frame)
+        self, covariates: Floats, names: pd.Index, times: Censored, named: bool = True,
+        least_time: float = 0.0,
+    ) -> Self:  # fmt: skip
+        """Fit on checked arrays. Models to be compared share the ``least_time`` that replaces 0."""
         times = replace(times, weight=unit_mean(times.weight))
         used = np.flatnonzero(times.weight > 0)
         n_events = int(times.exact[used].sum())
@@ -185,11 +187,11 @@ class OutcomeModel(BaseEstimator, ABC):
         if not hasattr(self, "tail_share_"):
             self.tail_share_ = 0.0 if times.exact.all() else self._tail_share(X)
         if is_heard(RedundantCovariateWarning):
-            _warn_if_redundant(X, frame.columns)
+            _warn_if_redundant(X, names)
 
-        self.n_features_in_ = frame.shape[1]
+        self.n_features_in_ = len(names)
         self._longest_time = float(times.value[used].max())
-        self.columns_ = list(frame.columns) if named else None
+        self.columns_ = names.tolist() if named else None
         self.imputed_times_ = np.where(times.exact, times.value, self.impute(covariates, times))
         return self
 
@@ -338,15 +340,9 @@ def canonical_order(X: Floats, times: Censored) -> np.ndarray:
     # Only the tied rows need their covariates compared.
     places = np.flatnonzero(np.r_[tied, False] | np.r_[False, tied])
     rows = np.sort(order[places])
-    keys = (
-        times.value[rows],
-        rows * 0 if times.cluster is None else times.cluster[rows],
-        times.weight[rows],
-        *X[rows].T[::-1],
-        rounded[rows],
-        times.status[rows],
-    )
-    order[places] = rows[np.lexsort(keys)]
+    cluster = rows * 0 if times.cluster is None else times.cluster[rows]
+    keys = times.status[rows], rounded[rows], X[rows], times.weight[rows], cluster
+    order[places] = rows[lexical_order(np.column_stack([*keys, times.value[rows]]))]
     return order
 
 

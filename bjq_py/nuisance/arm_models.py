@@ -113,14 +113,11 @@ class ArmFitter:
     ) -> tuple[ArmModels, Floats]:
         centre, n_arms = None, len(self.arms)
         groups = {arm_place(self.k, label): arm == code for code, label in enumerate(self.arms)}
-        X = features.to_numpy()
-        stand_ins = [
-            StandIn.of(features.columns, X, outcome.weight * own) for own in groups.values()
-        ]
+        X, names = features.to_numpy(), features.columns
+        stand_ins = [StandIn.of(names, X, outcome.weight * own) for own in groups.values()]
         if self.pooled and n_arms > 1:
             centre = X.mean(axis=0)
-            design = _interact(X, arm, n_arms, centre)
-            features = pd.DataFrame(design, columns=self._pooled_names(features.columns))
+            X, names = _interact(X, arm, n_arms, centre), pd.Index(self._pooled_names(names))
             groups = {f"Stage {self.k + 1}": np.ones(len(arm), dtype=bool)}
         models, imputed, least_time = [], np.empty(len(arm)), smallest_time(outcome.value)
         # An arm with too few events gets its error below.
@@ -131,7 +128,7 @@ class ArmFitter:
         for (place, rows), copy in zip(groups.items(), copies, strict=True):
             # Redundant covariates were reported already, in the user's own names.
             with located(place, ignore=(RedundantCovariateWarning,)):
-                data = features.take(np.flatnonzero(rows)), outcome.take(rows)
+                data = X.compress(rows, axis=0), names, outcome.take(rows)
                 models.append(copy.fit_censored(*data, least_time=least_time))
                 if unrestricted:
                     models[-1].warn_if_tail_heavy()

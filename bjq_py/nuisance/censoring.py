@@ -186,7 +186,7 @@ class _ArmCox:
         times = self.rewards.stage.sample.censored(followed, censored).take(among)
         # Nobody reads its coefficients, and weights that are extreme get their own warning.
         with located(f"{self.place}: The censoring model", ignore=(DataWarning,)):
-            model = Cox().fit_censored(self.features[among], times)
+            model = Cox().fit_censored(X[among], self.features.columns, times)
         return np.maximum(model.lifetimes(X).risk, 1e-100)
 
 

@@ -21,8 +21,10 @@ from bjq_py.nuisance.scores import (
 from bjq_py.trial.folds import split
 from bjq_py.trial.support import check_events, require_times
 from bjq_py.trial.training import Training
+from bjq_py.trial.trial import Trial
 
 _FOLDS = 4
+_ENOUGH_PATIENTS, _LEAST_ENDS_KEPT = 50_000, 2000
 
 
 class CrossFit:
@@ -39,11 +41,11 @@ class CrossFit:
         self.rows: list[Ints] = [rows for rows, _ in split(trial, _FOLDS, training.seed)]
         self.folds: list[list[FoldStage]] = []
         self._decided: dict[int, tuple[Sequence[Floats], Evidence, Sequence[Floats] | None]] = {}
-        warned = []
+        warned, enough = [], enough_patients(trial, training.seed)
         for rows in self.rows:
             with located("With a quarter of the patients held out"), collecting() as collected:
                 check_events(trial.take(rows), quiet=True)
-                self.folds.append(fit_stages(training, patients, rows, nuisances))
+                self.folds.append(fit_stages(training, patients, rows, nuisances, enough))
             warned.append(collected)
         warn_once_each(warned, "inner fold")
         if objective.cutoff == np.inf:
@@ -84,8 +86,8 @@ class CrossFit:
             later = None
             for j in range(len(stages) - 1, k, -1):
                 later = self._follow(fold, j, stages[j].outcomes(later, origin=k))
-            held_out = stages[k].held_out
-            scores[held_out] = stages[k].scores(stages[k].outcomes(later, origin=k))[held_out]
+            held_out, outcomes = stages[k].held_out, stages[k].outcomes(later, k, for_all=False)
+            scores[held_out] = stages[k].scores(outcomes)[held_out]
         return scores, self._used(k)
 
     def overlap(self, k: int) -> Floats:
@@ -114,3 +116,19 @@ class CrossFit:
             gain[timeline.rows] = stage.in_time * regret(values, choice, timeline.arm)
         expected = given.expected + credit * (chosen.expected - given.expected)
         return ContinuationValue(expected, given.score + credit * gain, given.weight)
+
+
+def enough_patients(trial: Trial, seed: int) -> Bools:
+    """Everyone, or of a very large trial a random share that leaves every arm many events.
+
+    More would hardly steady the scores, and the weights alone keep those unbiased.
+    """
+    ends = [
+        np.bincount(each.arm[each.durations().exact & (each.arm >= 0)], minlength=len(each.arms))
+        for each in trial.timelines
+    ]
+    share = max(_ENOUGH_PATIENTS / len(trial), _LEAST_ENDS_KEPT / max(min(map(min, ends)), 1))
+    patient = trial.sample.patient
+    if share >= 1:
+        return np.ones(len(patient), dtype=bool)
+    return np.random.default_rng([seed, 1]).random(patient.max() + 1)[patient] < share

@@ -16,6 +16,7 @@ _MOST_MULTIPLIERS = 512
 LEAST_ON_AN_ARM = 5
 # The largest statistic's share of the level. The sum of squares gets the rest.
 _SHARE_OF_LARGEST = 0.75
+_CELLS_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True)
@@ -133,30 +134,36 @@ class Multipliers:
             return None
         weight, scores = used * self._weight * pair.precision, np.where(used, pair.scores, 0.0)
         share = weight / weight.sum()
-        centred, residuals = design - (design @ share)[:, None], scores - share @ scores
-        by_arm = [centred.compress(seen & used, axis=1) for seen in pair.seen]
-        sides = [side.sum(axis=1) for own in by_arm for side in (own > 1e-9, own < -1e-9)]
-        kept = np.flatnonzero(np.min(sides, axis=0) >= LEAST_ON_AN_ARM)
-        if not len(kept) or abs(residuals[used]).max() <= 1e-9 * abs(scores).max():
+        residuals, deviations = scores - share @ scores, np.nan_to_num(pair.deviations)
+        if abs(residuals[used]).max() <= 1e-9 * abs(scores).max():
             return None
-        centred = centred if len(kept) == len(design) else centred[kept]
+        seen, parts = pair.seen & used, []
+        for first in range(0, len(design), step := _CELLS_AT_ONCE // len(used) + 1):
+            some = design[first : first + step]
+            centred = some - (some @ share)[:, None]
+            by_arm = [centred.compress(own, axis=1) for own in seen]
+            sides = [side.sum(axis=1) for own in by_arm for side in (own > 1e-9, own < -1e-9)]
+            if len(kept := np.flatnonzero(np.min(sides, axis=0) >= LEAST_ON_AN_ARM)):
+                centred = centred if len(kept) == len(some) else centred[kept]
+                parts.append((first + kept, *self._slopes(centred, share, residuals, deviations)))
+        if not parts:
+            return None
+        return _Slopes(pair.arms, int(used.sum()), *map(np.concatenate, zip(*parts, strict=True)))
+
+    def _slopes(
+        self, centred: Floats, share: Floats, residuals: Floats, deviations: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """By shape: the slope, its variance, and the terms that the signs multiply."""
         weighted = centred * share
         squares = np.einsum("ji,ji->j", weighted, centred)[:, None]
-        extra = weighted @ np.nan_to_num(pair.deviations).T / squares
+        extra = weighted @ deviations.T / squares
         weighted *= residuals
         terms = weighted if self._cluster is None else _sums(self._cluster, weighted)
         variance = np.einsum("ji,ji->j", terms, terms) / squares[:, 0] ** 2 + (extra**2).sum(axis=1)
         by_sign = _sums(self._sign, terms) / squares
         signed = np.hstack([by_sign, extra])
         signed /= np.linalg.norm(signed, axis=1, keepdims=True)
-        return _Slopes(
-            pair.arms,
-            int(used.sum()),
-            kept,
-            by_sign.sum(axis=1),
-            variance,
-            signed.astype(np.float32),
-        )
+        return by_sign.sum(axis=1), variance, signed.astype(np.float32)
 
 
 def _sums(group: Ints, rows: Floats) -> Floats:

@@ -85,7 +85,10 @@ class StageOutcomes:
 
 
 class FoldStage:
-    """One stage's models, fitted on training patients and applied to all who reached it."""
+    """One stage's models, fitted on training patients and applied to all who reached it.
+
+    The outcome model learns only from those of them whom ``enough`` marks, by row of the trial.
+    """
 
     def __init__(
         self,
@@ -95,6 +98,7 @@ class FoldStage:
         training: Ints,
         nuisances: Nuisances,
         costs: Floats,
+        enough: Bools | None = None,
     ) -> None:
         self._trial, self._k, self._timeline, self._n = trial, k, trial.timelines[k], len(trial)
         self._objective, self.costs = nuisances.objective, costs
@@ -107,9 +111,10 @@ class FoldStage:
         self._staying = staying_weight(timeline, trained & self.in_time, cap)
 
         self._fitter = ArmFitter(nuisances.model, False, k, timeline.arms)
+        self.modelled = trained if enough is None else trained & enough[timeline.rows]
         with located(ignore=(Warning,)):
             self.durations = self._fitter.fit_durations(
-                patients.features[trained], timeline.take(trained)
+                patients.features[self.modelled], timeline.take(self.modelled)
             )[0]
         self._features, self._tested = patients.features, ~trained[self.in_time]
         if not self.in_time.all():
@@ -163,13 +168,18 @@ class FoldStage:
         weight[self.in_time] = self._censoring.at()
         return weight
 
-    def outcomes(self, later: ContinuationValue | None, origin: int = 0) -> StageOutcomes:
-        """The rewards from the decision ``origin`` (from 0) on, given what follows this stage."""
+    def outcomes(
+        self, later: ContinuationValue | None, origin: int = 0, for_all: bool = True
+    ) -> StageOutcomes:
+        """The rewards from the decision ``origin`` (from 0) on, given what follows this stage.
+
+        An earlier stage needs the models' values ``for_all``, and not just for the held-out.
+        """
         rewards = self._rewards_from(origin).take(self.in_time)
         stage, X = rewards.stage, self._features.to_numpy()
         none = np.full(self._n, np.nan)
         later = later or ContinuationValue(none, none, none)
-        fit_on = ~self._tested & (stage.arm >= 0)
+        fit_on = self.modelled[self.in_time] & (stage.arm >= 0)
         guess, seen = (rewards.seen(each[stage.rows]) for each in (later.expected, later.score))
         with located(ignore=(Warning,)):
             model = StageModel.fit(
@@ -178,12 +188,13 @@ class FoldStage:
             )  # fmt: skip
 
         result = StageOutcomes(np.zeros(self.chances.shape), *np.zeros((2, len(self.in_time))))
-        position = np.flatnonzero(self.in_time)
+        position, wanted = np.flatnonzero(self.in_time), self._tested | for_all
+        valued = (rewards, X) if for_all else (rewards.take(wanted), X[wanted])
         for arm in range(len(stage.arms)):
-            means, own = model.conditional_means(rewards, X, arm), self._tested & (stage.arm == arm)
-            result.expected[position, arm] = means.at_start
+            means, own = model.conditional_means(*valued, arm), self._tested & (stage.arm == arm)
+            result.expected[position[wanted], arm] = means.at_start
             result.completed[position[own]] = augmented(
-                rewards.take(own), seen[own], means.take(own), self._censoring.take(own)
+                rewards.take(own), seen[own], means.take(own[wanted]), self._censoring.take(own)
             )
         onward = np.where(stage.moved_on & rewards.ended, later.weight[stage.rows], rewards.known)
         result.weight[position] = self._follow_up_weight[position] * onward
@@ -240,10 +251,11 @@ def outcome_model_for(
 
 
 def fit_stages(
-    training: Training, histories: list[Patients], rows: Ints, nuisances: Nuisances
-) -> list[FoldStage]:
+    training: Training, histories: list[Patients], rows: Ints, nuisances: Nuisances,
+    enough: Bools | None = None,
+) -> list[FoldStage]:  # fmt: skip
     """Every stage's models, learned from these rows of the trial."""
     return [
-        FoldStage(training.trial, k, patients, rows, nuisances, training.costs[k])
+        FoldStage(training.trial, k, patients, rows, nuisances, training.costs[k], enough)
         for k, patients in enumerate(histories)
     ]

@@ -1,4 +1,4 @@
-"""A sort for values that have moved a little since they were last sorted."""
+"""Sorts for the cases in which NumPy's are slow."""
 
 import numpy as np
 
@@ -6,6 +6,14 @@ from bjq_py.arrays import Floats, Ints
 from bjq_py.kernels import kernel, part_of_kernels
 
 _RUN, _BINS_PER_ROW, _MOST_BINS = 64, 2, 2**17
+
+
+def lexical_order(table: Floats) -> Ints:
+    """Sort rows by their first column, then their second, and so on, in one pass. It is stable."""
+    bits = np.ascontiguousarray(table + 0.0).view(np.int64)
+    # With these bits flipped, floats sort as their bytes do.
+    text = (bits ^ (bits >> 63 | np.iinfo(np.int64).min)).astype(">i8")
+    return np.argsort(text.view(f"S{8 * table.shape[1]}").ravel(), kind="stable")
 
 
 @kernel

@@ -23,8 +23,10 @@ def recorded_values(trial: Trial) -> list[Floats]:
     recorded = []
     for k in range(len(trial.stages)):
         with located(f"Stage {k + 1}"):
-            recorded.append(values := read_values(trial.variables(k), trial.patients_at(k)))
-            for variable, column in zip(trial.variables(k), values.T, strict=True):
+            variables = trial.variables(k)
+            table = trial.patients_at(k, [variable.name for variable in variables])
+            recorded.append(values := read_values(variables, table))
+            for variable, column in zip(variables, values.T, strict=True):
                 if variable.name == trial.stages[k].start:
                     # A spread that is only rounding must not look like a covariate.
                     column[:] = trial.timelines[k].start

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -83,12 +84,18 @@ def read_values(variables: Sequence[Variable], table: pd.DataFrame) -> Floats:
 
 def as_features(variables: Sequence[Variable], values: Floats) -> pd.DataFrame:
     """The design matrix of complete values, with named columns."""
-    names = [name for variable in variables for name in variable.feature_names]
-    if repeated := list(pd.Index(names)[pd.Index(names).duplicated()]):
+    names = tuple(name for variable in variables for name in variable.feature_names)
+    return pd.DataFrame(expand(variables, values), columns=_as_columns(names).view(), copy=False)
+
+
+@lru_cache(maxsize=16)
+def _as_columns(names: tuple[str, ...]) -> pd.Index:
+    columns = pd.Index(list(names))
+    if repeated := list(columns[columns.duplicated()]):
         raise ValueError(
             f"Two covariates or levels are both written {listing(repeated)}. Rename one."
         )
-    return pd.DataFrame(expand(variables, values), columns=names, copy=False)
+    return columns
 
 
 def feature_owner(variables: Sequence[Variable], feature: int) -> tuple[Variable, int]:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from bjq_py.survival.sorting import sort_again
+from bjq_py.survival.sorting import lexical_order, sort_again
 
 DRAWS = {
     "smooth": lambda rng, n: rng.normal(size=n),
@@ -21,3 +21,9 @@ def test_it_is_a_stable_sort_from_any_order(kind, n):
     expected = order[np.argsort(values[order], kind="stable")]
     assert_array_equal(sort_again(values, order), np.sort(values))
     assert_array_equal(order, expected)
+
+
+def test_rows_sort_as_lexsort_sorts_them():
+    values = [-np.inf, -2.5, -1e-300, -0.0, 0.0, 1e-300, 1.0, 1 + 2**-52, 256.0, np.inf]
+    table = np.random.default_rng(0).choice(values, (3000, 3))
+    assert_array_equal(lexical_order(table), np.lexsort(table.T[::-1]))
