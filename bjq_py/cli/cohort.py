@@ -71,7 +71,7 @@ class Cohort:
         ]
         who = {key: plan[key] for key in IDENTITY if key in plan}
         trial = Trial(frame, time, event, stages=stages, **codes, **who)
-        return cls(trial, rows, unit, _labels(frame, plan["labels"]), said)
+        return cls(trial, rows.without_values(), unit, _labels(frame, plan["labels"]), said)
 
 
 def code_in(frame: pd.DataFrame, name: Hashable, text: Any) -> Any:

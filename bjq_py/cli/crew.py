@@ -1,5 +1,7 @@
 """``--jobs``: this process and a few others, which import the library while this one does."""
 
+import ctypes
+import platform
 import signal
 import threading
 from collections.abc import Callable, Sequence
@@ -30,7 +32,7 @@ class Crew:
         # None stands for this process.
         self._free: LifoQueue[ProcessPoolExecutor | None] = LifoQueue()
         self._free.put(None)
-        self._in_threads = not processes
+        self._in_threads, self._is_large = not processes, False
         self._grow(_USUAL_FOLDS)
 
     @property
@@ -42,6 +44,7 @@ class Crew:
         """Get ready for so many tasks at a time, on data of this size."""
         if n_values >= _LARGE:
             self.dismiss()
+            self._is_large = True
         self._grow(n_tasks)
 
     def preload(self, *modules: str) -> None:
@@ -51,6 +54,8 @@ class Crew:
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Wait for a free process, and for the result."""
+        if self._is_large:
+            _return_free_memory()
         if self._in_threads:
             return function(*arguments)
         worker = self._free.get()
@@ -83,6 +88,12 @@ class Crew:
     def _enlist(self, worker: ProcessPoolExecutor, started: Future[int]) -> None:
         if not started.cancelled() and started.exception() is None:
             self._free.put(worker)
+
+
+def _return_free_memory() -> None:
+    """Linux's allocator keeps what one thread has freed, where no other thread can use it."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _start() -> None:

@@ -127,6 +127,10 @@ class Rows:
             found.left_out.append((f"the patient is not in {name}", int((places < 0).sum())))
         return found, len(patients)
 
+    def without_values(self) -> "Rows":
+        """Only what became of the rows, once a trial has its own copy of them."""
+        return replace(self, table=pd.DataFrame(index=self.table.index), _files=[])
+
     def _settle_types(self, used: set[Hashable]) -> None:
         """A word among numbers matters only in the rows that are left."""
         blanks = {name: self.table[name].isna().to_numpy() for name in used}
