@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bjq_py.arrays import Floats, Ints
-from bjq_py.kernels import also_in_kernels, kernel, kernel_with_free_sums
+from bjq_py.kernels import also_in_kernels, kernel, kernel_with_free_sums, part_of_kernels
 
 # Scores this close are a tie, which the first covariate wins whatever the rounding.
 TIE = 1 + 1e-10
+# The same margin, in a float's last bits.
+_PLACE = 2**19 - 1
 # Room for the inner products: this many numbers, or this many covariates' if that is more.
 _MOST_NUMBERS, _LEAST_COVARIATES = 2**24, 100
 
@@ -133,30 +135,30 @@ def _take_steps(
     """
     width, n_covariates = projection.shape
     score, worth = np.empty(n_covariates), np.empty(projection.shape)
-    # Floats that are not negative sort as their bits do, and integers are compared faster.
-    # The top score is -1 while the scores are out of date.
-    bits, top = score.view(np.int64), -1
     # One long loop is faster than a loop for each basis function.
     flat, flat_gram = projection.reshape(-1), gram.reshape(len(gram), width, projection.size)
     for k in range(width):
         for j in range(n_covariates):
             worth[k, j] = shrink[k, j] * (2.0 - shrink[k, j]) * (1.0 if by_ratio else priority[j])
+    if width == 1 and not by_ratio and n_covariates <= _PLACE:
+        return _take_steps_of_lines(
+            flat, shrink, worth, flat_gram, slot, rate, first_step, chosen, changes, rss, coef
+        )
     for step in range(first_step, len(chosen)):
         rss[step + 1] = before = rss[step]
-        if top < 0:
+        for j in range(n_covariates):
+            score[j] = 0.0
+        for k in range(width):
             for j in range(n_covariates):
-                score[j] = 0.0
-            for k in range(width):
-                for j in range(n_covariates):
-                    score[j] += worth[k, j] * projection[k, j] ** 2
-            for j in range(n_covariates if by_ratio else 0):
-                score[j] = priority[j] / max(before - score[j], 1e-300)
-            for j in range(n_covariates):
-                top = max(top, bits[j])
-        if top <= 0:
+                score[j] += worth[k, j] * projection[k, j] ** 2
+        for j in range(n_covariates if by_ratio else 0):
+            score[j] = priority[j] / max(before - score[j], 1e-300)
+        top, best = 0, 0
+        for j in range(n_covariates):
+            top = max(top, _bits(score[j]))
+        if top == 0:
             continue
-        nearly_top, best = np.float64(np.int64(top).view(np.float64) * (1 / TIE)).view(np.int64), 0
-        while bits[np.uint64(best)] < min(nearly_top, top):
+        while _bits(score[best]) < top - _PLACE:
             best += 1
         chosen[step], own = best, slot[best]
         if own < 0:
@@ -166,19 +168,53 @@ def _take_steps(
             changes[step, k] = change
             coef[k, best] += change
             rss[step + 1] -= change * (2.0 * projection[k, best] - change)
-        top = -1
-        if width == 1 and not by_ratio:
-            # With few covariates a loop costs more to start than to run, so this does three.
-            for j in range(n_covariates):
-                flat[j] = left = flat[j] - change * flat_gram[own, 0, j]
-                score[j] = new = worth[0, j] * left**2
-                top = max(top, int(np.float64(new).view(np.int64)))
-            continue
         for k in range(width):
             change = changes[step, k]
             for j in range(len(flat)):
                 flat[j] -= change * flat_gram[own, k, j]
     return len(chosen)
+
+
+@part_of_kernels
+def _take_steps_of_lines(
+    projection: Floats, shrink: Floats, worth: Floats, gram: Floats, slot: Ints, rate: float,
+    first_step: int, chosen: Ints, changes: Floats, rss: Floats, coef: Floats,
+) -> int:  # fmt: skip
+    """The same for blocks of one line, with one loop a step and no branch to guess."""
+    tops = 0, 0
+    for j in range(len(projection)):
+        tops = _with_score(tops, worth[0, j] * projection[j] ** 2, j)
+    for step in range(first_step, len(chosen)):
+        rss[step + 1] = rss[step]
+        if tops[0] <= _PLACE:
+            continue
+        chosen[step] = best = np.uint64(_PLACE - max(tops[0] & _PLACE, tops[1] & _PLACE))
+        if slot[best] < 0:
+            return step
+        own, tops = np.uint64(slot[best]), (0, 0)
+        changes[step, 0] = change = rate * shrink[0, best] * projection[best]
+        coef[0, best] += change
+        rss[step + 1] -= change * (2.0 * projection[best] - change)
+        for j in range(len(projection)):
+            projection[j] = left = projection[j] - change * gram[own, 0, j]
+            tops = _with_score(tops, worth[0, j] * left**2, j)
+    return len(chosen)
+
+
+@part_of_kernels
+def _with_score(tops: tuple[int, int], score: float, j: int) -> tuple[int, int]:
+    """The top score so far, rounded in two ways. Its last bits say whose it is, earlier ones first.
+
+    Two scores that nearly tie are equal under one of the roundings at least.
+    """
+    down, nearest = _bits(score) | _PLACE, (_bits(score) + _PLACE // 2) | _PLACE
+    return max(tops[0], down - j), max(tops[1], nearest - j)
+
+
+@part_of_kernels
+def _bits(score: float) -> Any:
+    """Floats that are not negative sort as their bits do, and integers are compared faster."""
+    return np.float64(score).view(np.int64)
 
 
 @kernel_with_free_sums

@@ -108,9 +108,16 @@ def as_numbers(column: pd.Series, remedy: str = "Convert it to numbers.") -> Flo
     return values
 
 
+def select_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
+    """``frame[names]`` for columns that ``require_columns`` found, in a third of pandas's time."""
+    place = {name: j for j, name in enumerate(frame.columns.tolist())}
+    places = [place[name] for name in names]
+    return frame if places == list(range(frame.shape[1])) else frame.take(places, axis=1)
+
+
 def plain_numbers(frame: pd.DataFrame, names: Sequence[Hashable]) -> Floats | None:
     """Read many columns at once, if none needs the checks of ``as_numbers``."""
-    part = frame if list(frame.columns) == list(names) else frame[list(names)]
+    part = select_columns(frame, names)
     if not all(isinstance(each, np.dtype) and each.kind in "biuf" for each in set(part.dtypes)):
         return None
     values = np.array(part, dtype=float, order="C")

@@ -78,7 +78,7 @@ class GbmTrees(Trees):
     @cached_property
     def _layout(self) -> tuple[Ints, Bools, Ints, Ints, Ints]:
         counted = lay_out(self.bins, self.first_bin)
-        order = np.argsort(self.columns, kind="stable").astype(np.uint32)
+        order = np.argsort(np.ascontiguousarray(self.bins.T), kind="stable").astype(np.uint32)
         if self.settings.n_splits > 1 or 2 * self.first_bin[-1] < self.bins.size:
             return order, np.empty((0, 0), dtype=bool), *counted, self.first_bin
         # For stumps on values that seldom tie, going by rank is faster than counting into bins.

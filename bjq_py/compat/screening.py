@@ -17,12 +17,12 @@ _FEW_BINS = 4
 
 
 def lay_out(bins: Ints, first_bin: Ints) -> tuple[Ints, Ints]:
-    """The bins of covariates with many, and for each cut of the others a mask of the rows below."""
+    """By row: the bin of each covariate with many, and a mask for each cut of the others."""
     has_few = np.diff(first_bin) <= _FEW_BINS
     owner = np.repeat(np.arange(len(has_few)), np.diff(first_bin))
     cuts = np.flatnonzero(has_few[owner[:-1]] & (owner[:-1] == owner[1:]))
     masks = -(bins.T[owner[cuts]] <= cuts[:, None]).astype(np.int8)
-    return np.ascontiguousarray(bins[:, ~has_few]), np.ascontiguousarray(masks)
+    return np.ascontiguousarray(bins.T[~has_few]), np.ascontiguousarray(masks)
 
 
 @part_of_kernels
@@ -44,8 +44,15 @@ def count_below(
     for row in rows:
         spare[row] = own = entry[row]
         total += own
-        for j in range(bins.shape[1]):
-            below[bins[row, j]] += own
+    # Here and below, two at a time halves the loop's own work.
+    half = len(rows) // 2
+    for column in range(len(bins)):
+        for i in range(half):
+            row, other = rows[i], rows[half + i]
+            below[bins[column, row]] += entry[row]
+            below[bins[column, other]] += entry[other]
+        if len(rows) % 2:
+            below[bins[column, rows[-1]]] += entry[rows[-1]]
     for j in range(len(first_bin) - 1):
         first, last, before = first_bin[j], first_bin[j + 1] - 1, 0
         if last - first < _FEW_BINS:
@@ -58,9 +65,10 @@ def count_below(
         # One running sum then starts again at each covariate.
         below[first] -= total * (j > 0)
     running = 0
-    for b in range(len(below)):
-        running += below[b]
-        below[b] = running
+    for pair in range(len(below) // 2):
+        below[2 * pair] = running = running + below[2 * pair]
+        below[2 * pair + 1] = running = running + below[2 * pair + 1]
+    below[-1] = total
 
 
 @part_of_kernels

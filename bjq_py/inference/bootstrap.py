@@ -22,7 +22,7 @@ from bjq_py.inference.resampling import (
     resample_size,
     widening,
 )
-from bjq_py.learners.base import Coefficients, QValueLearner
+from bjq_py.learners.base import Coefficients, Learner, QValueLearner
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.support import settle_objective
 from bjq_py.trial.trial import Trial, check_trial, stage_position
@@ -304,6 +304,9 @@ def _read_fit(regime: Learnable, trial: Trial, table: pd.DataFrame, k: int) -> _
 def _refit(
     learner: Learnable, trial: Trial, tables: dict[int, pd.DataFrame], rows: Ints
 ) -> dict[int, _Fit]:
+    if isinstance(learner, Learner) and not learner.takes_rows_as_given:
+        # It would sort them itself, which takes longer once they are read.
+        rows = rows[trial.sample.take(rows).order]
     regime = fitted_copy(learner, trial.take(rows))
     return {k: _read_fit(regime, trial, table, k) for k, table in tables.items()}
 

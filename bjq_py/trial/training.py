@@ -98,6 +98,8 @@ class Training:
 
     def in_order(self) -> "Training":
         """With the rows in an order that depends only on their contents."""
+        if self.trial.is_part and (np.diff(self.trial.sample.patient) >= 0).all():
+            return self
         return replace(self.take(self.trial.sample.order), is_part=self.is_part)
 
     def take(self, rows: Ints) -> "Training":

@@ -17,6 +17,7 @@ from bjq_py.checks.columns import (
     is_missing,
     refuse,
     require_columns,
+    select_columns,
     warn_if_alike,
 )
 from bjq_py.checks.messages import counted, listing, show
@@ -417,7 +418,7 @@ class Trial:
 
     def patients_at(self, k: int, names: Sequence[Hashable] | None = None) -> pd.DataFrame:
         """A copy of the rows that reached stage k, with these columns or all."""
-        frame = self._source if names is None else self._source[list(names)]
+        frame = self._source if names is None else select_columns(self._source, names)
         return frame.take(self._in_source(self.timelines[k].rows))
 
     @property
