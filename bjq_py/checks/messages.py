@@ -147,8 +147,10 @@ def warn_once_each(by_run: Sequence[Sequence[Warning]], noun: str) -> None:
     examples: dict[str, Warning] = {}
     counts: Counter[str] = Counter()
     for collected in by_run:
+        # Warnings that differ only in figures and plurals are of one kind.
         kinds = {
-            re.sub(r"(?<!Stage )(?<!arm )\b\d[\d.]*", "", str(each)): each for each in collected
+            re.sub(r"(?<!Stage )(?<!arm )\b\d[\d.]*( [a-z]+)?", "", str(each)): each
+            for each in collected
         }
         examples = kinds | examples
         counts.update(kinds.keys())

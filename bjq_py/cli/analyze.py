@@ -42,6 +42,12 @@ def run(options: argparse.Namespace) -> int:
     with command.step("Evaluating the learner on held-out patients"):
         rival = unfitted if tree is not None and tree.has_splits else None
         result = evaluate(Rivals(learner, rival), trial, **settings)
+        if len(result.trimmed):
+            warn(
+                "The regime is learned from all the patients, but judged only on the "
+                f"{len(result.scores)} whom trimming left. The data cannot bear out its advice for "
+                f"the other {len(result.trimmed)}. recommendations.csv marks them as trimmed."
+            )
         try:
             tree_evaluation = evaluation_of_rival(result)
         except ValueError as error:

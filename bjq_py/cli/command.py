@@ -101,7 +101,7 @@ class Command:
             # A count of the rows that were kept would not lead back to the file's.
             ids = frame.index.to_series()
         with located(ignore=(DataWarning,)):
-            table = recommendations_csv(regime, frame, stages, ids)
+            table = recommendations_csv(regime, frame, stages, ids, analysis.evaluation.trimmed)
         # matplotlib's settings are global, so threads cannot share the drawing.
         n_jobs = self.options.crew.n_processes if self.options.crew else 1
         page, parts = compose(analysis, self.plan.get("title", TITLE), n_jobs)

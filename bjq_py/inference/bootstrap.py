@@ -105,7 +105,10 @@ class Bootstrap:
         """Intervals for the coefficients of a linear learner."""
         terms = list(self._fits[0].coefficients)
         if not terms:
-            raise AttributeError("This learner has no linear coefficients. Use contrast().")
+            raise AttributeError(
+                "This learner has no linear coefficients. Use contrast(). With tailor_on, "
+                "WeightedQLearner and ContrastLearner have them, but QLearner has none."
+            )
         values = [[fit.coefficients.get(term, 0.0) for term in terms] for fit in self._fits]
         index = pd.MultiIndex.from_tuples(terms, names=["arm", "term"])
         # Least squares holds a reference level at 0, which is no estimate.

@@ -54,7 +54,8 @@ class Effects:
     sensitivity : DataFrame
         By arm, the ``robustness_value``: the share of what is unexplained, in both the outcome and
         the choice of arm, that unmeasured confounding must explain to remove the average effect.
-        ``robustness_of_interval`` is the share that brings its interval to no effect.
+        ``robustness_of_interval`` is the share that brings its interval to no effect. Both are
+        NaN if an arm has fewer than five known outcomes.
     trimmed : Index
         The patients whom ``trim`` left out.
     stage : int
@@ -138,6 +139,7 @@ class Effects:
 
         Risk is the outcome model's prediction, averaged over the arms, for patients whom it never
         saw. Patients with equal predictions are in one quarter, so some quarters may be absent.
+        With ``repeats`` the quarters differ a little each time, and the counts are the first's.
 
         Returns
         -------

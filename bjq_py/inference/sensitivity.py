@@ -10,6 +10,7 @@ import pandas as pd
 
 from bjq_py.inference.held_out import HeldOut
 from bjq_py.inference.stage_scores import Comparison, StageScores
+from bjq_py.nuisance.heterogeneity import LEAST_ON_AN_ARM
 from bjq_py.nuisance.means import estimate_repeated
 
 
@@ -22,7 +23,8 @@ def robustness(
     rows = np.flatnonzero(members & ((arm == compared.arm[0]) | (arm == compared.other[0])))
     chance = stage.chances[stage.in_time][rows, arm[rows]]
     followed = np.nan_to_num(stage.weights[rows, arm[rows]] * chance)
-    if not followed.any():
+    on_arm = arm[rows] == compared.arm[0, rows]
+    if min(np.sum(followed[side] > 0) for side in (on_arm, ~on_arm)) < LEAST_ON_AN_ARM:
         return dict.fromkeys(["robustness_value", "robustness_of_interval"], np.nan)
     residuals = np.where(followed > 0, stage.seen.reward[rows] - stage.expected[rows, arm[rows]], 0)
     shares = sample.weight[rows] / sample.weight[members].sum()

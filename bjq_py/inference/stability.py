@@ -6,7 +6,7 @@ import pandas as pd
 from bjq_py.checks.messages import listing, located, warn
 from bjq_py.exceptions import WeightWarning
 from bjq_py.nuisance.caps import POOR_CHANCE
-from bjq_py.nuisance.censoring import warn_if_rarely_followed
+from bjq_py.nuisance.censoring import CensoringName, warn_if_rarely_followed
 
 _POOR_SAMPLE = 30
 _AT_FIRST = "trim=0.1, or more, leaves out the patients for whom an arm was hardly a choice."
@@ -17,11 +17,13 @@ _LATER = (
 )
 
 
-def warn_if_unstable(effective_n: pd.Series, smallest_chances: pd.DataFrame) -> None:
+def warn_if_unstable(
+    effective_n: pd.Series, smallest_chances: pd.DataFrame, censoring: CensoringName
+) -> None:
     """From the effective samples by strategy, and the least chances by stage."""
     for stage, (treatment, follow_up) in smallest_chances.iterrows():
         with located(f"Stage {stage}"):
-            warn_if_rarely_followed(np.array([1 / follow_up]))
+            warn_if_rarely_followed(np.array([1 / follow_up]), censoring)
             if treatment < POOR_CHANCE:
                 warn(
                     f"A patient's chance of an arm is only {treatment:.2g}, so the values are "

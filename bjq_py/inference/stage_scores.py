@@ -149,10 +149,8 @@ class StageScores:
         on_arm, on_other = (self.timeline.arm == side for side in (compared.arm, compared.other))
         among = {"n": True, "n_arm": on_arm, "n_reference": on_other}
         among["events"] = (on_arm | on_other) & self.had_event
-        return {
-            name: round((compared.members & own).sum() / len(self.scores))
-            for name, own in among.items()
-        }
+        # Those of the first repeat, since rounded means would not add up.
+        return {name: int((compared.members & own)[0].sum()) for name, own in among.items()}
 
 
 def _are_enough(weights: Floats, sample: Sample) -> bool:

@@ -66,7 +66,7 @@ def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) 
     high = (gains + np.sqrt(paired.margin(tail / len(gains[fixed])) ** 2 + missed[1]))[fixed].min()
     stages = pd.RangeIndex(1, len(held_out.smallest_chances) + 1, name="stage")
     smallest = pd.DataFrame(held_out.smallest_chances, stages, ["treatment", "follow_up"])
-    warn_if_unstable(table["effective_n"], smallest)
+    warn_if_unstable(table["effective_n"], smallest, held_out.plan.nuisances.censoring)
     recommended = held_out.recommended.rename_axis(columns="stage")
     return Evaluation(
         table=table,

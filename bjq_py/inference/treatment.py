@@ -181,7 +181,7 @@ def effects_beside(
             with located(ignore=(Warning,)):
                 scores = _score(plan, k, [None] * n_stages, confidence)
         found.append(question.answer(scores, _later_in_words(None, False), confidence))
-    return found
+    return [replace(each, trimmed=evaluation.trimmed) for each in found]
 
 
 @dataclass(frozen=True)
@@ -270,7 +270,7 @@ def _score(plan: FoldPlan, k: int, later: Learnable | Choices, confidence: float
     warn_of_scarcity(
         names[first.seen.unseen_margins(weights, (1 - confidence) / 2)[1]], first.objective
     )
-    warn_if_unstable(pd.Series(effective_size(weights), names), smallest)
+    warn_if_unstable(pd.Series(effective_size(weights), names), smallest, plan.nuisances.censoring)
     return first
 
 

@@ -1,7 +1,7 @@
 """Recommendations and tables of results, for a spreadsheet."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 import pandas as pd
@@ -12,8 +12,9 @@ _FORMULA = re.compile(r"(?![-+]?[0-9.]+\Z)\s*[-=+@\t\r]")
 
 
 def recommendations_csv(
-    regime: Learner, patients: pd.DataFrame, stages: Iterable[int], ids: pd.Series | None
-) -> str:
+    regime: Learner, patients: pd.DataFrame, stages: Iterable[int], ids: pd.Series | None,
+    trimmed: Collection[Hashable] = (),
+) -> str:  # fmt: skip
     """Each patient's identifier or row number, and each stage's arm and Q-values."""
     numbered = pd.Series(range(1, len(patients) + 1), patients.index, name="row")
     columns = [numbered if ids is None else ids]
@@ -24,6 +25,8 @@ def recommendations_csv(
             columns += [
                 q.rename(f"{prefix}q_{arm}") for arm, q in regime.q_values(patients, stage).items()
             ]
+    if len(trimmed):
+        columns.append(pd.Series(1 * patients.index.isin(trimmed), patients.index, name="trimmed"))
     return _csv(columns)
 
 

@@ -53,7 +53,7 @@ def ipcw(
     for rewards, staying, followed in _stage_weights(objective, trial, cap, model, histories):
         warn_if_cut_short(rewards, followed)
         weight[rewards.stage.rows] *= followed * staying
-    warn_if_rarely_followed(weight)
+    warn_if_rarely_followed(weight, model)
     return weight
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from bjq_py.checks.messages import with_range
 from bjq_py.inference.result import Evaluation
 from bjq_py.inference.survival_curves import SurvivalCurves
-from bjq_py.plot_style import GREY, axes, colour, dashes, plain
+from bjq_py.plot_style import GREY, axes, colour, dashes, plain, scale_axis
 
 # More bands than this hide each other, so only the regime's is drawn.
 _MOST_BANDS = 3
@@ -134,9 +134,10 @@ def plot_survival_curves(curves: Evaluation | SurvivalCurves, *, ax: Any = None)
             ax.fill_between(times, low, high, color=colour(j), alpha=0.15, lw=0)
         style = {"color": colour(j), "linestyle": dashes(j), "lw": 1.2 + (j == 0)}
         ax.plot(times, estimate, label=plain(name), **style)
-    label = f"{curves.quantity}, with pointwise {100 * curves.confidence:g}% bands"
+    label = f"{curves.quantity} (%), with pointwise {100 * curves.confidence:g}% bands"
     ax.set(xlabel="time since the first decision", ylabel=plain(label, 32), xlim=(0, times[-1]))
     ax.set_ylim(0, 1.02 if curves.at_start else None)
+    scale_axis(ax, "y", 100)
     ax.legend(frameon=False, fontsize="small")
     return ax
 

@@ -66,7 +66,7 @@ def plot_survival(
             imputed = fitter.fit_durations(features, trial.follow_up)[1]
     curves = ArmCurves(trial, list(map(str, first.arms)), horizon)
     curves.draw(ax, str(trial.time), imputed=imputed)
-    return ax
+    return _with_treatment_named(ax, trial)
 
 
 def plot_incidence(
@@ -104,6 +104,11 @@ def plot_incidence(
         raise ValueError(f"There is no cause {show(cause)}, only {listing(trial.causes)}.")
     curves, ax = ArmCurves(trial, list(map(str, trial.arms())), horizon), axes(ax)
     curves.draw(ax, str(trial.time), cause, f"Cumulative incidence of cause {cause}")
+    return _with_treatment_named(ax, trial)
+
+
+def _with_treatment_named(ax: Any, trial: Trial) -> Any:
+    ax.get_legend().set_title(plain(trial.stages[0].treatment), {"size": "small"})
     return ax
 
 

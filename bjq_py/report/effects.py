@@ -68,7 +68,8 @@ def plot_effects(
         ax.figure.set_size_inches(7.5, forest.height)
     better = "higher" if effects.objective.q_slope(0) > 0 else "lower"
     level = f"{100 * effects.confidence:g}% intervals"
-    forest.draw(ax, f"{effects.objective.effect_name} ({level}; {better} favours the first arm)")
+    favoured = average.index[0] if len(average) == 1 else "the arm that is named first"
+    forest.draw(ax, f"{effects.objective.effect_name} ({level}; {better} favours {favoured})")
     return ax
 
 
@@ -135,4 +136,4 @@ class Forest:
             each.tick_params(axis="y", length=0)
         ax.set(ylim=(self._edges[-1] + 0.2, -0.2), xlabel=plain(label, 44))
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
-        ax.locator_params(axis="x", nbins=4)
+        ax.locator_params(axis="x", nbins=5, min_n_ticks=3)

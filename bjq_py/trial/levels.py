@@ -83,7 +83,7 @@ def _coded(
     variables: Sequence[Variable], table: pd.DataFrame
 ) -> Iterator[tuple[int, Floats, Ints]]:
     """For each variable with few values: those, and each row's among them. Missing comes last."""
-    first = np.sort(read_values(variables, table[:_ROWS_TO_SCREEN]), axis=0)
+    first = np.sort(read_values(variables, table.head(_ROWS_TO_SCREEN)), axis=0)
     for j, steps in enumerate((np.diff(first, axis=0) > 0).sum(axis=0)):
         if variables[j].levels or steps < _FEW_VALUES:
             column = variables[j].read(table[variables[j].name])

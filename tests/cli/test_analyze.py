@@ -236,5 +236,9 @@ def test_observational_data_with_tailoring_and_a_cost(tmp_path, capsys):
     # A quarter of the patients gain 3 on average, and pay 2.
     assert result["gain"] == pytest.approx(0.25, abs=0.08)
     assert "Trimming left out" in (tmp_path / "report.html").read_text()
+    assert any("marks them as trimmed" in each for each in result["warnings"])
+    marked = pd.read_csv(tmp_path / "recommendations.csv")["trimmed"] == 1
+    assert marked.sum() == result["n_trimmed"]
+    assert (marked == (frame["frailty"] > 0.5)).mean() > 0.9
     regime = load_regime(tmp_path / "regime.bjq")
     assert list(regime.recommend(pd.DataFrame({"age": [0.3, 0.7]}))) == [0, 1]

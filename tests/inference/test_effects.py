@@ -64,6 +64,25 @@ def test_subgroups_have_their_true_effects_and_counts(effects):
     assert_near(effects.by("site"), TRUE_GAINS.groupby(frame["site"]).mean())
 
 
+def test_an_index_of_floats_is_only_labels():
+    frame = KnownEffects(300).trial(0).frame
+    found = [
+        treatment_effects(
+            Trial(own, "time", "event", "arm", ["x0", "site"]), objective=OBJECTIVE, random_state=0
+        ).average
+        for own in (frame, frame.set_axis(np.random.default_rng(0).random(300)))
+    ]
+    pd.testing.assert_frame_equal(*found)
+
+
+@pytest.mark.parametrize("n", [301, 302, 303])
+def test_quarters_of_risk_add_up_over_repeats(n):
+    trial = KnownEffects(n, prognosis=1).trial(0)
+    effects = treatment_effects(trial, objective=OBJECTIVE, repeats=3, random_state=0)
+    counts = ["n", "n_arm", "n_reference", "events"]
+    assert list(effects.by_risk()[counts].sum()) == list(effects.average[counts].sum())
+
+
 def test_quarters_of_risk_run_from_the_best_outlook(effects):
     table = effects.by_risk()
     assert table["n"].sum() == 4000

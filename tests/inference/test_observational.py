@@ -142,3 +142,11 @@ def test_the_robustness_of_a_ratio_is_the_same_from_either_side():
     for arm in (0, 1):
         found = evaluate(arm, trial, **options).sensitivity.loc[f"always {1 - arm}"]
         assert_allclose(found, expected)
+
+
+def test_a_difference_that_rests_on_a_few_patients_has_no_robustness():
+    frame = poor_overlap(400).frame.assign(rare=lambda own: np.arange(len(own)) < 6)
+    trial = Trial(frame, "time", "event", "arm")
+    result = evaluate(lambda own: 1 * own["rare"], trial, objective=OBJECTIVE, random_state=0)
+    assert result.sensitivity.loc["always 0"].isna().all()
+    assert result.sensitivity.loc["always 1"].notna().all()

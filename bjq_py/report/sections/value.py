@@ -170,7 +170,8 @@ def _targeting(analysis: Analysis, k: int, benefit: Benefit) -> Iterator[Figure 
         "ranks first exceeds that of all."
     )
     rows = {
-        f"{share:.0%}": [scale.cell(*row[_FIGURES])] for share, row in found.table[:0.9].iterrows()
+        f"{share:.0%}": [scale.cell(*row[_FIGURES])]
+        for share, row in found.table.loc[:0.9].iterrows()
     }
     shown = text_table(rows, [scale.heading("Benefit above the average")], "First ranked")
     yield Figure(name, caption, draw)
