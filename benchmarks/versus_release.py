@@ -45,6 +45,6 @@ def against_release() -> pd.DataFrame:
         rows = {
             "bjq analyze, the first time": timed(1, *analyze),
             "bjq analyze": timed(3, *analyze),
-            "bootstrap, 1000 resamples": timed(1, BOOTSTRAP),
+            "bootstrap, 1000 resamples": timed(3, BOOTSTRAP),
         }
     return pd.DataFrame(rows).T
