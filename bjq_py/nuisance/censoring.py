@@ -257,11 +257,11 @@ def warn_if_cut_short(rewards: Rewards, weights: Floats) -> None:
 def warn_if_rarely_followed(weights: Floats, model: CensoringName = "kaplan-meier") -> None:
     """Warn of censoring weights so large that a few patients decide the result."""
     if weights.max() > 1 / POOR_CHANCE:
-        steadier = " A Cox model may be fitting noise, and censoring='auto' is steadier."
+        remedy = "Choose an earlier horizon."
+        if model == "cox":
+            remedy += " A Cox model may be fitting noise, and censoring='auto' is steadier."
         warn(
             f"A patient's chance of being followed to the event or the horizon is only "
-            f"{1 / weights.max():.2g}, so the result is unstable. Choose an earlier horizon."
-            + steadier
-            * (model == "cox"),
+            f"{1 / weights.max():.2g}, so the result is unstable. {remedy}",
             WeightWarning,
         )
