@@ -12,11 +12,18 @@ from_package <- function(name, package) {
   describe_table(found[[name]], name)
 }
 
-from_rds <- function(path) describe_table(readRDS(path), basename(path))
+from_rds <- function(path) describe_table(read_with(readRDS, path), basename(path))
+
+# R's own errors about a damaged file do not name it.
+read_with <- function(reader, path, ...) {
+  tryCatch(reader(path, ...), error = function(error) {
+    stop("cannot read ", path, ", which may be damaged or cut short: ", conditionMessage(error))
+  })
+}
 
 from_rda <- function(path, name) {
   found <- new.env()
-  held <- load(path, envir = found)
+  held <- read_with(load, path, envir = found)
   if (is.null(name) && length(held) == 1) name <- held
   if (!isTRUE(name %in% held)) {
     stop("the file holds ", toString(sQuote(held, FALSE)), ". Choose one with name=")

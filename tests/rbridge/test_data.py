@@ -73,3 +73,15 @@ def test_what_is_absent_is_named(r, tmp_path):
         load_r_data("x); stop(1", "datasets")
     with pytest.raises(FileNotFoundError):
         read_r_file(tmp_path / "absent.rds")
+
+
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.RWarning")
+@pytest.mark.parametrize(
+    ("suffix", "save"), [("rds", "saveRDS(iris, {!r})"), ("rda", "save(iris, file = {!r})")]
+)
+def test_a_file_that_is_cut_short_is_named(r, tmp_path, suffix, save):
+    path = tmp_path / f"half.{suffix}"
+    r(save.format(str(path)))
+    path.write_bytes(path.read_bytes()[:400])
+    with pytest.raises(RError, match=f"cannot read .*half.{suffix}, which may be damaged"):
+        read_r_file(path)
