@@ -62,7 +62,8 @@ def plot_effects(
     if risk:
         blocks["quarter of predicted risk"] = effects.by_risk().rename(RISK_QUARTERS, level=0)
     pairs = [f"{arm} against {other}" for arm, other in average["reference"].items()]
-    forest = Forest(average, blocks, pairs, float(effects.objective.q_value(np.array(0.0))))
+    no_effect = float(effects.objective.q_value(np.array(0.0)))
+    forest = Forest(average, blocks, pairs, list(effects.scores), no_effect)
     is_ours, ax = ax is None, axes(ax)
     if is_ours:
         ax.figure.set_size_inches(7.5, forest.height)
@@ -75,11 +76,15 @@ def plot_effects(
 
 @dataclass(frozen=True)
 class Forest:
-    """The ``average`` effects, and under each heading of ``blocks`` those by subgroup and arm."""
+    """The ``average`` effects, and under each heading of ``blocks`` those by subgroup and arm.
+
+    An effect has the colour that its arm has in other plots, by its place among all the ``arms``.
+    """
 
     average: pd.DataFrame
     blocks: Mapping[str, pd.DataFrame]
     pairs: Sequence[str]
+    arms: Sequence[Any]
     no_effect: float
     in_words: Callable[[float, float, float], str] = with_range
 
@@ -114,17 +119,18 @@ class Forest:
     def draw(self, ax: Any, label: str) -> None:
         """With this label on the axis of the effects."""
         middles, figures = (self._edges[:-1] + self._edges[1:]) / 2, {}
+        shades = [colour(self.arms.index(arm)) for arm in self.average.index]
         for middle, (_, table) in zip(middles, self._rows, strict=True):
             ends = () if table is None else table[["estimate", "low", "high"]].to_numpy(float)
             for j, (estimate, low, high) in enumerate(ends):
                 place = middle + j - (len(ends) - 1) / 2
                 name = plain(self.pairs[j], 50) if table is self.average else None
-                ax.plot([low, high], [place] * 2, color=colour(j))
-                ax.plot(estimate, place, marker(j), color=colour(j), ms=5, label=name)
+                ax.plot([low, high], [place] * 2, color=shades[j])
+                ax.plot(estimate, place, marker(j), color=shades[j], ms=5, label=name)
                 figures[place] = self.in_words(estimate, low, high)
         ax.axvline(self.no_effect, color=GREY, linewidth=0.8)
         for j, estimate in enumerate(self.average["estimate"]):
-            ax.axvline(estimate, color=colour(j), linewidth=0.7, linestyle=":")
+            ax.axvline(estimate, color=shades[j], linewidth=0.7, linestyle=":")
         ax.set_yticks(middles, [text for text, _ in self._rows], fontsize="small")
         for text, (_, table) in zip(ax.get_yticklabels(), self._rows, strict=True):
             text.set_fontweight("bold" if table is None else "normal")

@@ -34,6 +34,13 @@ def test_the_forest_plot(ax):
     assert labels[3] == f"> 0 (n = {(TRIAL.frame['x1'] > 0).sum()})"
 
 
+@pytest.mark.parametrize("reference", [0, 1])
+def test_an_arm_has_one_colour_in_the_forest_plot_and_the_curves(ax, reference):
+    report.plot_effects(treatment_effects(TRIAL, reference=reference, **OPTIONS), [], ax=ax)
+    curves = report.plot_survival(TRIAL, ax=new_figure()[1][0])
+    assert ax.lines[0].get_color() == curves.lines[1 - reference].get_color()
+
+
 def test_calibration(result, ax):
     report.plot_calibration(result, ax=ax)
     assert_allclose(ax.lines[1].get_xydata(), result.calibration.table[["predicted", "estimate"]])

@@ -170,7 +170,7 @@ def _forest(
     blocks: dict[str, pd.DataFrame],
 ) -> Iterator[Figure | Table]:
     scale, pairs = analysis.words.effects, _pairs(analysis, effects)
-    forest = Forest(effects.average, blocks, pairs, scale.null, scale.cell)
+    forest = Forest(effects.average, blocks, pairs, list(effects.scores), scale.null, scale.cell)
     name, label = name + analysis.suffix(effects.stage - 1), scale.heading(_effect_name(analysis))
 
     def draw(ax: object) -> None:
