@@ -43,10 +43,11 @@ def run(options: argparse.Namespace) -> int:
         rival = unfitted if tree is not None and tree.has_splits else None
         result = evaluate(Rivals(learner, rival), trial, **settings)
         if len(result.trimmed):
+            where = "recommendations.csv" if options.out else "With --out, recommendations.csv"
             warn(
                 "The regime is learned from all the patients, but judged only on the "
                 f"{len(result.scores)} whom trimming left. The data cannot bear out its advice for "
-                f"the other {len(result.trimmed)}. recommendations.csv marks them as trimmed."
+                f"the other {len(result.trimmed)}. {where} marks them as trimmed."
             )
         try:
             tree_evaluation = evaluation_of_rival(result)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bjq_py.arrays import Bools
-from bjq_py.checks.messages import counted, p_equals, p_text, with_range
+from bjq_py.checks.messages import counted, listing, p_equals, p_text, with_range
 from bjq_py.inference.modifiers import Direction
 from bjq_py.inference.percentiles import quarter_of
 from bjq_py.inference.sensitivity import robustness, sensitivity_in_words
@@ -240,6 +240,9 @@ class Effects:
                 f"Effect modifiers, the strongest of {counted(len(tested), 'covariate')}:",
                 _as_text(labels, top),
             ]
+            if len(untested := self.modifiers.index.drop(tested.index)):
+                too_few = f"There are too few patients or events to test {listing(untested)}."
+                parts.append(textwrap.fill(too_few, 88))
         return "\n".join([*parts, textwrap.fill(self.verdict, 88)])
 
 

@@ -259,7 +259,7 @@ def warn_if_rarely_followed(weights: Floats, model: CensoringName = "kaplan-meie
     if weights.max() > 1 / POOR_CHANCE:
         remedy = "Choose an earlier horizon."
         if model == "cox":
-            remedy += " A Cox model may be fitting noise, and censoring='auto' is steadier."
+            remedy += " The 'cox' model of censoring may be fitting noise, and 'auto' is steadier."
         warn(
             f"A patient's chance of being followed to the event or the horizon is only "
             f"{1 / weights.max():.2g}, so the result is unstable. {remedy}",

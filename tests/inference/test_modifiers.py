@@ -122,3 +122,11 @@ def test_a_handful_of_events_tests_nothing():
     found = effects_of(Trial(frame, "time", "event", "arm", ["x0"]))
     assert np.isnan(found.p_value)
     assert list(found.modifiers["direction"]) == ["cannot be tested"]
+
+
+@pytest.mark.filterwarnings("ignore::bjq_py.exceptions.DataWarning")
+def test_a_covariate_that_cannot_be_tested_is_named_in_print():
+    frame = KnownEffects().trial(0).frame
+    frame = frame.assign(rare=frame.index < 6)
+    found = effects_of(Trial(frame, "time", "event", "arm", ["x0", "rare"]))
+    assert "too few patients or events to test 'rare'." in str(found)
