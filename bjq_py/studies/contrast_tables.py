@@ -131,7 +131,7 @@ def three_arms(run: Run) -> Reproduction:
         "With 1000 patients and survival at 3, neither of which the paper states. It shows one "
         "picture: the doubly robust rules find the three regions (dashed here), and the "
         "inverse-probability ones lose arm 1. 1 is the lower bound and 2 the upper. "
-        "Unlike the paper, we find the lower bound much worse."
+        "Unlike the paper, we find the doubly robust lower bound much worse."
     )
     table = shares.agg(["mean", "std"]).T
     return Reproduction(note, {"right decisions": table}, {"figure": figure})
