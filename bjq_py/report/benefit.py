@@ -130,9 +130,11 @@ def plot_survival_curves(curves: Evaluation | SurvivalCurves, *, ax: Any = None)
         estimate, low, high = (
             np.r_[curves.at_start, table[c]] for c in ("estimate", "low", "high")
         )
+        # The fixed strategies follow the regime in the arms' order, and so take the arms' colours.
+        shade = colour(j - 1) if j else GREY
         if j == 0 or len(strategies) <= _MOST_BANDS:
-            ax.fill_between(times, low, high, color=colour(j), alpha=0.15, lw=0)
-        style = {"color": colour(j), "linestyle": dashes(j), "lw": 1.2 + (j == 0)}
+            ax.fill_between(times, low, high, color=shade, alpha=0.15, lw=0)
+        style = {"color": shade, "linestyle": dashes(j), "lw": 1.2 + (j == 0)}
         ax.plot(times, estimate, label=plain(name), **style)
     label = f"{curves.quantity} (%), with pointwise {100 * curves.confidence:g}% bands"
     ax.set(xlabel="time since the first decision", ylabel=plain(label, 32), xlim=(0, times[-1]))

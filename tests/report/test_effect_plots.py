@@ -58,6 +58,14 @@ def test_survival_curves(result, ax):
     assert len(ax.collections) == 3
 
 
+def test_an_arm_for_all_has_the_colour_of_its_own_curve(result, ax):
+    report.plot_survival_curves(result.survival_curves([5]), ax=ax)
+    arms = report.plot_survival(TRIAL, ax=new_figure()[1][0]).lines[:2]
+    regime, *fixed = (line.get_color() for line in ax.lines)
+    assert fixed == [line.get_color() for line in arms]
+    assert regime not in fixed
+
+
 def test_the_wrong_result_is_refused(result):
     with pytest.raises(ValueError, match="result of treatment_effects, not Evaluation"):
         report.plot_effects(result)
