@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from helpers import shapes
 from helpers.journeys import Journey, mean_q
 
-MODELS = ["linear", "componentwise", "twin", "tree", "spline", "cox"]
+MODELS = ["linear", "componentwise", "twin", "lasso", "scad", "tree", "spline", "cox"]
 
 
 def actg175() -> pd.DataFrame:

@@ -24,7 +24,7 @@ from bjq_py import (
 )
 from bjq_py.tables import widen
 
-MODELS = ["linear", "componentwise", "twin", "tree", "spline", "cox", "forest"]
+MODELS = ["linear", "componentwise", "twin", "lasso", "scad", "tree", "spline", "cox", "forest"]
 LEARNERS = {
     "AutoLearner": AutoLearner,
     "PolicyTree": PolicyTree,
