@@ -18,6 +18,7 @@ from bjq_py.io.saving import pack_regime
 from bjq_py.learners.base import Learner
 from bjq_py.learners.policy_tree import PolicyTree
 from bjq_py.parallel import run_tasks
+from bjq_py.report.folder import REGIME
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.trial import Trial
 
@@ -59,7 +60,7 @@ def run(options: argparse.Namespace) -> int:
     )
     if options.out:
         with command.step(f"Writing the report in {options.out}"):
-            command.write(analysis, regime, {"regime.bjq": saved})
+            command.write(analysis, regime, {REGIME: saved})
     command.print_results(analysis, regime.summary())
     return 0
 

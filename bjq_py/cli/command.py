@@ -1,7 +1,6 @@
 """What ``bjq analyze`` and ``bjq evaluate`` share: their steps, their files and their output."""
 
 import argparse
-import hashlib
 import json
 import shlex
 import sys
@@ -15,21 +14,22 @@ import pandas as pd
 
 from bjq_py.checks.messages import collecting, counted, located
 from bjq_py.cli.cohort import Cohort
+from bjq_py.cli.commas import restore_commas
 from bjq_py.cli.hints import for_command_line
 from bjq_py.cli.plan import read_config_text, read_plan
 from bjq_py.exceptions import DataWarning
 from bjq_py.inference.result import Evaluation
-from bjq_py.io.atomic import try_writing, write_folder
 from bjq_py.io.export import recommendations_csv
+from bjq_py.io.results_folder import ResultsFolder, checksum_of
 from bjq_py.learners.base import Learner
 from bjq_py.parallel import placed_by
 from bjq_py.report.analysis import Analysis, Origin
-from bjq_py.report.page import PARTS, TITLE, compose
+from bjq_py.report.folder import PAGE, RECOMMENDATIONS, REGIME, report_folder
+from bjq_py.report.page import TITLE, compose
 from bjq_py.report.wording import Wording
 from bjq_py.trial.objectives import Objective
 from bjq_py.trial.trial import Trial
 
-_OUTPUTS = ("report.html", "recommendations.csv", "regime.bjq")
 # These change no result, so the command that the report gives leaves them out.
 _OF_THIS_RUN = ("--out", "--jobs", "--scheduler")
 _RESULTS = (
@@ -49,7 +49,8 @@ class Command:
         files["regime file"] = getattr(options, "regime", None)
         self._files = {role: Path(path).expanduser() for role, path in files.items() if path}
         if options.out:
-            self._check_folder(Path(options.out).expanduser())
+            self._check_folder()
+        self.plan |= restore_commas(self.plan, options.file)
 
     @contextmanager
     def step(self, message: str) -> Iterator[None]:
@@ -105,9 +106,7 @@ class Command:
         # matplotlib's settings are global, so threads cannot share the drawing.
         n_jobs = self.options.crew.n_processes if self.options.crew else 1
         page, parts = compose(analysis, self.plan.get("title", TITLE), n_jobs)
-        files = {"report.html": page.encode(), "recommendations.csv": table.encode()}
-        (folder := Path(self.options.out).expanduser()).mkdir(parents=True, exist_ok=True)
-        write_folder(folder, {**files, **others, **parts}, outdated=PARTS)
+        self._folder().write({PAGE: page, RECOMMENDATIONS: table.encode(), **others, **parts})
 
     def print_results(self, analysis: Analysis, *first: object) -> None:
         """As text, after the ``first`` parts, or as JSON."""
@@ -116,29 +115,25 @@ class Command:
         else:
             print(*first, *analysis.effects, analysis.evaluation, sep="\n\n")
 
-    def _check_folder(self, folder: Path) -> None:
-        if folder.exists() and not folder.is_dir():
-            raise ValueError(f"--out must name a folder, and {folder} is a file.")
-        outputs = [(folder / name).resolve() for name in _OUTPUTS]
-        for role, path in self._files.items():
-            if path.resolve() in outputs:
-                lost = "the report of its analysis" if role == "regime file" else "the data file"
-                raise ValueError(
-                    f"Writing in {folder} would replace {lost}. Choose another folder."
-                )
-        for each in (folder, folder / "tables", folder / "figures"):
-            try_writing(each)
-        if blocked := [path for path in outputs if path.is_dir()]:
-            raise ValueError(f"Cannot write {blocked[0]}, which is a folder.")
+    def _folder(self) -> ResultsFolder:
+        inputs = list(self._files.values())
+        if self.options.config:
+            inputs.append(Path(self.options.config).expanduser())
+        return report_folder(Path(self.options.out), [PAGE, RECOMMENDATIONS, REGIME], inputs)
+
+    def _check_folder(self) -> None:
+        folder = self._folder()
+        earlier = folder.check()
+        if self.options.command == "evaluate" and REGIME in earlier:
+            raise ValueError(
+                f"{folder.path / REGIME} belongs to the analysis in that folder, whose report a "
+                "validation would replace. Choose another folder."
+            )
 
     def _checksums(self) -> dict[str, str]:
-        found = {}
-        for role, path in self._files.items():
-            with path.open("rb") as stream:
-                found[role] = (
-                    f"{path.name}, SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()}"
-                )
-        return found
+        return {
+            role: f"{path.name}, SHA-256 {checksum_of(path)}" for role, path in self._files.items()
+        }
 
     def _command(self) -> str:
         kept, words = ["bjq"], iter(self.options.arguments)

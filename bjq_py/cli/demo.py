@@ -1,7 +1,11 @@
 """``bjq demo``."""
 
 import argparse
+import html
+import re
+import tempfile
 import textwrap
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +16,19 @@ from bjq_py.datasets.actg175 import ARM_NAMES
 from bjq_py.inference.result import Evaluation
 from bjq_py.inference.treatment import effects_beside
 from bjq_py.inference.value import evaluate
+from bjq_py.io.results_folder import ResultsFolder
 from bjq_py.learners.policy_tree import PolicyTree
 from bjq_py.learners.q_learning import QLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.report import write_report
+from bjq_py.report.unrecorded import read_our_page
 from bjq_py.trial.objectives import RestrictedMean
 from bjq_py.trial.trial import Trial
 
 _ACTG = "ACTG 175: which antiretroviral regimen, for whom?"
 _LEUKAEMIA = "A simulated leukaemia trial: which induction, and which maintenance after a response?"
 _GBSG = "GBSG2: who gains from tamoxifen after breast cancer surgery?"
+_PAGES = {"report.html": _ACTG, "no_variation.html": _GBSG, "two_stages.html": _LEUKAEMIA}
 _FOLDS = 4
 _GBSG_COVARIATES = {
     "age": "age",
@@ -45,14 +52,33 @@ _ACTG_COVARIATES = {
 
 def run(options: argparse.Namespace) -> int:
     """Analyse two real trials, in one of which the effect varies, and a simulated SMART."""
-    analyses = {"report.html": _actg175, "no_variation.html": _gbsg2, "two_stages.html": _leukaemia}
+    analyses = dict(zip(_PAGES, (_actg175, _gbsg2, _leukaemia), strict=True))
     if options.out:
-        Path(options.out).mkdir(parents=True, exist_ok=True)
-    for name, analyse in analyses.items():
-        analyse(page := Path(options.out, name) if options.out else None)
-        print(f"\nThe report is {page}\n" if page else "")
+        names = "|".join(map(re.escape, _PAGES))
+        folder = ResultsFolder(Path(options.out).expanduser(), "demo", names, _recognise_pages)
+        folder.check()
+        with tempfile.TemporaryDirectory() as drafts:
+            for name, analyse in analyses.items():
+                analyse(Path(drafts, name))
+                print()
+            folder.write({name: Path(drafts, name).read_bytes() for name in _PAGES})
+        for name in _PAGES:
+            print(f"Wrote {folder.path / name}")
+    else:
+        for analyse in analyses.values():
+            analyse(None)
+            print()
     print("This is a research analysis, not clinical advice.")
     return 0
+
+
+def _recognise_pages(folder: Path, names: Collection[str]) -> list[str]:
+    """A page with no record is the demo's if it is a whole report with the demo's title."""
+    return [
+        name
+        for name in names
+        if f"<h1>{html.escape(_PAGES[name])}</h1>" in (read_our_page(folder / name) or "")
+    ]
 
 
 def _actg175(page: Path | None) -> None:

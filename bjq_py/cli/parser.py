@@ -4,13 +4,15 @@ import argparse
 from typing import Any
 
 import bjq_py
+from bjq_py.cli.repeated_flags import ByArm, StrictParser, names_in
 
+_LIST: dict[str, Any] = {"type": names_in, "action": "extend"}
 _SCHEDULER = "work on the cluster of this Dask scheduler"
 
 
 def make_parser() -> argparse.ArgumentParser:
     """Build the parser. Each command has a module of its name, with a function ``run``."""
-    parser = argparse.ArgumentParser(
+    parser = StrictParser(
         prog="bjq",
         description="Who should get which treatment, from censored survival data.",
         epilog="Each command has its own --help.",
@@ -34,10 +36,6 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
-
-
 def _analyze(parser: Any) -> None:
     parser.epilog = (
         "example: bjq analyze trial.csv --time days --event died --treatment arm "
@@ -48,9 +46,9 @@ def _analyze(parser: Any) -> None:
     add = parser.add_argument_group("the rule").add_argument
     add(
         "--tailor-on",
-        type=_names,
         metavar="A,B",
         help="the covariates that may decide; default: all",
+        **_LIST,
     )
     add(
         "--model",
@@ -66,13 +64,11 @@ def _analyze(parser: Any) -> None:
     )
     add(
         "--arms-depend-on",
-        type=_names,
         metavar="A,B",
         help="covariates that decide which arms are open",
+        **_LIST,
     )
-    add(
-        "--keep-open", type=_names, metavar="ARM", help="arms to allow where hardly anyone got them"
-    )
+    add("--keep-open", metavar="ARM", help="arms to allow where hardly anyone got them", **_LIST)
     _weights(parser)
     _run(parser, "write report.html, its tables and figures, recommendations.csv and regime.bjq")
     _rows(parser)
@@ -110,8 +106,8 @@ def _columns(parser: Any, covariates: str) -> None:
     )
     add = parser.add_argument_group("other columns").add_argument
     add("--treatment", metavar="COLUMN", help="the arm given")
-    add("--covariates", type=_names, metavar="A,B,C", help=covariates)
-    add("--categorical", type=_names, metavar="A,B", help="covariates whose numbers are only codes")
+    add("--covariates", metavar="A,B,C", help=covariates, **_LIST)
+    add("--categorical", metavar="A,B", help="covariates whose numbers are only codes", **_LIST)
     add("--cluster", metavar="COLUMN", help="rows that belong together, such as a clinic's")
     add("--weight", metavar="COLUMN", help="sampling weights")
 
@@ -125,8 +121,18 @@ def _question(parser: Any, horizon: str) -> None:
     )
     add("--horizon", type=float, metavar="H", help=horizon)
     add("--cause", metavar="CODE", help="the cause whose incidence is to be low")
-    add("--utilities", metavar="ARM=U,...", help="each arm's weight of time, from 0 to 1")
-    add("--min-gain", metavar="ARM=GAIN,...", help="how much better a toxic or costly arm must be")
+    add(
+        "--utilities",
+        action=ByArm,
+        metavar="ARM=U,...",
+        help="each arm's weight of time, from 0 to 1",
+    )
+    add(
+        "--min-gain",
+        action=ByArm,
+        metavar="ARM=GAIN,...",
+        help="how much better a toxic or costly arm must be",
+    )
     add(
         "--reference",
         metavar="ARM",
@@ -134,9 +140,9 @@ def _question(parser: Any, horizon: str) -> None:
     )
     add(
         "--modifiers",
-        type=_names,
         metavar="A,B",
         help="prespecified effect modifiers; default: all",
+        **_LIST,
     )
     add("--confidence", type=float, metavar="LEVEL", help="default: 0.95")
 
@@ -145,6 +151,7 @@ def _weights(parser: Any) -> None:
     add = parser.add_argument_group("confounding and censoring").add_argument
     add(
         "--propensity",
+        action=ByArm,
         metavar="HOW",
         help="if not randomized: auto or logistic; or a column, or ARM=CHANCE,...",
     )

@@ -4,7 +4,7 @@ import argparse
 import inspect
 import re
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -57,9 +57,7 @@ def read_plan(options: argparse.Namespace) -> Plan:
             raise ValueError(f"{key} must be a condition in quotes, or a list of those.")
         plan[key] = conditions
     plan |= {key: value for key, value in flags.items() if _TYPES.get(key, dict) is not dict}
-    plan["labels"] |= dict(
-        _pair(each, "--label age='Age (years)'") for each in flags.get("label", [])
-    )
+    plan["labels"] |= _pairs(flags.get("label", []), "--label", example="age='Age (years)'")
     plan["evaluation"] |= {key: flags[key] for key in _EVALUATION if key in flags}
     for key in ("min_gain", "propensity"):
         if key in flags and (key == "min_gain" or "=" in flags[key]):
@@ -112,6 +110,8 @@ def _read_config(path: str) -> Plan:
 
 
 def _add_objective(objective: dict[str, Any], flags: dict[str, Any]) -> None:
+    if "cause" in flags and "utilities" in flags:
+        raise ValueError("--cause and --utilities belong to different objectives. Keep one.")
     if "cause" in flags:
         objective |= {"name": "Incidence", "cause": flags["cause"]}
     if "utilities" in flags:
@@ -141,14 +141,18 @@ def _objective_named(text: str) -> str:
 
 
 def _add_learner(learner: dict[str, Any], flags: dict[str, Any]) -> None:
-    for key, text in (_pair(each, "--set max_depth=1") for each in flags.get("set", [])):
+    settings = _pairs(flags.get("set", []), "--set", example="max_depth=1")
+    for key, text in settings.items():
         try:
             learner[key] = tomllib.loads(f"value = {text.lower()}")["value"]
         except tomllib.TOMLDecodeError:
             learner[key] = text
-    learner |= {
-        key: flags[flag] for key, flag in [("name", "learner"), ("model", "model")] if flag in flags
-    }
+    for key, flag in [("name", "learner"), ("model", "model")]:
+        if flag not in flags:
+            continue
+        if settings.get(key, flags[flag]) != flags[flag]:
+            raise ValueError(f"--{flag} and --set give two values for the {flag}. Keep one.")
+        learner[key] = flags[flag]
     if learner.get("model") == "auto" and learner.get("name") != "QLearner":
         del learner["model"]
     elif "model" in learner:
@@ -176,21 +180,36 @@ def _check_outcome(plan: Plan) -> None:
         raise ValueError("--join-sheet belongs to --join.")
 
 
-def _pair(text: str, example: str) -> tuple[str, str]:
-    key, sign, value = text.partition("=")
-    if not sign:
-        raise ValueError(f"{show(text)} has no equals sign. Write such as: {example}")
-    return key.strip(), value.strip()
+def _pairs(texts: Iterable[str], flag: str, example: str) -> dict[str, str]:
+    """Read each KEY=VALUE that a flag was given."""
+    pairs = []
+    for text in texts:
+        key, sign, value = text.partition("=")
+        if not sign:
+            raise ValueError(f"{show(text)} has no equals sign. Write such as: {flag} {example}")
+        pairs.append((key.strip(), value.strip()))
+    return _one_value_each(pairs, flag)
 
 
 def _numbers_by_arm(text: str, key: str) -> dict[str, float]:
+    flag = f"--{key.replace('_', '-')}"
     pairs = re.findall(r"\s*(.+?)\s*=\s*([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\s*(?:,|\Z)|(.+)", text)
     if any(rest for *_, rest in pairs):
-        flag = key.replace("_", "-")
         raise ValueError(
-            f"--{flag} takes a number for each arm, as in A=0.4,B=0.6, not {show(text)}."
+            f"{flag} takes a number for each arm, as in A=0.4,B=0.6, not {show(text)}."
         )
-    return {arm: float(number) for arm, number, _ in pairs}
+    return _one_value_each([(arm, float(number)) for arm, number, _ in pairs], flag)
+
+
+def _one_value_each(pairs: Iterable[tuple[str, Any]], flag: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if found.setdefault(key, value) != value:
+            raise ValueError(
+                f"{flag} gives {show(key)} twice, as {show(found[key])} and as {show(value)}. "
+                "Keep one."
+            )
+    return found
 
 
 def _stage(options: Any) -> Stage:

@@ -9,7 +9,8 @@ import pandas as pd
 from bjq_py.checks.messages import collecting, listing, warn
 from bjq_py.cli.hints import for_command_line
 from bjq_py.cli.plan import FILE_OPTIONS
-from bjq_py.io.atomic import try_writing, write_file
+from bjq_py.cli.streams import print_data
+from bjq_py.io.atomic import is_device, is_same_file, try_writing, write_file
 from bjq_py.io.dates import durations_as_numbers
 from bjq_py.io.export import recommendations_csv
 from bjq_py.io.saving import load_regime
@@ -20,12 +21,8 @@ from bjq_py.trial.trial import stage_position
 
 def run(options: argparse.Namespace) -> int:
     """Write each patient's recommendations and Q-values as CSV."""
-    if options.out and Path(options.out).resolve() in [
-        Path(p).resolve() for p in (options.file, options.regime)
-    ]:
-        raise ValueError("--out names one of the input files. Choose another.")
-    if options.out and not Path(options.out).exists():
-        try_writing(Path(options.out).parent)
+    if options.out:
+        _check_output(Path(options.out).expanduser(), [options.file, options.regime])
     regime = load_regime(options.regime)
     histories = [stage.history for stage in regime.stages_]
     first = stage_position(1 if options.stage is None else options.stage, len(histories))
@@ -59,5 +56,14 @@ def run(options: argparse.Namespace) -> int:
     if options.out:
         write_file(options.out, text.encode())
     else:
-        print(text, end="")
+        print_data(text)
     return 0
+
+
+def _check_output(out: Path, inputs: list[str]) -> None:
+    if any(is_same_file(out, Path(each).expanduser()) for each in inputs):
+        raise ValueError(f"--out names {out}, which is one of the input files. Choose another.")
+    if out.is_dir() or not out.parent.is_dir():
+        raise ValueError(f"Cannot write {out}: it is a folder, or its folder is missing.")
+    if not is_device(out):
+        try_writing(out.resolve().parent)

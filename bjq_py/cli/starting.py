@@ -3,8 +3,15 @@
 import gc
 import importlib
 import signal
-import sys
-from types import ModuleType
+from types import FrameType, ModuleType
+
+
+class Terminated(BaseException):
+    """Another process asked this one to end."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.signal = signal.Signals(number)
 
 
 def import_quickly(module: str) -> ModuleType:
@@ -21,4 +28,8 @@ def unwind_on_signals() -> None:
     """So that a terminated run removes its drafts, and stops its workers."""
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
-            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+            signal.signal(getattr(signal, name), _terminate)
+
+
+def _terminate(number: int, _: FrameType | None) -> None:
+    raise Terminated(number)

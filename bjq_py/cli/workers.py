@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 
 
@@ -23,6 +24,11 @@ def workers(options: argparse.Namespace, owns_process: bool) -> Iterator[None]:
             crew.dismiss()
     else:
         yield
+
+
+def is_lost_worker(error: Exception) -> bool:
+    """Whether an error says that a worker died, here or on a Dask cluster."""
+    return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
 
 @contextmanager

@@ -128,6 +128,18 @@ def read_columns(
         return {name: found[name] for name in positions}, source.index
 
 
+def read_headings(
+    path: str | os.PathLike[str],
+    wanted: Sequence[Hashable],
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+) -> list[str]:
+    """The names of a file's columns. Of several sheets, it takes that with the ``wanted`` ones."""
+    with _source(Path(path).expanduser(), sheet, encoding, delimiter, wanted) as source:
+        return source.names
+
+
 @contextlib.contextmanager
 def _source(
     file: Path,

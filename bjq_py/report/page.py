@@ -9,9 +9,10 @@ from bjq_py.checks.messages import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.inference.regimes import Regime
 from bjq_py.inference.result import Evaluation
-from bjq_py.io.atomic import write_folder
+from bjq_py.io.atomic import is_device, write_file
 from bjq_py.learners.policy_tree import PolicyTree
 from bjq_py.report.analysis import Analysis, Origin
+from bjq_py.report.folder import report_folder
 from bjq_py.report.render import render
 from bjq_py.report.sections import (
     assumptions,
@@ -28,13 +29,6 @@ from bjq_py.report.wording import Wording
 from bjq_py.trial.trial import Trial, check_trial
 
 TITLE = "Who should get which treatment?"
-# What a report may write beside its page. Those of an earlier report are removed.
-PARTS = (
-    r"(tables|figures)/(rows|follow_up|flow|missing|baseline|survival|incidence|average_effects|"
-    r"modifiers|subgroups|risk_quarters|values|calibration|targeting|recommended_groups|"
-    r"recommended_profiles|tree|tree_values|balance|overlap|sensitivity|q_values|"
-    r"predicted_benefit|partial_effect|importance|convergence|settings)(_stage\d+)?\.(csv|svg)"
-)
 
 
 def write_report(
@@ -58,6 +52,7 @@ def write_report(
     Parameters
     ----------
     path : path
+        A file that is there already is replaced.
     regime : fitted learner
     trial : Trial
     evaluation : Evaluation
@@ -80,7 +75,8 @@ def write_report(
         The prespecified effect modifiers, as for ``treatment_effects``.
     tables_and_figures : bool, default=False
         Whether to write each table as CSV and each figure as SVG too, in the folders ``tables``
-        and ``figures`` beside the page.
+        and ``figures`` beside the page. They replace those of an earlier report. A file of such a
+        name that you wrote or edited yourself is an error, and then nothing is written.
 
     Examples
     --------
@@ -100,14 +96,22 @@ def write_report(
         regime, trial, evaluation, words, tree, tree_evaluation, modifiers,
         [notes] if isinstance(notes, str) else notes, Origin(settings or {}),
     )  # fmt: skip
-    (page, parts), file = compose(analysis, title), Path(path)
-    files = {file.name: page.encode(), **(parts if tables_and_figures else {})}
-    write_folder(file.parent, files, outdated=PARTS if tables_and_figures else None)
+    file = Path(path).expanduser()
+    if not tables_and_figures:
+        page, _ = compose(analysis, title)
+        write_file(file, page)
+        return
+    if not file.parent.is_dir() or is_device(file) or file.is_dir():
+        raise FileNotFoundError(f"Cannot write {file}: it must be a file in a folder that exists.")
+    folder = report_folder(file.parent, [file.name])
+    folder.check(named=file)
+    page, parts = compose(analysis, title)
+    folder.write({file.name: page, **parts}, named=file)
 
 
 def compose(
     analysis: Analysis, title: str = TITLE, n_jobs: int = 1
-) -> tuple[str, dict[str, bytes]]:
+) -> tuple[bytes, dict[str, bytes]]:
     """The page, and the file of each table and figure by its path."""
     if analysis.is_validation and title == TITLE:
         title = "Does the treatment rule hold in other patients?"

@@ -24,7 +24,7 @@ def render(
     answers: Sequence[Answer],
     sections: Sequence[Section],
     n_jobs: int = 1,
-) -> tuple[str, dict[str, bytes]]:
+) -> tuple[bytes, dict[str, bytes]]:
     """The page, and the file of each table and figure by its path."""
     import jinja2
 
@@ -48,8 +48,11 @@ def render(
     files = {f"figures/{name}.svg": svg for name, svg in drawn.items()}
     for table in tables:
         figures_of = table.shown if table.unrounded is None else table.unrounded
-        files[f"tables/{table.name}.csv"] = table_csv(figures_of).encode("utf-8-sig")
-    return page, files
+        files[f"tables/{table.name}.csv"] = table_csv(figures_of).encode(
+            "utf-8-sig", "backslashreplace"
+        )
+    # The name of a file, which the page gives, need not be valid text.
+    return page.encode(errors="backslashreplace"), files
 
 
 def _pieces(text: object) -> list[str]:

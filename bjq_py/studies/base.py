@@ -1,5 +1,6 @@
 """What a study is given, and what it gives back."""
 
+import io
 import os
 import textwrap
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import pandas as pd
 
 from bjq_py.checks.messages import located
 from bjq_py.parallel import run_tasks
+from bjq_py.studies.files import study_folder
 
 
 @dataclass(frozen=True)
@@ -71,21 +73,24 @@ class Reproduction:
         Parameters
         ----------
         folder : path
-            It is made if need be.
+            It is made if need be. The files replace those of an earlier run. A file of such a name
+            that you wrote or edited yourself is an error, and then nothing is written.
 
         Returns
         -------
         list of Path
         """
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        written = []
+        files = {}
         for key, table in self.tables.items():
-            written.append(Path(folder, f"{self.name}-{key.replace(' ', '-')}.csv"))
-            table.to_csv(written[-1])
+            files[f"{self.name}-{key.replace(' ', '-')}.csv"] = table.to_csv().encode()
         for key, figure in self.figures.items():
-            written.append(Path(folder, f"{self.name}-{key.replace(' ', '-')}.png"))
-            figure.savefig(written[-1], dpi=90)
-        return written
+            picture = io.BytesIO()
+            figure.savefig(picture, format="png", dpi=90)
+            files[f"{self.name}-{key.replace(' ', '-')}.png"] = picture.getvalue()
+        results = study_folder(Path(folder), self.name, files)
+        if files:
+            results.write(files)
+        return [results.path / name for name in files]
 
     def __repr__(self) -> str:
         count = f" ({self.replicates} replicates)" if self.replicates else ""

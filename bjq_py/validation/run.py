@@ -11,6 +11,7 @@ import numpy as np
 
 from bjq_py.arrays import Floats
 from bjq_py.exceptions import DataWarning
+from bjq_py.io.atomic import write_file
 from bjq_py.rbridge.model import r_arguments
 from bjq_py.rbridge.session import call_r, package_versions, require_packages
 from bjq_py.validation import ours
@@ -90,9 +91,10 @@ def record(cases: Sequence[Case]) -> Iterator[Case]:
             f'"{name}": {json.dumps([None if np.isnan(v) else float(f"{v:.14g}") for v in values])}'
             for name, values in _run_r(case).items()
         ]
-        (_FOLDER / "recorded" / f"{case.name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        text = "{\n" + ",\n".join(lines) + "\n}\n"
+        write_file(_FOLDER / "recorded" / f"{case.name}.json", text.encode())
         yield case
-    _MANIFEST.write_text(json.dumps(listed, indent=2) + "\n")
+    write_file(_MANIFEST, f"{json.dumps(listed, indent=2)}\n".encode())
 
 
 _table = cache(load_table)

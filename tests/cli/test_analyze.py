@@ -184,8 +184,11 @@ def test_a_failed_run_leaves_earlier_results_whole(bjq, monkeypatch):
 )
 def test_mistakes_get_a_message_and_status_2(bjq, extra, config, message):
     Path("plan.toml").write_text(config)
+    replaced = {word.partition("=")[0] for word in extra.split()}
+    usual = zip(USUAL[::2], USUAL[1::2], strict=True)
+    kept = [f"{flag}={value}" for flag, value in usual if flag not in replaced]
     assert message in bjq(
-        "analyze", "trial.csv", *USUAL, "--config=plan.toml", *extra.split(), status=2
+        "analyze", "trial.csv", *kept, "--config=plan.toml", *extra.split(), status=2
     )
 
 

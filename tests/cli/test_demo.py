@@ -9,7 +9,7 @@ from bjq_py.cli import main
 def test_demo_prints_and_reports_three_trials(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "--out", "demo"]) == 0
-    pages = {path.stem: path.read_text() for path in (tmp_path / "demo").iterdir()}
+    pages = {path.stem: path.read_text() for path in (tmp_path / "demo").glob("*.html")}
     assert "<strong>The effect varies" in pages["report"]
     assert "<strong>There is no evidence that the effect varies" in pages["no_variation"]
     assert 'id="figure-tree_stage2"' in pages["two_stages"]

@@ -35,8 +35,8 @@ def test_out_is_tried_before_any_work(bjq, out):
 @pytest.mark.skipif(not hasattr(os, "O_TMPFILE"), reason="Only Linux has files with no name")
 def test_a_killed_run_leaves_no_draft(tmp_path):
     code = (
-        "import os, pathlib; from bjq_py.io.atomic import write_folder;"
-        "os.fsync = lambda _: os.kill(os.getpid(), 9); write_folder(pathlib.Path(), {'a': b'1'})"
+        "import os; from bjq_py.io.atomic import write_file;"
+        "os.fsync = lambda _: os.kill(os.getpid(), 9); write_file('a', b'1')"
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == -signal.SIGKILL
     assert list(tmp_path.iterdir()) == []
@@ -104,7 +104,7 @@ def test_a_regime_is_not_applied_to_numbers_that_mean_something_else(bjq):
         return bjq("evaluate", "out/regime.bjq", "v.sav", "--event=event", *flags, status=status)
 
     write("t.sav", 0)
-    bjq("analyze", "t.sav", *USUAL, "--covariates=x,sex", "--time-unit=months", "--out=out")
+    bjq("analyze", "t.sav", *USUAL, "--covariates=sex", "--time-unit=months", "--out=out")
     write("v.sav", 1, arms=("Placebo", "new drug"))
     by_dates = json.loads(validate("--start-date=start", "--end-date=end", "--json"))
     assert by_dates["time_unit"] == "months"

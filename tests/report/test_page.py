@@ -107,15 +107,6 @@ def test_every_table_and_figure_has_its_file(page):
     assert_allclose(values["value"], RESULT.table["value"], rtol=1e-13)
 
 
-def test_an_earlier_reports_files_go_and_the_users_stay(page, tmp_path):
-    for folder in ("tables", "figures"):
-        (tmp_path / folder).mkdir()
-        for name in ["mine.csv", *(path.name for path in (page.parent / folder).iterdir())]:
-            (tmp_path / folder / name).touch()
-    write_report(tmp_path / "r.html", REGIME, TRIAL, RESULT, tables_and_figures=True)
-    assert {path.name for path in tmp_path.glob("*/*") if not path.stat().st_size} == {"mine.csv"}
-
-
 def test_a_tree_is_shown_only_with_earned_splits_and_its_value(page, tmp_path):
     assert re.search(r"In words, marker ≤ [-.\d]+: arm A; marker > [-.\d]+: drug", text_of(page))
     assert "The tree | " in text_of(page, "table-tree_values")

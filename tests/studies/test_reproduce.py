@@ -10,6 +10,7 @@ from bjq_py.cli import main
 from bjq_py.datasets import load_actg175
 from bjq_py.studies.catalogue import STUDIES
 from bjq_py.studies.contrast_trial import verdict
+from bjq_py.studies.files import FILES
 
 
 def fixed_arms_as_published_and_pdwl_near_the_best(tables):
@@ -67,6 +68,7 @@ def test_every_study_runs_prints_and_saves(name, request, tmp_path):
         CLAIMS[name](result.tables)
     written = result.save(tmp_path)
     assert len(written) == len(result.tables) + len(result.figures) > 0
+    assert {path.name for path in written} == {f"{name}-{ending}" for ending in FILES[name]}
     assert all(path.stat().st_size > 50 for path in written)
     assert all(table.notna().any().all() for table in result.tables.values())
 
