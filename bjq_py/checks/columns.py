@@ -12,7 +12,10 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import did_you_mean, listing, rows, show, warn
+from bjq_py.checks.precision import short_float_bits, typed_decimals
 
+# R's NA among integers, as reticulate passes it on.
+_R_INTEGER_NA = -(2**31)
 _MOST_EVENT_CODES = 10
 _CENSORED = re.compile(r"0\Z|alive|living|cens|no\b|none|event.free", re.IGNORECASE)
 
@@ -22,6 +25,20 @@ def as_pandas(table: Any) -> Any:
     if not (hasattr(table, "to_pandas") and hasattr(table, "columns")):
         return table
     return table.to_pandas()
+
+
+def without_r_na(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy of a table, in which R's integer NA is missing."""
+    frame = frame.copy()
+    numeric = np.flatnonzero([_may_hold_r_na(dtype) for dtype in frame.dtypes])
+    for j in numeric[frame.iloc[:, numeric].eq(_R_INTEGER_NA).any().to_numpy(dtype=bool)]:
+        column = frame.iloc[:, j]
+        frame.isetitem(j, column.mask(is_missing(column)))
+    return frame
+
+
+def _may_hold_r_na(dtype: Any) -> bool:
+    return dtype.kind in "if" and getattr(dtype, "itemsize", 8) >= 4
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
@@ -46,8 +63,10 @@ def require_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
 
 
 def is_missing(column: pd.Series) -> Bools:
-    """Find missing values. Blank text counts as missing."""
+    """Find missing values. Blank text and R's integer NA count as missing."""
     missing = column.isna().to_numpy(dtype=bool)
+    if _may_hold_r_na(column.dtype):
+        return missing | (column.to_numpy(dtype=float, na_value=np.nan) == _R_INTEGER_NA)
     if pd.api.types.is_numeric_dtype(column):
         return missing
     try:
@@ -105,7 +124,9 @@ def as_numbers(column: pd.Series, remedy: str = "Convert it to numbers.") -> Flo
             )
     values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     refuse(column, np.isinf(values), "is infinite", "Correct those values.")
-    return values
+    values[values == _R_INTEGER_NA] = np.nan
+    bits = short_float_bits(column.dtype)
+    return typed_decimals(values, bits) if bits else values
 
 
 def select_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
@@ -121,7 +142,19 @@ def plain_numbers(frame: pd.DataFrame, names: Sequence[Hashable]) -> Floats | No
     if not all(isinstance(each, np.dtype) and each.kind in "biuf" for each in set(part.dtypes)):
         return None
     values = np.array(part, dtype=float, order="C")
-    return None if np.isinf(values).any() else values
+    if np.isinf(values).any():
+        return None
+    values[values == _R_INTEGER_NA] = np.nan
+    for dtype in set(part.dtypes):
+        if bits := short_float_bits(dtype):
+            short = (part.dtypes == dtype).to_numpy()
+            values[:, short] = typed_decimals(values[:, short], bits)
+    return values
+
+
+def has_r_na(values: Floats) -> bool:
+    """Whether any of the numbers is R's integer NA."""
+    return values.dtype.itemsize >= 4 and bool((values == _R_INTEGER_NA).any())
 
 
 def refuse(column: pd.Series, where: Bools, problem: str, remedy: str) -> None:
@@ -148,7 +181,14 @@ def as_times(column: pd.Series, allow_missing: bool = False) -> Floats:
 
 def as_follow_up(column: pd.Series) -> Floats:
     """Read the times at which follow-up ends."""
-    times = as_times(column)
+    times = as_times(column, allow_missing=True)
+    refuse(
+        column,
+        np.isnan(times),
+        "is missing",
+        "Give each a time, or remove those rows. A censored patient must stay, with the time of "
+        "their last contact.",
+    )
     if not times.any():
         raise ValueError(f"Column {show(column.name)} is 0 in every row, so there is no follow-up.")
     return times

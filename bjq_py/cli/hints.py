@@ -32,6 +32,7 @@ _PHRASES = {
     r"Convert it to plain numbers, such as days since the first decision": (
         "For follow-up, give --start-date and --end-date. Any other column must be plain numbers"
     ),
+    r"list the column in labels=": "name the column in --categorical",
     r"make it missing if": "name it in --missing if",
     r"(Column '([^']*)' is (\S+) in .*)Make those values missing": r'\1Give --missing "\2 == \3"',
     r"Name the decimal mark": "Give --decimal",

@@ -1,6 +1,6 @@
 """The rows to analyse: read, joined, chosen and counted."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 from bjq_py.checks.columns import is_missing
 from bjq_py.checks.messages import counted, located, rows, show, warn
 from bjq_py.cli.plan import FILE_OPTIONS, Plan
-from bjq_py.io.conditions import parse_condition, parse_missing
+from bjq_py.io.conditions import Condition, parse_condition, parse_missing
 from bjq_py.io.joining import join_patients, match_patients
 from bjq_py.io.raw_columns import RawColumn, as_frame
 from bjq_py.io.tables import read_columns
@@ -27,6 +27,7 @@ class _File:
     columns: dict[Hashable, RawColumn]
     table: pd.DataFrame
     places: pd.Series
+    further_headings: Mapping[int, str]
 
     @classmethod
     def read(
@@ -36,12 +37,14 @@ class _File:
         optional: Sequence[Hashable],
         reading: dict[str, Any],
     ) -> "_File":
-        raw, index = read_columns(path, columns, optional, finish=lambda each: each, **reading)
+        raw, index, headings = read_columns(
+            path, columns, optional, finish=lambda each: each, keep_headings=True, **reading
+        )
         table = as_frame({name: each.typed(leniently=True) for name, each in raw.items()}, index)
         unsettled = {
             n: each for n, each in raw.items() if each.is_guessed and table[n].dtype == object
         }
-        return cls(Path(path).name, unsettled, table, pd.Series(range(len(index)), index))
+        return cls(Path(path).name, unsettled, table, pd.Series(range(len(index)), index), headings)
 
 
 @dataclass
@@ -81,8 +84,8 @@ class Rows:
             file = _File.read(path, columns, optional, reading)
             found = cls(file.table, len(file.table), [file])
         # A value that an earlier condition ruled out is still no slip of typing.
-        holds = [each.holds(found.table, plan.get("date_format")) for each in conditions]
-        unknown = [each.holds(found.table, plan.get("date_format")) for _, each in gaps]
+        holds = [found._where(each, plan.get("date_format")) for each in conditions]
+        unknown = [found._where(each, plan.get("date_format")) for _, each in gaps]
         for text, own in zip(plan["where"], holds, strict=True):
             found._keep(own[found.table.index], text)
         for text, (name, _), own in zip(plan["missing"], gaps, unknown, strict=True):
@@ -131,11 +134,24 @@ class Rows:
         """Only what became of the rows, once a trial has its own copy of them."""
         return replace(self, table=pd.DataFrame(index=self.table.index), _files=[])
 
+    def _where(self, condition: Condition, date_format: str | None) -> pd.Series:
+        try:
+            return condition.holds(self.table, date_format)
+        except ValueError:
+            # A row of headings among the numbers is then the likelier cause.
+            for file in self._files:
+                for problem in file.further_headings.values():
+                    raise ValueError(f"{file.name}: {problem}") from None
+            raise
+
     def _settle_types(self, used: set[Hashable]) -> None:
         """A word among numbers matters only in the rows that are left."""
         blanks = {name: self.table[name].isna().to_numpy() for name in used}
         for file in self._files:
             places = file.places[self.table.index].to_numpy()
+            for row, problem in file.further_headings.items():
+                if file.table.index.get_loc(row) in places:
+                    raise ValueError(f"{file.name}: {problem}")
             for name in (name for name in file.columns if name in used):
                 with located(file.name):
                     values = file.columns[name].take(places, blanks[name]).typed().values

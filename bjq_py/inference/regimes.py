@@ -3,6 +3,7 @@
 import copy
 from typing import Any, Protocol, TypeGuard, TypeVar, runtime_checkable
 
+import numpy as np
 import pandas as pd
 
 from bjq_py.checks.messages import located, warn
@@ -62,7 +63,10 @@ def fitted_copy(learner: _Learnable, trial: Trial) -> _Learnable:
 def is_fitted_on(regime: object, trial: Trial) -> bool | None:
     """Whether a regime was learned from just these patients, or None if it does not say."""
     seen = getattr(regime, "seen_", None)
-    return None if seen is None else seen.fingerprint == trial.fingerprint()
+    if seen is None:
+        return None
+    # Releases up to 0.2.0 took single-precision times as they were stored.
+    return seen.fingerprint in (trial.fingerprint(), trial.fingerprint(np.float32))
 
 
 def is_fitted(learner: object) -> bool:

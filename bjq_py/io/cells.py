@@ -18,7 +18,7 @@ _EXCEL_ERRORS = [
     "#N/A", "#VALUE!", "#DIV/0!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!",
     "#NV", "#WERT!", "#BEZUG!", "#ZAHL!", "#VALEUR!", "#NOMBRE!",
 ]  # fmt: skip
-_MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>", *_EXCEL_ERRORS]
+MISSING_WORDS = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>", *_EXCEL_ERRORS]
 # A column is read by one of these if it has nothing else, and has one of the first four words.
 YES_NO = [
     {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0, "1": 1, "0": 0},
@@ -54,7 +54,7 @@ class Texts:
         if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
             composed = (text and unicodedata.normalize("NFC", text) for text in texts.to_pylist())
             texts = pa.array(composed, pa.large_string())
-        words = pa.array([None, *(_MISSING if words_are_missing else [""])], pa.large_string())
+        words = pa.array([None, *(MISSING_WORDS if words_are_missing else [""])], pa.large_string())
         kept = ~as_bools(pc.is_in(texts, words))
         position = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.int32)
         return cls(position[encoded.indices.cast(pa.int32()).fill_null(-1)], texts.filter(kept))
@@ -124,8 +124,8 @@ class Guess:
                     f"Column {show(self.name)} holds numbers, but has "
                     f"{listing(pd.unique(cells.as_objects()[stray]))} in "
                     f"{rows(self.index, stray)}. "
-                    "Correct that, or make it missing if it is unknown, or declare the column "
-                    "categorical if these are labels."
+                    "Correct that, or make it missing if it is unknown, or list the column in "
+                    "labels= if these are labels."
                 )
             return cells.as_objects()
         # Leading zeros, and more digits than any number holds, mark an identifier.

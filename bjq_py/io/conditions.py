@@ -2,6 +2,7 @@
 
 import operator
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple, NoReturn
@@ -11,8 +12,10 @@ import pandas as pd
 
 from bjq_py.checks.columns import is_missing, is_number, levels_of
 from bjq_py.checks.messages import did_you_mean, listing, located, show
+from bjq_py.checks.precision import SINGLE_BITS, typed_decimals, was_single_precision
 from bjq_py.io.dates import as_dates
 from bjq_py.io.spelling import as_written
+from bjq_py.io.written_dates import ISO, has_zone
 
 _TOKEN = re.compile(
     r"""\s*(?:"(?P<double>[^"]*)"|'(?P<single>[^']*)'|`(?P<ticks>[^`]*)`"""
@@ -22,6 +25,9 @@ _SYNONYMS = {"=": "==", "<>": "!=", "&": "and", "&&": "and", "|": "or", "||": "o
 _KEYWORDS = {"and", "or", "not", "in", "is", "missing", "if"}
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _DEEPEST = 50
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
+# Beyond the 15 digits that programs show, as in 0.1 + 0.2, a difference is rounding error.
+_ROUNDING = 1e-15
 _EXAMPLES = (
     "Write such as: PARAMCD == OS, age >= 18 and site in (1, 2), or arm is not missing. Put "
     "quotes around a name or a value that has signs or such words in it."
@@ -48,11 +54,12 @@ class Comparison:
         if self.relation == "missing":
             return pd.Series(missing, table.index, "boolean")
         labels = table.attrs.get("value_labels", {}).get(self.column, {})
-        if self.relation == "in" and column.dtype.kind != "M":
-            found = column.isin([_level(column, text, labels) for text in self.values])
+        column = column.mask(missing) if missing.any() else column
+        if self.relation == "in" and not _are_dates(column, self.values):
+            found = _is_among(column, self.values, labels)
         else:
             compare = _ORDERS.get(self.relation, operator.eq)
-            pairs = (_in_order(column.mask(missing), text, date_format) for text in self.values)
+            pairs = (_in_order(column, text, date_format) for text in self.values)
             found = reduce(operator.or_, (compare(*pair) for pair in pairs))
         return found.astype("boolean").mask(missing)
 
@@ -185,12 +192,32 @@ class _Parser:
         return sign == "!=", Comparison(column, relation, (self.text("a value"),))
 
 
-def _level(column: pd.Series, text: str, labels: dict[Any, str]) -> Any:
-    """A mistyped word would keep or drop every row, so it must occur. A number need not."""
+def _are_dates(column: pd.Series, texts: Sequence[str]) -> bool:
+    """Whether to compare as dates. Text that is written just as it was typed stays text."""
+    if column.dtype.kind == "M":
+        return True
+    return all(map(_ISO_DATE.fullmatch, texts)) and not set(texts) <= set(levels_of(column))
+
+
+def _is_among(column: pd.Series, texts: Sequence[str], labels: dict[Any, str]) -> pd.Series:
     levels = levels_of(column)
+    has_fractions = any(isinstance(level, float) for level in levels) and all(
+        map(is_number, levels)
+    )
+    found = []
+    for text in texts:
+        if has_fractions and np.isfinite(number := _number_in(text)):
+            found.append(_as_typed(column, number) == number)
+        else:
+            found.append(column.isin([_level(column, levels, text, labels)]))
+    return reduce(operator.or_, found)
+
+
+def _level(column: pd.Series, levels: list[Any], text: str, labels: dict[Any, str]) -> Any:
+    """A mistyped word would keep or drop every row, so it must occur. A number need not."""
     if (value := as_written(text, levels, labels)) in levels:
         return value
-    if all(map(is_number, levels)) and np.isfinite(number := pd.to_numeric(text, "coerce")):
+    if all(map(is_number, levels)) and np.isfinite(number := _number_in(text)):
         return number
     known = [labels.get(level, level) for level in levels]
     remedy = did_you_mean(text, known)
@@ -204,14 +231,33 @@ def _level(column: pd.Series, text: str, labels: dict[Any, str]) -> Any:
 
 def _in_order(column: pd.Series, text: str, date_format: str | None) -> tuple[pd.Series, Any]:
     """Both sides as numbers, or both as dates."""
-    if column.dtype.kind == "M" or re.fullmatch(r"\d{4}-\d\d-\d\d.*", text):
+    if column.dtype.kind == "M" or _ISO_DATE.fullmatch(text):
+        typed = pd.Series([text], name=column.name)
+        # A date that names no zone is in the column's own.
+        in_utc = has_zone(typed)
         with located("Write a date as 2020-12-31"):
-            bound = as_dates(pd.Series([text], name=column.name), "ISO8601")[0]
-        return as_dates(column, date_format), bound
-    numbers, bound = pd.to_numeric(column.astype(object), "coerce"), pd.to_numeric(text, "coerce")
+            moment = as_dates(typed, ISO, in_utc)[0]
+        return as_dates(column, date_format, in_utc), moment
+    numbers, bound = pd.to_numeric(column.astype(object), "coerce"), _number_in(text)
     if np.isnan(bound) or numbers.count() < column.count() or column.dtype.kind == "m":
         raise ValueError(
             f"Only numbers and dates have an order, so column {show(column.name)} cannot be "
             f"compared with {show(text)} in that way. List the values with: in (a, b)."
         )
-    return numbers, bound
+    return _as_typed(numbers, bound) if numbers.dtype.kind == "f" else numbers, bound
+
+
+def _number_in(text: str) -> float:
+    """A whole number exactly, another as the nearest float, and anything else as NaN."""
+    if re.fullmatch(r"[-+]?[0-9]{1,18}", text):
+        return int(text)
+    return np.nan if np.isnan(pd.to_numeric(text, "coerce")) else float(text)
+
+
+def _as_typed(column: pd.Series, bound: float) -> pd.Series:
+    """The numbers, with those that differ from the bound only by their storage put on it."""
+    values = column.astype(object).to_numpy(dtype=float, na_value=np.nan)
+    if was_single_precision(values):
+        values = typed_decimals(values, SINGLE_BITS)
+    is_on_bound = np.isclose(values, bound, rtol=_ROUNDING, atol=0) & (values != np.round(values))
+    return pd.Series(np.where(is_on_bound, bound, values), column.index)

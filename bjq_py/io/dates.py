@@ -1,14 +1,15 @@
 """Columns of dates, and the time between two of them."""
 
-import re
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from bjq_py.checks.columns import is_missing, is_number, refuse
-from bjq_py.checks.messages import listing, show
+from bjq_py.arrays import Bools
+from bjq_py.checks.columns import is_missing, refuse
+from bjq_py.checks.messages import show
 from bjq_py.checks.settings import check_choice
+from bjq_py.io.written_dates import format_of, has_zone, read_dates
 
 DAYS_IN = {
     "seconds": 1 / 86400,
@@ -19,26 +20,45 @@ DAYS_IN = {
     "months": 365.25 / 12,
     "years": 365.25,
 }
-# With a year of two digits, the century would be a guess.
-_NAMED_MONTHS = ["%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"]
-_FORMATS = ["%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", *_NAMED_MONTHS]
-_WHOLE_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+# What databases, Excel, Stata, SAS and Unix give for day 0, and what clerks type for "not yet".
+_PLACEHOLDERS = np.array(
+    [
+        *("1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01", "1904-01-01", "1911-11-11"),
+        *("1960-01-01", "1969-12-31", "1970-01-01", "2049-12-31", "2050-01-01", "2079-06-06"),
+        *("2099-01-01", "2099-09-09", "2099-12-31", "2100-01-01", "2100-12-31"),
+    ],
+    dtype="datetime64[D]",
+)
+_FIRST_YEAR, _LAST_YEAR = 1850, 2150
+# Such a date may be real if the study's other dates come this near to it.
+_NEAR = np.timedelta64(5 * 365, "D")
 
 
-def as_dates(column: pd.Series, date_format: str | None = None) -> pd.Series:
-    """Typed dates as they are. Text is read in the one format that fits all of it."""
-    if column.dtype.kind == "M":
-        return column.dt.tz_convert(None) if column.dt.tz else column
-    return _read(column, date_format or _format_of([column]))
+def as_dates(column: pd.Series, date_format: str | None = None, in_utc: bool = False) -> pd.Series:
+    """The dates and times as the column shows them, or else ``in_utc``, with no zone attached.
+
+    Text is read in the one format that fits all of it.
+    """
+    if column.dtype.kind != "M":
+        return read_dates(column, date_format or format_of([column]), in_utc)
+    if column.dt.tz:
+        column = column.dt.tz_convert(None) if in_utc else column.dt.tz_localize(None)
+    return column.dt.as_unit("us")
 
 
 def time_between(start: pd.Series, end: pd.Series, unit: str, date_format: str | None) -> pd.Series:
     """The end less the start, so that an event on the first day is at time 0."""
-    for column in (start, end):
-        refuse(column, is_missing(column), "is missing", "Give each a date, or remove those rows.")
+    refuse(start, is_missing(start), "is missing", "Give each a date, or remove those rows.")
+    last_contact = "A patient with no event needs the date of their last contact."
+    refuse(end, is_missing(end), "is missing", f"Give each a date. {last_contact}")
     if texts := [column for column in (start, end) if column.dtype.kind != "M"]:
-        date_format = date_format or _format_of(texts)
-    days = (as_dates(end, date_format) - as_dates(start, date_format)) / pd.Timedelta(days=1)
+        date_format = date_format or format_of(texts)
+    # A date with no zone is a day of the calendar where the other one was recorded.
+    in_utc = has_zone(start) and has_zone(end)
+    first, last = (as_dates(column, date_format, in_utc) for column in (start, end))
+    _refuse_placeholders(first, last, "Give each its real date, or remove those rows.")
+    _refuse_placeholders(last, first, f"Give each its real date. {last_contact}")
+    days = (last - first) / np.timedelta64(1, "D")
     refuse(end, (days < 0).to_numpy(), f"is before {show(start.name)}", "Correct those dates.")
     return days / DAYS_IN[unit]
 
@@ -53,44 +73,20 @@ def durations_as_numbers(table: pd.DataFrame, units: Mapping[Hashable, str | Non
     return table
 
 
-def _texts(column: pd.Series) -> pd.Series:
-    return column.astype(object).astype(str).mask(is_missing(column))
+def _refuse_placeholders(dates: pd.Series, others: pd.Series, remedy: str) -> None:
+    days = dates.to_numpy().astype("datetime64[D]")
+    both = np.concatenate([days, others.to_numpy().astype("datetime64[D]")])
+    ordinary = both[~_may_be_placeholder(both)]
+    if not len(ordinary):
+        return
+    is_far = (days < ordinary.min() - _NEAR) | (days > ordinary.max() + _NEAR)
+    is_placeholder = _may_be_placeholder(days) & is_far
+    # Simulated and anonymised trials may start everyone on such a day.
+    if is_placeholder.any() and not is_placeholder.all():
+        shown = days[is_placeholder][0]
+        refuse(dates, is_placeholder, f"has the placeholder date {shown}", remedy)
 
 
-def _parsed(texts: pd.Series, date_format: str) -> pd.Series:
-    if date_format == "ISO8601":
-        # pandas would take "2020-03" for the first of the month.
-        texts = texts.where(texts.astype(str).str.match(_WHOLE_ISO_DATE))
-    return pd.to_datetime(texts, format=date_format, errors="coerce", utc=True).dt.tz_convert(None)
-
-
-def _read(column: pd.Series, date_format: str) -> pd.Series:
-    dates = _parsed(texts := _texts(column), date_format)
-    wrong = (dates.isna() & texts.notna()).to_numpy()
-    refuse(
-        column, wrong, f"has {listing(texts[wrong].unique(), most=1)}, which is no whole date,",
-        f"It was read as {date_format}. Correct it, or give --date-format, such as %d/%m/%y.",
-    )  # fmt: skip
-    return dates
-
-
-def _format_of(columns: list[pd.Series]) -> str:
-    for column in columns:
-        if all(map(is_number, column.dropna().unique()[:100])):
-            raise ValueError(
-                f"Column {show(column.name)} holds numbers, not dates. If they are written like "
-                "20201231, give --date-format %Y%m%d."
-            )
-    texts = pd.concat(map(_texts, columns)).dropna().drop_duplicates()
-    readings = {each: _parsed(texts, each) for each in ["ISO8601", *_FORMATS]}
-    most = max(dates.count() for dates in readings.values())
-    first, *others = (name for name, dates in readings.items() if dates.count() == most)
-    for other in others:
-        if (
-            differ := np.flatnonzero(readings[first].notna() & (readings[first] != readings[other]))
-        ).size:
-            raise ValueError(
-                f"The date {show(texts.iloc[differ[0]])} can be read in two ways, and no other "
-                f"date shows which. Give --date-format {first} or --date-format {other}."
-            )
-    return first
+def _may_be_placeholder(days: np.ndarray) -> Bools:
+    years = days.astype("datetime64[Y]").astype(int) + 1970
+    return np.isin(days, _PLACEHOLDERS) | (years < _FIRST_YEAR) | (years > _LAST_YEAR)

@@ -23,6 +23,7 @@ class RawColumn:
     column: Column
     guess: Guess
     is_label: bool
+    may_stay_text: bool = False
 
     def check(self, is_asked_for: bool) -> None:
         """Refuse what cannot be analysed, if it was asked for by name."""
@@ -48,7 +49,7 @@ class RawColumn:
         try:
             values = self._values()
         except ValueError:
-            if not leniently:
+            if not (leniently or self.may_stay_text):
                 raise
             values = replace(self, is_label=True)._values()
         return replace(self.column, values=values, numbers=None, padded=None)

@@ -3,9 +3,9 @@
 import contextlib
 import os
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import pandas as pd
 import pyarrow as pa
@@ -16,7 +16,7 @@ from bjq_py.io.cells import Guess
 from bjq_py.io.formats import r_files, statistical
 from bjq_py.io.formats.delimited import DelimitedFile
 from bjq_py.io.formats.encodings import as_utf8
-from bjq_py.io.formats.naming import select
+from bjq_py.io.formats.naming import has_headings, select
 from bjq_py.io.formats.parquet import ParquetFile
 from bjq_py.io.formats.source import MOST_COLUMNS, Source
 from bjq_py.io.formats.workbooks import Workbook
@@ -44,9 +44,9 @@ def read_table(
 ) -> pd.DataFrame:
     r"""Read a table from CSV, TSV, Excel, Parquet, SAS, Stata, SPSS or R.
 
-    The extension tells the format, and may be followed by .gz, .bz2 or .xz, or be in a .zip. A
-    format that has types keeps them. Whatever cannot be read with certainty is an error that names
-    the cause.
+    The extension tells the format, and may be followed by .gz, .bz2, .xz or .zst, or be in a
+    .zip. A format that has types keeps them. Whatever cannot be read with certainty is an error
+    that names the cause.
 
     Parameters
     ----------
@@ -61,7 +61,8 @@ def read_table(
         kept in any column that is not among ``numbers``.
     numbers : list of column names, optional
     sheet : str, optional
-        Which sheet of a workbook, or which object of an ``.rda`` file, if there are several.
+        Which sheet of a workbook, object of an ``.rda`` file or data set of an ``.xpt`` file, if
+        there are several.
     encoding, delimiter, decimal : str, optional
         For text that does not show them.
 
@@ -85,8 +86,13 @@ def read_table(
     2       1.50   True
     3      20.25  False
     """
-    reading = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    found, index = read_columns(
+    reading: dict[str, Any] = {
+        "sheet": sheet,
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+    }
+    found, index, _ = read_columns(
         path, columns, optional, labels, numbers, RawColumn.typed, **reading
     )
     return as_frame(found, index)
@@ -104,8 +110,13 @@ def read_columns(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-) -> tuple[dict[Hashable, _Finished], pd.Index]:
-    """Each column goes through ``finish`` before the next is read, so that its text can go."""
+    keep_headings: bool = False,
+) -> tuple[dict[Hashable, _Finished], pd.Index, Mapping[int, str]]:
+    """Each column goes through ``finish`` before the next is read, so that its text can go.
+
+    Further rows of headings are an error. With ``keep_headings`` they are read, and the last result
+    has the error for each, to be given unless the caller leaves that row out.
+    """
     file = Path(path).expanduser()
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {file}.")
@@ -114,6 +125,10 @@ def read_columns(
     asked, optional = None if columns is None else as_names(columns), as_names(optional)
     as_typed, declared, found = set(as_names(labels)), set(as_names(numbers)), {}
     with located(file.name), _source(file, sheet, encoding, delimiter, asked or ()) as source:
+        has_names = has_headings(source.names, asked or ())
+        for problem in source.further_headings.values():
+            if not (keep_headings and has_names):
+                raise ValueError(problem)
         positions, names_at = select(source.names, asked, optional), defaultdict(list)
         for name, j in positions.items():
             names_at[j].append(name)
@@ -122,10 +137,13 @@ def read_columns(
         for column, j in zip(source.read(distinct), distinct, strict=True):
             for name in names_at[j]:
                 guess = Guess(name, source.index, name in declared, *marks)
-                raw = RawColumn(column, guess, name in as_typed)
-                raw.check(is_asked_for=asked is not None or name in optional)
+                is_asked_for = asked is not None or name in optional
+                # What a typed format calls text may stay so, unless the user expects more of it.
+                may_stay_text = source.has_types and not (is_asked_for or name in declared)
+                raw = RawColumn(column, guess, name in as_typed, may_stay_text)
+                raw.check(is_asked_for)
                 found[name] = finish(raw)
-        return {name: found[name] for name in positions}, source.index
+        return {name: found[name] for name in positions}, source.index, source.further_headings
 
 
 def read_headings(
@@ -158,8 +176,8 @@ def _source(
                 f"The extension {show(suffix)} is not one of {listing(sorted(_KNOWN - {''}), 20)}, "
                 f"which may be in a {listing(sorted(COMPRESSED))} file."
             )
-        if sheet is not None and suffix not in {*_EXCEL, *r_files.SUFFIXES}:
-            raise ValueError("Only a workbook or an .rda file has sheets to choose from.")
+        if sheet is not None and suffix not in {*_EXCEL, *r_files.SUFFIXES, ".xpt"}:
+            raise ValueError("Only a workbook, an .rda or an .xpt file has sheets to choose from.")
         if suffix not in _TEXT and (delimiter or (encoding and suffix not in statistical.READERS)):
             raise ValueError(f"A {suffix} file has no delimiter or encoding to name.")
         source: Source
@@ -176,7 +194,9 @@ def _source(
         elif suffix == ".parquet":
             source = ParquetFile(stream)
         else:
-            source = statistical.StatisticalFile(stream, suffix, encoding)
+            source = stack.enter_context(
+                statistical.open_statistical(stream, suffix, encoding, sheet, wanted)
+            )
         if len(source.names) > MOST_COLUMNS:
             raise ValueError(f"The file has more than the limit of {MOST_COLUMNS} columns.")
         yield source

@@ -10,13 +10,25 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+import pyarrow as pa
+
 from bjq_py.checks.messages import listing
 from bjq_py.io.formats.source import parsing
 
 MOST_BYTES = 2**30
 _BLOCK = 2**22
-_OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-_SIGNATURES = {b"\x1f\x8b": ".gz", b"BZh": ".bz2", b"\xfd7zXZ\0": ".xz"}
+_OPENERS: dict[str, Any] = {
+    ".gz": gzip.open,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+    ".zst": lambda stream: pa.CompressedInputStream(stream, "zstd"),
+}
+_SIGNATURES = {
+    b"\x1f\x8b": ".gz",
+    b"BZh": ".bz2",
+    b"\xfd7zXZ\0": ".xz",
+    b"\x28\xb5\x2f\xfd": ".zst",
+}
 COMPRESSED = {*_OPENERS, ".zip"}
 
 
@@ -46,8 +58,6 @@ def uncompressed(stream: IO[bytes]) -> contextlib.AbstractContextManager[IO[byte
     """For R's files, whose extension does not show how they are compressed."""
     start = stream.read(6)
     stream.seek(0)
-    if start.startswith(b"\x28\xb5\x2f\xfd"):
-        raise ValueError("The file is compressed with zstd. Save it again with R's default.")
     for signature, suffix in _SIGNATURES.items():
         if start.startswith(signature):
             return _decompressed(stream, suffix)

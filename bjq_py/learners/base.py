@@ -50,7 +50,7 @@ _Rule = TypeVar("_Rule", bound=Rule, covariant=True)
 
 @saved(
     "stage",
-    arms=ListOf(PLAIN, "arms"),
+    arms=ListOf(PLAIN, "arms", distinct=True),
     n_patients=INTEGER,
     history=One("history"),
     rule=Sized(One("rule"), lambda fields, _: count_features(fields["history"].variables)),

@@ -61,7 +61,10 @@ class PairwiseRule:
 
         def is_faithful(digits: int) -> bool:
             rounded = np.reshape([float(f"{v:.{digits}g}") for v in written.flat], written.shape)
-            return np.array_equal(design @ rounded.T > 0, design @ lines.T > 0)
+            margins = design @ rounded.T
+            # A patient on the printed line would be sent by its "<=" or by the reader's rounding.
+            on_line = (abs(margins) <= 1e-12 * (abs(design) @ abs(rounded.T))) & (slopes.T > 0)
+            return not on_line.any() and np.array_equal(margins > 0, design @ lines.T > 0)
 
         digits = next(filter(is_faithful, _DIGITS), _DIGITS[-1])
         return cls(pairs, lines[:, 0], lines[:, 1:], list(features), digits)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.checks.precision import SINGLE_BITS
 from bjq_py.kernels import kernel, part_of_kernels
 from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf, Sizes, numbers
 from bjq_py.schema.records import Field, One, saved
@@ -140,11 +141,15 @@ def candidate_cuts(column: Floats, max_bins: int) -> Floats:
 
 
 def roundest(low: float, high: float) -> float:
-    """The number with the fewest digits that is at least ``low`` and below ``high``."""
+    """The number with the fewest digits that is at least ``low`` and clearly below ``high``.
+
+    A ``high`` of 1.2000000477 is 1.2 in single precision, and must not lie above a cut at 1.2.
+    """
+    limit = high - min(abs(high) * 2.0**-SINGLE_BITS, (high - low) / 4)
     written = (
         float(f"{each:.{digits}g}") for digits in range(1, 18) for each in (low / 2 + high / 2, low)
     )
-    return next(cut for cut in written if low <= cut < high)
+    return next(cut for cut in written if low <= cut < limit or cut == low)
 
 
 @kernel

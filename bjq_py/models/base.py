@@ -1,5 +1,6 @@
 """What every outcome model shares: reading its inputs, and its predictions."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from copy import deepcopy
@@ -14,14 +15,23 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from bjq_py.arrays import Floats, Ints
+from bjq_py.checks.codes import warn_of_codes, warn_of_odd_follow_up
 from bjq_py.checks.columns import as_numbers, require_columns
 from bjq_py.checks.messages import counted, is_heard, warn
 from bjq_py.checks.redundancy import describe_redundant, redundant
 from bjq_py.exceptions import RedundantCovariateWarning, TailWarning
-from bjq_py.models.inputs import as_frame, read_covariates, read_like, read_outcome
+from bjq_py.models.inputs import as_frame, read_covariates, read_like, read_outcome, time_column
 from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf, numbers
 from bjq_py.schema.records import PLAIN, Field
-from bjq_py.survival.censored import AT_HORIZON, Censored, merge_ties, smallest_time, unit_mean
+from bjq_py.survival.censored import (
+    AT_HORIZON,
+    LEFT_CENSORED,
+    RIGHT_CENSORED,
+    Censored,
+    merge_ties,
+    smallest_time,
+    unit_mean,
+)
 from bjq_py.survival.lifetimes import Lifetimes, StepLifetimes
 from bjq_py.survival.ranks import concordance
 from bjq_py.survival.sorting import lexical_order
@@ -163,6 +173,11 @@ class OutcomeModel(BaseEstimator, ABC):
         if not self.takes_rows_as_given:
             times = times.with_values(merge_ties(times.value))
         covariates, named = read_covariates(frame), hasattr(X, "columns")
+        time = time_column(y)
+        warn_of_codes(frame.columns, covariates)
+        warn_of_codes([time.name], times.value[:, None])
+        followed = np.where(times.status == LEFT_CENSORED, np.nan, times.value)
+        warn_of_odd_follow_up(time, followed, censored=times.status == RIGHT_CENSORED)
         return self.fit_censored(covariates, frame.columns, times, named)
 
     def fit_censored(
@@ -206,7 +221,8 @@ class OutcomeModel(BaseEstimator, ABC):
         """Predict a typical survival time. Higher is better.
 
         This is exp of the mean log time for a Buckley-James model on the log scale, and the mean
-        time otherwise (up to its horizon, for a forest).
+        time otherwise (up to its horizon, for a forest). scikit-survival's metrics expect a risk,
+        so give them ``-model.predict(X)``.
 
         Parameters
         ----------
@@ -224,6 +240,7 @@ class OutcomeModel(BaseEstimator, ABC):
         """
         lifetimes = self._predict_lifetimes(X)
         self.warn_if_tail_heavy()
+        _warn_if_taken_for_risk()
         return lifetimes.ranking
 
     def predict_mean(self, X: Any) -> Floats:
@@ -344,6 +361,20 @@ def canonical_order(X: Floats, times: Censored) -> np.ndarray:
     keys = times.status[rows], rounded[rows], X[rows], times.weight[rows], cluster
     order[places] = rows[lexical_order(np.column_stack([*keys, times.value[rows]]))]
     return order
+
+
+def _warn_if_taken_for_risk() -> None:
+    """Warn if one of scikit-survival's scorers is asking, also through a Pipeline."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") == "sksurv.metrics" and frame.f_code.co_name == "score":
+            warn(
+                "scikit-survival's scorers read predict as a risk, but it is a time, so this score "
+                "is reversed and a search would pick the worst model. Use the model's own score, "
+                "or give -model.predict(X) to a function of sksurv.metrics."
+            )
+            return
+        frame = frame.f_back
 
 
 def _warn_if_redundant(X: Floats, names: pd.Index) -> None:

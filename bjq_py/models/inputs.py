@@ -7,8 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bjq_py.arrays import Floats
-from bjq_py.checks.columns import as_events, as_follow_up, as_numbers, refuse, require_columns
+from bjq_py.arrays import Bools, Floats
+from bjq_py.checks.censoring_flags import check_event_name, is_adam_flag
+from bjq_py.checks.columns import (
+    as_events,
+    as_follow_up,
+    as_numbers,
+    has_r_na,
+    refuse,
+    require_columns,
+)
 from bjq_py.checks.messages import counted
 from bjq_py.survival.censored import LEFT_CENSORED, Censored
 
@@ -36,7 +44,7 @@ def read_covariates(frame: pd.DataFrame) -> Floats:
     """Read covariates, which must be numbers with none missing."""
     if all(dtype.kind in "biuf" for dtype in set(frame.dtypes)):
         values = frame.to_numpy(dtype=float, na_value=np.nan)
-        if np.isfinite(values).all():
+        if is_clean(values, n_axes=2):
             return np.ascontiguousarray(values)
     helper = "or use a Trial and a QLearner, which do so for you."
     values = np.empty(frame.shape)
@@ -69,7 +77,7 @@ def read_values(X: Any, y: Any, cens: Any) -> Censored:
         _check_alignment(X, column)
     numbers = as_numbers(values)
     refuse(values, np.isnan(numbers), "is missing", "Remove those rows.")
-    return Censored.from_events(numbers, as_events(events, offer_value=False))
+    return Censored.from_events(numbers, _read_events(events))
 
 
 def read_outcome(X: Any, y: Any, sample_weight: Any) -> Censored:
@@ -80,7 +88,7 @@ def read_outcome(X: Any, y: Any, sample_weight: Any) -> Censored:
         _check_alignment(X, column)
 
     times = as_follow_up(time)
-    status = as_events(event, offer_value=False).astype(np.int8)
+    status = _read_events(event).astype(np.int8)
     if rest:
         left = as_events(rest[0], offer_value=False)
         refuse(rest[0], left & (status == 1), "marks an event", "Set the event to 0 in those rows.")
@@ -94,7 +102,20 @@ def read_outcome(X: Any, y: Any, sample_weight: Any) -> Censored:
 def is_clean(values: Any, n_axes: int = 1) -> bool:
     """Whether this is a plain array of finite numbers, which needs no slower check."""
     plain = type(values) is np.ndarray and values.ndim == n_axes and values.dtype.kind in "biuf"
-    return plain and bool(np.isfinite(values).all())
+    return plain and bool(np.isfinite(values).all()) and not has_r_na(values)
+
+
+def time_column(y: Any) -> pd.Series:
+    """The times of an outcome, as the user named and indexed them."""
+    return _outcome_columns(y)[0]
+
+
+def _read_events(column: pd.Series) -> Bools:
+    # ADaM's flag is a number, so booleans of that name come from a comparison such as CNSR == 0.
+    if not (pd.api.types.is_bool_dtype(column) and is_adam_flag(column.name)):
+        remedy = "If 0 is the event here, pass (column == 0).rename('event'). If 1 is, rename it."
+        check_event_name(column.name, remedy)
+    return as_events(column, offer_value=False)
 
 
 def _outcome_columns(y: Any) -> list[pd.Series]:

@@ -16,9 +16,16 @@ from_rds <- function(path) describe_table(read_with(readRDS, path), basename(pat
 
 # R's own errors about a damaged file do not name it.
 read_with <- function(reader, path, ...) {
-  tryCatch(reader(path, ...), error = function(error) {
-    stop("cannot read ", path, ", which may be damaged or cut short: ", conditionMessage(error))
-  })
+  withCallingHandlers(
+    tryCatch(reader(path, ...), error = function(error) {
+      stop("cannot read ", path, ", which may be damaged or cut short: ", conditionMessage(error))
+    }),
+    # R would go on with an empty vector in its place.
+    warning = function(w) if (grepl("ALTVEC", conditionMessage(w))) {
+      stop("cannot read ", path, ": ", sub(";.*", "", conditionMessage(w)),
+           ". Install that package in R, or try bjq_py.read_table")
+    }
+  )
 }
 
 from_rda <- function(path, name) {
@@ -52,6 +59,8 @@ describe_parts <- function(parts, labels) {
 
 # A column with columns of its own becomes several, named as R prints them.
 describe_column <- function(column, name) {
+  # Any method on one of lubridate's S4 columns would need that package. Its slots are attributes.
+  if (isS4(column) && is.atomic(column)) return(list(describe_vector(asS4(column, FALSE, FALSE), name)))
   if (is.data.frame(column)) return(describe_parts(column, paste(name, names(column), sep = ".")))
   if (length(dim(column)) > 2) stop("column '", name, "' has more than two dimensions")
   if (!is.matrix(column)) return(list(describe_vector(column, name)))
@@ -65,7 +74,10 @@ describe_column <- function(column, name) {
 describe_vector <- function(x, name) {
   if (inherits(x, "POSIXlt")) x <- as.POSIXct(x)
   values <- plain(x)
-  if (is.null(values)) stop("column '", name, "' is of type ", typeof(x), ". Convert or drop it in R")
+  if (is.null(values)) {
+    kind <- c(setdiff(oldClass(x), "AsIs"), typeof(x))[1]
+    stop("column '", name, "' is of type ", kind, ". Convert or drop it in R")
+  }
   kept <- Filter(length, lapply(attributes(x), plain))
   if (!is.null(kept[["labels"]])) kept$label_names <- plain(names(attr(x, "labels")))
   if (inherits(x, "integer64")) values <- writeBin(values, raw())

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bjq_py.checks.messages import located
 from bjq_py.io.formats.r_vectors import read_vector
 from bjq_py.io.formats.source import Column
 from bjq_py.io.raw_columns import as_frame
@@ -92,7 +93,8 @@ def _frame(table: dict[str, Any]) -> pd.DataFrame:
 def _column(vector: dict[str, Any]) -> Column:
     values = vector["values"]
     values = np.frombuffer(values) if isinstance(values, bytes) else values
-    column = read_vector(vector["kind"][0], values, vector["attributes"] or {})
+    with located(f"Column {vector['name'][0]!r}"):
+        column = read_vector(vector["kind"][0], values, vector["attributes"] or {})
     if column.lost is not None and column.lost.any():
         raise ValueError(f"Column {vector['name'][0]!r} holds an infinite date or duration.")
     return column

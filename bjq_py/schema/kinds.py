@@ -147,11 +147,12 @@ def flags(*shape: str | int) -> Array:
 
 @dataclass(frozen=True)
 class ListOf(Kind):
-    """Values of one kind, of a named number if ``size`` is given."""
+    """Values of one kind, of a named number if ``size`` is given, and perhaps all ``distinct``."""
 
     kind: Kind
     size: str | None = None
     container: type = list
+    distinct: bool = False
 
     def write(self, value: Any, arrays: list[np.ndarray]) -> Json:
         """Write each."""
@@ -162,7 +163,10 @@ class ListOf(Kind):
         scope.require(isinstance(data, list), "must be a list")
         if self.size is not None:
             scope.match(self.size, len(data))
-        return self.container(self.kind.read(v, scope.at(f"[{i}]")) for i, v in enumerate(data))
+        values = [self.kind.read(v, scope.at(f"[{i}]")) for i, v in enumerate(data)]
+        if self.distinct:
+            scope.require(len(set(values)) == len(values), "must not have a value twice")
+        return self.container(values)
 
     def __str__(self) -> str:
         return f"list{f'[{self.size}]' if self.size else ''} of {self.kind}"

@@ -32,8 +32,9 @@ def unit_of_time(name: Hashable, attrs: Mapping[Any, Any]) -> str:
     return found.pop() if len(found) == 1 else ""
 
 
-def warn_of_missing_codes(column: pd.Series, labels: ValueLabels) -> None:
-    """Warn of a code among numbers whose label says that it is no value."""
+def warn_of_missing_codes(column: pd.Series, labels: ValueLabels) -> bool:
+    """Warn of any code whose label says that it is no value, and say whether there is one."""
+    has_warned = False
     for code, text in labels.items():
         if _NO_VALUE.fullmatch(text.strip()) and (count := int((column == code).sum())):
             warn(
@@ -41,6 +42,8 @@ def warn_of_missing_codes(column: pd.Series, labels: ValueLabels) -> None:
                 f"file labels {show(text)} but does not declare missing, so it counts as a number. "
                 "Make those values missing."
             )
+            has_warned = True
+    return has_warned
 
 
 def _has_labels(coding: "Coding", _: Sizes) -> str | None:

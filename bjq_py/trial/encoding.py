@@ -21,7 +21,7 @@ _FEW_LEVELS = 20
 MOST_LEVELS = 1000
 
 
-@saved("variable", name=PLAIN, levels=OrNone(ListOf(PLAIN, container=tuple)))
+@saved("variable", name=PLAIN, levels=OrNone(ListOf(PLAIN, container=tuple, distinct=True)))
 @dataclass(frozen=True)
 class Variable:
     """One column of a history: numeric, or categorical with these levels."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Bools, Ints
+from bjq_py.checks.censoring_flags import check_event_name, is_adam_flag
 from bjq_py.checks.columns import (
     as_events,
     codes_of,
@@ -67,12 +68,14 @@ class EventCodes:
     def read(self, column: pd.Series, of_all_stages: pd.Series | None = None) -> Ints:
         """Each patient's ``cause_code``, or 0 if they were censored."""
         if self.censored_value is None and self.causes is None:
-            if str(column.name).strip().upper() == "CNSR" and self.event_value is None:
-                raise ValueError(
-                    f"In ADaM data, column {show(column.name)} is 1 for censored and 0 for the "
-                    "event. If that is so here, pass event_value=0. The command line also has "
-                    "--censored."
+            if self.event_value is None:
+                remedy = (
+                    "If 0 is the event here, pass event_value=0. The command line also has "
+                    "--censored. If 1 is, pass event_value=1."
                 )
+                labels = column.attrs.get("value_labels", {}).get(column.name)
+                if set(levels_of(column)) <= {0, 1} or is_adam_flag(column.name):
+                    check_event_name(column.name, remedy, labels)
             return as_events(column, self.event_value).astype(int)
         refuse(column, is_missing(column), "is missing", "Mark each as an event or as censored.")
         found, censored = levels_of(column), self.censored_value or (0,)

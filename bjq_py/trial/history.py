@@ -77,7 +77,7 @@ def count_features(variables: Sequence[Variable]) -> dict[str, int]:
 
 @saved(
     "history",
-    variables=ListOf(One("variable"), "variables"),
+    variables=ListOf(One("variable"), "variables", distinct=True),
     start=PLAIN,
     options=One("open_arms"),
     imputer=Sized(One("imputer"), lambda fields, _: count_features(fields["variables"])),

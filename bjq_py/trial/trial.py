@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Floats, Ints
+from bjq_py.checks.codes import warn_of_codes, warn_of_odd_follow_up
 from bjq_py.checks.columns import (
     as_follow_up,
     as_numbers,
@@ -19,11 +20,12 @@ from bjq_py.checks.columns import (
     require_columns,
     select_columns,
     warn_if_alike,
+    without_r_na,
 )
 from bjq_py.checks.messages import counted, listing, show
 from bjq_py.trial.coding import Coding, unit_of_time, warn_of_missing_codes
 from bjq_py.trial.deviations import kept_open
-from bjq_py.trial.encoding import Variable, describe_covariates
+from bjq_py.trial.encoding import Variable, describe_covariates, read_values
 from bjq_py.trial.events import Cause, EventCodes
 from bjq_py.trial.flow import count_flow
 from bjq_py.trial.identity import Identity, read_sample, warn_if_few_clusters
@@ -146,7 +148,7 @@ class Trial:
         if frame.empty:
             raise ValueError("The data have no rows.")
 
-        self._source, self.is_part = frame.copy(), False
+        self._source, self.is_part = without_r_na(frame), False
         # A part of a trial keeps only its rows' positions, since many parts are held at once.
         self._positions: Ints | None = None
         # pandas would copy the file's labels with every column that is taken.
@@ -178,12 +180,9 @@ class Trial:
                 remedy = f"It decides which arms a patient can get at stage {k + 1}."
                 refuse(reached[name], is_missing(reached[name]), "is missing", remedy)
 
-        labels = self._labels.get("value_labels", {})
         for variable in self._described.values():
             warn_if_alike(variable.name, variable.levels or ())
-        for name in [time, *(n for n, each in self._described.items() if each.levels is None)]:
-            if name in labels:
-                warn_of_missing_codes(self._frame[name], labels[name])
+        self._warn_of_codes()
         self._identify()
         # Folds and resamples keep the whole trial's, as they keep its deviations.
         self.lacking_levels = [self._lacking_levels(k) for k in range(len(self.stages))]
@@ -451,9 +450,10 @@ class Trial:
             return as_numbers(self._frame[self.outcomes[k]])[stage.rows]
         return np.clip(horizon - stage.start, 0, stage.duration)
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, precision: type = np.float64) -> str:
         """The same for the same patients' outcomes in any order, and tells nothing about them."""
-        outcomes = np.sort(np.where(self.follow_up.died, self.recorded_time, -self.recorded_time))
+        time = self.recorded_time.astype(precision).astype(float)
+        outcomes = np.sort(np.where(self.follow_up.died, time, -time))
         return hashlib.sha256(outcomes.tobytes()).hexdigest()
 
     def covariates(self, k: int) -> list[Hashable]:
@@ -469,6 +469,27 @@ class Trial:
             if name not in names and not self.outcomes
         ]
         return [*(self._described[name] for name in names), *map(Variable, start)]
+
+    def _warn_of_codes(self) -> None:
+        """Warn of times and covariates that stand for "unknown", by their labels or their size."""
+        labels = self._labels.get("value_labels", {})
+        numeric = [each for each in self._described.values() if each.levels is None]
+        unexplained = [
+            variable
+            for variable in [Variable(self.time), *numeric]
+            if variable.name not in labels
+            or not warn_of_missing_codes(self._frame[variable.name], labels[variable.name])
+        ]
+        # A later stage's covariate is only read for those who reached it.
+        for k in range(len(self.stages)):
+            new = {*new_covariates(self.stages, k), *([self.time] if k == 0 else [])}
+            variables = [each for each in unexplained if each.name in new]
+            names = [each.name for each in variables]
+            warn_of_codes(names, read_values(variables, self.patients_at(k, names)))
+        # A left-censored time is only a bound, and says nothing of follow-up.
+        is_bound = self.follow_up.left_censored
+        followed = np.where(is_bound, np.nan, self.recorded_time)
+        warn_of_odd_follow_up(self._frame[self.time], followed, ~self.follow_up.died & ~is_bound)
 
     def _lacking_levels(self, k: int) -> list[LackingLevel]:
         timeline, variables = self.timelines[k], self.variables(k)

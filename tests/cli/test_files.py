@@ -134,3 +134,25 @@ def test_a_regime_knows_its_cause_and_doubts_an_early_horizon(bjq):
     save_regime(QLearner("linear", objective=RestrictedMean(12)).fit(one_stage(FRAME)), "r.bjq")
     found = json.loads(bjq("evaluate", "r.bjq", "days.csv", *columns, "--json"))
     assert "in the same unit" in found["warnings"][0]
+
+
+def test_a_second_row_of_headings_is_named_unless_it_is_left_out(bjq):
+    expected = json.loads(bjq("analyze", "trial.csv", *USUAL, "--json"))["value"]
+    labels = pd.DataFrame(
+        [["Marker", "Other", "Site", "Arm", "Months", "Died?"]], columns=list(FRAME)
+    )
+    pd.concat([labels, FRAME]).to_csv("trial.csv", index=False)
+    for flags in ([], ["--where=x > 0"], ["--categorical=x"]):
+        assert "Line 2 holds further" in bjq("analyze", "trial.csv", *USUAL, *flags, status=2)
+    found = json.loads(bjq("analyze", "trial.csv", *USUAL, "--json", "--where=arm != Arm"))
+    assert found["value"] == pytest.approx(expected)
+
+
+def test_the_remedy_for_a_far_code_works(bjq):
+    FRAME.assign(x=FRAME["x"].mask(FRAME.index < 9, -99)).to_csv("trial.csv", index=False)
+    (warning,) = json.loads(bjq("analyze", "trial.csv", *USUAL, "--json"))["warnings"]
+    assert warning.endswith('Give --missing "x == -99".')
+    (warning,) = json.loads(bjq("analyze", "trial.csv", *USUAL, "--json", "--missing=x == -99"))[
+        "warnings"
+    ]
+    assert "imputed" in warning

@@ -112,3 +112,68 @@ def test_units_and_dates_that_are_not_certain():
 def test_a_condition_reads_dates_in_the_format_given():
     table = pd.DataFrame({"start": ["01/02/15", "01/07/15"]})
     assert list(parse_condition("start >= 2015-06-01").holds(table, "%d/%m/%y")) == [False, True]
+
+
+def kept(column, text):
+    return list(parse_condition(text).holds(pd.DataFrame({"x": column})))
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        np.float32([0.7, 1.2, 99.9]),
+        np.float32([0.7, 1.2, 99.9]).astype(float),
+        [0.699999988079071, 1.20000004768372, 99.9000015258789],
+        [0.1 * 7, 0.4 * 3, 33.3 * 3],
+    ],
+    ids=["single", "widened", "exported", "computed"],
+)
+def test_a_number_means_what_was_typed(column):
+    assert kept(column, "x <= 1.2") == kept(column, "x != 99.9") == [True, True, False]
+    assert kept(column, "x > 0.7") == kept(column, "x in (1.2, 99.9)") == [False, True, True]
+    assert kept(column, "x >= 0.7") == [True] * 3
+
+
+def test_numbers_that_really_differ_stay_apart():
+    assert kept([1.2, 1.20000000001], "x == 1.2") == [True, False]
+    assert kept([2**53, 2**53 + 1], f"x > {2**53}") == [False, True]
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/New_York"])
+def test_a_date_is_in_the_columns_own_zone(zone):
+    days = pd.Series(pd.date_range("2020-12-31", periods=3, tz=zone))
+    for column in (days, days.astype(str)):
+        assert kept(column, "x >= 2021-01-01") == [False, True, True]
+        assert kept(column, "x <= 2021-01-01") == [True, True, False]
+        assert kept(column, "x != 2021-01-01") == [True, False, True]
+        assert kept(column, "x > 2021-01-01T00:00Z") == [False, zone != "Europe/Berlin", True]
+    assert between(days, ["2021-01-02"] * 3) == [2, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("start", "end"),
+    [
+        ("21MAY2020:00:00:00", "22MAY2020:12:00:00"),
+        ("05/21/2020 12:00:00 AM", "05/22/2020 12:00:00 PM"),
+        ("21.05.2020 6:00", "22.05.2020 18:00"),
+        ("May 21, 2020 1:30 am", "May 22, 2020 1:30 pm"),
+        ("2020-05-21T00:00:00+02:00", "2020-05-22T10:00:00.000Z"),
+    ],
+)
+def test_dates_with_a_time_of_day(start, end):
+    assert between([start], [end]) == [1.5]
+
+
+@pytest.mark.parametrize("day", ["1900-01-01", "1899-12-30", "1970-01-01", "0001-01-01"])
+def test_a_placeholder_is_named(day):
+    starts, ends = ["2019-01-01", "2019-06-01"], ["2020-01-01", "2020-06-01"]
+    with pytest.raises(ValueError, match=f"'a' has the placeholder date {day} in 1 row"):
+        between([*starts, day], [*ends, "2020-01-01"])
+    for last in ("9999-12-31", "2099-12-31"):
+        with pytest.raises(ValueError, match=f"'b' has the placeholder date {last}.*last contact"):
+            between(starts, [ends[0], last])
+        assert kept([day, last], "x < 2099-12-31") == [True, False]
+
+
+def test_such_a_date_among_its_neighbours_is_real():
+    assert between(["1970-01-01", "1971-01-01"], ["1970-01-31", "1971-01-11"]) == [30, 10]

@@ -220,3 +220,43 @@ def test_running_out_of_memory_is_no_damaged_file(tmp_path, monkeypatch):
     (tmp_path / "t.sav").touch()
     with pytest.raises(MemoryError):
         read_table(tmp_path / "t.sav")
+
+
+def test_sparks_timestamps_reach_the_year_9999(tmp_path):
+    days = [datetime.datetime(2024, 1, 1), datetime.datetime(9999, 12, 31), None]
+    table, path = pa.table({"end": pa.array(days, pa.timestamp("us"))}), tmp_path / "t.parquet"
+    pyarrow.parquet.write_table(
+        table, path, use_deprecated_int96_timestamps=True, store_schema=False
+    )
+    assert cells(read_table(path)["end"]) == days
+
+
+def test_parquets_footer_may_count_no_rows(tmp_path):
+    pyarrow.parquet.write_table(pa.table({"id": range(6)}), path := tmp_path / "t.parquet")
+    # In the footer, the file's count of 6 rows comes just before the list of row groups.
+    assert path.read_bytes().count(b"\x16\x0c\x19\x1c") == 1
+    path.write_bytes(path.read_bytes().replace(b"\x16\x0c\x19\x1c", b"\x16\x00\x19\x1c"))
+    assert cells(read_table(path)["id"]) == [0, 1, 2, 3, 4, 5]
+
+
+def test_parquets_rarer_types(tmp_path):
+    table = {"site": [b"Lyon", None], "end": pa.array([0, 2**62], pa.timestamp("ms"))}
+    pyarrow.parquet.write_table(pa.table(table), path := tmp_path / "t.parquet")
+    assert cells(read_table(path, ["site"])["site"]) == ["Lyon", None]
+    with pytest.raises(ValueError, match="'end' has an impossible date"):
+        read_table(path, ["end"])
+    pd.DataFrame({"month": pd.period_range("2020-01", periods=2, freq="M")}).to_parquet(path)
+    with pytest.raises(ValueError, match="'month'.* pandas.period"):
+        read_table(path)
+
+
+def test_further_rows_of_headings_are_named(text, workbook):
+    header, patients = "id,age,start,arm\n", "".join(f"P{i},6{i},2020-01-01,A\n" for i in range(5))
+    labels, codes = "Record,Age (years),Start date,Arm\n", "q1,q2,q3,q4\n"
+    with pytest.raises(ValueError, match="Line 2 holds further headings, such as 'Age"):
+        text(header + labels + patients, ["arm"])
+    with pytest.raises(ValueError, match="Lines 2 and 3 hold further headings"):
+        text(header + labels + codes + patients)
+    with pytest.raises(ValueError, match="Row 2 holds further headings"):
+        read_table(workbook([["age", "hb"], ["years", "g/dL"], [60, 12], [61, 13]]))
+    assert len(text(f"{header}P9,unknown,unknown,B\n{patients}", ["arm"])) == 6

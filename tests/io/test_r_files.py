@@ -1,7 +1,10 @@
 """Files that R writes, read without R."""
 
+import subprocess
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -160,3 +163,107 @@ def test_the_same_data_give_the_same_frame(r, needs_r, tmp_path, rows):
             for each in (plain, truth)
         )
         assert_frame_equal(plain, expected, obj=name)
+
+
+@pytest.fixture
+def saved_by_r(r, tmp_path):
+    """A table of three rows whose column x is made by some R code, and perhaps edited as bytes."""
+
+    def save(code, *replacements):
+        path = tmp_path / "t.rds"
+        table = f"table <- data.frame(id = c(4, 5, 6)); x <- {code}; table <- unclass(table)"
+        in_r(
+            r,
+            f"{table}; table$x <- x; class(table) <- 'data.frame';"
+            f"saveRDS(table, {str(path)!r}, compress = FALSE)",
+        )
+        for old, new in replacements:
+            assert xdr(old) in path.read_bytes()
+            path.write_bytes(path.read_bytes().replace(xdr(old), xdr(new)))
+        return path
+
+    return save
+
+
+def xdr(text):
+    return len(text).to_bytes(4) + text.encode()
+
+
+READERS = [read_table, read_r_file]
+
+
+@pytest.mark.parametrize("read", READERS)
+@pytest.mark.parametrize(
+    ("code", "days"),
+    [
+        ("lubridate::days(c(10, 20, NA))", [10, 20, np.nan]),
+        ("lubridate::dweeks(1:3)", [7, 14, 21]),
+        ("lubridate::years(1:3) + months(6) + lubridate::hours(3)", [548, 913.25, 1278.5]),
+        ("lubridate::interval(.Date(0), .Date(1:3))", [1, 2, 3]),
+    ],
+)
+def test_lubridates_lengths_of_time_are_durations(saved_by_r, needs_r, read, code, days):
+    needs_r("lubridate")
+    path = saved_by_r(f"{{loadNamespace('lubridate'); {code}}}", ("lubridate", "not.there"))
+    np.testing.assert_array_equal(read(path)["x"] / pd.Timedelta(days=1), days)
+
+
+def test_a_vector_that_arrow_made_has_its_values_and_an_unknown_one_is_named(saved_by_r):
+    """A compact sequence has the same layout, and its state is its length, start and step."""
+    sequence = "as.double(seq_len(3))"
+    as_arrows = [("compact_realseq", "arrow::array_dbl_vector"), ("base", "arrow")]
+    assert list(read_table(saved_by_r(sequence, *as_arrows))["x"]) == [3, 1, 1]
+    path = saved_by_r(sequence, ("compact_realseq", "lazy_vector"), ("base", "lazy"))
+    for read in READERS:
+        with pytest.raises(ValueError, match="class 'lazy_vector'"):
+            read(path)
+    assert list(read_table(path, ["id"])["id"]) == [4, 5, 6]
+
+
+@pytest.mark.parametrize("read", READERS)
+@pytest.mark.parametrize(
+    ("code", "name"),
+    [
+        ("structure(c(2020, 2020.5, 2021), class = 'yearmon')", "yearmon"),
+        ("structure(list(day = 1:3), class = c('clock_day', 'vctrs_rcrd'))", "clock_day"),
+        ("1:3 * 1i", "complex"),
+        ("as.raw(1:3)", "raw"),
+        ("list(sum, sum, sum)", "list"),
+    ],
+)
+def test_an_unknown_kind_is_refused_by_name(saved_by_r, read, code, name):
+    with pytest.raises(ValueError, match=f"olumn 'x'.*{name}"):
+        read(saved_by_r(code))
+
+
+@pytest.mark.parametrize("classes", ["'AsIs'", "'labelled'", "c('score', 'numeric')"])
+def test_a_class_that_only_adds_a_label_is_passed_over(saved_by_r, classes):
+    path = saved_by_r(f"structure(c(1.5, 2, 3), class = {classes})")
+    assert list(read_table(path)["x"]) == [1.5, 2, 3]
+
+
+@pytest.mark.parametrize("zone", ["GMT+1", "UTC-5:30", "EST5EDT", "Asia/Tokyo", ""])
+def test_the_clock_shows_what_r_shows(saved_by_r, monkeypatch, zone):
+    moments = f".POSIXct(c(0, 1.5e9, 1.6e9), {zone!r})"
+    path = saved_by_r(f"data.frame(at = {moments})")
+    monkeypatch.setenv("TZ", "America/New_York")
+    code = f"cat(format(readRDS({str(path)!r})$x$at, '%F %T'), sep = '\\n')"
+    shown = subprocess.check_output(["Rscript", "-e", code], text=True).splitlines()
+    assert list(read_table(path)["x.at"].dt.strftime("%Y-%m-%d %H:%M:%S")) == shown
+
+
+def test_zstd_as_r_4_5_writes_it(saved_by_r):
+    path = saved_by_r("c(1.5, 2, 3)")
+    path.write_bytes(pa.compress(path.read_bytes(), "zstd", asbytes=True))
+    assert list(read_table(path)["x"]) == [1.5, 2, 3]
+    path.write_bytes(path.read_bytes()[:-9])
+    with pytest.raises(ValueError, match="not a whole"):
+        read_table(path)
+
+
+def test_text_that_is_mostly_digits_stays_text(saved_by_r):
+    path = saved_by_r("c('11', '12', '11A')")
+    assert list(read_table(path)["x"]) == ["11", "12", "11A"]
+    with pytest.raises(ValueError, match="list the column in labels="):
+        read_table(path, ["x"])
+    assert list(read_table(path, ["x"], labels=["x"])["x"]) == ["11", "12", "11A"]

@@ -121,3 +121,17 @@ def test_the_docs_give_the_schema():
     built_in_learners()
     page = (Path(__file__).parents[2] / "docs" / "saving.md").read_text().splitlines()
     assert [line for line in page if line.startswith("| *")] == list(schema_rows())
+
+
+def test_two_arms_covariates_or_levels_of_one_name_are_refused(tmp_path):
+    save_regime(QLearner("linear").fit(one_stage(FRAME)), path := tmp_path / "r.bjq")
+    for pick in [
+        lambda stage: stage["arms"],
+        lambda stage: stage["history"]["variables"],
+        lambda stage: stage["history"]["variables"][2]["levels"],
+    ]:
+        document, arrays = saved.unpack(path)
+        listed = pick(document["regime"]["stages"][0])
+        listed[1] = listed[0]
+        with pytest.raises(ValueError, match="must not have a value twice"):
+            read(document, arrays)

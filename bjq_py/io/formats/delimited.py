@@ -23,9 +23,11 @@ from bjq_py.io.formats.layout import (
     ROWS_FOR_SUMMARY,
     Row,
     column_names,
+    find_further_headings,
     find_header,
     is_blank,
     refuse_summary,
+    row_above,
 )
 from bjq_py.io.formats.source import Column, Source
 from bjq_py.io.formats.splitting import choose_delimiter, lines_of, split, split_plain
@@ -35,17 +37,22 @@ _FIRST_ROWS, _FIRST_CELLS, _CELLS_PER_CHUNK = 1000, 200_000, 200_000
 # Text takes more room than its numbers, so many columns are read in several passes.
 _BYTES_PER_PASS = 2**27
 _IDENTIFIER = re.compile("id|no|num|nr|pat|subj|obs|row|case", re.IGNORECASE)
-# Each row's line, and the cells by column.
-_Chunk = tuple[Ints, list[pa.Array]]
+# pyarrow's reader reserves a whole block for each column, so it is given only so many.
+_MOST_FAST_COLUMNS = 500
+_BYTES_RESERVED = 2**28
+# Each row's line, and the cells of one column after another.
+_Chunk = tuple[Ints, pa.Array]
 
 
 class DelimitedFile(Source):
     """From UTF-8 bytes, or from Windows-1252 ones unless the encoding ``is_told``."""
 
     delimiter: str
+    has_types = False
 
     def __init__(self, stream: IO[bytes], delimiter: str | None, is_told: bool) -> None:
-        self._stream, self._is_told = stream, is_told
+        self._stream = stream
+        self._decoder = Decoder("UTF-8" if is_told else None)
         self._start = len(codecs.BOM_UTF8) * (stream.read(3) == codecs.BOM_UTF8)
         with closing(lines_of(stream, self._start)) as lines:
             first_lines = list(islice(lines, ROWS_FOR_HEADER))
@@ -58,20 +65,20 @@ class DelimitedFile(Source):
         (self._header_line, header), self._head = rows[top], rows[top + 1 :]
         if self._head and all(len(cells) == len(header) + 1 for _, cells in self._head):
             header = self._with_extra_field(header, first_lines)
-        self._headings = [_as_bytes(name) for name in column_names(header, self._head)]
-        self.names = [_leniently(name) for name in self._headings]
+        names = column_names(header, self._head, row_above(rows, top))
+        self._headings = list(map(_as_bytes, names))
+        self.names = list(map(Decoder(None).leniently, self._headings))
+        self.further_headings = find_further_headings(self._head, "Line")
 
     def read(self, positions: Sequence[int]) -> Iterator[Column]:
         """These columns, in turn."""
-        decoder = Decoder(self._is_told)
-        decoder([self._headings[j] for j in positions], lambda _: self._header_line)
+        self._decoder([self._headings[j] for j in positions], lambda _: f"Line {self._header_line}")
         share = self._stream.seek(0, 2) / len(self.names)
         step = max(int(_BYTES_PER_PASS / share), 1)
         for first in range(0, len(positions), step):
-            columns = self._cells(positions[first : first + step])
-            while columns:
-                yield Column(self._texts(columns.pop(0), decoder))
-        decoder.warn_if_guessed()
+            for cells in self._cells(positions[first : first + step]):
+                yield Column(self._texts(cells))
+        self._decoder.warn_if_guessed()
 
     def decimal_marks(self) -> set[str]:
         """By the first rows."""
@@ -111,17 +118,22 @@ class DelimitedFile(Source):
         has_names = may_be_rs and not last_is_empty and len(set(first)) == len(first)
         return ["", *header] if has_names else header
 
-    def _cells(self, positions: Sequence[int]) -> list[list[pa.Array]]:
-        """By column and chunk. It also finds the index."""
-        numbers, columns = [np.empty(0, dtype=int)], [list[pa.Array]() for _ in positions]
+    def _cells(self, positions: Sequence[int]) -> Iterator[pa.Array]:
+        """Each column's cells, from one pass over the file. It also finds the index."""
         self._tail: deque[Row] = deque(maxlen=ROWS_FOR_SUMMARY)
-        for lines, cells in self._chunks(positions) if self._head else ():
-            numbers.append(lines)
-            for column, own in zip(columns, cells, strict=True):
-                column.append(own)
+        chunks = [(np.empty(0, dtype=int), pa.array([], pa.binary()))]
+        chunks += self._chunks(positions) if self._head else []
         refuse_summary(self._head, self._tail, "Line")
-        self.index = pd.Index(np.concatenate(numbers), name="line")
-        return columns
+        self.index = pd.Index(np.concatenate([lines for lines, _ in chunks]), name="line")
+        sizes = np.array([len(lines) for lines, _ in chunks])
+        cells = pa.concat_arrays([each for _, each in chunks])
+        del chunks
+        # By row: where its first cell lies, and the step from one column to the next.
+        rows_before = np.repeat(np.cumsum(sizes) - sizes, sizes)
+        first = np.arange(len(self.index)) + rows_before * (len(positions) - 1)
+        step = np.repeat(sizes, sizes)
+        for j in range(len(positions)):
+            yield cells.take(first + j * step)
 
     def _chunks(self, positions: Sequence[int]) -> Iterator[_Chunk]:
         """By the fast reader for as long as the lines are plain, and then row by row."""
@@ -130,10 +142,12 @@ class DelimitedFile(Source):
             start = self._start + sum(len(_as_bytes(each)) for each in islice(lines, line - 1))
         self._stream.seek(start)
         extra = range(len(self.names), width)
-        while block := self._stream.read(_BLOCK) + self._stream.readline(_BLOCK):
-            is_whole = block.endswith(b"\n") or len(block) < 2 * _BLOCK
+        n_columns = len(positions) + len(extra)
+        size = min(_BLOCK, _BYTES_RESERVED // n_columns)
+        while block := self._stream.read(size) + self._stream.readline(size):
+            is_whole = block.endswith(b"\n") or len(block) < 2 * size
             table = None
-            if is_whole and width >= len(self.names):
+            if is_whole and width >= len(self.names) and n_columns <= _MOST_FAST_COLUMNS:
                 table = split_plain(block, self.delimiter, width, [*positions, *extra])
             if table is None or not all(
                 _blanks(each).all() for each in table.columns[len(positions) :]
@@ -148,7 +162,10 @@ class DelimitedFile(Source):
             self._tail += [
                 self._row(texts[i], line + i) for i in np.flatnonzero(kept)[-ROWS_FOR_SUMMARY:]
             ]
-            yield numbers[kept], [each.combine_chunks().filter(kept) for each in cells]
+            yield (
+                numbers[kept],
+                pa.concat_arrays([each.combine_chunks().filter(kept) for each in cells]),
+            )
             start, line = start + len(block), line + len(texts) - 1
 
     def _careful_chunks(self, positions: Sequence[int], start: int, line: int) -> Iterator[_Chunk]:
@@ -165,25 +182,24 @@ class DelimitedFile(Source):
                             f"{width}. Remove any notes below the table, and put quotes around "
                             "text with a delimiter."
                         )
-                columns = ([_as_bytes(cells[j]) for _, cells in chunk] for j in positions)
                 numbers = np.array([number for number, _ in chunk])
-                yield numbers, [pa.array(each, pa.binary()) for each in columns]
+                texts = [cells[j] for j in positions for _, cells in chunk]
+                yield numbers, _as_binary(texts)
 
     def _row(self, text: bytes, line: int) -> Row:
         return next(split([text.decode(errors="surrogateescape")], self.delimiter, int(line)))
 
-    def _texts(self, chunks: list[pa.Array], decoder: Decoder) -> Texts:
-        encoded = pc.dictionary_encode(pa.chunked_array(chunks, pa.binary()).combine_chunks())
-        chunks.clear()
+    def _texts(self, column: pa.Array) -> Texts:
+        encoded = pc.dictionary_encode(column)
         cells = encoded.dictionary
         if pc.any(pc.match_substring_regex(cells, r"[^\x01-\x7f]")).as_py():
 
-            def line_of(position: int) -> int:
-                return self.index[pc.index(encoded.indices, position).as_py()]
+            def line_of(position: int) -> str:
+                return f"Line {self.index[pc.index(encoded.indices, position).as_py()]}"
 
             if (first := pc.index(pc.match_substring(cells, "\0"), True).as_py()) >= 0:
-                raise ValueError(f"Line {line_of(first)} is not text. Is the file damaged?")
-            cells = pa.array(decoder(cells.to_pylist(), line_of), pa.large_string())
+                raise ValueError(f"{line_of(first)} is not text. Is the file damaged?")
+            cells = pa.array(self._decoder(cells.to_pylist(), line_of), pa.large_string())
         return Texts.of(
             pa.DictionaryArray.from_arrays(encoded.indices, cells), words_are_missing=True
         )
@@ -198,8 +214,8 @@ def _as_bytes(text: str) -> bytes:
     return text.encode(errors="surrogateescape")
 
 
-def _leniently(heading: bytes) -> str:
+def _as_binary(texts: list[str]) -> pa.Array:
     try:
-        return heading.decode()
-    except UnicodeDecodeError:
-        return heading.decode("cp1252", "replace")
+        return pa.array(texts, pa.binary())
+    except UnicodeEncodeError:
+        return pa.array(map(_as_bytes, texts), pa.binary())

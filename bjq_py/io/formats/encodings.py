@@ -23,7 +23,7 @@ def decode(data: bytes) -> str:
     if wide := _wide_encoding(data):
         return data.decode(wide)
     lines = data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
-    return "".join(Decoder(is_told=False)(lines, lambda position: position + 1))
+    return "".join(Decoder(None)(lines, lambda position: f"Line {position + 1}"))
 
 
 @contextlib.contextmanager
@@ -35,11 +35,7 @@ def as_utf8(stream: IO[bytes], encoding: str | None) -> Iterator[IO[bytes]]:
         raise ValueError(
             "This is not UTF-8 text. Name the file's encoding, or check its extension."
         )
-    try:
-        "".encode(encoding or "utf-8")
-    except LookupError as error:
-        raise ValueError(f"There is no encoding {show(encoding)}. One is 'cp1252'.") from error
-    if (codec := codecs.lookup(encoding or "utf-8")).name.startswith("utf-8"):
+    if (codec := codec_named(encoding or "utf-8")).name.startswith("utf-8"):
         yield stream
         return
     decoder, line = codec.incrementaldecoder(), 1
@@ -61,36 +57,64 @@ def as_utf8(stream: IO[bytes], encoding: str | None) -> Iterator[IO[bytes]]:
         yield converted
 
 
+def codec_named(encoding: str) -> codecs.CodecInfo:
+    """Look up any of Python's names for an encoding of text."""
+    try:
+        "".encode(encoding)
+    except LookupError as error:
+        raise ValueError(f"There is no encoding {show(encoding)}. One is 'cp1252'.") from error
+    return codecs.lookup(encoding)
+
+
 class Decoder:
-    """Reads the cells that are asked for as UTF-8, or else as Windows-1252 with one warning."""
+    """Reads the cells that are asked for in the encoding that it is told.
 
-    def __init__(self, is_told: bool) -> None:
-        self._is_told, self._has_utf8 = is_told, False
-        self._first_other: int | None = None
+    If it is told none, it reads them as UTF-8, or else as Windows-1252 with one warning.
+    """
 
-    def __call__(self, cells: Sequence[bytes], line_of: Callable[[int], int]) -> list[str]:
-        """``line_of`` gives the line of a position among the cells."""
+    def __init__(self, encoding: str | None) -> None:
+        self._encoding = encoding
+        self._has_utf8 = False
+        self._first_other: str | None = None
+        self._first_label: str | None = None
+
+    def __call__(self, cells: Sequence[bytes], place_of: Callable[[int], str]) -> list[str]:
+        """``place_of`` words where a position among the cells is, as in "Line 7"."""
         texts = []
         for position, cell in enumerate(cells):
             try:
-                texts.append(cell.decode())
+                texts.append(cell.decode(self._encoding or "utf-8"))
                 self._has_utf8 |= not cell.isascii()
                 is_clear = True
-            except UnicodeDecodeError:
+            except UnicodeError:
                 texts.append(cell.decode("cp1252", "replace"))
-                is_clear = not (self._is_told or re.search(b"[\x81\x8d\x8f\x90\x9d]", cell))
-                self._first_other = self._first_other or line_of(position)
+                is_clear = not (self._encoding or re.search(b"[\x81\x8d\x8f\x90\x9d]", cell))
+                self._first_other = self._first_other or place_of(position)
             if self._first_other and (self._has_utf8 or not is_clear):
                 raise ValueError(
-                    f"Line {self._first_other} is not UTF-8 text. Name the file's encoding."
+                    f"{self._first_other} is not {self._encoding or 'UTF-8'} text. Name the file's "
+                    "encoding."
                 )
         return texts
 
+    def leniently(self, text: bytes, place: str | None = None) -> str:
+        """Read a name or a label, which never blocks a file. With its ``place``, it may warn."""
+        try:
+            return text.decode(self._encoding or "utf-8")
+        except UnicodeDecodeError as error:
+            # SAS cuts a long label at a byte, and so perhaps within a character.
+            before = text[: error.start]
+            if error.reason == "unexpected end of data" and not before.isascii():
+                return before.decode()
+        if self._encoding is None:
+            self._first_label = self._first_label or place
+        return text.decode(self._encoding or "cp1252", "replace")
+
     def warn_if_guessed(self) -> None:
-        """Once all the cells are read."""
-        if self._first_other:
+        """Warn, once all the cells are read, if some were not UTF-8."""
+        if place := self._first_other or self._first_label:
             warn(
-                f"Line {self._first_other} is not UTF-8, so the file was read as Windows-1252 "
+                f"{place} is not UTF-8, so the file was read as Windows-1252 "
                 "(Western European). If labels look wrong, name its encoding."
             )
 

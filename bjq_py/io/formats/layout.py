@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from bjq_py.checks.messages import show
+from bjq_py.checks.messages import listing, show
+from bjq_py.io.cells import MISSING_WORDS
 from bjq_py.io.formats.source import MOST_COLUMNS
 
 # A row's number, and its cells.
@@ -14,6 +15,10 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _ENOUGH_ROWS = 10
+_NUMBER = re.compile(r"\s*-?[0-9.,]*[0-9](e[-+]?[0-9]+)?\s*", re.IGNORECASE)
+_NUMBER_OR_DATE = re.compile(r"[-+]?\.?\d[\d.,:/ T-]*(e[-+]?\d+)?", re.IGNORECASE)
+# Qualtrics writes two rows of headings below the names.
+_MOST_FURTHER_HEADINGS = 3
 
 
 def is_blank(cells: Sequence[str]) -> bool:
@@ -25,11 +30,14 @@ def find_header(rows: Sequence[Row]) -> int:
     """Its position among the first rows that are not blank. Titles are passed over."""
     if len(rows) < 2:
         raise ValueError("The file needs a header row and at least one row of data.")
-    filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in rows[:ROWS_FOR_HEADER]]
+    filled = [_count_filled(cells) for _, cells in rows[:ROWS_FOR_HEADER]]
     top = next(i for i, count in enumerate(filled) if count > max(filled) / 2)
     # A title with commas has fewer fields than the row of words below it.
     while top + 2 < len(rows) and _is_title(*(cells for _, cells in rows[top : top + 3])):
         top += 1
+    # A header with many blank cells looks like a title, but then no header follows it.
+    if top and _heads_patients(*(cells for _, cells in rows[top - 1 : top + 2])):
+        top -= 1
     if len(rows[top][1]) > MOST_COLUMNS:
         raise ValueError(
             f"The file has {len(rows[top][1])} columns, and the limit is {MOST_COLUMNS}."
@@ -37,19 +45,70 @@ def find_header(rows: Sequence[Row]) -> int:
     return top
 
 
-def column_names(header: Sequence[str], rows: Sequence[Row]) -> list[str]:
-    """Call R's row names so. A column with neither a name nor an early value has none."""
+def column_names(
+    header: Sequence[str], rows: Sequence[Row], above: Sequence[str] = ()
+) -> list[str]:
+    """Name the columns. One with neither a heading nor an early value has no name.
+
+    Where a row of groups stands ``above`` the header, it heads the columns that are in no group.
+    """
     names = [cell.strip() for cell in header]
-    while names and not names[-1]:
+    if _count_filled(above) > 1 and not has_number(above):
+        names = [own or upper.strip() for own, upper in zip(names, above, strict=False)] + names[
+            len(above) :
+        ]
+
+    def n_values(j: int) -> int:
+        return sum(not is_blank(cells[j : j + 1]) for _, cells in rows)
+
+    # To the right of the last heading, a few cells are notes and not a column.
+    while names and not names[-1] and n_values(len(names) - 1) <= len(rows) / 2:
         names.pop()
-    used = [
-        j
-        for j, name in enumerate(names)
-        if name or any(not is_blank(cells[j : j + 1]) for _, cells in rows)
-    ]
+    used = [j for j, name in enumerate(names) if name or n_values(j)]
     for j in used:
         names[j] = names[j] or ("row_names" if j == used[0] else f"column {j + 1}")
     return names
+
+
+def row_above(rows: Sequence[Row], position: int) -> list[str]:
+    """The cells directly above one of the rows that are not blank."""
+    is_adjacent = position > 0 and rows[position - 1][0] == rows[position][0] - 1
+    return rows[position - 1][1] if is_adjacent else []
+
+
+def find_further_headings(rows: Sequence[Row], noun: str) -> dict[int, str]:
+    """The first rows below a header that hold labels or units, each with the error to give.
+
+    Such a row has no number where the patients have numbers or dates, and words in two such
+    places. So one "unknown" does not make a patient a heading.
+    """
+    later = [cells for _, cells in rows[_MOST_FURTHER_HEADINGS:][:_ENOUGH_ROWS] or rows[1:][-1:]]
+
+    def holds_numbers(j: int) -> bool:
+        values = [cell.strip() for cells in later for cell in cells[j : j + 1]]
+        present = [value for value in values if value not in MISSING_WORDS]
+        return bool(present) and all(map(_NUMBER_OR_DATE.fullmatch, present))
+
+    numbers, examples = [], []
+    for number, cells in rows[:_MOST_FURTHER_HEADINGS]:
+        texts = (
+            cell
+            for j, cell in enumerate(map(str.strip, cells))
+            if cell not in MISSING_WORDS and holds_numbers(j)
+        )
+        words = set(texts)
+        if len(words) < 2 or any(map(_NUMBER_OR_DATE.fullmatch, words)):
+            break
+        numbers.append(number)
+        examples.append(min(words))
+    if not numbers:
+        return {}
+    subject = f"{noun}s {listing(numbers)} hold" if numbers[1:] else f"{noun} {numbers[0]} holds"
+    problem = (
+        f"{subject} further headings, such as {show(examples[0])}, where the patients have "
+        "numbers. Keep only one header row, with the columns' names."
+    )
+    return dict.fromkeys(numbers, problem)
 
 
 def refuse_summary(first_rows: Sequence[Row], last_rows: Sequence[Row], noun: str) -> None:
@@ -70,7 +129,26 @@ def refuse_summary(first_rows: Sequence[Row], last_rows: Sequence[Row], noun: st
 
 
 def _is_title(cells: list[str], below: list[str], further: list[str]) -> bool:
-    def has_number(row: list[str]) -> bool:
-        return any(re.fullmatch(r"\s*-?[0-9.,]*[0-9]\s*", cell) for cell in row)
-
     return len(cells) < len(below) and not has_number(below) and has_number(further)
+
+
+def _heads_patients(cells: list[str], below: list[str], further: Sequence[str] = ()) -> bool:
+    """Whether a row of words stands over a number, in a row that is like the one after it."""
+    if has_number(cells) or (len(cells) < len(below) and _count_filled(cells) < 2):
+        return False
+    is_alike = all(
+        bool(_NUMBER.fullmatch(own)) == bool(_NUMBER.fullmatch(other))
+        for own, other in zip(below, further, strict=False)
+        if own.strip() not in MISSING_WORDS and other.strip() not in MISSING_WORDS
+    )
+    headed = [value for name, value in zip(cells, below, strict=False) if name.strip()]
+    return is_alike and has_number(headed)
+
+
+def has_number(cells: Sequence[str]) -> bool:
+    """Whether any of the cells is a number."""
+    return any(map(_NUMBER.fullmatch, cells))
+
+
+def _count_filled(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -15,6 +15,12 @@ from bjq_py.checks.settings import check_choice
 def heading(name: Any) -> str:
     """Without what only typing would vary."""
     return unicodedata.normalize("NFC", " ".join(str(name).split()))
+
+
+def has_headings(headings: Iterable[Any], wanted: Iterable[Hashable]) -> bool:
+    """Whether all the wanted names are among the headings, in any case."""
+    present = {heading(each).casefold() for each in headings}
+    return all(heading(name).casefold() in present for name in wanted)
 
 
 def pick_table(names: Sequence[str], sheet: str | None) -> str:

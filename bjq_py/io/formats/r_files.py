@@ -8,11 +8,13 @@ from typing import IO, Any
 
 import numpy as np
 
+from bjq_py.checks.messages import located, show
 from bjq_py.io.cells import Texts
 from bjq_py.io.formats.naming import pick_table
 from bjq_py.io.formats.r_stream import NA_INTEGER, RObject, Type, unserialize
-from bjq_py.io.formats.r_vectors import ATTRIBUTES, read_vector
+from bjq_py.io.formats.r_vectors import ATTRIBUTES, read_vector, unknown_kind
 from bjq_py.io.formats.source import Column, Source, instants, numbered_rows, parsing
+from bjq_py.io.formats.time_zones import zone_of_r
 
 SUFFIXES = {".rds", ".rda", ".rdata"}
 _KINDS = {
@@ -21,6 +23,7 @@ _KINDS = {
     Type.DOUBLE: "double",
     Type.CHARACTER: "character",
 }
+_PLAIN_LISTS = {"AsIs", "list", "vctrs_list_of", "vctrs_vctr"}
 _Part = tuple[str, Callable[[], Column]]
 
 
@@ -32,6 +35,12 @@ class RFile(Source):
         with parsing(suffix):
             objects = _objects(stream, stem)
             tables = [name for name, each in objects.items() if _is_table(each)]
+        if not tables:
+            held = ", ".join(f"{name} ({_kind_of(each)})" for name, each in objects.items())
+            raise ValueError(
+                f"The file holds no table, but {held or 'nothing'}. In R, save a data frame, such "
+                "as as.data.frame gives."
+            )
         table = objects[pick_table(tables, sheet)]
         with parsing(suffix):
             self.index = numbered_rows(_n_rows(table))
@@ -41,8 +50,9 @@ class RFile(Source):
     def read(self, positions: Sequence[int]) -> Iterator[Column]:
         """These columns, in turn."""
         for j in positions:
-            with parsing(self._suffix):
-                column = self._parts[j][1]()
+            name, read = self._parts[j]
+            with located(f"Column {show(name)}"), parsing(self._suffix):
+                column = read()
             yield column
 
 
@@ -60,6 +70,8 @@ def _is_table(found: RObject) -> bool:
 def _n_rows(table: RObject) -> int:
     """R's automatic row names are saved as NA and their count."""
     names = table.attributes["row.names"]
+    if names.type == Type.ALTREP:
+        names.load()
     if names.type == Type.INTEGER and names.length == 2 and names.load()[0] == NA_INTEGER:
         return abs(int(names.load()[1]))
     return names.length
@@ -116,7 +128,7 @@ def _clock_times(times: RObject) -> Column:
     days = (months.astype("datetime64[D]") - np.datetime64(0, "D")) / np.timedelta64(1, "D")
     hours = 24 * (days + part["mday"] - 1) + part["hour"]
     column = instants(60 * (60 * hours + part["min"]) + part["sec"])
-    zone = next(iter(times.attribute("tzone")), None) or "UTC"
+    zone = zone_of_r(next(iter(times.attribute("tzone")), None))
     is_summer = np.broadcast_to(part["isdst"] > 0, len(days))
     column.values = column.values.tz_localize(
         zone, ambiguous=is_summer, nonexistent="shift_forward"
@@ -125,9 +137,23 @@ def _clock_times(times: RObject) -> Column:
 
 
 def _nested(column: RObject, n_rows: int) -> Column:
-    """A list for each row, or whatever else is no plain value."""
+    """A list of plain values for each row. Anything else is refused."""
+    is_list = column.type == Type.LIST and set(column.attribute("class")) <= _PLAIN_LISTS
+    if not is_list or len(column.items) != n_rows:
+        column.load()  # An unknown ALTREP class names itself.
+        raise unknown_kind(_kind_of(column))
     cells = np.empty(n_rows, dtype=object)
-    items = column.items if len(column.items) == n_rows else [RObject(Type.NULL)] * n_rows
-    for row, item in enumerate(items):
-        cells[row] = _values(item).tolist() if item.type in _KINDS else []
+    for row, item in enumerate(column.items):
+        if item.type not in (*_KINDS, Type.NULL) or item.attribute("class"):
+            raise unknown_kind(f"list of {_kind_of(item)}")
+        cells[row] = [] if item.type == Type.NULL else _values(item).tolist()
     return Column(cells)
+
+
+def _kind_of(found: RObject) -> str:
+    """An object's class, or else its type."""
+    if classes := found.attribute("class"):
+        return str(classes[0])
+    if shape := found.attribute("dim"):
+        return "matrix" if len(shape) == 2 else "array"
+    return Type(found.type).name.lower()

@@ -9,11 +9,12 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import partial
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
 from bjq_py.io.formats.r_input import RInput, open_input
+from bjq_py.io.formats.source import Unreadable
 
 
 class Type(IntEnum):
@@ -52,6 +53,14 @@ _ARRAYS = {
     Type.DOUBLE: "f8",
     Type.COMPLEX: "c16",
     Type.RAW: "u1",
+}
+# The state of these ALTREP classes of the package arrow is the plain vector itself.
+_OF_ARROW = {
+    "arrow::array_dbl_vector",
+    "arrow::array_int_vector",
+    "arrow::array_string_vector",
+    "arrow::array_large_string_vector",
+    "arrow::array_factor",
 }
 _HAS_ATTRIBUTES, _HAS_TAG = 1 << 9, 1 << 10
 NA_INTEGER = np.iinfo(np.int32).min
@@ -110,7 +119,8 @@ class _Reader:
             return (yield self._linked(found, flags))
         if kind == Type.ALTREP:
             info, state, attributes = (yield self.item()), (yield self.item()), (yield self.item())
-            return replace(_expanded(info.items[0].load(), state), attributes=attributes.by_tag)
+            vector = _expanded(info.items[0].load(), info.items[1].load(), state)
+            return replace(vector, attributes=attributes.by_tag)
         if kind == Type.SYMBOL:
             found.load = partial(str, self._in.texts(1)[0])
             self._seen.append(found)
@@ -188,20 +198,29 @@ class _Reader:
                 yield self._code(self._in.integer())
 
 
-def _expanded(name: str, state: RObject) -> RObject:
-    """A vector that R keeps in a compact form. An unknown form has no values."""
+def _expanded(name: str, package: str, state: RObject) -> RObject:
+    """A vector that R keeps in a form of its own (ALTREP). An unknown form cannot be loaded."""
     if name in ("compact_intseq", "compact_realseq"):
         length, first, step = state.load()
         kind = Type.INTEGER if name == "compact_intseq" else Type.DOUBLE
         return RObject(
             kind, int(length), lambda: (first + step * np.arange(length)).astype(_ARRAYS[kind])
         )
-    if name.startswith("wrap_"):
+    if name.startswith("wrap_") and package == "base":
         return state.items[0]
+    if name in _OF_ARROW:
+        return state
     if name == "deferred_string":
         numbers, (penalty,) = state.items[0], state.items[1].load()
         return RObject(Type.CHARACTER, numbers.length, lambda: _as_character(numbers, penalty))
-    return RObject(Type.ALTREP)
+
+    def refuse() -> NoReturn:
+        raise Unreadable(
+            f"It is stored as the ALTREP class {name!r}, which only the R package {package} reads. "
+            "In R, copy its values into a plain vector, as by x[seq_along(x)], and save it again."
+        )
+
+    return RObject(Type.ALTREP, load=refuse)
 
 
 def _as_character(numbers: RObject, penalty: int) -> list[str | None]:

@@ -6,10 +6,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py.io.formats.source import Column, durations, instants, labelled
+from bjq_py.io.formats.source import Column, Unreadable, durations, instants, labelled
+from bjq_py.io.formats.time_zones import zone_of_r
 
+_DAY = 86400
+# The seconds in each slot of lubridate's Period, as its period_to_seconds counts them.
+_PERIOD_SLOTS = {
+    "year": 365.25 * _DAY,
+    "month": 365.25 / 12 * _DAY,
+    "day": _DAY,
+    "hour": 3600,
+    "minute": 60,
+}
 # The attributes that matter. ``label_names`` stands for the names of ``labels``.
-ATTRIBUTES = ("class", "levels", "tzone", "units", "label", "labels", "na_values", "na_range")
+ATTRIBUTES = (
+    *("class", "levels", "tzone", "units", "label", "labels", "na_values", "na_range"),
+    *_PERIOD_SLOTS,
+)
+# A vector that names its own type among its classes says that it can be taken as such.
+_TYPES = {"numeric", "double", "integer", "logical", "character"}
+# These classes add labels, formats or methods, and leave the values to mean what they say.
+_HARMLESS = {
+    *("AsIs", "noquote", "matrix", "array", "table", "xtabs", "ts", "mts", "dist", "ratetable"),
+    *("Surv", "Surv2", "Event", "Hist", "poly", "basis", "ns", "bs", "rms", "units", "cal.yr"),
+    *("labelled", "labelled_spss", "haven_labelled", "haven_labelled_spss", "vctrs_vctr"),
+    *("avector", "impute", "pseries", "glue", "formattable", "pillar_num", "pillar_vctr"),
+}
 _UNITS = {
     "secs": ("seconds", 1), "mins": ("minutes", 60), "hours": ("hours", 3600),
     "days": ("days", 86400), "weeks": ("weeks", 604800),
@@ -26,13 +48,19 @@ def read_vector(kind: str, values: np.ndarray, attributes: Mapping[str, Sequence
     elif "factor" in classes:
         column = Column(_factor(values, own["levels"], "ordered" in classes))
     elif "Date" in classes:
-        column = instants(values * 86400)
+        column = instants(values * _DAY)
     elif "POSIXct" in classes:
-        column = instants(values, zone=next(iter(own["tzone"]), None) or "UTC")
+        column = instants(values, zone=zone_of_r(next(iter(own["tzone"]), None)))
     elif "difftime" in classes:
         unit, seconds = _UNITS[own["units"][0]]
         column = durations(values * seconds)
         column.unit = unit
+    elif classes & {"Period", "Duration", "Interval", "ITime"}:
+        slots = (np.array(own[name] or 0) * seconds for name, seconds in _PERIOD_SLOTS.items())
+        column = durations(values + sum(slots))
+        column.unit = None if "ITime" in classes else "days"
+    elif (unknown := classes - _HARMLESS) and not classes & _TYPES:
+        raise unknown_kind(next(name for name in own["class"] if name in unknown))
     else:
         column = Column(_plain(kind, _without_missing_codes(values, own)))
         if len(own["labels"]) == len(own["label_names"]):
@@ -41,6 +69,14 @@ def read_vector(kind: str, values: np.ndarray, attributes: Mapping[str, Sequence
             )
     column.label = next((text for text in own["label"] if isinstance(text, str)), None)
     return column
+
+
+def unknown_kind(name: str) -> Unreadable:
+    """The error for a column whose stored numbers may not be its values."""
+    return Unreadable(
+        f"It is of R's class {name!r}, whose values cannot be told from how they are stored. In R, "
+        "convert it, as by as.numeric, as.character or as.Date. Or leave that column out."
+    )
 
 
 def _factor(codes: np.ndarray, levels: list[Any], ordered: bool) -> pd.Categorical:

@@ -1,6 +1,7 @@
 """What every reader gives."""
 
 import contextlib
+import datetime
 import importlib
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,8 +17,12 @@ from bjq_py.io.cells import Texts
 
 MOST_COLUMNS = 100_000
 # Microseconds reach the years that nanoseconds do not.
-_MOST_MICROSECONDS = 9e18
+MOST_MICROSECONDS = 9e18
 _EXTRAS = {"openpyxl": "excel", "xlrd": "excel", "pyreadstat": "stats"}
+
+
+class Unreadable(ValueError):
+    """A file is whole, but holds something that has no sure value."""
 
 
 @dataclass
@@ -45,6 +50,10 @@ class Source:
     index: pd.Index
     # Only a text file has one, and only there do the other columns show the decimal mark.
     delimiter: str | None = None
+    # Whether the format itself tells text from numbers.
+    has_types = True
+    # What is wrong, for each row below the header that holds more headings and no patient.
+    further_headings: Mapping[int, str] = {}
 
     def read(self, positions: Sequence[int]) -> Iterator[Column]:
         """These columns, in turn."""
@@ -63,12 +72,14 @@ def numbered_rows(n_rows: int) -> pd.Index:
 def durations(seconds: Floats) -> Column:
     """Lengths of time, or times of day."""
     microseconds = np.round(seconds * 1e6)
-    lost = abs(microseconds) > _MOST_MICROSECONDS
+    lost = abs(microseconds) > MOST_MICROSECONDS
     counts = np.where(lost | np.isnan(seconds), np.iinfo(np.int64).min, microseconds)
     return Column(counts.astype(np.int64).view("timedelta64[us]"), lost=lost)
 
 
-def instants(seconds: Floats, epoch: str = "1970-01-01", zone: str | None = None) -> Column:
+def instants(
+    seconds: Floats, epoch: str = "1970-01-01", zone: str | datetime.tzinfo | None = None
+) -> Column:
     """Dates, or with a time ``zone`` moments, from the seconds since an epoch."""
     column = durations(seconds)
     moments = pd.DatetimeIndex(np.datetime64(epoch, "us") + column.values)
@@ -111,7 +122,7 @@ def parsing(suffix: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl|pyreadstat")
             yield
-    except (PermissionError, MemoryError):
+    except (PermissionError, MemoryError, Unreadable):
         raise
     except Exception as error:  # Each parser has its own errors, and some have no common base.
         if any(words in str(error).lower() for words in ("allocate memory", "out of memory")):

@@ -1,13 +1,19 @@
 """The files of SAS, Stata and SPSS."""
 
+import contextlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
+from bjq_py.checks.messages import show
+from bjq_py.checks.precision import SINGLE_BITS, typed_decimals
 from bjq_py.io.cells import Texts
+from bjq_py.io.formats import transport
+from bjq_py.io.formats.encodings import Decoder, codec_named
+from bjq_py.io.formats.naming import has_headings, pick_table
 from bjq_py.io.formats.source import (
     Column,
     Source,
@@ -53,37 +59,132 @@ _CLOCKS: dict[str, list[tuple[str, str, float]]] = {
     },
 }
 _MONTHS_IN_STATA_PERIOD = {"m": 1, "q": 3, "h": 6}
+# It has a character for every byte, so pyreadstat hands over the bytes for Python to decode.
+_RAW_BYTES = "ISO-8859-1"
+# A double has this many bits of sign and exponent. SAS may drop the last bytes of the rest.
+_SIGN_AND_EXPONENT = 12
+# If a file does not state its number of rows, pyreadstat reserves 100,000 for each column.
+_COLUMNS_PER_PASS = 500
+
+
+@contextlib.contextmanager
+def open_statistical(
+    stream: IO[bytes],
+    suffix: str,
+    encoding: str | None,
+    sheet: str | None,
+    wanted: Sequence[Hashable],
+) -> Iterator["StatisticalFile"]:
+    """Of a transport file's data sets, the one that is named or has the ``wanted`` columns."""
+    if encoding is not None:
+        codec_named(encoding)
+    members = transport.list_members(stream) if suffix == ".xpt" else []
+    with contextlib.ExitStack() as stack:
+        tables: dict[str, StatisticalFile] = {}
+        for member in members:
+            alone = (
+                stream
+                if len(members) == 1
+                else stack.enter_context(transport.copy_member(stream, member))
+            )
+            name = member.name if member.name not in tables else f"{member.name} {len(tables) + 1}"
+            tables[name] = StatisticalFile(alone, suffix, encoding)
+        if not tables:
+            yield StatisticalFile(stream, suffix, encoding)
+            return
+        fitting = [name for name, table in tables.items() if has_headings(table.names, wanted)]
+        yield tables[pick_table(fitting if fitting and sheet is None else list(tables), sheet)]
 
 
 class StatisticalFile(Source):
     """Declared missing values are missing. Dates are converted here, one column at a time."""
 
     def __init__(self, stream: IO[bytes], suffix: str, encoding: str | None) -> None:
-        self._stream, self._suffix, self._encoding = stream, suffix, encoding
+        self._stream, self._suffix = stream, suffix
         self._reader = getattr(library("pyreadstat", suffix), f"read_{READERS[suffix]}")
-        self.names = list(self._parse(metadataonly=True)[1].column_names)
+        self._decoder = Decoder(encoding)
+        # A transport file does not state its encoding.
+        self._is_raw = encoding is not None or suffix == ".xpt"
+        self._read_names()
 
     def read(self, positions: Sequence[int]) -> Iterator[Column]:
         """These columns, in turn."""
-        names = [self.names[j] for j in positions]
-        table, meta = self._parse(usecols=names, disable_datetime_conversion=True)
-        self.index = numbered_rows(len(table))
-        for name in names:
-            is_text = meta.readstat_variable_types[name] == "string"
-            values, shown = table.pop(name), meta.original_variable_types[name] or ""
-            if is_text:
-                column = Column(Texts.of(values.astype(object).where(values.notna(), None), False))
-            else:
-                column = self._numbers(pd.to_numeric(values).to_numpy(), shown)
-            column.label = meta.column_names_to_labels.get(name)
-            yield labelled(column, meta.variable_value_labels.get(name, {}))
+        if self._suffix == ".xpt":
+            transport.check_rows(self._stream, self._row_length)
+        step = len(positions) if self._states_rows else _COLUMNS_PER_PASS
+        for first in range(0, len(positions), step):
+            yield from self._columns(positions[first : first + step])
+        self._decoder.warn_if_guessed()
 
-    def _parse(self, **options: Any) -> tuple[pd.DataFrame, Any]:
+    def _columns(self, positions: Sequence[int]) -> Iterator[Column]:
+        table, meta = self._parse(positions)
+        self.index = numbered_rows(len(table))
+        for j in positions:
+            name = self._stored_names[j]
+            kind = meta.readstat_variable_types[name]
+            if kind == "string":
+                column = Column(self._texts(table[name], self.names[j]))
+            else:
+                values = pd.to_numeric(table[name]).to_numpy()
+                if bits := self._short_precision(kind, meta.variable_storage_width[name]):
+                    values = typed_decimals(values, bits)
+                column = self._numbers(values, meta.original_variable_types[name] or "")
+            place = f"A label of column {show(self.names[j])}"
+            column.label = self._label(meta.column_names_to_labels.get(name), place)
+            value_labels = meta.variable_value_labels.get(name, {}).items()
+            yield labelled(
+                column, {self._label(c): self._label(text, place) for c, text in value_labels}
+            )
+
+    def _read_names(self) -> None:
+        _, meta = self._parse(None)
+        self._stored_names = list(meta.column_names)
+        self._states_rows = meta.number_rows is not None
+        self._row_length = sum(meta.variable_storage_width.values())
+        self.names = list(map(self._label, self._stored_names))
+
+    def _parse(self, positions: Sequence[int] | None) -> tuple[pd.DataFrame, Any]:
+        """Some columns with what the file says of them, or with None just the latter for all."""
+        options: dict[str, Any] = {"metadataonly": True}
+        if positions is not None:
+            options = {"disable_datetime_conversion": True}
+            if len(positions) < len(self.names):
+                options["usecols"] = [self._stored_names[j] for j in positions]
         self._stream.seek(0)
         # By its name it is read faster, but what was unpacked has none.
         file = self._stream.name if isinstance(self._stream.name, str) else self._stream
         with parsing(self._suffix):
-            return self._reader(file, encoding=self._encoding, **options)
+            try:
+                return self._reader(file, encoding=_RAW_BYTES if self._is_raw else None, **options)
+            except Exception as error:
+                if self._is_raw or not re.search("encoding|codec|character set", str(error)):
+                    raise
+        # The text is not in the encoding that the file states.
+        self._is_raw = True
+        self._read_names()
+        return self._parse(positions)
+
+    def _texts(self, cells: pd.Series, name: str) -> Texts:
+        codes, distinct = pd.factorize(cells)
+        texts = list(distinct)
+        if self._is_raw:
+
+            def place_of(code: int) -> str:
+                return f"Row {np.argmax(codes == code) + 1} of column {show(name)}"
+
+            texts = self._decoder([text.encode(_RAW_BYTES) for text in texts], place_of)
+        return Texts.of(np.array([*texts, None], dtype=object)[codes], words_are_missing=False)
+
+    def _label(self, text: Any, place: str | None = None) -> Any:
+        is_undecoded = self._is_raw and isinstance(text, str)
+        return self._decoder.leniently(text.encode(_RAW_BYTES), place) if is_undecoded else text
+
+    def _short_precision(self, kind: str, n_bytes: int) -> int | None:
+        """The bits of Stata's float, or of a SAS number with a length below 8."""
+        if kind == "float":
+            return SINGLE_BITS
+        is_sas = READERS[self._suffix] in ("xport", "sas7bdat")
+        return 8 * n_bytes - _SIGN_AND_EXPONENT if is_sas and 2 < n_bytes < 8 else None
 
     def _numbers(self, values: np.ndarray, shown: str) -> Column:
         reader = READERS[self._suffix]
