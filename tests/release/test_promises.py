@@ -15,36 +15,43 @@ from helpers import saved, surface
 from helpers.samples import one_stage, one_stage_frame
 
 HERE = Path(__file__).parent
-RELEASE = json.loads((HERE / "0.1.0.json").read_text())
+RELEASES = {name: json.loads((HERE / f"{name}.json").read_text()) for name in ["0.1.0", "0.2.0"]}
+LATEST = RELEASES["0.2.0"]
 TRIAL, OBJECTIVE = one_stage(one_stage_frame()), RestrictedMean(12)
-LINEAR = bjq_py.QLearner("linear", objective=OBJECTIVE)
 
 
 @pytest.fixture(scope="module")
 def results():
-    return [
-        bjq_py.evaluate(LINEAR, TRIAL, folds=2, random_state=0),
-        bjq_py.bootstrap(LINEAR, TRIAL, n_resamples=2, random_state=0),
-        bjq_py.QLearner("linear").fit(TRIAL).summary(),
-        bjq_py.reproduce("linear-figure4"),
-    ]
+    return surface.results()
 
 
 @pytest.fixture(scope="module")
 def names(results):
-    return surface.names(map(type, results))
+    return surface.names(map(type, results.values()))
+
+
+def in_each_release(part):
+    return [(release, name) for release, record in RELEASES.items() for name in record[part]]
+
+
+def missing(then, now):
+    """What each entry of a record had, and has no more."""
+    lost = {name: sorted(set(own) - set(now.get(name, []))) for name, own in then.items()}
+    return {name: own for name, own in lost.items() if own or name not in now}
 
 
 def assert_calls_still_work(then, now):
     positional = [each for each in then if each[1].startswith("POSITIONAL")]
     assert now[: len(positional)] == positional
     assert all(each in now for each in then)
-    assert all(default is not None for *_, default in (e for e in now if e not in then))
+    added = [each for each in now if each not in then]
+    assert all(default is not None for *_, default in added)
 
 
-@pytest.mark.parametrize("name", RELEASE["names"])
-def test_names_arguments_and_members(name, names):
-    then, now = RELEASE["names"][name], names[name]
+@pytest.mark.parametrize(("release", "name"), in_each_release("names"))
+def test_names_arguments_and_members(release, name, names):
+    then = RELEASES[release]["names"][name]
+    now = names[name]
     assert_calls_still_work(then.get("arguments", []), now.get("arguments", []))
     assert set(then.get("bases", [])) <= set(now.get("bases", []))
     assert set(then.get("attributes", [])) <= set(now.get("attributes", []))
@@ -60,17 +67,31 @@ def test_documented_attributes_exist(results):
     models = [bjq_py.BuckleyJames, bjq_py.Cox, bjq_py.SurvivalForest]
     things = [
         TRIAL,
-        *results,
+        *results.values(),
         *(getattr(bjq_py, name)(random_state=0).fit(TRIAL) for name in learners.split()),
         *(model().fit(X, y) for model in models),
     ]
     for thing in things:
-        promised = RELEASE["names"][f"bjq_py.{type(thing).__name__}"]["attributes"]
+        promised = LATEST["names"][f"bjq_py.{type(thing).__name__}"]["attributes"]
         assert [name for name in promised if not hasattr(thing, name)] == []
 
 
-def test_columns_and_keys_of_results(results):
-    evaluation, resampled, summary, _ = results
+def test_columns_of_the_latest_release(results):
+    assert missing(LATEST["columns"], surface.columns(results)) == {}
+
+
+def test_toml_keys_of_the_latest_release(tmp_path):
+    assert missing(LATEST["toml"], surface.toml_keys(tmp_path)) == {}
+
+
+def test_json_keys_and_files_of_the_latest_release(tmp_path):
+    assert missing(LATEST["outputs"], surface.outputs(tmp_path)) == {}
+
+
+def test_columns_and_keys_of_the_first_release(results):
+    evaluation = results["Evaluation"]
+    resampled = results["Bootstrap"]
+    summary = results["RegimeSummary"]
     ends = ["std_error", "low", "high"]
     thresholds = bjq_py.threshold_analysis(
         one_stage(TRIAL.frame, []), OBJECTIVE, grid=2, n_resamples=2, random_state=0
@@ -95,9 +116,10 @@ def test_columns_and_keys_of_results(results):
         assert set(promised) <= set(found)
 
 
-@pytest.mark.parametrize("command", RELEASE["flags"])
-def test_flags(command):
-    then, now = RELEASE["flags"][command], surface.flags()[command]
+@pytest.mark.parametrize(("release", "command"), in_each_release("flags"))
+def test_flags(release, command):
+    then = RELEASES[release]["flags"][command]
+    now = surface.flags()[command]
     assert {flag: now.get(flag) for flag in then} == then
     assert not any(required for flag, (*_, required) in now.items() if flag not in then)
 
