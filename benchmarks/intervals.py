@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 
 from bjq_py import BuckleyJames, QLearner, RestrictedMean, Trial, evaluate
 from bjq_py.checks.messages import collecting
-from bjq_py.nuisance.assumptions import check_censoring, check_chances
+from bjq_py.nuisance.assumptions import check_censoring, check_propensity
 from bjq_py.trial.training import Training
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -189,7 +189,7 @@ def false_alarms(trials=1000) -> pd.DataFrame:
     def one(design, replicate):
         training = Training.of(design.trial(replicate), OBJECTIVE, replicate)
         with collecting() as balance:
-            check_chances(training, None)
+            check_propensity(training, None)
         with collecting() as censoring:
             check_censoring(training)
         return {"balance": bool(balance), "censoring": bool(censoring)}

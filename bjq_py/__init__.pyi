@@ -3,22 +3,24 @@ from . import datasets as datasets
 from . import exceptions as exceptions
 from . import rbridge as rbridge
 from . import report as report
-from .inference.bootstrap import Bootstrap as Bootstrap
-from .inference.bootstrap import bootstrap as bootstrap
-from .inference.effects import Effects as Effects
-from .inference.result import Evaluation as Evaluation
-from .inference.thresholds import threshold_analysis as threshold_analysis
-from .inference.treatment import treatment_effects as treatment_effects
-from .inference.value import evaluate as evaluate
+from .inference.effects.result import Effects as Effects
+from .inference.effects.treatment_effects import treatment_effects as treatment_effects
+from .inference.resampling.bootstrap import Bootstrap as Bootstrap
+from .inference.resampling.bootstrap import bootstrap as bootstrap
+from .inference.resampling.thresholds import threshold_analysis as threshold_analysis
+from .inference.value.evaluate import evaluate as evaluate
+from .inference.value.result import Evaluation as Evaluation
 from .io.saving import load_regime as load_regime
 from .io.saving import save_regime as save_regime
 from .io.tables import read_table as read_table
-from .learners.auto import AutoLearner as AutoLearner
+from .learners.auto.learner import AutoLearner as AutoLearner
 from .learners.base import Learner as Learner
-from .learners.contrast import ContrastLearner as ContrastLearner
-from .learners.outcome_weighted import OutcomeWeightedLearner as OutcomeWeightedLearner
-from .learners.policy_tree import PolicyTree as PolicyTree
-from .learners.q_learning import QLearner as QLearner
+from .learners.classification.contrast import ContrastLearner as ContrastLearner
+from .learners.classification.outcome_weighted import (
+    OutcomeWeightedLearner as OutcomeWeightedLearner,
+)
+from .learners.policy_tree.learner import PolicyTree as PolicyTree
+from .learners.q_learning.learner import QLearner as QLearner
 from .learners.summary import RegimeSummary as RegimeSummary
 from .learners.weighted_q import WeightedQLearner as WeightedQLearner
 from .models.base import OutcomeModel as OutcomeModel
@@ -28,14 +30,14 @@ from .models.forest import SurvivalForest as SurvivalForest
 from .nuisance.pseudo_values import pseudo_values as pseudo_values
 from .studies.base import Reproduction as Reproduction
 from .studies.catalogue import reproduce as reproduce
-from .trial.objectives import GeometricMean as GeometricMean
-from .trial.objectives import Incidence as Incidence
-from .trial.objectives import Objective as Objective
-from .trial.objectives import RestrictedMean as RestrictedMean
-from .trial.objectives import SurvivalAt as SurvivalAt
+from .trial.objectives.base import GeometricMean as GeometricMean
+from .trial.objectives.base import Incidence as Incidence
+from .trial.objectives.base import Objective as Objective
+from .trial.objectives.base import RestrictedMean as RestrictedMean
+from .trial.objectives.base import SurvivalAt as SurvivalAt
+from .trial.objectives.utilities import QualityAdjusted as QualityAdjusted
+from .trial.objectives.utilities import TotalOutcome as TotalOutcome
 from .trial.stage import Stage as Stage
 from .trial.trial import Trial as Trial
-from .trial.utilities import QualityAdjusted as QualityAdjusted
-from .trial.utilities import TotalOutcome as TotalOutcome
 
 __version__: str

@@ -16,7 +16,7 @@ _SPARE_SLOTS, _MOST_SLOTS = 6, 64
 # A term that was in the model for less than this share of the steps is dropped.
 _RARE = 0.02
 # The standard deviations that all the lines of one direction may add together, and their chances.
-_DENSE_SIZES = np.array([0, 0.15, 0.25, 0.4, 0.7, 1.2])
+RIDGE_PRIOR_SD = np.array([0, 0.15, 0.25, 0.4, 0.7, 1.2])
 _DENSE_PRIOR = np.array([0.7, 0.1, 0.08, 0.06, 0.04, 0.02])
 
 
@@ -93,7 +93,7 @@ class Chain:
         pull = (moment[lines] - moment[given] @ regression).reshape(-1, 1, width)
         left = (gram[lines, lines] - rows[:, lines].T @ regression).reshape(2 * (len(pull), width))
         squares, axes = np.linalg.eigh(np.einsum("didj->dij", left))
-        variances = _DENSE_SIZES[:, None] ** 2 / width
+        variances = RIDGE_PRIOR_SD[:, None] ** 2 / width
         growth = 1 + variances * np.maximum(squares[:, None], 0)
         fit = np.sum((pull @ axes) ** 2 * variances / growth - np.log(growth), axis=2) / 2
         return _DENSE_PRIOR * np.exp(fit - fit.max(axis=1, keepdims=True))
@@ -160,7 +160,7 @@ class _Conditional:
     def __init__(
         self, gram: Floats, moment: Floats, n_intercepts: int, width: int, dense: tuple[int, ...]
     ) -> None:
-        lines = np.repeat(_DENSE_SIZES[list(dense)] ** 2 / width, width)
+        lines = np.repeat(RIDGE_PRIOR_SD[list(dense)] ** 2 / width, width)
         variance = np.append([1 / INTERCEPT_PRECISION] * n_intercepts, lines)
         self._given, rest = variance > 0, slice(len(variance), None)
         rows = np.flatnonzero(self._given)

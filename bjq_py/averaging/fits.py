@@ -28,7 +28,7 @@ def fit_contrasts(X: Floats, Y: Floats, weight: Floats, cluster: Ints | None = N
     return _fit_normal(X, Y @ basis.T, design, weight, cluster, directions)
 
 
-def fit_chances(
+def fit_averaged_propensity(
     X: Floats, chosen: Ints, available: Bools, weight: Floats, cluster: Ints | None, rows: Ints
 ) -> Floats:
     """Every row's chance of each choice that is available to it, learned from some ``rows``."""

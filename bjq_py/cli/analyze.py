@@ -13,13 +13,13 @@ from bjq_py.cli.command import Command
 from bjq_py.cli.plan import read_stages
 from bjq_py.cli.settings import SHARED, evaluation_settings, make_learner, make_objective
 from bjq_py.exceptions import DataWarning
-from bjq_py.inference.value import Rivals, evaluate, evaluation_of_rival
+from bjq_py.inference.value.evaluate import Rivals, evaluate, evaluation_of_rival
 from bjq_py.io.saving import pack_regime
 from bjq_py.learners.base import Learner
-from bjq_py.learners.policy_tree import PolicyTree
+from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.parallel import run_tasks
-from bjq_py.report.folder import REGIME
-from bjq_py.trial.objectives import Objective
+from bjq_py.report.files.folder import REGIME
+from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
 _NO_TREE = "The report has no small tree."

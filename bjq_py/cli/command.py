@@ -18,16 +18,16 @@ from bjq_py.cli.commas import restore_commas
 from bjq_py.cli.hints import for_command_line
 from bjq_py.cli.plan import read_config_text, read_plan
 from bjq_py.exceptions import DataWarning
-from bjq_py.inference.result import Evaluation
+from bjq_py.inference.value.result import Evaluation
 from bjq_py.io.export import recommendations_csv
 from bjq_py.io.results_folder import ResultsFolder, checksum_of
 from bjq_py.learners.base import Learner
 from bjq_py.parallel import placed_by
 from bjq_py.report.analysis import Analysis, Origin
-from bjq_py.report.folder import PAGE, RECOMMENDATIONS, REGIME, report_folder
+from bjq_py.report.files.folder import PAGE, RECOMMENDATIONS, REGIME, report_folder
 from bjq_py.report.page import TITLE, compose
-from bjq_py.report.wording import Wording
-from bjq_py.trial.objectives import Objective
+from bjq_py.report.text.wording import Wording
+from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
 # These change no result, so the command that the report gives leaves them out.
@@ -56,8 +56,8 @@ class Command:
     def step(self, message: str) -> Iterator[None]:
         """Say what is being done, and then each new warning that it gave."""
         print(message, file=sys.stderr, flush=True)
-        crew = self.options.crew
-        with collecting() as collected, placed_by(crew and crew.run):
+        worker_pool = self.options.worker_pool
+        with collecting() as collected, placed_by(worker_pool and worker_pool.run):
             yield
         for warning in collected:
             if self._notes.setdefault(str(warning), warning) is warning:
@@ -66,8 +66,8 @@ class Command:
     def prepare_workers(self, trial: Trial, settings: Mapping[str, Any]) -> None:
         """Now that the size of the work is known."""
         folds, repeats = settings.get("folds", 5), settings.get("repeats", 1)
-        if self.options.crew and isinstance(folds, int) and isinstance(repeats, int):
-            self.options.crew.prepare(folds * repeats, len(trial) * len(trial.columns))
+        if self.options.worker_pool and isinstance(folds, int) and isinstance(repeats, int):
+            self.options.worker_pool.prepare(folds * repeats, len(trial) * len(trial.columns))
 
     def wording(self, cohort: Cohort, objective: Objective) -> Wording:
         """Check the labels, and say what became of the rows."""
@@ -94,8 +94,8 @@ class Command:
 
     def write(self, analysis: Analysis, regime: Learner, others: Mapping[str, bytes]) -> None:
         """The report with its tables and figures, the recommendations, and any ``others``."""
-        if self.options.crew:
-            self.options.crew.preload("bjq_py.report", "matplotlib.backends.backend_svg")
+        if self.options.worker_pool:
+            self.options.worker_pool.preload("bjq_py.report", "matplotlib.backends.backend_svg")
         frame, stages = analysis.trial.frame, [k + 1 for k in analysis.stages]
         ids = frame.get(self.plan.get("id"))
         if ids is None and len(frame) < (analysis.origin.n_rows or 0):
@@ -104,7 +104,7 @@ class Command:
         with located(ignore=(DataWarning,)):
             table = recommendations_csv(regime, frame, stages, ids, analysis.evaluation.trimmed)
         # matplotlib's settings are global, so threads cannot share the drawing.
-        n_jobs = self.options.crew.n_processes if self.options.crew else 1
+        n_jobs = self.options.worker_pool.n_processes if self.options.worker_pool else 1
         page, parts = compose(analysis, self.plan.get("title", TITLE), n_jobs)
         self._folder().write({PAGE: page, RECOMMENDATIONS: table.encode(), **others, **parts})
 

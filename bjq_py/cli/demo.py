@@ -13,16 +13,16 @@ import pandas as pd
 
 from bjq_py.datasets import load_actg175, simulate_remission_trial
 from bjq_py.datasets.actg175 import ARM_NAMES
-from bjq_py.inference.result import Evaluation
-from bjq_py.inference.treatment import effects_beside
-from bjq_py.inference.value import evaluate
+from bjq_py.inference.effects.treatment_effects import effects_beside
+from bjq_py.inference.value.evaluate import evaluate
+from bjq_py.inference.value.result import Evaluation
 from bjq_py.io.results_folder import ResultsFolder
-from bjq_py.learners.policy_tree import PolicyTree
-from bjq_py.learners.q_learning import QLearner
+from bjq_py.learners.policy_tree.learner import PolicyTree
+from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.report import write_report
-from bjq_py.report.unrecorded import read_our_page
-from bjq_py.trial.objectives import RestrictedMean
+from bjq_py.report.files.unrecorded import read_our_page
+from bjq_py.trial.objectives.base import RestrictedMean
 from bjq_py.trial.trial import Trial
 
 _ACTG = "ACTG 175: which antiretroviral regimen, for whom?"

@@ -10,13 +10,13 @@ from bjq_py.cli.command import Command
 from bjq_py.cli.plan import Plan, read_stages
 from bjq_py.cli.settings import evaluation_settings, make_objective
 from bjq_py.inference.regimes import is_fitted_on
-from bjq_py.inference.value import evaluate
+from bjq_py.inference.value.evaluate import evaluate
 from bjq_py.io.dates import DAYS_IN
 from bjq_py.io.saving import load_regime
 from bjq_py.learners.base import Learner
-from bjq_py.trial.objectives import Incidence, Objective
+from bjq_py.trial.follow_up.support import default_horizon
+from bjq_py.trial.objectives.base import Incidence, Objective
 from bjq_py.trial.stage import Stage
-from bjq_py.trial.support import default_horizon
 from bjq_py.trial.trial import Trial
 
 # The share of a cohort's follow-up below which a horizon is more likely in another unit.

@@ -10,8 +10,8 @@ from bjq_py.cli.cohort import code_in
 from bjq_py.cli.plan import OBJECTIVES, Plan, build
 from bjq_py.learners.base import Learner
 from bjq_py.learners.registry import built_in_learners
-from bjq_py.trial.objectives import Objective
-from bjq_py.trial.support import settle_objective
+from bjq_py.trial.follow_up.support import settle_objective
+from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
 # A learner goes by the evaluation's weights and costs, unless it is given its own.

@@ -8,20 +8,20 @@ from contextlib import contextmanager
 
 @contextmanager
 def workers(options: argparse.Namespace, owns_process: bool) -> Iterator[None]:
-    """Use a Dask scheduler if one is named, or else for an analysis the ``options.crew``."""
-    options.crew = None
+    """Use a Dask scheduler if one is named, or else for an analysis the ``options.worker_pool``."""
+    options.worker_pool = None
     if address := getattr(options, "scheduler", None):
         with _on_cluster(address):
             yield
     elif options.command in ("analyze", "evaluate"):
-        from bjq_py.cli.crew import Crew
+        from bjq_py.cli.worker_pool import WorkerPool
 
-        options.crew = crew = Crew(options.jobs, processes=owns_process)
-        options.jobs = crew.n_jobs
+        options.worker_pool = worker_pool = WorkerPool(options.jobs, processes=owns_process)
+        options.jobs = worker_pool.n_jobs
         try:
             yield
         finally:
-            crew.dismiss()
+            worker_pool.dismiss()
     else:
         yield
 

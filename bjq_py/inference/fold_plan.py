@@ -13,14 +13,14 @@ from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import located
 from bjq_py.checks.settings import check_count
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
-from bjq_py.nuisance.assumptions import check_censoring, check_chances, check_fitted_chances
+from bjq_py.nuisance.assumptions import check_censoring, check_fitted_propensity, check_propensity
 from bjq_py.nuisance.incomplete import count_imputations, needs_outcomes_to_impute
-from bjq_py.nuisance.propensity import is_averaged, source_of_chances
+from bjq_py.nuisance.propensity import is_averaged, propensity_source
 from bjq_py.nuisance.scores import FoldStage, Nuisances, fit_stages
 from bjq_py.parallel import run_tasks
-from bjq_py.trial.folds import Folds, split
-from bjq_py.trial.history import FarOutWarning, Patients
-from bjq_py.trial.support import check_events
+from bjq_py.trial.covariates.history import FarOutWarning, StageFeatures
+from bjq_py.trial.follow_up.support import check_events
+from bjq_py.trial.sampling.folds import Folds, split
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
@@ -48,7 +48,7 @@ class FoldPlan:
 
     training: Training
     nuisances: Nuisances
-    imputations: list[list[Patients]]
+    imputations: list[list[StageFeatures]]
     fold_of: Ints
     n_jobs: int | None
 
@@ -65,7 +65,7 @@ class FoldPlan:
         check_count("repeats", repeats, least=1)
         if repeats > 1 and not isinstance(folds, Integral):
             raise ValueError("repeats deals new folds each time, so give folds as a number.")
-        check_chances(training, nuisances.propensity)
+        check_propensity(training, nuisances.propensity)
         if nuisances.censoring == "kaplan-meier":
             check_censoring(training)
         later_seeds = np.random.default_rng(training.seed).integers(2**31 - 1, size=repeats - 1)
@@ -73,7 +73,7 @@ class FoldPlan:
         for own, seed in zip(fold_of, [training.seed, *later_seeds.tolist()], strict=True):
             for number, (_, held_out) in enumerate(split(training.trial, folds, seed)):
                 own[held_out] = number
-        imputations = [training.as_new]
+        imputations = [training.outcome_blind]
         if needs_outcomes_to_impute(training, nuisances):
             seeds = training.seed + 1 + np.arange(count_imputations(training))
             imputations = [training.imputed_again(seed) for seed in seeds.tolist()]
@@ -97,7 +97,7 @@ class FoldPlan:
         """For each imputation, every stage's models."""
         return (self.fit_one(fold, histories) for histories in self.imputations)
 
-    def fit_one(self, fold: Fold, histories: list[Patients]) -> list[FoldStage]:
+    def fit_one(self, fold: Fold, histories: list[StageFeatures]) -> list[FoldStage]:
         """Every stage's models, on these histories."""
         return fit_stages(self.training, histories, fold.training, self.nuisances)
 
@@ -107,15 +107,15 @@ class FoldPlan:
         places = np.argsort(np.argsort(fold_of, axis=1, kind="stable"), axis=1)
         return np.array([np.concatenate(p)[own] for p, own in zip(by_repeat, places, strict=True)])
 
-    def check_fitted_chances(self, k: int, chances: Floats) -> None:
-        """Warn if the held-out chances of stage k (from 0), if fitted, leave the arms unlike."""
+    def check_fitted_propensity(self, k: int, chances: Floats) -> None:
+        """Warn if the held-out chances of stage k, if fitted, leave the arms unlike."""
         if self.is_observational(k):
             averaged = is_averaged(self.nuisances.propensity, self.training.trial, k)
-            check_fitted_chances(self.training, k, self.imputations[0][k], chances, averaged)
+            check_fitted_propensity(self.training, k, self.imputations[0][k], chances, averaged)
 
     def is_observational(self, k: int) -> bool:
-        """Whether the chances of stage k (from 0) are fitted."""
-        return source_of_chances(self.nuisances.propensity, self.training.trial, k) == "fitted"
+        """Whether the chances of stage k are fitted."""
+        return propensity_source(self.nuisances.propensity, self.training.trial, k) == "fitted"
 
     def settings(self, folds: Folds, outcome_model: Any, **others: Any) -> dict[str, Any]:
         """What is needed to repeat the cross-fitting, with the others that are not None."""

@@ -12,7 +12,7 @@ from bjq_py.arrays import Bools, Ints
 from bjq_py.checks.columns import codes_of
 from bjq_py.checks.messages import listing, rows, show
 from bjq_py.inference.regimes import Regime
-from bjq_py.trial.options import ArmOptions
+from bjq_py.trial.arms.options import ArmOptions
 from bjq_py.trial.trial import Trial
 
 REGIME, OBSERVED = "regime", "observed"
@@ -26,7 +26,7 @@ _MOST_STRATEGIES = 256
 def read_policy(rule: Regime | FixedRule, trial: Trial, first: int = 0) -> Policy:
     """Apply a regime, or an arm or a function of the frame, or a list of one of those per stage.
 
-    Before the stage ``first`` (from 0), the arms are those that were given.
+    Before the stage ``first``, the arms are those that were given.
     """
     n_stages = len(trial.stages) - first
     if isinstance(rule, Mapping | set):
@@ -59,7 +59,7 @@ def read_policy(rule: Regime | FixedRule, trial: Trial, first: int = 0) -> Polic
 
 
 def recommended_codes(labels: Any, table: pd.DataFrame, arms: list[Any], k: int) -> Ints:
-    """Check the labels that a rule gave for a table at stage k (from 0), and number them."""
+    """Check the labels that a rule gave for a table at stage k, and number them."""
     if np.shape(labels) != (len(table),):
         raise ValueError(f"The rule for stage {k + 1} must give one arm for each row it is given.")
     if isinstance(labels, pd.Series) and not labels.index.equals(table.index):

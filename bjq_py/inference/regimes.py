@@ -9,8 +9,8 @@ import pandas as pd
 from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import seeded_clone
 from bjq_py.learners.base import Learner, has_fitted_attributes
-from bjq_py.trial.objectives import Objective
-from bjq_py.trial.seen import patient_marks
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.sampling.seen import patient_marks
 from bjq_py.trial.trial import Trial
 
 

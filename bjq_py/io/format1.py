@@ -11,7 +11,7 @@ import numpy as np
 
 from bjq_py.schema.kinds import Json, SchemaError
 from bjq_py.schema.records import PLAIN, One
-from bjq_py.trial.seen import SeenPatients
+from bjq_py.trial.sampling.seen import SeenPatients
 
 State = dict[str, Json]
 

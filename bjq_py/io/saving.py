@@ -19,7 +19,7 @@ from bjq_py.learners.base import Learner
 from bjq_py.learners.registry import built_in_learners
 from bjq_py.schema.kinds import Scope
 from bjq_py.schema.records import One
-from bjq_py.trial.imputation import DonorImputer
+from bjq_py.trial.covariates.imputation import DonorImputer
 
 _FORMAT, _VERSION, _DOCUMENT = "bjq_py regime", 2, "regime.json"
 _MOST_BYTES = 2**33

@@ -18,12 +18,12 @@ from bjq_py.learners.summary import RegimeSummary, StageSummary, summarise_stage
 from bjq_py.nuisance.regret import net_choice
 from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized, numbers
 from bjq_py.schema.records import PLAIN, Field, One, saved
-from bjq_py.trial.coding import Coding
-from bjq_py.trial.costs import costs_in_words
-from bjq_py.trial.history import History, Patients, count_features
-from bjq_py.trial.objectives import Objective
-from bjq_py.trial.seen import SeenPatients, patient_marks
-from bjq_py.trial.support import check_events, settle_objective
+from bjq_py.trial.columns.coding import Coding
+from bjq_py.trial.covariates.history import History, StageFeatures, count_features
+from bjq_py.trial.follow_up.support import check_events, settle_objective
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.costs import costs_in_words
+from bjq_py.trial.sampling.seen import SeenPatients, patient_marks
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial, check_trial, stage_position
 
@@ -41,7 +41,7 @@ SAVED_FIELDS: dict[str, Any] = {
 class Rule(Protocol):
     """One stage of a regime."""
 
-    def decide(self, patients: Patients) -> tuple[Floats, Ints]:
+    def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
         """A value for each patient and arm, NaN if the arm is closed, and each one's best arm."""
 
 
@@ -319,7 +319,7 @@ class Learner(BaseEstimator):
                 f"{self.objective_}. {self.objective_.served_by} can."
             )
 
-    def _decide(self, stage: FittedStage[Rule], patients: Patients) -> tuple[Floats, Ints]:
+    def _decide(self, stage: FittedStage[Rule], patients: StageFeatures) -> tuple[Floats, Ints]:
         """The rule's answer, or the next best arm where a patient's level closes that one."""
         values, best = stage.rule.decide(patients)
         ratings = values

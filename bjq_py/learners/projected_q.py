@@ -8,15 +8,15 @@ import numpy as np
 from bjq_py.arrays import Floats, Ints
 from bjq_py.averaging.fits import fit_arm_means, fit_contrasts
 from bjq_py.averaging.function import ShapeSum
-from bjq_py.learners.q_function import bounded_choice
-from bjq_py.learners.score_regression import ScoreRegression, split_scores
+from bjq_py.learners.auto.score_regression import ScoreRegression, split_scores
+from bjq_py.learners.q_learning.q_function import bounded_choice
 from bjq_py.nuisance.tailoring import tailoring_sample
 from bjq_py.schema.kinds import TEXT, ListOf, Sized, numbers
 from bjq_py.schema.records import Field, One, saved
-from bjq_py.trial.history import Patients
-from bjq_py.trial.objectives import Objective
+from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.utilities import ceilings
 from bjq_py.trial.training import Training
-from bjq_py.trial.utilities import ceilings
 
 
 @saved(
@@ -45,7 +45,7 @@ class ProjectedQ:
 
     @classmethod
     def of(cls, training: Training, k: int, values: Floats) -> "ProjectedQ":
-        """From the mean rewards of those who reached stage k (from 0), NaN for closed arms."""
+        """From the mean rewards of those who reached stage k, NaN for closed arms."""
         patients, stage, objective = (
             training.deciding[k],
             training.trial.timelines[k],
@@ -60,11 +60,11 @@ class ProjectedQ:
             ceilings(objective, k, stage.arms),
         )
 
-    def values(self, patients: Patients) -> Floats:
+    def values(self, patients: StageFeatures) -> Floats:
         """Each open arm's mean reward, which may be out of bounds."""
         level = self.level.predict(patients.features.to_numpy())
         return patients.choose(level + self.contrasts.contrasts(patients))[0]
 
-    def decide(self, patients: Patients) -> tuple[Floats, Ints]:
+    def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
         """The Q-values that users see, and each patient's best arm."""
         return bounded_choice(self.objective, patients, self.values(patients), self.ceilings)

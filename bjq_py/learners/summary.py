@@ -11,8 +11,8 @@ from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import counted, figure, show
 from bjq_py.checks.redundancy import varies
 from bjq_py.schema.records import PLAIN, TABLE, saved
-from bjq_py.trial.covariate_summary import SMALLEST_GROUP
-from bjq_py.trial.objectives import Objective
+from bjq_py.trial.covariates.covariate_summary import SMALLEST_GROUP
+from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
 _FEATURES_SHOWN = 3
@@ -32,7 +32,7 @@ class StageSummary:
 def summarise_stage(
     trial: Trial, k: int, features: pd.DataFrame, q_values: Floats | None, best: Ints
 ) -> StageSummary:
-    """Summarise the decisions for the patients treated at stage k (from 0)."""
+    """Summarise the decisions for the patients treated at stage k."""
     timeline = trial.timelines[k]
     treated, n_arms = timeline.arm >= 0, len(timeline.arms)
     features, best = features[treated], best[treated]

@@ -20,17 +20,17 @@ from bjq_py.nuisance.censoring import CensoringName, uneven_censoring
 from bjq_py.nuisance.corrections import ipcw, pooled_ipcw
 from bjq_py.nuisance.propensity import sample_proportions, treatment_weight
 from bjq_py.nuisance.regret import Evidence, calibrated, held_out_gains, net_choice, regret
-from bjq_py.nuisance.stand_ins import StandIn
 from bjq_py.nuisance.tailoring import tailoring_sample
+from bjq_py.nuisance.unseen_levels import UnseenLevelMap
 from bjq_py.schema.kinds import NUMBER, TEXT, ListOf, Sized, numbers
 from bjq_py.schema.records import saved
-from bjq_py.trial.costs import MinGain
-from bjq_py.trial.history import Patients
-from bjq_py.trial.objectives import Objective, RestrictedMean
-from bjq_py.trial.support import arm_place
-from bjq_py.trial.timeline import StageTimeline
+from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.follow_up.support import arm_place
+from bjq_py.trial.follow_up.timeline import StageTimeline
+from bjq_py.trial.objectives.base import Objective, RestrictedMean
+from bjq_py.trial.objectives.costs import MinGain
+from bjq_py.trial.objectives.utilities import TotalOutcome
 from bjq_py.trial.training import Training
-from bjq_py.trial.utilities import TotalOutcome
 
 
 def count_terms(_: object, sizes: dict[str, int]) -> dict[str, int]:
@@ -62,7 +62,7 @@ class LinearQ:
         """Each arm's Q-function."""
         return self.time_weights[:, None] * self.own + self.later
 
-    def decide(self, patients: Patients) -> tuple[Floats, Ints]:
+    def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
         """The Q-values, and each patient's best arm."""
         X = np.ascontiguousarray(patients.features)
         fitted = np.column_stack([combine(line[0], X, line[1:]) for line in self.lines])
@@ -188,7 +188,7 @@ class WeightedQLearner(QValueLearner):
 
 @dataclass(frozen=True)
 class _Stage:
-    """Those who reached stage k (from 0): the time ``spent`` in it, and what came ``onward``."""
+    """Those who reached stage k: the time ``spent`` in it, and what came ``onward``."""
 
     training: Training
     k: int
@@ -205,26 +205,26 @@ class _Stage:
         return self.training.trial.timelines[self.k]
 
     @property
-    def patients(self) -> Patients:
+    def patients(self) -> StageFeatures:
         return self.training.patients[self.k]
 
     @property
-    def in_time(self) -> Bools:
+    def before_horizon(self) -> Bools:
         return self.timeline.start < self.objective.cutoff
 
     @property
     def costs(self) -> Floats:
         """By patient and arm."""
-        return self.in_time[:, None] * self.training.costs[self.k]
+        return self.before_horizon[:, None] * self.training.costs[self.k]
 
     @property
     def used(self) -> Bools:
-        return self.in_time & (self.timeline.arm >= 0) & (self.weight > 0)
+        return self.before_horizon & (self.timeline.arm >= 0) & (self.weight > 0)
 
     @property
     def outcome(self) -> Floats:
         time_weights = self.objective.time_weights(self.k, self.timeline.arms)
-        paid = self.in_time * self.training.costs[self.k][self.timeline.arm]
+        paid = self.before_horizon * self.training.costs[self.k][self.timeline.arm]
         return time_weights[self.timeline.arm] * self.spent + self.onward - paid
 
     def fit(self, among: Bools) -> LinearQ:
@@ -246,7 +246,7 @@ class _Stage:
         features, X = self.training.deciding[self.k].features, self.patients.features.to_numpy()
         lines = np.zeros((2, len(function.own), 1 + features.shape[1]))
         weight = tailoring_sample(self.training, self.k).weight
-        for arm, rows in enumerate(self.patients.available.T & self.in_time):
+        for arm, rows in enumerate(self.patients.available.T & self.before_horizon):
             if rows.any():
                 both = (
                     line[0] + X[rows] @ line[1:]
@@ -291,6 +291,9 @@ def _regress(features: pd.DataFrame, weight: Floats, *responses: Floats) -> Floa
     if not len(X := features.to_numpy()):
         raise ValueError("No patient is followed to the event or the horizon.")
     fits = [fit for fit, _ in map(LeastSquares(X, weight).fit, responses)]
-    slopes, stand_in = np.array([fit.coef for fit in fits]), StandIn.of(features.columns, X, weight)
-    slopes[:, stand_in.absent] = slopes @ stand_in.mix.T
+    slopes, unseen_level_map = (
+        np.array([fit.coef for fit in fits]),
+        UnseenLevelMap.of(features.columns, X, weight),
+    )
+    slopes[:, unseen_level_map.absent] = slopes @ unseen_level_map.mix.T
     return np.column_stack([[fit.intercept for fit in fits], slopes])

@@ -13,14 +13,14 @@ from bjq_py.checks.messages import located
 from bjq_py.exceptions import RedundantCovariateWarning
 from bjq_py.models.base import LEAST_EVENTS, OutcomeModel
 from bjq_py.models.buckley_james import BuckleyJames
-from bjq_py.nuisance.stand_ins import StandIn
+from bjq_py.nuisance.unseen_levels import UnseenLevelMap
 from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized, Sizes, numbers
 from bjq_py.schema.records import Field, One, saved
 from bjq_py.survival.censored import Censored, smallest_time
 from bjq_py.survival.lifetimes import Lifetimes
-from bjq_py.trial.encoding import Variable
-from bjq_py.trial.support import arm_place
-from bjq_py.trial.timeline import StageTimeline
+from bjq_py.trial.covariates.encoding import Variable
+from bjq_py.trial.follow_up.support import arm_place
+from bjq_py.trial.follow_up.timeline import StageTimeline
 
 
 def _model_sizes(fields: dict[str, Any], sizes: Sizes) -> Sizes:
@@ -46,7 +46,7 @@ class ArmModels:
     n_arms: int
     centre: Floats | None
     models: Sequence[OutcomeModel]
-    stand_ins: Sequence[StandIn] | None = None
+    stand_ins: Sequence[UnseenLevelMap] | None = None
 
     def of_arm(self, arm: int) -> OutcomeModel:
         """The model that serves an arm."""
@@ -67,7 +67,7 @@ class ArmModels:
 
 @dataclass(frozen=True)
 class ArmFitter:
-    """How the arms of stage k (from 0) are fitted."""
+    """How the arms of stage k are fitted."""
 
     model: OutcomeModel
     pooled: bool
@@ -114,7 +114,7 @@ class ArmFitter:
         centre, n_arms = None, len(self.arms)
         groups = {arm_place(self.k, label): arm == code for code, label in enumerate(self.arms)}
         X, names = features.to_numpy(), features.columns
-        stand_ins = [StandIn.of(names, X, outcome.weight * own) for own in groups.values()]
+        stand_ins = [UnseenLevelMap.of(names, X, outcome.weight * own) for own in groups.values()]
         if self.pooled and n_arms > 1:
             centre = X.mean(axis=0)
             X, names = _interact(X, arm, n_arms, centre), pd.Index(self._pooled_names(names))

@@ -8,10 +8,12 @@ from scipy.special import ndtr
 from scipy.stats import rankdata
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.trial.sample import Sample
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
 
-def association_p_values(residuals: Floats, X: Floats, strata: Ints, sample: Sample) -> Floats:
+def association_p_values(
+    residuals: Floats, X: Floats, strata: Ints, sample: SamplingDesign
+) -> Floats:
     """For each column of X, the p-value of "it predicts no column of residuals", within strata.
 
     A column is tried as its ranks and their squares, so neither an outlier nor a U shape misleads.

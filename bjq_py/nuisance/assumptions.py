@@ -10,9 +10,9 @@ from bjq_py.exceptions import AssumptionWarning
 from bjq_py.nuisance.association import association_p_values
 from bjq_py.nuisance.censoring import censoring_residuals, fit_censoring
 from bjq_py.nuisance.means import estimate_mean
-from bjq_py.nuisance.propensity import Propensity, Source, arm_chances, source_of_chances
+from bjq_py.nuisance.propensity import Propensity, Source, fit_propensity, propensity_source
 from bjq_py.nuisance.rewards import Rewards
-from bjq_py.trial.history import Patients
+from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.training import Training
 
 # The most often that each check may speak where its assumption holds, over all the stages.
@@ -34,24 +34,24 @@ _IMBALANCE_AFTER_AUTO = (
 )
 
 
-def check_chances(training: Training, propensity: Propensity) -> None:
+def check_propensity(training: Training, propensity: Propensity) -> None:
     """Refuse or warn of chances, unless fitted, that do not make the arms like the whole sample."""
     for k, patients in enumerate(training.patients):
         source, used = (
-            source_of_chances(propensity, training.trial, k),
-            treated_in_time(training, k),
+            propensity_source(propensity, training.trial, k),
+            treated_before_horizon(training, k),
         )
         if source == "fitted" or not used.any():
             continue
-        chances = arm_chances(propensity, training.trial, k, patients, used, training.seed)
+        chances = fit_propensity(propensity, training.trial, k, patients, used, training.seed)
         if source == "supplied":
             _require_whole_sample(training, k, chances)
         p_values = imbalance_p_values(training, k, chances, _recorded(training, k))
         _warn_of(training, k, p_values, "the arm", _IMBALANCE[source])
 
 
-def check_fitted_chances(
-    training: Training, k: int, patients: Patients, chances: Floats, averaged: bool
+def check_fitted_propensity(
+    training: Training, k: int, patients: StageFeatures, chances: Floats, averaged: bool
 ) -> None:
     """Warn if the held-out chances that were fitted to these patients leave the arms unlike."""
     p_values = imbalance_p_values(training, k, chances, patients.features.to_numpy())
@@ -74,15 +74,15 @@ def check_censoring(training: Training, remedy: str = "censoring='auto'") -> Non
         _warn_of(training, k, p_values, "censoring", advice)
 
 
-def treated_in_time(training: Training, k: int) -> Bools:
-    """Who got an arm at stage k (from 0), before the horizon."""
+def treated_before_horizon(training: Training, k: int) -> Bools:
+    """Who got an arm at stage k, before the horizon."""
     stage = training.trial.timelines[k]
     return (stage.arm >= 0) & (stage.start < training.objective.cutoff)
 
 
 def imbalance_p_values(training: Training, k: int, chances: Floats, X: Floats) -> Floats:
     """For each column, that of "weighting by these chances gives every arm the same of it"."""
-    if not (used := treated_in_time(training, k)).any():
+    if not (used := treated_before_horizon(training, k)).any():
         return np.ones(X.shape[1])
     stage = training.trial.timelines[k].take(used)
     excess = (_weights(training, k, chances) - training.patients[k].available)[used]
@@ -91,7 +91,7 @@ def imbalance_p_values(training: Training, k: int, chances: Floats, X: Floats) -
 
 def censoring_p_values(training: Training, k: int, X: Floats) -> Floats:
     """For each column, that of "it does not predict censoring, overall or on any arm"."""
-    used = treated_in_time(training, k)
+    used = treated_before_horizon(training, k)
     rewards = Rewards.total(training.objective, training.trial, k).take(used)
     if rewards.known.all():
         return np.ones(X.shape[1])
@@ -109,7 +109,7 @@ def _weights(training: Training, k: int, chances: Floats) -> Floats:
 def _require_whole_sample(training: Training, k: int, chances: Floats) -> None:
     stage, weights = training.trial.timelines[k], _weights(training, k, chances)
     for arm, is_open in enumerate(training.patients[k].available.T):
-        own = is_open & treated_in_time(training, k)
+        own = is_open & treated_before_horizon(training, k)
         if not weights[own, arm].any():
             continue
         found = estimate_mean(weights[own, arm], stage.sample.take(own))

@@ -8,7 +8,7 @@ from bjq_py.checks.settings import check_positive
 # A fitted propensity score below this is raised to it, so that no patient counts over 100 times.
 MIN_PROPENSITY = 0.01
 # A chance of treatment or of follow-up below this is reported.
-POOR_CHANCE = 0.05
+POOR_PROBABILITY = 0.05
 
 # The defaults of max_censoring_weight. Where a cap binds, an augmented estimate leans on the
 # outcome model, so a lower cap trades noise for that model's bias.

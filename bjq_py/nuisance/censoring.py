@@ -17,15 +17,15 @@ from bjq_py.averaging.terms import Directions
 from bjq_py.checks.messages import counted, located, warn
 from bjq_py.exceptions import DataWarning, WeightWarning
 from bjq_py.models.cox import Cox
-from bjq_py.nuisance.caps import POOR_CHANCE
+from bjq_py.nuisance.caps import POOR_PROBABILITY
 from bjq_py.nuisance.propensity import group_totals
 from bjq_py.nuisance.rewards import Rewards
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.censoring import CensoringHazard
 from bjq_py.survival.two_clocks import FollowUp
-from bjq_py.trial.objectives import Objective
-from bjq_py.trial.support import arm_place
-from bjq_py.trial.timeline import StageTimeline
+from bjq_py.trial.follow_up.support import arm_place
+from bjq_py.trial.follow_up.timeline import StageTimeline
+from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
 CensoringName = Literal["kaplan-meier", "cox", "auto"]
@@ -190,7 +190,7 @@ class _ArmCox:
         return np.maximum(model.lifetimes(X).risk, 1e-100)
 
 
-def staying_weight(stage: StageTimeline, among: Bools, cap: float) -> Floats:
+def decision_ipcw(stage: StageTimeline, among: Bools, cap: float) -> Floats:
     """One over the chance of not leaving at the decision, untreated, among like patients."""
     totals = group_totals(stage, among)
     everyone, treated = totals.sum(axis=1), totals[:, 1:].sum(axis=1)
@@ -256,7 +256,7 @@ def warn_if_cut_short(rewards: Rewards, weights: Floats) -> None:
 
 def warn_if_rarely_followed(weights: Floats, model: CensoringName = "kaplan-meier") -> None:
     """Warn of censoring weights so large that a few patients decide the result."""
-    if weights.max() > 1 / POOR_CHANCE:
+    if weights.max() > 1 / POOR_PROBABILITY:
         remedy = "Choose an earlier horizon."
         if model == "cox":
             remedy += " The 'cox' model of censoring may be fitting noise, and 'auto' is steadier."

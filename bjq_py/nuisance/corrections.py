@@ -13,16 +13,16 @@ from bjq_py.nuisance.arm_models import ArmModels
 from bjq_py.nuisance.censoring import (
     CensoringName,
     CensoringWeights,
+    decision_ipcw,
     fit_censoring,
-    staying_weight,
     warn_if_cut_short,
     warn_if_rarely_followed,
 )
 from bjq_py.nuisance.rewards import Rewards, total_rewards
 from bjq_py.nuisance.stage_model import ConditionalMeans, StageModel
 from bjq_py.survival.jackknife import jackknife, weighted_jackknife
-from bjq_py.trial.history import Patients
-from bjq_py.trial.objectives import Objective
+from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
 
@@ -43,42 +43,44 @@ def ipcw(
     trial: Trial,
     cap: float,
     model: CensoringName,
-    histories: Sequence[Patients],
+    histories: Sequence[StageFeatures],
 ) -> Floats:
     """IPCW: one over the chance of being followed to the event or the horizon, or else 0.
 
     The chance is a product over the stages. Kaplan-Meier needs no ``histories``.
     """
     weight = Rewards.whole(objective, trial).known.astype(float)
-    for rewards, staying, followed in _stage_weights(objective, trial, cap, model, histories):
+    for rewards, decision_weight, followed in _stage_weights(
+        objective, trial, cap, model, histories
+    ):
         warn_if_cut_short(rewards, followed)
-        weight[rewards.stage.rows] *= followed * staying
+        weight[rewards.stage.rows] *= followed * decision_weight
     warn_if_rarely_followed(weight, model)
     return weight
 
 
 def ipcw_to_decision(
     objective: Objective, trial: Trial, cap: float, model: CensoringName,
-    histories: Sequence[Patients], k: int,
+    histories: Sequence[StageFeatures], k: int,
 ) -> Floats:  # fmt: skip
-    """One over the chance of being followed until treated at stage k (from 0)."""
+    """One over the chance of being followed until treated at stage k."""
     weight, stages = np.ones(len(trial)), _stage_weights(objective, trial, cap, model, histories)
-    for rewards, staying, followed in islice(stages, k + 1):
-        weight[rewards.stage.rows] *= staying * (followed if rewards.k < k else 1)
+    for rewards, decision_weight, followed in islice(stages, k + 1):
+        weight[rewards.stage.rows] *= decision_weight * (followed if rewards.k < k else 1)
     return weight
 
 
 def _stage_weights(
     objective: Objective, trial: Trial, cap: float, model: CensoringName,
-    histories: Sequence[Patients],
+    histories: Sequence[StageFeatures],
 ) -> Iterator[tuple[Rewards, Floats, Floats]]:  # fmt: skip
     """For those who began each stage in time, the IPCW of its decision and of the stage itself."""
     for k, stage in enumerate(trial.timelines):
-        in_time = stage.start < objective.cutoff
-        rewards = Rewards.total(objective, trial, k).take(in_time)
-        features = histories[k].features[in_time] if histories else None
+        before_horizon = stage.start < objective.cutoff
+        rewards = Rewards.total(objective, trial, k).take(before_horizon)
+        features = histories[k].features[before_horizon] if histories else None
         followed = fit_censoring(rewards, cap, model, features).at()
-        yield rewards, staying_weight(stage, in_time, cap)[in_time], followed
+        yield rewards, decision_ipcw(stage, before_horizon, cap)[before_horizon], followed
 
 
 def pooled_ipcw(objective: Objective, trial: Trial, cap: float) -> Floats:

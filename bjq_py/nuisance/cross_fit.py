@@ -18,8 +18,8 @@ from bjq_py.nuisance.scores import (
     StageOutcomes,
     fit_stages,
 )
-from bjq_py.trial.folds import split
-from bjq_py.trial.support import check_events, require_times
+from bjq_py.trial.follow_up.support import check_events, require_times
+from bjq_py.trial.sampling.folds import split
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
@@ -37,7 +37,7 @@ class CrossFit:
         require_times(objective := training.objective)
         trial, self._training = training.trial, training
         confounded = needs_outcomes_to_impute(training, nuisances)
-        patients = training.patients if confounded else training.as_new
+        patients = training.patients if confounded else training.outcome_blind
         self.rows: list[Ints] = [rows for rows, _ in split(trial, _FOLDS, training.seed)]
         self.folds: list[list[FoldStage]] = []
         self._decided: dict[int, tuple[Sequence[Floats], Evidence, Sequence[Floats] | None]] = {}
@@ -61,7 +61,7 @@ class CrossFit:
         scores: Floats,
         contrasts: Sequence[Floats] | None = None,
     ) -> Evidence:
-        """Give stage k (from 0) the arms with the highest of each fold's values.
+        """Give stage k the arms with the highest of each fold's values.
 
         They replace the arms given only as far as the held-out ``scores`` show a gain. Given
         each fold's estimated ``contrasts``, a patient who got another arm is credited with the
@@ -80,7 +80,7 @@ class CrossFit:
         return evidence
 
     def scores(self, k: int) -> tuple[Floats, Bools]:
-        """Scores from decision k (from 0) on, NaN for closed arms, and whose are to be used."""
+        """Scores from decision k on, NaN for closed arms, and whose are to be used."""
         scores = np.empty(self._training.patients[k].available.shape)
         for fold, stages in enumerate(self.folds):
             later = None
@@ -91,7 +91,7 @@ class CrossFit:
         return scores, self._used(k)
 
     def overlap(self, k: int) -> Floats:
-        """Each patient's overlap weight at stage k (from 0), from held-out chances."""
+        """Each patient's overlap weight at stage k, from held-out chances."""
         return np.sum([stages[k].overlap * stages[k].held_out for stages in self.folds], axis=0)
 
     def capped_at(self, cap: float) -> "CrossFit":
@@ -101,7 +101,7 @@ class CrossFit:
         return other
 
     def _used(self, k: int) -> Bools:
-        return self.folds[0][k].in_time & (self._training.trial.timelines[k].arm >= 0)
+        return self.folds[0][k].before_horizon & (self._training.trial.timelines[k].arm >= 0)
 
     def _follow(self, fold: int, k: int, outcomes: StageOutcomes) -> ContinuationValue:
         stage, timeline = self.folds[fold][k], self._training.trial.timelines[k]
@@ -113,7 +113,7 @@ class CrossFit:
         gain = chosen.score - given.score
         if contrasts is not None:
             values = patients.choose(contrasts[fold])[0]
-            gain[timeline.rows] = stage.in_time * regret(values, choice, timeline.arm)
+            gain[timeline.rows] = stage.before_horizon * regret(values, choice, timeline.arm)
         expected = given.expected + credit * (chosen.expected - given.expected)
         return ContinuationValue(expected, given.score + credit * gain, given.weight)
 

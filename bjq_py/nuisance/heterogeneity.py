@@ -8,7 +8,7 @@ from scipy.stats import rankdata
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.nuisance.shapes import Shape
-from bjq_py.trial.sample import Sample
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
 # More clusters than this share their multipliers, so that the draws cost the same at any size.
 _MOST_MULTIPLIERS = 512
@@ -93,7 +93,7 @@ class _Slopes:
 class Multipliers:
     """Random signs for the patients' clusters, from which every test takes its null draws."""
 
-    def __init__(self, sample: Sample, n_deviations: int, n_draws: int, seed: int) -> None:
+    def __init__(self, sample: SamplingDesign, n_deviations: int, n_draws: int, seed: int) -> None:
         self._weight = sample.weight
         cluster = np.unique(sample.cluster, return_inverse=True)[1]
         rng, n_clusters = np.random.default_rng(seed), cluster.max() + 1

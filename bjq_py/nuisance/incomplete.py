@@ -8,9 +8,9 @@ from bjq_py.nuisance.assumptions import (
     LEVEL,
     censoring_p_values,
     imbalance_p_values,
-    treated_in_time,
+    treated_before_horizon,
 )
-from bjq_py.nuisance.propensity import arm_chances, source_of_chances
+from bjq_py.nuisance.propensity import fit_propensity, propensity_source
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.trial.training import Training
 
@@ -26,7 +26,7 @@ def needs_outcomes_to_impute(training: Training, nuisances: Nuisances) -> bool:
     if not training.share_incomplete:
         return False
     trial, stages = training.trial, range(len(training.patients))
-    fitted = any(source_of_chances(nuisances.propensity, trial, k) == "fitted" for k in stages)
+    fitted = any(propensity_source(nuisances.propensity, trial, k) == "fitted" for k in stages)
     if fitted or nuisances.censoring != "kaplan-meier":
         return True
     return min(_p_value(training, nuisances, k) for k in stages) < LEVEL / len(stages)
@@ -39,9 +39,11 @@ def count_imputations(training: Training) -> int:
 
 
 def _p_value(training: Training, nuisances: Nuisances, k: int) -> float:
-    """Of "neither the history nor its gaps predict the arm or censoring at stage k (from 0)"."""
-    patients, used = training.as_new[k], treated_in_time(training, k)
-    chances = arm_chances(nuisances.propensity, training.trial, k, patients, used, nuisances.seed)
+    """Of "neither the history nor its gaps predict the arm or censoring at stage k"."""
+    patients, used = training.outcome_blind[k], treated_before_horizon(training, k)
+    chances = fit_propensity(
+        nuisances.propensity, training.trial, k, patients, used, nuisances.seed
+    )
     X = np.hstack([patients.features.to_numpy(), np.isnan(training.recorded[k])])
     p_values = imbalance_p_values(training, k, chances, X), censoring_p_values(training, k, X)
     return 2 * float(np.min(p_values, initial=1))

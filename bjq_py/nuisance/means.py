@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
 from bjq_py.arrays import Floats
-from bjq_py.trial.sample import Sample
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Estimate:
         return 2 * stdtr(np.minimum(self.degrees_of_freedom, 1e12), -z)
 
 
-def estimate_mean(scores: Floats, sample: Sample) -> Estimate:
+def estimate_mean(scores: Floats, sample: SamplingDesign) -> Estimate:
     """Weighted means, with a variance that allows for clusters and for multiple imputation.
 
     ``scores`` is by patient, by patient and column, or by imputation, patient and column.
@@ -50,7 +50,7 @@ def estimate_mean(scores: Floats, sample: Sample) -> Estimate:
     return pool_imputations(means, within, n_units if sample.clustered else np.inf)
 
 
-def by_cluster(terms: Floats, sample: Sample) -> Floats:
+def by_cluster(terms: Floats, sample: SamplingDesign) -> Floats:
     """Add up the second axis, which is the patients, within each cluster."""
     if not sample.clustered:
         return terms
@@ -83,12 +83,14 @@ def pool_repeats(repeats: Sequence[Estimate], dependence: Floats | float = 0.0) 
     return Estimate(values.mean(axis=0), np.sqrt(within + added), freedom)
 
 
-def estimate_repeated(scores: Floats, sample: Sample, dependence: Floats | float = 0.0) -> Estimate:
+def estimate_repeated(
+    scores: Floats, sample: SamplingDesign, dependence: Floats | float = 0.0
+) -> Estimate:
     """The same from scores by repeat, imputation, patient and column."""
     return pool_repeats([estimate_mean(each, sample) for each in scores], dependence)
 
 
-def fold_dependence(swings: Floats, sample: Sample, smooth: bool = False) -> float:
+def fold_dependence(swings: Floats, sample: SamplingDesign, smooth: bool = False) -> float:
     """What the covariances between folds add to the variance of a mean of scores.
 
     Each fold's regime is learned from the other folds' patients, so their errors go together.

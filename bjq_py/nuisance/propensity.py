@@ -8,15 +8,15 @@ from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils.validation import has_fit_parameter
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.averaging.fits import fit_chances
+from bjq_py.averaging.fits import fit_averaged_propensity
 from bjq_py.checks.columns import as_numbers, refuse, require_columns
 from bjq_py.checks.messages import counted, listing, show, warn
 from bjq_py.checks.settings import check_positive, seeded_clone
 from bjq_py.exceptions import WeightWarning
 from bjq_py.nuisance.caps import MIN_PROPENSITY
 from bjq_py.survival.censored import unit_mean
-from bjq_py.trial.history import Patients
-from bjq_py.trial.timeline import StageTimeline
+from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.trial import Trial
 
 LOGISTIC, AUTO = "logistic", "auto"
@@ -28,16 +28,16 @@ Source = Literal["proportions", "supplied", "fitted"]
 AUTO_MODEL: Any = object()
 
 
-def arm_chances(
+def fit_propensity(
     propensity: Propensity,
     trial: Trial,
     k: int,
-    patients: Patients,
+    patients: StageFeatures,
     training: Bools,
     seed: int,
     min_propensity: float = MIN_PROPENSITY,
 ) -> Floats:
-    """The propensity scores of those who reached stage k (from 0), by arm, if they are treated.
+    """The propensity scores of those who reached stage k, by arm, if they are treated.
 
     A chance is NaN for a closed arm, and where only that of the arm given is known. Whatever is
     estimated comes from the ``training`` rows among them.
@@ -81,20 +81,20 @@ def group_totals(stage: StageTimeline, among: Bools) -> Floats:
     return totals[stage.group]
 
 
-def source_of_chances(propensity: Propensity, trial: Trial, k: int) -> Source:
-    """Where the chances of stage k (from 0) come from."""
+def propensity_source(propensity: Propensity, trial: Trial, k: int) -> Source:
+    """Where the chances of stage k come from."""
     given = propensity_at(propensity, trial, k)
     fitted = given is AUTO_MODEL or hasattr(given, "fit")
     return "proportions" if given is None else "fitted" if fitted else "supplied"
 
 
 def is_averaged(propensity: Propensity, trial: Trial, k: int) -> bool:
-    """Whether the chances of stage k (from 0) come from "auto"."""
+    """Whether the chances of stage k come from "auto"."""
     return propensity_at(propensity, trial, k) is AUTO_MODEL
 
 
 def propensity_at(propensity: Any, trial: Trial, k: int) -> Any:
-    """What is given for stage k (from 0), with a model in place of its name."""
+    """What is given for stage k, with a model in place of its name."""
     n_stages, listed = len(trial.stages), isinstance(propensity, list | tuple)
     if listed and len(propensity) != n_stages:
         raise ValueError(
@@ -139,7 +139,7 @@ def _known(given: Mapping[Any, float], arms: list[Any], available: Bools, k: int
 
 
 def _fitted(
-    classifier: Any, patients: Patients, stage: StageTimeline, training: Bools, seed: int
+    classifier: Any, patients: StageFeatures, stage: StageTimeline, training: Bools, seed: int
 ) -> Floats:
     if isinstance(classifier, type) or not (
         is_classifier(classifier) and hasattr(classifier, "predict_proba")
@@ -164,7 +164,7 @@ def _fitted(
     return np.where(patients.available, chances / chances.sum(axis=1, keepdims=True), np.nan)
 
 
-def _averaged(patients: Patients, stage: StageTimeline, training: Bools) -> Floats:
+def _averaged(patients: StageFeatures, stage: StageTimeline, training: Bools) -> Floats:
     order, sample = stage.sample.order, stage.sample
     chosen = training & (stage.arm >= 0) & (patients.available.sum(axis=1) > 1)
     # A patient who got a closed arm tells nothing of the choice among the open ones.
@@ -172,7 +172,7 @@ def _averaged(patients: Patients, stage: StageTimeline, training: Bools) -> Floa
     if not chosen.any():
         return patients.available / patients.available.sum(axis=1, keepdims=True)
     X, cluster = patients.features.to_numpy(), sample.cluster if sample.clustered else None
-    return fit_chances(
+    return fit_averaged_propensity(
         X, stage.arm, patients.available, sample.weight, cluster, order[chosen[order]]
     )
 

@@ -15,9 +15,9 @@ from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.censoring import CensoringName, uneven_censoring
 from bjq_py.nuisance.corrections import ipcw, jackknifed
 from bjq_py.nuisance.rewards import total_rewards
-from bjq_py.trial.history import Patients
-from bjq_py.trial.objectives import Objective
-from bjq_py.trial.support import require_horizon, settle_objective
+from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.follow_up.support import require_horizon, settle_objective
+from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial, check_trial
 
@@ -85,7 +85,7 @@ def pseudo_values(
     check_trial(trial, "pseudo_values")
     check_flag("by_arm", by_arm)
     objective = settle_objective(objective, trial)
-    histories: Sequence[Patients] = ()
+    histories: Sequence[StageFeatures] = ()
     if method in BY_HISTORY:
         histories = Training.of(trial, objective, draw_seed(random_state)).patients
     aligned = trial.aligned(objective.cutoff)
@@ -102,7 +102,7 @@ def pseudo_rewards(
     trial: Trial,
     objective: Objective,
     method: PseudoValueMethod | None,
-    histories: Sequence[Patients],
+    histories: Sequence[StageFeatures],
     by_arm: bool,
     cap: float,
 ) -> Floats:

@@ -9,7 +9,7 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import located
 from bjq_py.nuisance.means import estimate_mean
 from bjq_py.nuisance.scores import aipw
-from bjq_py.trial.sample import Sample
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
 _FOLDS = 3
 # Values this close, relative to their size, differ by rounding alone.
@@ -46,7 +46,7 @@ def net_choice(rewards: Floats, best: Ints, costs: Floats | None) -> Ints:
     return np.where(contenders[np.arange(len(best)), best], best, contenders.argmax(axis=1))
 
 
-def regret_folds(sample: Sample) -> Bools:
+def regret_folds(sample: SamplingDesign) -> Bools:
     """By fold and patient, who is held out. The seed is fixed, so that they add no randomness."""
     return sample.deal(_FOLDS, seed=0) == np.arange(_FOLDS)[:, None]
 
@@ -61,7 +61,7 @@ def gains_of(best: Bools, values: Floats, arm: Ints, outcome: Floats, weight: Fl
 
 def held_out_gains(
     learn: Callable[[Bools], tuple[Floats, Floats]],
-    sample: Sample,
+    sample: SamplingDesign,
     arm: Ints,
     outcome: Floats,
     weight: Floats,
@@ -94,7 +94,7 @@ class Evidence:
     credit: Floats
 
     @classmethod
-    def of(cls, gains: Floats, available: Bools, sample: Sample) -> "Evidence":
+    def of(cls, gains: Floats, available: Bools, sample: SamplingDesign) -> "Evidence":
         """From the held-out gains of treated patients."""
         open_arms = np.unique(available, axis=0)
         credit = np.zeros(len(open_arms))
@@ -112,7 +112,7 @@ class Evidence:
 
 
 def calibrated(
-    regrets: Floats, gains: Floats, group: Ints, sample: Sample, cautious: bool = False
+    regrets: Floats, gains: Floats, group: Ints, sample: SamplingDesign, cautious: bool = False
 ) -> Floats:
     """Scale a model's regrets where the held-out ``gains`` of its rule show them to be wrong.
 
@@ -128,7 +128,9 @@ def calibrated(
     return regrets
 
 
-def _scale(regrets: Floats, gains: Floats, sample: Sample, limits: tuple[float, float]) -> float:
+def _scale(
+    regrets: Floats, gains: Floats, sample: SamplingDesign, limits: tuple[float, float]
+) -> float:
     means = estimate_mean(np.column_stack([regrets, gains - regrets]), sample)
     (claimed, gap), noise = means.value, means.std_error[1]
     if not claimed > 1e-6 * noise > 0:

@@ -8,13 +8,13 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import counted, warn
 from bjq_py.survival.censored import smallest_time
 from bjq_py.survival.lifetimes import Lifetimes
-from bjq_py.trial.objectives import Objective
-from bjq_py.trial.timeline import StageTimeline
+from bjq_py.trial.follow_up.timeline import StageTimeline
+from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
 
 class Rewards:
-    """The rewards of patients who began stage k (from 0) before the horizon.
+    """The rewards of patients who began stage k before the horizon.
 
     ``accrued`` is the time that counts already at that start. A reward is ``known`` if the stage
     ``ended`` before the horizon, or the patient outlived that and so earned ``outliving``.
@@ -48,7 +48,7 @@ class Rewards:
 
     @classmethod
     def total(cls, objective: Objective, trial: Trial, k: int, origin: int = 0) -> "Rewards":
-        """Rewards from the decision ``origin`` on, for those who reached stage k (both from 0)."""
+        """Rewards from the decision ``origin`` on, for those who reached stage k."""
         discount, stage = np.zeros(len(trial)), trial.timelines[k]
         discount[trial.timelines[origin].rows] = trial.timelines[origin].start
         for j, earlier in list(enumerate(trial.timelines))[origin:k]:
@@ -119,7 +119,7 @@ class Rewards:
 
 
 def total_rewards(objective: Objective, trial: Trial, origin: int = 0) -> Floats:
-    """Each patient's reward from the decision ``origin`` (from 0) on, where it is known."""
+    """Each patient's reward from the decision ``origin`` on, where it is known."""
     reward = np.full(len(trial), np.nan)
     for k, timeline in reversed(list(enumerate(trial.timelines))[origin:]):
         rewards = Rewards.total(objective, trial, k, origin)

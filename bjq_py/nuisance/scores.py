@@ -14,13 +14,13 @@ from bjq_py.models.base import OutcomeModel
 from bjq_py.models.names import DEFAULT_MODEL, DefaultName, ModelLike
 from bjq_py.nuisance.arm_models import ArmFitter
 from bjq_py.nuisance.caps import MIN_PROPENSITY, check_caps
-from bjq_py.nuisance.censoring import CensoringName, fit_censoring, staying_weight
+from bjq_py.nuisance.censoring import CensoringName, decision_ipcw, fit_censoring
 from bjq_py.nuisance.corrections import augmented
-from bjq_py.nuisance.propensity import Propensity, arm_chances, is_averaged, treatment_weight
+from bjq_py.nuisance.propensity import Propensity, fit_propensity, is_averaged, treatment_weight
 from bjq_py.nuisance.rewards import Rewards
 from bjq_py.nuisance.stage_model import StageModel
-from bjq_py.trial.history import Patients
-from bjq_py.trial.objectives import Objective
+from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
@@ -50,9 +50,9 @@ class Nuisances:
         if self.trim is not None:
             check_positive("trim", self.trim, most=0.5)
 
-    def chances(self, trial: Trial, k: int, patients: Patients, training: Bools) -> Floats:
-        """The propensity scores of stage k (from 0), by patient and arm."""
-        fit = partial(arm_chances, self.propensity, trial, k, patients, training, self.seed)
+    def chances(self, trial: Trial, k: int, patients: StageFeatures, training: Bools) -> Floats:
+        """The propensity scores of stage k, by patient and arm."""
+        fit = partial(fit_propensity, self.propensity, trial, k, patients, training, self.seed)
         if k > 0 or self.trim is None:
             return fit(self.min_propensity)
         # A model of all the patients gave these at least ``trim``, so one far below it is noise.
@@ -94,7 +94,7 @@ class FoldStage:
         self,
         trial: Trial,
         k: int,
-        patients: Patients,
+        patients: StageFeatures,
         training: Ints,
         nuisances: Nuisances,
         costs: Floats,
@@ -106,9 +106,9 @@ class FoldStage:
         trained: Bools = np.isin(timeline.rows, training)
         self.held_out, self._available = ~trained, patients.available
         # After the horizon, neither the arm nor the follow-up matters.
-        self.in_time = timeline.start < nuisances.objective.cutoff
+        self.before_horizon = timeline.start < nuisances.objective.cutoff
         self.chances = nuisances.chances(trial, k, patients, trained)
-        self._staying = staying_weight(timeline, trained & self.in_time, cap)
+        self._decision_ipcw = decision_ipcw(timeline, trained & self.before_horizon, cap)
 
         self._fitter = ArmFitter(nuisances.model, False, k, timeline.arms)
         self.modelled = trained if enough is None else trained & enough[timeline.rows]
@@ -116,11 +116,11 @@ class FoldStage:
             self.durations = self._fitter.fit_durations(
                 patients.features[self.modelled], timeline.take(self.modelled)
             )[0]
-        self._features, self._tested = patients.features, ~trained[self.in_time]
-        if not self.in_time.all():
-            self._features = self._features[self.in_time]
+        self._features, self._tested = patients.features, ~trained[self.before_horizon]
+        if not self.before_horizon.all():
+            self._features = self._features[self.before_horizon]
         self._censoring = fit_censoring(
-            self._rewards_from(0).take(self.in_time),
+            self._rewards_from(0).take(self.before_horizon),
             cap,
             nuisances.censoring,
             self._features,
@@ -140,8 +140,11 @@ class FoldStage:
         """The same models, for an objective whose horizon is no later, and with no costs."""
         stage = copy(self)
         stage.costs = 0 * self.costs
-        stage._objective, stage.in_time = objective, self._timeline.start < objective.cutoff
-        kept, rewards = stage.in_time[self.in_time], stage._rewards_from(0).take(stage.in_time)
+        stage._objective, stage.before_horizon = objective, self._timeline.start < objective.cutoff
+        kept, rewards = (
+            stage.before_horizon[self.before_horizon],
+            stage._rewards_from(0).take(stage.before_horizon),
+        )
         stage._features, stage._tested = self._features[kept], self._tested[kept]
         stage._censoring = replace(
             self._censoring.take(kept), exit=rewards.followed_to, duration=rewards.followed_for
@@ -152,7 +155,9 @@ class FoldStage:
         """The same models, with another cap on the censoring weights."""
         stage = copy(self)
         stage._censoring = replace(self._censoring, cap=cap)
-        stage._staying = staying_weight(self._timeline, ~self.held_out & self.in_time, cap)
+        stage._decision_ipcw = decision_ipcw(
+            self._timeline, ~self.held_out & self.before_horizon, cap
+        )
         return stage
 
     def _rewards_from(self, origin: int) -> Rewards:
@@ -160,26 +165,26 @@ class FoldStage:
 
     @property
     def _arm_weight(self) -> Floats:
-        return treatment_weight(self.chances, self._timeline.arm) * self._staying
+        return treatment_weight(self.chances, self._timeline.arm) * self._decision_ipcw
 
     @property
     def _follow_up_weight(self) -> Floats:
-        weight = np.ones(len(self.in_time))
-        weight[self.in_time] = self._censoring.at()
+        weight = np.ones(len(self.before_horizon))
+        weight[self.before_horizon] = self._censoring.at()
         return weight
 
     def outcomes(
         self, later: ContinuationValue | None, origin: int = 0, for_all: bool = True
     ) -> StageOutcomes:
-        """The rewards from the decision ``origin`` (from 0) on, given what follows this stage.
+        """The rewards from the decision ``origin`` on, given what follows this stage.
 
         An earlier stage needs the models' values ``for_all``, and not just for the held-out.
         """
-        rewards = self._rewards_from(origin).take(self.in_time)
+        rewards = self._rewards_from(origin).take(self.before_horizon)
         stage, X = rewards.stage, self._features.to_numpy()
         none = np.full(self._n, np.nan)
         later = later or ContinuationValue(none, none, none)
-        fit_on = self.modelled[self.in_time] & (stage.arm >= 0)
+        fit_on = self.modelled[self.before_horizon] & (stage.arm >= 0)
         guess, seen = (rewards.seen(each[stage.rows]) for each in (later.expected, later.score))
         with located(ignore=(Warning,)):
             model = StageModel.fit(
@@ -187,8 +192,10 @@ class FoldStage:
                 self._fitter,
             )  # fmt: skip
 
-        result = StageOutcomes(np.zeros(self.chances.shape), *np.zeros((2, len(self.in_time))))
-        position, wanted = np.flatnonzero(self.in_time), self._tested | for_all
+        result = StageOutcomes(
+            np.zeros(self.chances.shape), *np.zeros((2, len(self.before_horizon)))
+        )
+        position, wanted = np.flatnonzero(self.before_horizon), self._tested | for_all
         valued = (rewards, X) if for_all else (rewards.take(wanted), X[wanted])
         for arm in range(len(stage.arms)):
             means, own = model.conditional_means(*valued, arm), self._tested & (stage.arm == arm)
@@ -216,15 +223,15 @@ class FoldStage:
 
     def follow(self, outcomes: StageOutcomes, choice: Ints | None) -> ContinuationValue:
         """Take the chosen arms, or with None those received. Each pays its cost."""
-        arm, rows = self._timeline.arm, np.arange(len(self.in_time))
-        paid = self.in_time[:, None] * self.costs
+        arm, rows = self._timeline.arm, np.arange(len(self.before_horizon))
+        paid = self.before_horizon[:, None] * self.costs
         outcomes = StageOutcomes(
             outcomes.expected - paid, outcomes.completed - paid[rows, arm], outcomes.weight
         )
         if choice is None:
             usual = np.nan_to_num(self.chances) + 1e-12 * self._available
             expected = (usual * outcomes.expected).sum(axis=1) / usual.sum(axis=1)
-            followed, weight = arm >= 0, self._staying
+            followed, weight = arm >= 0, self._decision_ipcw
         else:
             expected = outcomes.expected[rows, choice]
             followed, weight = arm == choice, self._arm_weight
@@ -236,7 +243,10 @@ class FoldStage:
 
     def smallest_chances(self) -> tuple[float, float]:
         """Over held-out patients: that of an open arm, and that of being followed to the end."""
-        rows, followed = self.held_out & self.in_time, 1 / (self._staying * self._follow_up_weight)
+        rows, followed = (
+            self.held_out & self.before_horizon,
+            1 / (self._decision_ipcw * self._follow_up_weight),
+        )
         return float(np.nanmin(self.chances[rows], initial=1.0)), followed[rows].min(initial=1.0)
 
 
@@ -251,7 +261,7 @@ def outcome_model_for(
 
 
 def fit_stages(
-    training: Training, histories: list[Patients], rows: Ints, nuisances: Nuisances,
+    training: Training, histories: list[StageFeatures], rows: Ints, nuisances: Nuisances,
     enough: Bools | None = None,
 ) -> list[FoldStage]:  # fmt: skip
     """Every stage's models, learned from these rows of the trial."""

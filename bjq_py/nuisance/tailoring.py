@@ -7,17 +7,17 @@ import numpy as np
 from bjq_py.checks.messages import located
 from bjq_py.nuisance.propensity import (
     AUTO_MODEL,
-    arm_chances,
+    fit_propensity,
     sample_proportions,
     treatment_weight,
 )
 from bjq_py.survival.censored import unit_mean
-from bjq_py.trial.sample import Sample
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 from bjq_py.trial.training import Training
 
 
-def tailoring_sample(training: Training, k: int) -> Sample:
-    """Those who reached stage k (from 0), weighted as if the earlier arms had been randomized.
+def tailoring_sample(training: Training, k: int) -> SamplingDesign:
+    """Those who reached stage k, weighted as if the earlier arms had been randomized.
 
     Otherwise an earlier arm would stand in for the covariates that led to it and may not decide,
     a link that is gone once a regime chooses that arm.
@@ -29,13 +29,13 @@ def tailoring_sample(training: Training, k: int) -> Sample:
     return training.tailoring_samples[k]
 
 
-def _as_if_randomized(training: Training, k: int) -> Sample:
+def _as_if_randomized(training: Training, k: int) -> SamplingDesign:
     trial, stage = training.trial, training.trial.timelines[k]
     weight = trial.sample.weight.copy()
     for j, earlier in enumerate(trial.timelines[:k]):
         everyone = np.ones(len(earlier.rows), dtype=bool)
         with located(ignore=(Warning,)):
-            chances = arm_chances(
+            chances = fit_propensity(
                 AUTO_MODEL, trial, j, training.patients[j], everyone, training.seed
             )
         stabilised = treatment_weight(chances / sample_proportions(earlier, everyone), earlier.arm)

@@ -12,12 +12,12 @@ from bjq_py.checks.messages import located
 from bjq_py.checks.settings import draw_seed
 from bjq_py.compat import Bujar
 from bjq_py.exceptions import DataWarning
-from bjq_py.learners.q_learning import QLearner
+from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.rbridge.model import RBujar
 from bjq_py.rbridge.session import require_packages
-from bjq_py.trial.folds import split
-from bjq_py.trial.objectives import Objective
-from bjq_py.trial.support import settle_objective
+from bjq_py.trial.follow_up.support import settle_objective
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.sampling.folds import split
 from bjq_py.trial.trial import Trial, check_trial
 
 _IN_SAMPLE = "in-sample"

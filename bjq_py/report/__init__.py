@@ -1,13 +1,18 @@
 """Plots, which take and return matplotlib axes, and the HTML report."""
 
-from bjq_py.report.benefit import plot_calibration, plot_ranking, plot_survival_curves
-from bjq_py.report.curves import plot_incidence, plot_survival
-from bjq_py.report.decisions import plot_gains, plot_partial_effect, plot_q_values, plot_values
-from bjq_py.report.effects import plot_effects
-from bjq_py.report.fits import plot_convergence, plot_importance
 from bjq_py.report.page import write_report
-from bjq_py.report.thresholds import plot_thresholds
-from bjq_py.report.tree import plot_tree
+from bjq_py.report.plots.benefit import plot_calibration, plot_ranking, plot_survival_curves
+from bjq_py.report.plots.curves import plot_incidence, plot_survival
+from bjq_py.report.plots.decisions import (
+    plot_gains,
+    plot_partial_effect,
+    plot_q_values,
+    plot_values,
+)
+from bjq_py.report.plots.effects import plot_effects
+from bjq_py.report.plots.fits import plot_convergence, plot_importance
+from bjq_py.report.plots.thresholds import plot_thresholds
+from bjq_py.report.plots.tree import plot_tree
 
 __all__ = [
     "plot_calibration",

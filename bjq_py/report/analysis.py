@@ -11,15 +11,15 @@ from sklearn.base import BaseEstimator
 from bjq_py.arrays import Ints
 from bjq_py.checks.messages import located
 from bjq_py.exceptions import DataWarning
-from bjq_py.inference.effects import Effects
+from bjq_py.inference.effects.result import Effects
+from bjq_py.inference.effects.treatment_effects import effects_beside
 from bjq_py.inference.policies import describe_strategies, read_policy, recommended_codes
 from bjq_py.inference.regimes import Regime, is_fitted, is_fitted_on
-from bjq_py.inference.result import Evaluation
-from bjq_py.inference.treatment import effects_beside
+from bjq_py.inference.value.result import Evaluation
 from bjq_py.learners.base import Learner
-from bjq_py.learners.policy_tree import PolicyTree
+from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.nuisance.propensity import propensity_at
-from bjq_py.report.wording import Wording
+from bjq_py.report.text.wording import Wording
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
@@ -138,7 +138,7 @@ class Analysis:
         }
 
     def suffix(self, k: int) -> str:
-        """What tells the files of stage k (from 0) from those of the others."""
+        """What tells the files of stage k from those of the others."""
         return f"_stage{k + 1}" if len(self.stages) > 1 else ""
 
     def at(self, k: int) -> str:

@@ -8,11 +8,11 @@ from typing import Any
 from bjq_py.checks.messages import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.inference.regimes import Regime
-from bjq_py.inference.result import Evaluation
+from bjq_py.inference.value.result import Evaluation
 from bjq_py.io.atomic import is_device, write_file
-from bjq_py.learners.policy_tree import PolicyTree
+from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.report.analysis import Analysis, Origin
-from bjq_py.report.folder import report_folder
+from bjq_py.report.files.folder import report_folder
 from bjq_py.report.render import render
 from bjq_py.report.sections import (
     assumptions,
@@ -25,7 +25,7 @@ from bjq_py.report.sections import (
     summary,
     value,
 )
-from bjq_py.report.wording import Wording
+from bjq_py.report.text.wording import Wording
 from bjq_py.trial.trial import Trial, check_trial
 
 TITLE = "Who should get which treatment?"

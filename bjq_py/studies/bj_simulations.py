@@ -10,11 +10,11 @@ import pandas as pd
 
 from bjq_py.arrays import Floats
 from bjq_py.datasets import simulate_cd4_trial, simulate_tumor_trial
-from bjq_py.learners.q_learning import QLearner
+from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.plot_style import colour, new_figure
 from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.boxes import add_legend, draw_boxes
-from bjq_py.trial.objectives import GeometricMean
+from bjq_py.trial.objectives.base import GeometricMean
 from bjq_py.trial.trial import Trial
 
 # The true Q-values and each method's, by stage, patient and arm.

@@ -12,13 +12,13 @@ from bjq_py.arrays import Floats
 from bjq_py.compat import Bujar
 from bjq_py.datasets import calgb8923_trial, load_actg175, load_calgb8923
 from bjq_py.datasets.actg175 import ARM_NAMES, BASELINE
-from bjq_py.learners.q_learning import QLearner
+from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.models.cox import Cox
 from bjq_py.plot_style import new_figure
-from bjq_py.report.curves import plot_survival
-from bjq_py.report.groups import compare_groups
+from bjq_py.report.plots.curves import plot_survival
+from bjq_py.report.text.groups import compare_groups
 from bjq_py.studies.base import Reproduction, Run
-from bjq_py.trial.objectives import RestrictedMean
+from bjq_py.trial.objectives.base import RestrictedMean
 from bjq_py.trial.trial import Trial
 
 _MODELS = {

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.inference.regimes import Regime
-from bjq_py.learners.contrast import ContrastLearner
+from bjq_py.learners.classification.contrast import ContrastLearner
 from bjq_py.nuisance.pseudo_values import pseudo_values
 from bjq_py.plot_style import colour, new_figure
 from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.boxes import add_legend, draw_boxes
 from bjq_py.studies.contrast_designs import TwoStages, three_arm_effects, three_arm_trial
 from bjq_py.tables import widen
-from bjq_py.trial.objectives import SurvivalAt
+from bjq_py.trial.objectives.base import SurvivalAt
 from bjq_py.trial.trial import Trial
 
 _WEIGHTED: dict[str, Any] = {"contrast": "inverse-probability"}

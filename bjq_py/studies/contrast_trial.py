@@ -7,15 +7,15 @@ import pandas as pd
 
 from bjq_py.checks.messages import listing
 from bjq_py.datasets import load_actg175
-from bjq_py.inference.value import evaluate
-from bjq_py.learners.contrast import ContrastLearner
+from bjq_py.inference.value.evaluate import evaluate
+from bjq_py.learners.classification.contrast import ContrastLearner
 from bjq_py.plot_style import colour, dashes, new_figure
-from bjq_py.report.curves import draw_curve
+from bjq_py.report.plots.curves import draw_curve
 from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.contrast_tables import METHODS
 from bjq_py.survival.censored import Censored
 from bjq_py.survival.residuals import residual_distribution
-from bjq_py.trial.objectives import SurvivalAt
+from bjq_py.trial.objectives.base import SurvivalAt
 from bjq_py.trial.trial import Trial
 
 _COVARIATES = ["age", "cd40", "karnof", "gender", "wtkg", "preanti"]

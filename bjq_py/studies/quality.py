@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Floats
-from bjq_py.inference.thresholds import ResampleSize, threshold_analysis
+from bjq_py.inference.resampling.thresholds import ResampleSize, threshold_analysis
 from bjq_py.plot_style import new_figure
-from bjq_py.report.thresholds import plot_thresholds
+from bjq_py.report.plots.thresholds import plot_thresholds
 from bjq_py.studies.base import Reproduction, Run
+from bjq_py.trial.objectives.utilities import QualityAdjusted
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
-from bjq_py.trial.utilities import QualityAdjusted
 
 OBJECTIVE = QualityAdjusted(5, [{"a1": 1, "a2": 1}, {"b1": 0.8, "b2": 0.6}])
 _RESPONDING = 0.45

@@ -9,18 +9,18 @@ import pandas as pd
 from numpy import nan
 
 from bjq_py.datasets import load_actg175
-from bjq_py.inference.value import evaluate
+from bjq_py.inference.value.evaluate import evaluate
 from bjq_py.learners.base import Learner
-from bjq_py.learners.outcome_weighted import OutcomeWeightedLearner
-from bjq_py.learners.q_learning import QLearner
-from bjq_py.learners.weighted_rewards import RewardName, weighted_rewards
+from bjq_py.learners.classification.outcome_weighted import OutcomeWeightedLearner
+from bjq_py.learners.classification.weighted_rewards import RewardName, weighted_rewards
+from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.models.forest import SurvivalForest
 from bjq_py.plot_style import new_figure
 from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.boxes import add_legend, draw_boxes
 from bjq_py.studies.weighted_designs import Scenario
 from bjq_py.tables import widen
-from bjq_py.trial.objectives import GeometricMean, Objective
+from bjq_py.trial.objectives.base import GeometricMean, Objective
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 

@@ -81,7 +81,7 @@ def as_names(names: Any) -> tuple[Hashable, ...]:
 
 
 def new_covariates(stages: Sequence[Stage], k: int) -> list[Hashable]:
-    """The covariates that stage k (from 0) adds, less what its history holds anyway."""
+    """The covariates that stage k adds, less what its history holds anyway."""
     known = {stages[k].start}
     for earlier in stages[:k]:
         known |= {earlier.treatment, *earlier.covariates, *earlier.arms_depend_on}
@@ -90,7 +90,7 @@ def new_covariates(stages: Sequence[Stage], k: int) -> list[Hashable]:
 
 
 def only_adjusting(stages: Sequence[Stage], k: int) -> list[Hashable]:
-    """The covariates in the history of stage k (from 0) that may not decide."""
+    """The covariates in the history of stage k that may not decide."""
     stage, listed = stages[k], [name for j in range(k + 1) for name in new_covariates(stages, j)]
     if stage.tailor_on is None:
         return []

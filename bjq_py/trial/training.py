@@ -7,12 +7,12 @@ import numpy as np
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import located
-from bjq_py.trial.completed import completed_values, recorded_values
-from bjq_py.trial.costs import MinGain, read_costs
-from bjq_py.trial.encoding import as_features
-from bjq_py.trial.history import History, Patients, learn_history
-from bjq_py.trial.objectives import Objective
-from bjq_py.trial.sample import Sample
+from bjq_py.trial.covariates.completed import completed_values, recorded_values
+from bjq_py.trial.covariates.encoding import as_features
+from bjq_py.trial.covariates.history import History, StageFeatures, learn_history
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.costs import MinGain, read_costs
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 from bjq_py.trial.trial import Trial
 
 
@@ -21,7 +21,7 @@ class Training:
     """A trial and an objective, and by stage the patients who reached it.
 
     In ``patients``, missing covariates are imputed with the arms and the outcomes. That is right
-    for fitting models, but a rule must never be judged on it. ``as_new`` is for that.
+    for fitting models, but a rule must never be judged on it. ``outcome_blind`` is for that.
     ``tailoring`` reads just the variables that may decide, and ``costs`` is by stage and arm.
     """
 
@@ -29,7 +29,7 @@ class Training:
     objective: Objective
     seed: int
     histories: list[History]
-    patients: list[Patients]
+    patients: list[StageFeatures]
     recorded: list[Floats]
     tailoring: list[History]
     costs: list[Floats]
@@ -58,23 +58,23 @@ class Training:
         )
 
     @cached_property
-    def as_new(self) -> list[Patients]:
+    def outcome_blind(self) -> list[StageFeatures]:
         """The patients as a regime sees them: imputed from their other covariates alone."""
         pairs = zip(self.histories, self.recorded, strict=True)
         return self._with([history.complete(values) for history, values in pairs])
 
     @cached_property
-    def deciding(self) -> list[Patients]:
+    def deciding(self) -> list[StageFeatures]:
         """The same, with only the tailoring variables."""
-        return [self.tailored(k, patients) for k, patients in enumerate(self.as_new)]
+        return [self.tailored(k, patients) for k, patients in enumerate(self.outcome_blind)]
 
     @cached_property
-    def tailoring_samples(self) -> dict[int, Sample]:
+    def tailoring_samples(self) -> dict[int, SamplingDesign]:
         """By stage, those that have been weighted so far, which takes a model's fit."""
         return {}
 
-    def tailored(self, k: int, patients: Patients) -> Patients:
-        """The patients of stage k (from 0) as they are, unless some covariates may not decide."""
+    def tailored(self, k: int, patients: StageFeatures) -> StageFeatures:
+        """The patients of stage k as they are, unless some covariates may not decide."""
         if not self.is_tailored(k):
             return patients
         history, values = self.tailoring[k], self.recorded[k][:, _deciding_columns(self.trial, k)]
@@ -84,7 +84,7 @@ class Training:
         )
 
     def is_tailored(self, k: int) -> bool:
-        """Whether some covariates of stage k (from 0) may not decide."""
+        """Whether some covariates of stage k may not decide."""
         return bool(self.trial.only_adjusting[k])
 
     @property
@@ -92,7 +92,7 @@ class Training:
         """The largest share, over the stages, of patients with a missing covariate."""
         return max(float(np.isnan(values).any(axis=1).mean()) for values in self.recorded)
 
-    def imputed_again(self, seed: int) -> list[Patients]:
+    def imputed_again(self, seed: int) -> list[StageFeatures]:
         """The patients in one more of several imputations."""
         return self._with(completed_values(self.trial, self.recorded, seed, proper=True))
 
@@ -116,7 +116,7 @@ class Training:
             )
         return replace(self, trial=part, patients=patients, recorded=recorded, is_part=True)
 
-    def _with(self, completed: list[Floats]) -> list[Patients]:
+    def _with(self, completed: list[Floats]) -> list[StageFeatures]:
         if not self.share_incomplete:
             return self.patients
         return [

@@ -23,17 +23,23 @@ from bjq_py.checks.columns import (
     without_r_na,
 )
 from bjq_py.checks.messages import counted, listing, show
-from bjq_py.trial.coding import Coding, unit_of_time, warn_of_missing_codes
-from bjq_py.trial.deviations import kept_open
-from bjq_py.trial.encoding import Variable, describe_covariates, read_values
-from bjq_py.trial.events import Cause, EventCodes
-from bjq_py.trial.flow import count_flow
-from bjq_py.trial.identity import Identity, read_sample, warn_if_few_clusters
-from bjq_py.trial.left_censoring import mark_left_censored
-from bjq_py.trial.levels import LackingLevel, find_lacking_levels
-from bjq_py.trial.repeats import warn_if_rows_repeat
-from bjq_py.trial.reshape import count_stages, tailored_on_latest, widen_durations, widen_start_stop
-from bjq_py.trial.sample import Sample
+from bjq_py.trial.arms.deviations import kept_open
+from bjq_py.trial.arms.levels import LackingLevel, find_lacking_levels
+from bjq_py.trial.columns.coding import Coding, unit_of_time, warn_of_missing_codes
+from bjq_py.trial.columns.events import Cause, EventCodes
+from bjq_py.trial.columns.left_censoring import mark_left_censored
+from bjq_py.trial.columns.reshape import (
+    count_stages,
+    tailored_on_latest,
+    widen_durations,
+    widen_start_stop,
+)
+from bjq_py.trial.covariates.encoding import Variable, describe_covariates, read_values
+from bjq_py.trial.follow_up.flow import count_flow
+from bjq_py.trial.follow_up.timeline import read_timelines
+from bjq_py.trial.sampling.identity import Identity, read_sample, warn_if_few_clusters
+from bjq_py.trial.sampling.repeated_rows import warn_if_rows_repeat
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 from bjq_py.trial.stage import (
     Stage,
     as_names,
@@ -41,7 +47,6 @@ from bjq_py.trial.stage import (
     new_covariates,
     only_adjusting,
 )
-from bjq_py.trial.timeline import read_timelines
 
 
 class Trial:
@@ -403,7 +408,7 @@ class Trial:
         return self._source.columns
 
     @property
-    def sample(self) -> Sample:
+    def sample(self) -> SamplingDesign:
         """Who is who."""
         return self.follow_up.sample
 

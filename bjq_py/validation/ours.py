@@ -10,22 +10,22 @@ from bjq_py.arrays import Floats
 from bjq_py.boosting.tree import Trees, TreeSettings
 from bjq_py.compat import Bujar, bujar, gcv_enet
 from bjq_py.compat.r_random import RandomStream
-from bjq_py.inference.predictions import Predictions
-from bjq_py.inference.projection import project
-from bjq_py.inference.ranking import rank
-from bjq_py.inference.value import evaluate
+from bjq_py.inference.benefit.predictions import Predictions
+from bjq_py.inference.benefit.ranking import rank
+from bjq_py.inference.effects.projection import project
+from bjq_py.inference.value.evaluate import evaluate
 from bjq_py.learners.base import QValueLearner
-from bjq_py.learners.q_learning import QLearner
-from bjq_py.learners.sparse_svm import solve_l1
+from bjq_py.learners.classification.sparse_svm import solve_l1
+from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.learners.weighted_q import WeightedQLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
 from bjq_py.nuisance.means import estimate_mean
 from bjq_py.nuisance.pseudo_values import pseudo_values as our_pseudo_values
-from bjq_py.trial.objectives import Incidence, RestrictedMean, SurvivalAt
-from bjq_py.trial.sample import Sample
+from bjq_py.trial.objectives.base import Incidence, RestrictedMean, SurvivalAt
+from bjq_py.trial.objectives.utilities import QualityAdjusted
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 from bjq_py.trial.trial import Trial
-from bjq_py.trial.utilities import QualityAdjusted
 from bjq_py.validation.inputs import as_trial
 
 Results = dict[str, Any]
@@ -155,7 +155,9 @@ def pseudo_values(time: Floats, event: Floats, x: Floats, times: Floats) -> Resu
 def effect_summaries(scores: Floats, x: Floats, weight: Floats, cluster: Floats) -> Results:
     """The average effect, its linear projection, and the targeting curve of the first covariate."""
     rows, zeros = np.arange(len(scores)), np.zeros(len(scores), dtype=int)
-    sample = Sample.of(rows, cluster.astype(int) if len(set(cluster)) < len(rows) else None, weight)
+    sample = SamplingDesign.of(
+        rows, cluster.astype(int) if len(set(cluster)) < len(rows) else None, weight
+    )
     average, line = estimate_mean(scores, sample), project(scores[None], x[None], sample)
     by_arm = np.column_stack([zeros, scores])[None]
     made = Predictions(

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from bjq_py.averaging import sampler
-from bjq_py.averaging.fits import fit_arm_means, fit_chances, fit_contrasts
+from bjq_py.averaging.fits import fit_arm_means, fit_averaged_propensity, fit_contrasts
 from bjq_py.averaging.likelihoods import grouped_hazard, multinomial
 from bjq_py.models.averaged import AveragedHazards
 from bjq_py.survival.censoring import censoring_hazard
@@ -91,7 +91,9 @@ def test_units_do_not_matter_and_no_knot_is_a_patients_value():
 def test_a_randomized_arm_gets_nearly_constant_chances(size):
     rng, clinic = np.random.default_rng(3), np.arange(1000) // size
     X, arm = rng.normal(size=(1000, 10))[clinic], rng.integers(2, size=1000)[clinic]
-    chances = fit_chances(X, arm, np.ones((1000, 2), bool), np.ones(1000), clinic, np.arange(1000))
+    chances = fit_averaged_propensity(
+        X, arm, np.ones((1000, 2), bool), np.ones(1000), clinic, np.arange(1000)
+    )
     assert chances[:, 1].std() < 1.5 * 0.5 / np.sqrt(1000 / size)
 
 
@@ -103,7 +105,7 @@ def test_weighted_chances_of_three_arms_with_one_closed_to_some():
     truth = softmax(np.where(available, odds, -np.inf), axis=1)
     arm = (rng.random((n, 1)) > truth.cumsum(axis=1)[:, :-1]).sum(axis=1)
     kept = np.flatnonzero((arm > 0) | (rng.random(n) < 0.5))
-    found = fit_chances(X, arm, available, 1.0 + (arm == 0), None, kept)
+    found = fit_averaged_propensity(X, arm, available, 1.0 + (arm == 0), None, kept)
     assert np.sqrt(np.mean((found - truth) ** 2)) < 0.03
     assert not found[~available].any()
 

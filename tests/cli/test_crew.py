@@ -4,7 +4,7 @@ import sys
 import time
 from pathlib import Path
 
-from bjq_py.cli.crew import Crew
+from bjq_py.cli.worker_pool import WorkerPool
 from bjq_py.parallel import placed_by, run_tasks
 
 
@@ -14,16 +14,16 @@ def process_after(seconds):
 
 
 def test_this_process_works_beside_one_other_and_alone_on_large_data():
-    crew, seen, deadline = Crew(2, processes=True), set(), time.monotonic() + 120
+    worker_pool, seen, deadline = WorkerPool(2, processes=True), set(), time.monotonic() + 120
     try:
-        with placed_by(crew.run):
+        with placed_by(worker_pool.run):
             while len(seen) < 2 and time.monotonic() < deadline:
                 seen = set(run_tasks(process_after, [0.1] * 4, 2, "nap"))
             assert len(seen - {os.getpid()}) == len(seen & {os.getpid()}) == 1
-            crew.prepare(5, n_values=10**8)
+            worker_pool.prepare(5, n_values=10**8)
             assert set(run_tasks(process_after, [0.1] * 4, 2, "nap")) == {os.getpid()}
     finally:
-        crew.dismiss()
+        worker_pool.dismiss()
 
 
 def test_every_file_is_the_same_on_one_core_and_on_two(tmp_path):

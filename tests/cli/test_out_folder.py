@@ -15,7 +15,7 @@ import pytest
 from bjq_py import QLearner, RestrictedMean, evaluate, reproduce
 from bjq_py.cli import demo, main
 from bjq_py.report import write_report
-from bjq_py.report.folder import PAGE, report_folder
+from bjq_py.report.files.folder import PAGE, report_folder
 
 from helpers.samples import one_stage, one_stage_frame
 

@@ -17,7 +17,7 @@ from bjq_py import (
     bootstrap,
 )
 from bjq_py.exceptions import DataWarning, IntervalWarning
-from bjq_py.inference.resampling import resample_size
+from bjq_py.inference.resampling.resamples import resample_size
 
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
 from helpers.worlds import World

@@ -18,8 +18,8 @@ from bjq_py import (
     evaluate,
     treatment_effects,
 )
-from bjq_py.inference.projection import project
-from bjq_py.trial.sample import Sample
+from bjq_py.inference.effects.projection import project
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
 from helpers.designs import Design
 from helpers.effects import OBJECTIVE, KnownEffects
@@ -112,7 +112,7 @@ def test_the_projections_variance_is_the_jackknifes(n_clusters):
 
     cluster = rows % n_clusters
     changes = np.array([slopes(cluster != each) - slopes(rows) for each in range(n_clusters)])
-    sample = Sample.of(rows, cluster if n_clusters < 60 else None, weight)
+    sample = SamplingDesign.of(rows, cluster if n_clusters < 60 else None, weight)
     found = project(scores[None], X[None], sample)
     assert_allclose(found.value, slopes(rows))
     assert_allclose(found.std_error, np.linalg.norm(changes, axis=0))

@@ -15,7 +15,7 @@ from bjq_py.nuisance.heterogeneity import (
     overall_p_value,
 )
 from bjq_py.nuisance.shapes import shapes_of
-from bjq_py.trial.sample import Sample
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
 from helpers import real
 from helpers.effects import OBJECTIVE, KnownEffects
@@ -53,7 +53,7 @@ def test_the_tests_keep_their_level(n_clusters):
     """On skewed scores whose spread follows a covariate, and which clusters share."""
     rng, rows, p_values = np.random.default_rng(0), np.arange(200), []
     cluster, seen = rows % n_clusters, np.array([rows < 100, rows >= 100])
-    sample = Sample.of(rows, cluster if n_clusters < 200 else None, None)
+    sample = SamplingDesign.of(rows, cluster if n_clusters < 200 else None, None)
     for seed in range(400):
         X = rng.normal(size=(n_clusters, 4))[cluster]
         noise = rng.gamma(4, size=200) + rng.gamma(4, size=n_clusters)[cluster] - 8

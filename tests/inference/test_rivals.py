@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 from bjq_py import PolicyTree, QLearner, RestrictedMean, datasets, evaluate
 from bjq_py.inference import fold_plan
-from bjq_py.inference.value import Rivals, evaluation_of_rival
+from bjq_py.inference.value.evaluate import Rivals, evaluation_of_rival
 
 from helpers.samples import one_stage, one_stage_frame
 

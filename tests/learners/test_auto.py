@@ -20,10 +20,10 @@ from bjq_py import (
     evaluate,
 )
 from bjq_py.learners import regressions, stacking
-from bjq_py.learners.cause_specific import CauseSpecific
+from bjq_py.learners.auto.cause_specific import CauseSpecific
 from bjq_py.studies import quality
 from bjq_py.studies.contrast_designs import TwoStages
-from bjq_py.trial.folds import split
+from bjq_py.trial.sampling.folds import split
 from bjq_py.trial.training import Training
 
 from helpers.cate_designs import DESIGNS

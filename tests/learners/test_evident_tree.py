@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from bjq_py import PolicyTree, RestrictedMean, SurvivalAt, Trial, evaluate, load_regime, save_regime
-from bjq_py.learners.leaf_effects import with_effects
-from bjq_py.learners.tree_evidence import LEVEL, evident_tree
-from bjq_py.learners.tree_problem import TreeProblem
-from bjq_py.nuisance.scarcity import SeenRewards
-from bjq_py.trial.sample import Sample
+from bjq_py.learners.policy_tree.evidence import LEVEL, evident_tree
+from bjq_py.learners.policy_tree.leaf_effects import with_effects
+from bjq_py.learners.policy_tree.problem import TreeProblem
+from bjq_py.nuisance.few_events import SeenRewards
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
 from helpers.effects import OBJECTIVE, KnownEffects
 from helpers.worlds import World
@@ -21,7 +21,7 @@ def fitted(design):
 def problem(X, gains):
     rows = np.arange(len(X))
     received, scores = rows[:, None] % 2 == [0, 1], np.c_[0 * gains, gains]
-    return TreeProblem(X, scores, received, Sample.of(rows, None, None), 20, 32)
+    return TreeProblem(X, scores, received, SamplingDesign.of(rows, None, None), 20, 32)
 
 
 def test_noise_is_seldom_split():

@@ -19,7 +19,7 @@ from bjq_py import (
     datasets,
     evaluate,
 )
-from bjq_py.learners.weighted_rewards import RewardName, weighted_rewards
+from bjq_py.learners.classification.weighted_rewards import RewardName, weighted_rewards
 from bjq_py.studies.weighted_designs import Scenario
 from bjq_py.trial.training import Training
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bjq_py import Incidence, PolicyTree, RestrictedMean, Stage, Trial, evaluate, report
-from bjq_py.learners.tree_search import best_tree, candidate_cuts
+from bjq_py.learners.policy_tree.search import best_tree, candidate_cuts
 from bjq_py.plot_style import new_figure
 
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame

@@ -1,6 +1,6 @@
 import pytest
 
-from bjq_py.trial.coding import unit_of_time
+from bjq_py.trial.columns.coding import unit_of_time
 
 
 @pytest.mark.parametrize(

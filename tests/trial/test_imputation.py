@@ -8,10 +8,10 @@ from pandas.testing import assert_frame_equal
 
 from bjq_py import BuckleyJames, Incidence, QLearner, Stage, Trial, WeightedQLearner, datasets
 from bjq_py.exceptions import ImputationWarning
-from bjq_py.trial.covariate_summary import CovariateSummary
-from bjq_py.trial.encoding import Variable
-from bjq_py.trial.imputation import impute_training
-from bjq_py.trial.sample import Sample
+from bjq_py.trial.covariates.covariate_summary import CovariateSummary
+from bjq_py.trial.covariates.encoding import Variable
+from bjq_py.trial.covariates.imputation import impute_training
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 from bjq_py.trial.training import Training
 
 from helpers.samples import one_stage, one_stage_frame
@@ -27,7 +27,7 @@ def chained():
     variables = [Variable("base"), Variable("twin"), Variable("band", ("low", "mid", "high"))]
     values = np.where(missing, np.nan, truth)
     completed = impute_training(
-        variables, values, np.empty((600, 0)), Sample.of(np.arange(600)), rng
+        variables, values, np.empty((600, 0)), SamplingDesign.of(np.arange(600)), rng
     )
     return (
         truth,

@@ -21,7 +21,7 @@ from bjq_py import (
     pseudo_values,
 )
 from bjq_py.report import plot_incidence, plot_survival
-from bjq_py.trial.folds import split
+from bjq_py.trial.sampling.folds import split
 
 from helpers.samples import one_stage, one_stage_frame
 

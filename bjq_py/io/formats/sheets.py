@@ -33,7 +33,7 @@ class Cell(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Merged cells, by their rows' numbers (from 1) and their columns' positions (from 0)."""
+    """Merged cells, by their rows' numbers (from 1) and their columns' positions."""
 
     rows: range
     columns: range

@@ -7,7 +7,7 @@ from functools import partial
 import pandas as pd
 
 from bjq_py.exceptions import ImputationWarning
-from bjq_py.nuisance.propensity import source_of_chances
+from bjq_py.nuisance.propensity import propensity_source
 from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import (
     Block,
@@ -20,8 +20,8 @@ from bjq_py.report.blocks import (
     figures_first,
     text_table,
 )
-from bjq_py.report.numbers import capitalised
-from bjq_py.report.weights import draw_balance, draw_overlap
+from bjq_py.report.plots.weights import draw_balance, draw_overlap
+from bjq_py.report.text.numbers import capitalised
 
 _MOST_PLOTTED, _MOST_CROSSED_ARMS = 20, 3
 
@@ -31,7 +31,7 @@ def balance_section(analysis: Analysis) -> Section:
     plan, blocks = analysis.evaluation.held_out.plan, list[Block]()
     for effects in analysis.effects:
         k = effects.stage - 1
-        if source_of_chances(plan.nuisances.propensity, analysis.trial, k) == "proportions":
+        if propensity_source(plan.nuisances.propensity, analysis.trial, k) == "proportions":
             continue
         own = [*_balance(analysis, k), *_overlap(analysis, k)]
         blocks += figures_first(own)

@@ -7,18 +7,18 @@ from typing import Any
 
 from bjq_py.checks.messages import spelled
 from bjq_py.inference.regimes import has_rules
-from bjq_py.learners.policy_tree import PolicyTree
-from bjq_py.learners.q_learning import QLearner
+from bjq_py.learners.policy_tree.learner import PolicyTree
+from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.plot_style import plain, scale_axis
 from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import Block, Figure, Paragraph, Section, Table, text_table
-from bjq_py.report.decisions import plot_gains, plot_partial_effect, plot_q_values
-from bjq_py.report.fits import plot_convergence, plot_importance
-from bjq_py.report.groups import telling_variables
-from bjq_py.report.numbers import capitalised
+from bjq_py.report.plots.decisions import plot_gains, plot_partial_effect, plot_q_values
+from bjq_py.report.plots.fits import plot_convergence, plot_importance
 from bjq_py.report.sections.rule import treated_by_advice
 from bjq_py.report.sections.value import measure
-from bjq_py.report.wording import Wording
+from bjq_py.report.text.groups import telling_variables
+from bjq_py.report.text.numbers import capitalised
+from bjq_py.report.text.wording import Wording
 
 _PACKAGES = ["bjq_py", "numpy", "pandas", "scipy", "scikit-learn", "numba"]
 
@@ -97,7 +97,7 @@ def _partial_effect(analysis: Analysis, k: int) -> Iterator[Figure]:
     if has_rules(regime):
         usable &= {each.name for each in regime.stages_[k].history.variables}
     order = telling_variables(
-        variables, training.as_new[k].features, treated_by_advice(analysis, k)
+        variables, training.outcome_blind[k].features, treated_by_advice(analysis, k)
     )
     for name in [variables[j].name for j in order if variables[j].name in usable][:1]:
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.checks.messages import counted, p_equals, p_text
-from bjq_py.inference.effects import Effects
+from bjq_py.inference.effects.result import Effects
 from bjq_py.plot_style import scale_axis
 from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import (
@@ -19,8 +19,8 @@ from bjq_py.report.blocks import (
     figures_first,
     text_table,
 )
-from bjq_py.report.effects import RISK_QUARTERS, Forest
-from bjq_py.report.numbers import capitalised
+from bjq_py.report.plots.effects import RISK_QUARTERS, Forest
+from bjq_py.report.text.numbers import capitalised
 
 _PLOTTED, _MOST_SUBGROUPS = 3, 10
 _FIGURES = ["estimate", "low", "high"]

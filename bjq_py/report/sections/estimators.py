@@ -5,11 +5,11 @@ from typing import Any
 
 from sklearn.linear_model import LogisticRegression
 
-from bjq_py.learners.auto import AutoLearner
-from bjq_py.learners.contrast import ContrastLearner
-from bjq_py.learners.outcome_weighted import OutcomeWeightedLearner
-from bjq_py.learners.policy_tree import PolicyTree
-from bjq_py.learners.q_learning import QLearner
+from bjq_py.learners.auto.learner import AutoLearner
+from bjq_py.learners.classification.contrast import ContrastLearner
+from bjq_py.learners.classification.outcome_weighted import OutcomeWeightedLearner
+from bjq_py.learners.policy_tree.learner import PolicyTree
+from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.learners.weighted_q import WeightedQLearner
 from bjq_py.models.averaged import AveragedHazards
 from bjq_py.models.buckley_james import BuckleyJames
@@ -17,9 +17,9 @@ from bjq_py.models.cox import Cox
 from bjq_py.models.forest import SurvivalForest
 from bjq_py.models.names import ModelLike, outcome_model
 from bjq_py.nuisance.propensity import AUTO_MODEL, Propensity, propensity_at
-from bjq_py.report.numbers import joined
 from bjq_py.report.sections.references import Citations
-from bjq_py.report.wording import Wording
+from bjq_py.report.text.numbers import joined
+from bjq_py.report.text.wording import Wording
 
 _AVERAGED = "with Bayesian model averaging over nonlinear terms and two-way interactions"
 _BOOSTED = {
@@ -55,7 +55,7 @@ def model_in_words(model: ModelLike, cite: Citations) -> str:
 
 
 def propensity_in_words(propensity: Propensity, k: int, words: Wording) -> str:
-    """Where the propensity scores of stage k (from 0) came from."""
+    """Where the propensity scores of stage k came from."""
     given = propensity_at(propensity, words.trial, k)
     if given is None:
         is_grouped = k > 0 or words.trial.stages[k].arms_depend_on

@@ -7,10 +7,9 @@ import numpy as np
 
 from bjq_py.checks.messages import counted
 from bjq_py.inference.regimes import has_rules
-from bjq_py.nuisance.propensity import source_of_chances
+from bjq_py.nuisance.propensity import propensity_source
 from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import Heading, Items, Paragraph, Section
-from bjq_py.report.numbers import joined
 from bjq_py.report.sections.estimators import (
     CENSORING,
     learner_in_words,
@@ -18,9 +17,10 @@ from bjq_py.report.sections.estimators import (
     propensity_in_words,
 )
 from bjq_py.report.sections.references import Citations
-from bjq_py.trial.objectives import Incidence, RestrictedMean
-from bjq_py.trial.support import default_horizon
-from bjq_py.trial.utilities import QualityAdjusted
+from bjq_py.report.text.numbers import joined
+from bjq_py.trial.follow_up.support import default_horizon
+from bjq_py.trial.objectives.base import Incidence, RestrictedMean
+from bjq_py.trial.objectives.utilities import QualityAdjusted
 
 
 def section(analysis: Analysis) -> Section:
@@ -76,7 +76,7 @@ def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
             history = ", with the earlier treatments and the time of the decision" * (k > 0)
             yield f"The covariates{analysis.at(k)} were {listed}{history}."
         source = propensity_in_words(nuisances.propensity, k, words)
-        if source_of_chances(nuisances.propensity, trial, k) == "fitted":
+        if propensity_source(nuisances.propensity, trial, k) == "fitted":
             least = max(nuisances.min_propensity, (nuisances.trim or 0) / 2 * (k == 0))
             source += f", bounded below at {least:g}"
         yield f"Propensity scores{analysis.at(k)} were {source}."

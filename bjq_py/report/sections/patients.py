@@ -9,12 +9,12 @@ import pandas as pd
 from bjq_py.arrays import Bools
 from bjq_py.checks.messages import figure
 from bjq_py.report.analysis import Analysis
-from bjq_py.report.baseline import NOTE, describe_groups
 from bjq_py.report.blocks import Block, Figure, Paragraph, Section, Table, text_table
-from bjq_py.report.curves import ArmCurves
-from bjq_py.report.numbers import capitalised, count_and_share
+from bjq_py.report.plots.curves import ArmCurves
+from bjq_py.report.text.baseline import NOTE, describe_groups
+from bjq_py.report.text.numbers import capitalised, count_and_share
 from bjq_py.survival.incidence import IncidenceCurve
-from bjq_py.trial.objectives import Incidence
+from bjq_py.trial.objectives.base import Incidence
 from bjq_py.trial.stage import new_covariates
 
 
@@ -47,7 +47,7 @@ def _rows(analysis: Analysis) -> Iterator[Block]:
 
 
 def _by_arm(analysis: Analysis, k: int) -> dict[str, Bools]:
-    """Among those who reached stage k (from 0), all who were treated and those on each arm."""
+    """Among those who reached stage k, all who were treated and those on each arm."""
     arm = analysis.training.trial.timelines[k].arm
     own = {name: arm == code for code, name in enumerate(analysis.words.arms(k))}
     return {"All patients": arm >= 0, **own}

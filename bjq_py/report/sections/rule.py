@@ -8,18 +8,18 @@ import pandas as pd
 
 from bjq_py.inference.policies import REGIME
 from bjq_py.inference.regimes import has_rules
-from bjq_py.learners.branches import Branch
-from bjq_py.learners.leaf_effects import CONFIDENCE
-from bjq_py.learners.policy_tree import PolicyTree
+from bjq_py.learners.policy_tree.branches import Branch
+from bjq_py.learners.policy_tree.leaf_effects import CONFIDENCE
+from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.report.analysis import Analysis, has_earned_splits
-from bjq_py.report.baseline import NOTE, describe_groups
 from bjq_py.report.blocks import Block, Code, Figure, Heading, Paragraph, Section, Table, text_table
-from bjq_py.report.groups import telling_variables
-from bjq_py.report.numbers import Scale, capitalised, count_and_share, joined
+from bjq_py.report.plots.tree import draw_tree
 from bjq_py.report.sections.value import measure
-from bjq_py.report.tree import draw_tree
-from bjq_py.trial.covariate_summary import SMALLEST_GROUP
-from bjq_py.trial.encoding import feature_owner
+from bjq_py.report.text.baseline import NOTE, describe_groups
+from bjq_py.report.text.groups import telling_variables
+from bjq_py.report.text.numbers import Scale, capitalised, count_and_share, joined
+from bjq_py.trial.covariates.covariate_summary import SMALLEST_GROUP
+from bjq_py.trial.covariates.encoding import feature_owner
 
 _MOST_COVARIATES = 6
 
@@ -42,7 +42,7 @@ def section(analysis: Analysis) -> Section:
 
 
 def treated_by_advice(analysis: Analysis, k: int) -> np.ndarray:
-    """The recommended arm of those who reached stage k (from 0), or -1 if they were untreated."""
+    """The recommended arm of those who reached stage k, or -1 if they were untreated."""
     return np.where(analysis.training.trial.timelines[k].arm >= 0, analysis.recommended[k], -1)
 
 
@@ -67,7 +67,7 @@ def _profiles(analysis: Analysis, k: int) -> Iterator[Table]:
     if len(groups) < 2:
         return
     variables, recorded = training.histories[k].variables, training.recorded[k]
-    order = telling_variables(variables, training.as_new[k].features, advice)
+    order = telling_variables(variables, training.outcome_blind[k].features, advice)
     covariates = [(variables[j], recorded[:, j]) for j in order[:_MOST_COVARIATES]]
     if covariates:
         yield Table(

@@ -7,12 +7,12 @@ import numpy as np
 
 from bjq_py.checks.messages import counted, p_equals
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
-from bjq_py.inference.effects import Effects
+from bjq_py.inference.effects.result import Effects
 from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import Answer
-from bjq_py.report.numbers import capitalised, joined
 from bjq_py.report.sections.assumptions import in_labels
 from bjq_py.report.sections.value import gain_in_words
+from bjq_py.report.text.numbers import capitalised, joined
 
 _MOST_EFFECTS, _MOST_MODIFIERS, _MOST_DOUBTS = 3, 2, 2
 _MILD = ImputationWarning, RedundantCovariateWarning

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bjq_py.inference.benefit import Benefit
+from bjq_py.inference.benefit.result import Benefit
 from bjq_py.inference.policies import REGIME
 from bjq_py.plot_style import plain, scale_axis
 from bjq_py.report.analysis import Analysis
-from bjq_py.report.benefit import plot_calibration, plot_ranking
 from bjq_py.report.blocks import (
     Block,
     Figure,
@@ -21,8 +20,9 @@ from bjq_py.report.blocks import (
     figures_first,
     text_table,
 )
-from bjq_py.report.decisions import plot_values
-from bjq_py.report.numbers import Scale, capitalised
+from bjq_py.report.plots.benefit import plot_calibration, plot_ranking
+from bjq_py.report.plots.decisions import plot_values
+from bjq_py.report.text.numbers import Scale, capitalised
 
 _FIGURES = ["estimate", "low", "high"]
 

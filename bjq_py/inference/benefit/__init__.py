@@ -1,0 +1,1 @@
+"""Whether the benefits that a regime predicts are borne out."""

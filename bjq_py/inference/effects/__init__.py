@@ -1,0 +1,1 @@
+"""What each arm does on average, and whether that differs between patients."""

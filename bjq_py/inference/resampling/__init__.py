@@ -1,0 +1,1 @@
+"""Intervals from learning a regime again on resamples."""

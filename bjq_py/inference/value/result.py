@@ -1,0 +1,320 @@
+"""What ``evaluate`` returns, and its verdict."""
+
+import textwrap
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bjq_py.arrays import Floats
+from bjq_py.checks.messages import figure
+from bjq_py.inference.benefit.calibration import Calibration
+from bjq_py.inference.benefit.ranking import Ranking
+from bjq_py.inference.benefit.result import Benefit
+from bjq_py.inference.policies import REGIME
+from bjq_py.inference.scoring.sensitivity import robustness_of_regime, sensitivity_in_words
+from bjq_py.inference.scoring.trimming import trimming_in_words
+from bjq_py.inference.value.held_out import HeldOut
+from bjq_py.inference.value.survival_curves import SurvivalCurves, survival_curves
+from bjq_py.nuisance.means import estimate_repeated
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.trial import stage_position
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Evaluation:
+    """The held-out value of a regime, beside every fixed strategy. It prints as text.
+
+    Attributes
+    ----------
+    value, std_error : float
+        The objective if every patient followed the regime.
+    interval : (float, float)
+    table : DataFrame
+        One row for the ``regime``, one for each fixed strategy (``always ...``), and one for the
+        arms as ``observed``. It has the ``value``, ``std_error``, ``low`` and ``high``; the paired
+        ``difference`` (the regime less the row) with its ``difference_std_error``,
+        ``difference_low`` and ``difference_high``; and ``effective_n``, Kish's effective number of
+        patients who followed the row to their event or the horizon.
+    scores : DataFrame
+        Each patient's held-out, doubly robust (AIPW) score, with one column for each row of
+        ``table``. A column's mean, with any sampling weights, is that row's value, or its
+        logarithm for a geometric mean.
+    verdict : str
+        One line on whether personalising beats the best fixed strategy.
+    beats_best_fixed : bool
+        Whether the regime is shown to beat every fixed strategy.
+    best_fixed : str
+        The row of the fixed strategy with the best value.
+    gain : float
+        How much better the regime is than that one. Above 0 is better for every objective.
+    gain_interval : (float, float)
+        It allows for the best strategy having been picked from the same data.
+    same_as : str or None
+        The fixed strategy that the regime gave every held-out patient, if there is one. Its
+        difference is then exactly 0, which says nothing of what another regime could gain.
+    calibration : object or None
+        Whether the predicted benefit over the reference arm is borne out. Its ``table`` has the
+        ``predicted`` benefit and the held-out ``estimate`` in quarters of the former, and it has a
+        ``slope``, which is ideally 1, with ``std_error`` and ``interval``. It is None for a rule
+        that predicts no outcome.
+    ranking : object
+        Whether those with the most predicted benefit really have more. Its ``table`` is the
+        targeting curve (TOC), and it has the ``area`` under that (RATE), with ``std_error``,
+        ``interval`` and ``p_value``.
+    by_recommendation : DataFrame
+        Among the patients who were ``recommended`` an arm, its held-out benefit ``over`` each
+        other. For all three, above 0 is better for every objective.
+    sensitivity : DataFrame or None
+        By fixed strategy, the robustness of the regime's difference from it to unmeasured
+        confounding, as in ``Effects``. It is None for several stages, where ``treatment_effects``
+        gives it for each.
+    trimmed : Index
+        The patients whom ``trim`` left out.
+    balance : DataFrame
+        By stage and feature, the largest standardised mean difference between two arms, ``before``
+        and ``after`` weighting by the propensity.
+    overlap : DataFrame
+        By stage, ``arm`` and the arm ``received``: the number of patients, and the quantiles of
+        their held-out chances of that arm.
+    smallest_chances : DataFrame
+        By stage, the least chance of a ``treatment`` and of complete ``follow_up``.
+    recommendations : DataFrame
+        Each patient's held-out recommendation, with one column per stage. With ``repeats``, these,
+        ``balance`` and ``overlap`` come from the first.
+    objective : objective
+    confidence : float
+    settings : dict
+        What is needed to repeat the evaluation.
+    warnings : list of str
+        Those that it gave.
+
+    Examples
+    --------
+    >>> from bjq_py import QLearner, RestrictedMean, datasets, evaluate
+    >>> trial = datasets.simulate_tumor_trial(random_state=0).trial
+    >>> result = evaluate(QLearner(objective=RestrictedMean(9)), trial, random_state=0)
+    >>> result.table[["value", "low", "high"]].round(1)
+              value  low  high
+    strategy
+    regime      9.0  8.9   9.0
+    always 0    8.5  8.4   8.6
+    always 1    8.9  8.9   9.0
+    observed    8.7  8.6   8.8
+    """
+
+    table: pd.DataFrame
+    scores: pd.DataFrame
+    best_fixed: str
+    gain: float
+    gain_interval: tuple[float, float]
+    same_as: str | None
+    balance: pd.DataFrame
+    overlap: pd.DataFrame
+    smallest_chances: pd.DataFrame
+    recommendations: pd.DataFrame
+    objective: Objective
+    confidence: float
+    # The rest is the library's own. First, the regime's scores on the scale of its value, by
+    # repeat, imputation and patient.
+    _linearised: Floats
+    held_out: HeldOut
+    reference: Hashable | None
+    # Whether each fold's regime was some fixed strategy.
+    fixed_in_each_fold: bool
+    trimmed: pd.Index = field(default_factory=lambda: pd.Index([]))
+    settings: dict[str, Any] = field(default_factory=dict)
+    cautions: list[Warning] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that it gave."""
+        return list(map(str, self.cautions))
+
+    @property
+    def value(self) -> float:
+        """The regime's value."""
+        return float(self.table.loc[REGIME, "value"])
+
+    @property
+    def std_error(self) -> float:
+        """The standard error of that value."""
+        return float(self.table.loc[REGIME, "std_error"])
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The confidence interval of that value."""
+        return float(self.table.loc[REGIME, "low"]), float(self.table.loc[REGIME, "high"])
+
+    @property
+    def beats_best_fixed(self) -> bool:
+        """Whether the regime is shown to beat every fixed strategy."""
+        return self.gain_interval[0] > 0
+
+    @property
+    def verdict(self) -> str:
+        """One line on whether personalising beats the best fixed strategy."""
+        low, high = self.gain_interval
+        gain = "gain" if self.objective.q_slope(0) > 0 else "fall"
+        best = f"the best fixed choice ({self.best_fixed})"
+        size = f"the {gain} in {self.measure} is {self.with_interval(self.gain, low, high)}"
+        if low > 0:
+            return f"Personalising beats {best}: {size}."
+        if not self.fixed_in_each_fold:
+            finding = "There is no evidence that personalising beats"
+            return f"{'Personalising does worse than' if high < 0 else finding} {best}: {size}."
+        one = "one arm" if self.recommendations.shape[1] == 1 else "one fixed strategy"
+        which = f"({self.same_as})" if self.same_as else "in each fold"
+        learned = self.held_out.learned
+        said = f"This {'learner' if learned else 'rule'} gave everyone {one} {which}"
+        if high < 0:
+            return f"{said}, which does worse than {best}: {size}."
+        said += f", so there is no evidence that personalising beats {best}"
+        if self.same_as != self.best_fixed:
+            return f"{said}: {size}."
+        return f"{said}.{' Another learner may still find a gain.' * learned}"
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """Predicted against held-out benefit, at the first decision."""
+        return self.at_stage(1).calibration
+
+    @property
+    def ranking(self) -> Ranking:
+        """The targeting curve and its area, at the first decision."""
+        return self.at_stage(1).ranking
+
+    @property
+    def by_recommendation(self) -> pd.DataFrame:
+        """The held-out benefit in each recommended group, at the first decision."""
+        return self.at_stage(1).by_recommendation
+
+    @property
+    def sensitivity(self) -> pd.DataFrame | None:
+        """The robustness of each difference to unmeasured confounding, for a single decision."""
+        if len(self.held_out.stages) > 1:
+            return None
+        return robustness_of_regime(self.held_out, self.confidence)
+
+    @property
+    def measure(self) -> str:
+        """What the values are: the objective, net of any ``min_gain``."""
+        costly = any(each.any() for each in self.held_out.plan.training.costs)
+        return f"{self.objective}{' net of min_gain' * costly}"
+
+    def at_stage(self, stage: int) -> Benefit:
+        """Judge the regime's advice at one decision, if it is followed at the later ones.
+
+        Parameters
+        ----------
+        stage : int
+
+        Returns
+        -------
+        object
+            It has that stage's ``calibration``, ``ranking`` and ``by_recommendation``, for the
+            patients who reached it in the trial. It prints as text.
+        """
+        return self._benefits[stage_position(stage, len(self._benefits))]
+
+    @cached_property
+    def _benefits(self) -> list[Benefit]:
+        stages = range(len(self.held_out.stages))
+        return [Benefit(self.held_out, k, self.reference, self.confidence) for k in stages]
+
+    def survival_curves(self, times: ArrayLike | None = None) -> SurvivalCurves:
+        """Estimate the survival curve under the regime and under each fixed strategy.
+
+        Each point is doubly robust, from the same folds and regimes as the values. For
+        ``Incidence`` the curves are that cause's cumulative incidence.
+
+        Parameters
+        ----------
+        times : list of float, optional
+            Up to the horizon. By default 20 that are evenly spaced.
+
+        Returns
+        -------
+        object
+            It prints as text. Its ``table`` is indexed by strategy and time, and has the
+            ``estimate``, its ``std_error``, and a pointwise band from ``low`` to ``high``.
+        """
+        return survival_curves(self.held_out, times, self.confidence)
+
+    # What follows puts results into words, for the report.
+
+    def is_comparable(self, other: "Evaluation") -> bool:
+        """Whether another is of the same patients, and net of the same costs."""
+        ours, theirs = (np.concatenate(each.held_out.plan.training.costs) for each in (self, other))
+        return self.scores.index.equals(other.scores.index) and np.array_equal(ours, theirs)
+
+    @property
+    def gains(self) -> pd.DataFrame:
+        """How much better the regime is than each row. The best one has the verdict's interval."""
+        columns = ["difference", "difference_low", "difference_high"]
+        gain, *ends = np.sign(self.objective.q_slope(0)) * self.table[columns].to_numpy().T
+        gains = pd.DataFrame(
+            {"gain": gain, "low": np.minimum(*ends), "high": np.maximum(*ends)}, self.table.index
+        )
+        gains.loc[self.best_fixed, ["low", "high"]] = self.gain_interval
+        return gains
+
+    def gain_over(self, other: "Evaluation") -> tuple[float, float, float]:
+        """How much better this regime is than another on the same patients, with the interval."""
+        gain = (self.value - other.value) * np.sign(self.objective.q_slope(0))
+        ours, theirs = self._linearised, other._linearised
+        theirs = theirs if theirs.shape == ours.shape else theirs.mean(axis=(0, 1))
+        slope = self.objective.q_slope(float(self.objective.mean_reward(np.array(self.value))))
+        dependence = (self.held_out.dependence + other.held_out.dependence) * slope**2
+        sample = self.held_out.plan.training.trial.sample
+        paired = estimate_repeated((ours - theirs)[..., None], sample, dependence)
+        margin = paired.margin((1 - self.confidence) / 2)[0]
+        return gain, gain - margin, gain + margin
+
+    def with_interval(self, estimate: float, low: float, high: float) -> str:
+        """An estimate and its interval, with the decimals that the standard error bears."""
+        estimate_, low_, high_ = map(self._figure, (estimate, low, high))
+        return f"{estimate_} ({100 * self.confidence:g}% interval {low_} to {high_})"
+
+    def _figure(self, value: float) -> str:
+        return figure(value, like=max(10 * self.std_error, 2.5 * np.ptp(self.interval)))
+
+    def as_text(self) -> pd.DataFrame:
+        """The table, as it prints."""
+
+        def with_ranges(table: pd.DataFrame) -> pd.Series:
+            estimate, low, high = (column.map(self._figure) for _, column in table.items())
+            return estimate + " (" + low + " to " + high + ")"
+
+        gains = with_ranges(self.gains)
+        gains[self.best_fixed] += "*"
+        shown = {
+            "value": with_ranges(self.table[["value", "low", "high"]]),
+            "gain of the regime": gains.mask(gains.index == REGIME, "").mask(
+                gains.index == self.same_as, "the same arms"
+            ),
+            "effective n": self.table["effective_n"].map("{:.0f}".format),
+        }
+        return pd.DataFrame(shown).rename_axis(None)
+
+    def __repr__(self) -> str:
+        least, is_marked = self.smallest_chances.min(), self.same_as != self.best_fixed
+        notes = [*trimming_in_words(self.trimmed, len(self.scores)), self.verdict]
+        observational = self.held_out.plan.is_observational(0)
+        if observational and self.beats_best_fixed and (table := self.sensitivity) is not None:
+            weakest = table.sort_values("robustness_value").iloc[0]
+            notes.append(sensitivity_in_words(weakest, "the gain"))
+        return "\n".join(
+            [
+                f"Held-out {self.measure}, with {100 * self.confidence:g}% intervals:",
+                textwrap.indent(self.as_text().to_string(), "  "),
+                *["  * It allows for this having been picked as the best."] * is_marked,
+                f"Smallest chances: {least['treatment']:.2f} of an arm, "
+                f"{least['follow_up']:.2f} of complete follow-up.",
+                *(textwrap.fill(note, 88) for note in notes),
+            ]
+        )

@@ -1,0 +1,1 @@
+"""``AutoLearner``: a stack of estimates of the conditional average treatment effect."""

@@ -1,0 +1,1 @@
+"""The learners that choose arms by weighted classification."""

@@ -1,0 +1,275 @@
+"""Outcome weighted learning for censored survival times."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+from typing_extensions import override
+
+from bjq_py.arrays import Bools, Floats
+from bjq_py.checks.messages import located
+from bjq_py.checks.settings import (
+    RandomState,
+    check_choice,
+    check_count,
+    check_flag,
+    check_positive,
+)
+from bjq_py.exceptions import RedundantCovariateWarning
+from bjq_py.learners.base import SAVED_FIELDS, Rule
+from bjq_py.learners.classification.kernel_svm import (
+    KernelRule,
+    best_by_value,
+    gaussian,
+    solve_kernel,
+)
+from bjq_py.learners.classification.pairwise import LinearRuleLearner, PairwiseRule, Standardised
+from bjq_py.learners.classification.sparse_svm import Hyperplane, solve_l2
+from bjq_py.learners.classification.weighted_rewards import RewardName, weighted_rewards
+from bjq_py.models.buckley_james import BuckleyJames
+from bjq_py.models.names import ModelLike, outcome_model
+from bjq_py.nuisance.assumptions import check_propensity
+from bjq_py.nuisance.caps import (
+    CAP_FOR_ESTIMATES,
+    MIN_PROPENSITY,
+    check_caps,
+)
+from bjq_py.nuisance.propensity import Propensity, fit_propensity, treatment_weight
+from bjq_py.schema.kinds import (
+    NUMBER,
+    OrNone,
+)
+from bjq_py.schema.records import Field, saved
+from bjq_py.survival.censored import Censored
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.costs import MinGain
+from bjq_py.trial.training import Training
+from bjq_py.trial.trial import Trial
+
+_STRENGTHS = {"linear": 4.0 ** -np.arange(-1, 3), "gaussian": 4.0 ** -np.arange(2, 6)}
+_BANDWIDTHS = (1.0, 0.6)
+_MOST_FOR_GAUSSIAN = 10_000
+
+
+@saved(
+    "outcome_weighted_learner",
+    "learner",
+    **SAVED_FIELDS,
+    strength=Field(OrNone(NUMBER), "strength_"),
+    bandwidth=Field(OrNone(NUMBER), "bandwidth_"),
+)
+class OutcomeWeightedLearner(LinearRuleLearner):
+    """Learn a rule for one decision between two arms, by classification weighted by the outcome.
+
+    This is outcome weighted learning (OWL), as Cui, Zhu and Kosorok (2017) adapt it to censoring.
+    It learns the rule directly, so it has no Q-values. With the linear kernel, a fitted learner
+    prints as its rule.
+
+    Parameters
+    ----------
+    objective : RestrictedMean, SurvivalAt or GeometricMean, optional
+        By default a restricted mean. The paper's is ``GeometricMean``.
+    reward : {"imputed", "predicted", "inverse-censoring", "doubly-robust"}, default="imputed"
+        What stands in for the outcome. The first two are the paper's R2 and R1, from the forest.
+        The others are its comparators, from Cox models of censoring and of survival.
+    kernel : {"linear", "gaussian"}, default="linear"
+        The Gaussian kernel takes at most 10,000 patients, and its rule keeps their covariates.
+    residuals : bool, default=True
+        Weight by the reward less its regression on the covariates, which steadies the rule.
+    strength : float, optional
+        The penalty, for standardised covariates and weights with mean 1.
+    bandwidth : float, optional
+        Of the Gaussian kernel, in standard deviations of the covariates.
+    cv : int, default=5
+        Folds for choosing the last two, where not given, by the held-out value.
+    forest : outcome model, default="forest"
+        For example a ``SurvivalForest`` with settings of your own.
+    propensity : optional
+        As for ``evaluate``. By default, the sample proportions.
+    min_propensity : float, default=0.01
+        A fitted propensity score below this is raised to it.
+    max_censoring_weight : float, default=100
+        The cap on each stage's censoring weights.
+    min_gain : dict from arm to number, or list of one per stage, optional
+        As for ``AutoLearner``.
+    random_state : int or NumPy generator, optional
+
+    Attributes
+    ----------
+    strength_, bandwidth_ : float
+        Those used. The bandwidth is None for the linear kernel.
+    coef_ : dict of DataFrame
+        For the linear kernel, as for ``ContrastLearner``.
+    objective_, n_patients_, n_imputed_
+        As for ``QLearner``.
+
+    References
+    ----------
+    Zhao Y, Zeng D, Rush AJ, Kosorok MR (2012). Estimating individualized treatment rules using
+    outcome weighted learning. *J Am Stat Assoc* 107(499):1106-1118.
+
+    Cui Y, Zhu R, Kosorok M (2017). Tree based weighted learning for estimating individualized
+    treatment rules with censored data. *Electron J Stat* 11(2):3927-3953.
+
+    Examples
+    --------
+    >>> from bjq_py import OutcomeWeightedLearner, RestrictedMean, datasets
+    >>> trial = datasets.simulate_tumor_trial(random_state=0).trial
+    >>> learner = OutcomeWeightedLearner(objective=RestrictedMean(9), random_state=0)
+    >>> learner.fit(trial).recommend(trial).head(3).tolist()
+    [1, 1, 1]
+    """
+
+    tailors = True
+
+    def __init__(
+        self,
+        *,
+        objective: Objective | None = None,
+        reward: RewardName = "imputed",
+        kernel: Literal["linear", "gaussian"] = "linear",
+        residuals: bool = True,
+        strength: float | None = None,
+        bandwidth: float | None = None,
+        cv: int = 5,
+        forest: ModelLike = "forest",
+        propensity: Propensity = None,
+        min_propensity: float = MIN_PROPENSITY,
+        max_censoring_weight: float = CAP_FOR_ESTIMATES,
+        min_gain: MinGain = None,
+        random_state: RandomState = None,
+    ) -> None:
+        self.objective = objective
+        self.reward = reward
+        self.kernel = kernel
+        self.residuals = residuals
+        self.strength = strength
+        self.bandwidth = bandwidth
+        self.cv = cv
+        self.forest = forest
+        self.propensity = propensity
+        self.min_propensity = min_propensity
+        self.max_censoring_weight = max_censoring_weight
+        self.min_gain = min_gain
+        self.random_state = random_state
+
+    @override
+    def learn(self, training: Training) -> Sequence[Rule]:
+        self._check_settings(trial := training.trial)
+        patients, seed, arm = training.patients[0], training.seed, trial.timelines[0].arm
+        features, everyone = patients.features, np.ones(len(trial), dtype=bool)
+        chances = fit_propensity(
+            self.propensity, trial, 0, patients, everyone, seed, self.min_propensity
+        )
+        forest = outcome_model(self.forest, seed)
+        reward, weight = weighted_rewards(self.reward, training, forest, self.max_censoring_weight)
+        reward = reward - training.costs[0][arm]
+        weight = weight * treatment_weight(chances, arm) * trial.sample.weight
+        if self.residuals:
+            outcome = replace(trial.sample.censored(reward), weight=weight)
+            reward = reward - _main_effect(features, outcome)
+        # A reward below 0 is a reason to give the other arm.
+        signed = weight * reward * (2 * arm - 1)
+        used, features = signed != 0, training.tailored(0, patients).features
+        data = Standardised.of(features.to_numpy()[used], signed[used], trial.sample.take(used))
+        self.strength_: Any = self.strength
+        self.bandwidth_: Any = None
+        if self.kernel == "gaussian" and data.X.size:
+            return [self._gaussian_rule(data)]
+        line = data.line(
+            partial(self._hyperplane, data.folds(self.cv)), tuned=self.strength is None
+        )
+        return [PairwiseRule.of(np.array([[0, 1]]), line[None], features)]
+
+    @override
+    def check_assumptions(self, training: Training) -> None:
+        check_propensity(training, self.propensity)
+
+    def _hyperplane(
+        self, folds: list[Bools], X: Floats, sign: Floats, weight: Floats
+    ) -> Hyperplane:
+        def margins(strength: float) -> Floats:
+            held_out = np.empty(len(X))
+            for out in folds:
+                plane = solve_l2(X[~out], sign[~out], weight[~out], strength)
+                held_out[out] = plane.intercept + X[out] @ plane.coef
+            return held_out
+
+        if self.strength is None:
+            strengths = _STRENGTHS["linear"]
+            self.strength_ = strengths[best_by_value(list(map(margins, strengths)), sign, weight)]
+        return solve_l2(X, sign, weight, self.strength_)
+
+    def _gaussian_rule(self, data: Standardised) -> KernelRule:
+        X, sign, weight = data.X, data.sign, data.weight
+
+        def margins(bandwidth: float, strength: float) -> Floats:
+            gram, held_out = gaussian(X / bandwidth, X / bandwidth), np.empty(len(X))
+            for out in data.folds(self.cv):
+                heights, intercept = solve_kernel(
+                    gram[~out][:, ~out], sign[~out], weight[~out], strength
+                )
+                held_out[out] = intercept + gram[out][:, ~out] @ heights
+            return held_out
+
+        bandwidths = (
+            [self.bandwidth] if self.bandwidth else np.sqrt(X.shape[1]) * np.array(_BANDWIDTHS)
+        )
+        settings = list(
+            product(bandwidths, [self.strength] if self.strength else _STRENGTHS["gaussian"])
+        )
+        best = (
+            best_by_value([margins(*each) for each in settings], sign, weight)
+            if settings[1:]
+            else 0
+        )
+        self.bandwidth_, self.strength_ = bandwidth, strength = settings[best]
+        heights, intercept = solve_kernel(
+            gaussian(X / bandwidth, X / bandwidth), sign, weight, strength
+        )
+        scale, support = (
+            np.full(len(data.kept), np.inf),
+            np.zeros((np.count_nonzero(heights), len(data.kept))),
+        )
+        scale[data.kept], support[:, data.kept] = (
+            data.spread * bandwidth,
+            X[heights != 0] / bandwidth,
+        )
+        centre = np.zeros(len(data.kept))
+        centre[data.kept] = data.centre
+        return KernelRule(centre, scale, support, heights[heights != 0], intercept)
+
+    def _check_settings(self, trial: Trial) -> None:
+        if len(trial.stages) > 1 or len(trial.arms()) > 2:
+            raise ValueError(
+                "OutcomeWeightedLearner serves one decision between two arms. For more of either, "
+                "use ContrastLearner, or QLearner('forest')."
+            )
+        check_choice("reward", self.reward, get_args(RewardName))
+        check_choice("kernel", self.kernel, _STRENGTHS)
+        check_flag("residuals", self.residuals)
+        check_count("cv", self.cv, least=2)
+        for name in ("strength", "bandwidth"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+        if self.bandwidth and self.kernel == "linear":
+            raise ValueError("bandwidth belongs to kernel='gaussian'.")
+        if self.kernel == "gaussian" and len(trial) > _MOST_FOR_GAUSSIAN:
+            raise ValueError(
+                f"The Gaussian kernel takes at most {_MOST_FOR_GAUSSIAN} patients, as its memory "
+                "grows with their square. Use kernel='linear', or QLearner('forest')."
+            )
+        check_caps(self.max_censoring_weight, self.min_propensity)
+        self.check_time_objective()
+
+
+def _main_effect(features: pd.DataFrame, outcome: Censored) -> Floats:
+    """The mean of both arms' rewards given the covariates."""
+    X = features.to_numpy()
+    with located(ignore=(RedundantCovariateWarning,)):
+        model = BuckleyJames(scale="time").fit_censored(X, features.columns, outcome)
+    return model.lifetimes(X).ranking

@@ -1,0 +1,1 @@
+"""``PolicyTree``: exact search for a small tree on doubly robust scores."""

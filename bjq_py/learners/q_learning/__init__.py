@@ -1,0 +1,1 @@
+"""``QLearner``: backward recursion over outcome models."""

@@ -1,0 +1,1 @@
+"""Writing a report's files, and telling them from the user's own."""

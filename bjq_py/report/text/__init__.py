@@ -1,0 +1,1 @@
+"""How a report words columns, arms, numbers and baseline tables."""

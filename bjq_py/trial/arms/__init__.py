@@ -1,0 +1,1 @@
+"""Which arms are open to each patient."""

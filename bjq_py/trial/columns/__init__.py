@@ -1,0 +1,1 @@
+"""Reading and checking the columns of a trial's frame."""

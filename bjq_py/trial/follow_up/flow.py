@@ -1,0 +1,30 @@
+"""How the patients pass through the stages."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bjq_py.trial.follow_up.timeline import StageTimeline
+
+
+def count_flow(timelines: Sequence[StageTimeline], n_patients: int) -> pd.DataFrame:
+    """By stage and arm, the number of patients, and how the stage ended for them."""
+    counts = {}
+    for k, timeline in enumerate(timelines):
+        treated_next = np.zeros(n_patients, dtype=bool)
+        for following in timelines[k + 1 : k + 2]:
+            treated_next[following.rows] = following.arm >= 0
+        went_on = treated_next[timeline.rows]
+        for code, arm in enumerate(timeline.arms):
+            on_arm = timeline.arm == code
+            counts[k + 1, arm] = {
+                "patients": on_arm.sum(),
+                "events": (on_arm & timeline.died).sum(),
+                "censored": (on_arm & ~timeline.ended & ~timeline.left_censored).sum(),
+                "next_stage": (on_arm & went_on).sum(),
+                "left_at_next_decision": (on_arm & timeline.moved_on & ~went_on).sum(),
+            }
+            if timelines[-1].left_censored.any():
+                counts[k + 1, arm]["left_censored"] = (on_arm & timeline.left_censored).sum()
+    return pd.DataFrame.from_dict(counts, orient="index").rename_axis(["stage", "arm"])

@@ -1,0 +1,128 @@
+"""What a trial's follow-up and events can support."""
+
+from typing import Any
+
+import numpy as np
+
+from bjq_py.checks.messages import counted, listing, show, warn
+from bjq_py.exceptions import FewEventsWarning
+from bjq_py.models.base import LEAST_EVENTS
+from bjq_py.survival.censored import AT_HORIZON
+from bjq_py.trial.objectives.base import Incidence, Objective, RestrictedMean
+from bjq_py.trial.objectives.utilities import TotalOutcome
+from bjq_py.trial.trial import Trial
+
+_FEW_EVENTS = 10
+
+
+def arm_place(k: int, arm: Any) -> str:
+    """Name an arm of stage k at the head of a message."""
+    return f"Stage {k + 1}, arm {show(arm)}"
+
+
+def check_events(trial: Trial, quiet: bool = False) -> None:
+    """Require a choice to make, and enough events on every arm to learn from."""
+    if all(len(timeline.arms) == 1 for timeline in trial.timelines):
+        raise ValueError(
+            f"Column {show(trial.stages[0].treatment)} holds only the arm {show(trial.arms()[0])}, "
+            "so there is no treatment to choose. For a single arm, use BuckleyJames on its own."
+        )
+    for k, timeline in enumerate(trial.timelines):
+        noun = "event" if k + 1 == len(trial.stages) else "observed stage end"
+        for code, arm in enumerate(timeline.arms):
+            ended = timeline.ended[timeline.arm == code]
+            seen = (
+                f"{arm_place(k, arm)} has {counted(ended.sum(), noun)} among "
+                f"{counted(len(ended), 'patient')}"
+            )
+            if ended.sum() < LEAST_EVENTS:
+                raise ValueError(
+                    f"{seen}, and a model needs at least {LEAST_EVENTS}. Check the spelling of the "
+                    f"labels in column {show(trial.stages[k].treatment)}, or merge or drop the arm."
+                )
+            if ended.sum() < _FEW_EVENTS and not quiet:
+                warn(f"{seen}, so its Q-values are unreliable.", FewEventsWarning)
+
+
+def settle_objective(objective: Any, trial: Trial) -> Objective:
+    """Check an objective against the trial's follow-up, or make the default one."""
+    limit, limiting_arm = _longest_horizon(trial)
+    if objective is None and trial.outcomes:
+        objective = TotalOutcome()
+    elif objective is None:
+        objective = RestrictedMean(min(default_horizon(trial), limit))
+    if not isinstance(objective, Objective):
+        raise ValueError(
+            "objective must be an object such as RestrictedMean(24), SurvivalAt(12) or "
+            f"GeometricMean(), not {objective!r}."
+        )
+    if isinstance(objective, TotalOutcome) != bool(trial.outcomes):
+        raise ValueError("TotalOutcome is the objective of Trial.from_outcomes, and of no other.")
+    objective.check_reward()
+    objective.check_arms([timeline.arms for timeline in trial.timelines])
+    if (
+        isinstance(objective, Incidence)
+        and not objective.gain_of_cause(trial.follow_up.cause).any()
+    ):
+        raise ValueError(
+            f"No patient failed from cause {show(objective.cause)}. The trial's causes are "
+            f"{listing(trial.causes)}, and others are declared with the Trial's causes=."
+        )
+    # A fold or a resample may lack the longest follow-up of the trial that it came from.
+    if limit * (1 + AT_HORIZON) < objective.cutoff < np.inf and not trial.is_part:
+        raise ValueError(
+            f"{limiting_arm} is not followed as far as the horizon {show(objective.cutoff)}. "
+            f"The largest horizon that every arm supports is {limit!r}."
+        )
+    for k, timeline in enumerate(trial.timelines[:-1]):
+        before_horizon = timeline.arm[timeline.start * (1 + AT_HORIZON) < objective.cutoff]
+        for code, arm in enumerate(timeline.arms):
+            if len(before_horizon) and (before_horizon == code).sum() < LEAST_EVENTS:
+                raise ValueError(
+                    f"{arm_place(k, arm)} has fewer than {LEAST_EVENTS} patients who start before "
+                    f"the horizon {show(objective.cutoff)}, which is too few to learn from. "
+                    "Choose another horizon, or leave the stage out."
+                )
+    return objective
+
+
+def require_times(objective: Objective) -> None:
+    """Refuse the objective of uncensored outcomes."""
+    if isinstance(objective, TotalOutcome):
+        raise ValueError("This needs survival times. WeightedQLearner serves the total outcome.")
+
+
+def require_horizon(objective: Objective) -> None:
+    """Refuse an objective that only a model's extrapolation can serve."""
+    require_times(objective)
+    if objective.cutoff == np.inf:
+        raise ValueError(
+            f"The {objective} depends on what happens after follow-up ends. Pass objective= with a "
+            "horizon, such as GeometricMean(24). QLearner can do without one."
+        )
+
+
+def _longest_horizon(trial: Trial) -> tuple[float, str]:
+    limits = [(np.inf, "")]
+    for k, timeline in enumerate(trial.timelines):
+        for code, arm in enumerate(timeline.arms):
+            rows = timeline.rows[timeline.arm == code]
+            rows = rows[~trial.follow_up.left_censored[rows]]
+            time, censored = trial.follow_up.end[rows], ~trial.follow_up.died[rows]
+            if not len(rows):
+                continue
+            # A later arm may rightly hold only short survivors, so it sets a limit only if its
+            # longest follow-up was cut short.
+            if censored[time == time.max()].any() or (k == 0 and censored.any()):
+                limits.append((float(time.max()), arm_place(k, arm)))
+    return min(limits)
+
+
+def default_horizon(trial: Trial) -> float:
+    """The last time at which every first arm still has a tenth of its patients in follow-up."""
+    first, followed = trial.timelines[0], ~trial.follow_up.left_censored
+    by_arm = [
+        np.sort(trial.follow_up.end[followed & (first.arm == code)])
+        for code in range(len(first.arms))
+    ]
+    return float(min(times[-len(times) // 10] for times in by_arm))

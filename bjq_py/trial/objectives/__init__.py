@@ -1,0 +1,1 @@
+"""What "better" means, and the costs of the arms."""

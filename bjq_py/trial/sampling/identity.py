@@ -1,0 +1,120 @@
+"""Number a trial's patients, and read their clusters and weights."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bjq_py.arrays import Floats, Ints
+from bjq_py.checks.columns import as_numbers, is_missing, refuse, require_columns
+from bjq_py.checks.messages import counted, show, warn
+from bjq_py.survival.censored import unit_mean
+from bjq_py.trial.covariates.encoding import Variable
+from bjq_py.trial.follow_up.timeline import StageTimeline
+from bjq_py.trial.sampling.sampling_design import SamplingDesign, number_rows
+from bjq_py.trial.stage import Stage
+
+_FEW_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class Identity:
+    """The columns, or levels of the index, that say who is who."""
+
+    id: Hashable | None = None
+    cluster: Hashable | None = None
+    weight: Hashable | None = None
+
+    def check_roles(self, stages: Sequence[Stage], time: Hashable, event: Hashable) -> None:
+        """Refuse a column that has another role."""
+        taken = {time: "the time", event: "the event"}
+        for k, stage in enumerate(stages):
+            taken[stage.treatment] = f"the treatment of stage {k + 1}"
+            taken[stage.start] = f"the start of stage {k + 1}"
+        for role, name in vars(self).items():
+            if not isinstance(name, Hashable):
+                raise ValueError(f"{role} must name a column, and not be a {type(name).__name__}.")
+            if name is not None and name in taken:
+                raise ValueError(f"Column {show(name)} is given as both {taken[name]} and {role}.")
+        if self.id is not None and any(self.id in stage.covariates for stage in stages):
+            raise ValueError(f"Column {show(self.id)} is the id. Remove it from the covariates.")
+
+    def read(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        """The columns that were given, by role."""
+        columns = {role: _column(frame, n) for role, n in vars(self).items() if n is not None}
+        for column in columns.values():
+            refuse(column, is_missing(column), "is missing", "Every row needs one.")
+        if "id" in columns:
+            refuse(
+                columns["id"], columns["id"].duplicated(keep=False).to_numpy(), "repeats",
+                "A trial has one row per patient. If the rows are a patient's eyes or other units, "
+                "give this column as cluster= (--cluster) instead. If they are a patient's "
+                "decisions, use Trial.from_start_stop. If they are endpoints, keep those of one.",
+            )  # fmt: skip
+        return columns
+
+
+def read_sample(
+    frame: pd.DataFrame,
+    timelines: Sequence[StageTimeline],
+    covariates: Sequence[Sequence[Variable]],
+    outcomes: Sequence[np.ndarray],
+    identity: Identity,
+) -> SamplingDesign:
+    """Number the patients by their ``outcomes``, then by each stage's covariates and arms."""
+    who = identity.read(frame)
+    weights = _weights(who["weight"]) if "weight" in who else None
+    clusters = pd.factorize(who["cluster"])[0] if "cluster" in who else None
+
+    def spread(timeline: StageTimeline, values: np.ndarray) -> Callable[[Ints], np.ndarray]:
+        column = np.full(len(frame), np.nan)
+        column[timeline.rows] = values
+        return column.__getitem__
+
+    def keys() -> Iterator[Callable[[Ints], np.ndarray]]:
+        yield from (column.__getitem__ for column in outcomes)
+        for timeline, variables in zip(timelines, covariates, strict=True):
+            yield spread(timeline, timeline.start)
+            for variable in variables:
+                yield spread(timeline, variable.read(frame[variable.name].iloc[timeline.rows]))
+        yield from (spread(timeline, timeline.arm) for timeline in timelines)
+        if weights is not None:
+            yield weights.__getitem__
+        # Such twins differ at most in columns that only a rule or a propensity may use.
+        for column in [*(who[role] for role in ("cluster", "id") if role in who), frame]:
+            yield partial(_hashes, column)
+
+    return SamplingDesign.of(number_rows(len(frame), keys()), clusters, weights)
+
+
+def warn_if_few_clusters(first: StageTimeline, name: Hashable) -> None:
+    """Warn where an arm has too few clusters for a variance between them."""
+    counts = pd.Series(first.sample.cluster).groupby(first.arm).nunique()
+    if counts.min() < _FEW_CLUSTERS:
+        warn(
+            f"Arm {show(first.arms[counts.argmin()])} has only {counted(counts.min(), 'cluster')} "
+            f"of column {show(name)}, so intervals are unreliable. If patients were randomized "
+            "one by one, give that column as a covariate instead."
+        )
+
+
+def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    if name not in frame.columns and name in frame.index.names:
+        return frame.index.get_level_values(name).to_series(frame.index)
+    require_columns(frame, [name])
+    return frame[name]
+
+
+def _weights(column: pd.Series) -> Floats:
+    weights = as_numbers(column)
+    refuse(column, weights <= 0, "is not above 0", "Remove the patients who are not to count.")
+    return unit_mean(weights)
+
+
+def _hashes(data: pd.DataFrame | pd.Series, rows: Ints) -> np.ndarray:
+    try:
+        return pd.util.hash_pandas_object(data.iloc[rows], index=False).to_numpy()
+    except TypeError:  # A cell that has no hash, such as a list.
+        return _hashes(data.iloc[rows].astype(str), np.arange(len(rows)))
