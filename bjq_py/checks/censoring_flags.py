@@ -12,6 +12,8 @@ _AMBIGUOUS = {"censor", "censoring", "censure", "alive", "survived"}
 # A name with one of these says something else, as not_censored or death_censored_failure does.
 _QUALIFIERS = {"not", "non", "un", "no", "or", "died", "dead", "death", "failure", "loss", "at"}
 _CENSORED_LABEL = re.compile(r"\W*(\d\W*)?(right.)?censored\b", re.IGNORECASE)
+# In "Censored (yes/no)" or "Censored (1=yes, 0=no)", the "no" is an answer and no qualifier.
+_ANSWERS = re.compile(r"yes[\W_]no|no[\W_]yes|0\s*[=:]\s*no\b|\bno\s*=\s*0", re.IGNORECASE)
 
 
 def check_event_name(name: Hashable, remedy: str, labels: Mapping[Any, str] | None = None) -> None:
@@ -19,7 +21,6 @@ def check_event_name(name: Hashable, remedy: str, labels: Mapping[Any, str] | No
 
     Warn if the name only suggests it.
     """
-    words = _words_of(name)
     if is_adam_flag(name):
         raise ValueError(
             f"In ADaM data, column {show(name)} is 1 for censored and 0 for the event. {remedy}"
@@ -29,9 +30,11 @@ def check_event_name(name: Hashable, remedy: str, labels: Mapping[Any, str] | No
             f"Column {show(name)} has the label {show(labels[1])} for 1, which would count as the "
             f"event. {remedy}"
         )
-    if words & _QUALIFIERS:
+    words = _words_of(_ANSWERS.sub(" ", str(name)))
+    says_one = _is_called_censored(1, name)
+    if not says_one and (words & _QUALIFIERS or _is_called_censored(0, name)):
         return
-    if words & {"censored", "iscensored"}:
+    if says_one or words & {"censored", "iscensored"}:
         raise ValueError(
             f"By its name, column {show(name)} is 1 for censored and 0 for the event. {remedy}"
         )
@@ -46,6 +49,16 @@ def is_adam_flag(name: Hashable) -> bool:
     """Whether a column is named as ADaM's CNSR is, also with an endpoint, as in OS_CNSR."""
     words = _words_of(name)
     return any("cnsr" in word for word in words) and not words & {"not", "non"}
+
+
+def _is_called_censored(code: int, name: Hashable) -> bool:
+    """Whether a heading gives this code for censored, as "Status (1=event, 0=censored)" gives 0."""
+    code_first = rf"(?<![a-z\d.]){code}[\s_=:-]*((alive|right)[\s_/-]*(or[\s_])?)?censored"
+    # In "event=0 censored=1" each code follows its meaning.
+    with_no_code_of_its_own = r"(?!\s*=|[\s_:]*\d[\W_]*\Z)"
+    code_last = rf"(?<![a-z])(?<!not )censored\s*=\s*{code}(?!\d)"
+    pattern = f"{code_first}{with_no_code_of_its_own}|{code_last}"
+    return bool(re.search(pattern, str(name), re.IGNORECASE))
 
 
 def _words_of(name: Hashable) -> set[str]:

@@ -28,6 +28,8 @@ _DEEPEST = 50
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
 # Beyond the 15 digits that programs show, as in 0.1 + 0.2, a difference is rounding error.
 _ROUNDING = 1e-15
+# So near is a single-precision number to those 15 digits of it.
+_SHOWN_IN_FULL = 1e-14
 _EXAMPLES = (
     "Write such as: PARAMCD == OS, age >= 18 and site in (1, 2), or arm is not missing. Put "
     "quotes around a name or a value that has signs or such words in it."
@@ -257,7 +259,11 @@ def _number_in(text: str) -> float:
 def _as_typed(column: pd.Series, bound: float) -> pd.Series:
     """The numbers, with those that differ from the bound only by their storage put on it."""
     values = column.astype(object).to_numpy(dtype=float, na_value=np.nan)
-    if was_single_precision(values):
+    # The bound may have been copied from a program that shows all the stored digits.
+    is_as_stored = np.isclose(values, bound, rtol=_SHOWN_IN_FULL, atol=0)
+    is_single = was_single_precision(values)
+    if is_single and not is_as_stored.any():
         values = typed_decimals(values, SINGLE_BITS)
-    is_on_bound = np.isclose(values, bound, rtol=_ROUNDING, atol=0) & (values != np.round(values))
+    rounding = _SHOWN_IN_FULL if is_single else _ROUNDING
+    is_on_bound = np.isclose(values, bound, rtol=rounding, atol=0) & (values != np.round(values))
     return pd.Series(np.where(is_on_bound, bound, values), column.index)

@@ -59,6 +59,8 @@ def time_between(start: pd.Series, end: pd.Series, unit: str, date_format: str |
     _refuse_placeholders(first, last, "Give each its real date, or remove those rows.")
     _refuse_placeholders(last, first, f"Give each its real date. {last_contact}")
     days = (last - first) / np.timedelta64(1, "D")
+    # An end with no time of day may be at any hour, so on the first day it is not before the start.
+    days = days.mask(last == first.dt.normalize(), 0.0)
     refuse(end, (days < 0).to_numpy(), f"is before {show(start.name)}", "Correct those dates.")
     return days / DAYS_IN[unit]
 

@@ -19,7 +19,7 @@ _FORMATS = (
 # What follows the date in 2020-05-21T08:00+02:00, 21MAY2020:08:00:00 or 05/21/2020 8:00 AM.
 _CLOCK = re.compile(
     r"(?:,? +|[T:])(?P<hour>[01]?\d|2[0-3])(?::(?P<minute>[0-5]\d)|(?<=T\d\d))"
-    r"(?::(?P<second>[0-5]\d(?:\.\d+)?))? ?(?P<half>[AP]M)? ?"
+    r"(?::(?P<second>[0-5]\d(?:\.\d+)?))?\s?(?P<half>[AP]M)? ?"
     r"(?P<zone>Z|UTC|(?P<sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?\Z",
     re.IGNORECASE,
 )

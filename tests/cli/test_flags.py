@@ -143,7 +143,7 @@ def test_no_remedy_of_an_analysis_names_an_argument_or_a_flag_that_is_not_there(
     of_python = re.compile(r"Trial|stages=|treatment=|start=|m=\{|arms=|=None|cv=|groups=")
     flags, seen = {flag for own in surface.flags().values() for flag in own}, 0
     for folder in ("checks", "trial", "nuisance", "learners", "inference", "io", "cli"):
-        for file in (Path(bjq_py.__file__).parent / folder).glob("*.py"):
+        for file in (Path(bjq_py.__file__).parent / folder).rglob("*.py"):
             for message in [] if file.name == "hints.py" else messages_in(file):
                 hint, seen = for_command_line(message), seen + 1
                 assert set(re.findall(r"--[a-z-]+", hint)) <= flags, hint

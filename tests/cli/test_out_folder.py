@@ -22,6 +22,8 @@ from helpers.samples import one_stage, one_stage_frame
 COLUMNS = ["--time=time", "--event=event", "--treatment=arm", "--folds=2", "--horizon=12"]
 ANALYZE = ["analyze", "trial.csv", *COLUMNS, "--covariates=x", "--learner=PolicyTree"]
 OF_RELEASE = Path(__file__).parents[1] / "release" / "results-0.2.0.tar.xz"
+# Two of its arms begin with "+", which a table guards from spreadsheets.
+OF_THREE_ARMS = Path(__file__).parents[1] / "release" / "three-arms-0.2.0.tar.xz"
 
 
 def contents(folder="."):
@@ -103,6 +105,21 @@ def test_a_folder_of_the_last_release_is_its_own(bjq, released):
         bjq("reproduce", "linear-table1", "--replicates=2", "--jobs=1", "--out", out)
     bjq(*ANALYZE, "--out=results")
     assert contents("results") == contents("fresh")
+
+
+def test_so_is_one_with_three_arms_unless_a_row_was_removed(bjq):
+    with tarfile.open(OF_THREE_ARMS) as archive:
+        archive.extractall(filter="data")
+        archive.extractall("edited", filter="data")
+    bjq(*ANALYZE, "--out=fresh")
+    bjq(*ANALYZE, "--out=three_arms")
+    assert contents("three_arms") == contents("fresh")
+
+    table = Path("edited/three_arms/tables/subgroups.csv")
+    written = table.stat().st_mtime
+    table.write_bytes(b"".join(table.read_bytes().splitlines(keepends=True)[:-1]))
+    os.utime(table, (written, written))
+    assert_refused_before_any_work(bjq, "subgroups.csv", *ANALYZE, "--out=edited/three_arms")
 
 
 @pytest.mark.parametrize(

@@ -134,6 +134,13 @@ def test_a_number_means_what_was_typed(column):
     assert kept(column, "x >= 0.7") == [True] * 3
 
 
+@pytest.mark.parametrize("bound", ["1.2000000476837158", "1.20000004768372"])
+def test_so_does_one_that_was_copied_with_all_its_digits(bound):
+    column = np.float32([0.7, 1.2, 99.9]).astype(float)
+    assert kept(column, f"x == {bound}") == [False, True, False]
+    assert kept(column, f"x >= {bound}") == [False, True, True]
+
+
 def test_numbers_that_really_differ_stay_apart():
     assert kept([1.2, 1.20000000001], "x == 1.2") == [True, False]
     assert kept([2**53, 2**53 + 1], f"x > {2**53}") == [False, True]
@@ -155,6 +162,7 @@ def test_a_date_is_in_the_columns_own_zone(zone):
     [
         ("21MAY2020:00:00:00", "22MAY2020:12:00:00"),
         ("05/21/2020 12:00:00 AM", "05/22/2020 12:00:00 PM"),
+        ("5/21/2020, 1:00:00\u202fAM", "5/22/2020, 1:00:00\u202fPM"),
         ("21.05.2020 6:00", "22.05.2020 18:00"),
         ("May 21, 2020 1:30 am", "May 22, 2020 1:30 pm"),
         ("2020-05-21T00:00:00+02:00", "2020-05-22T10:00:00.000Z"),
@@ -162,6 +170,13 @@ def test_a_date_is_in_the_columns_own_zone(zone):
 )
 def test_dates_with_a_time_of_day(start, end):
     assert between([start], [end]) == [1.5]
+
+
+def test_an_end_with_no_time_of_day_may_be_on_the_first_day():
+    assert between(["2020-03-02 18:00"] * 2, ["2020-03-02", "2020-03-04"]) == [0, 1.25]
+    for end in ("2020-03-01", "2020-03-02 17:00"):
+        with pytest.raises(ValueError, match="'b' is before 'a'"):
+            between(["2020-03-02 18:00"], [end])
 
 
 @pytest.mark.parametrize("day", ["1900-01-01", "1899-12-30", "1970-01-01", "0001-01-01"])

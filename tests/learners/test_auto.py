@@ -19,7 +19,7 @@ from bjq_py import (
     Trial,
     evaluate,
 )
-from bjq_py.learners import regressions, stacking
+from bjq_py.learners.auto import regressions, stacking
 from bjq_py.learners.auto.cause_specific import CauseSpecific
 from bjq_py.studies import quality
 from bjq_py.studies.contrast_designs import TwoStages

@@ -24,7 +24,7 @@ from bjq_py import (
     evaluate,
 )
 from bjq_py.exceptions import DataWarning
-from bjq_py.learners import sparse_svm
+from bjq_py.learners.classification import sparse_svm
 from bjq_py.studies.contrast_designs import TwoStages, three_arm_effects, three_arm_trial
 
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame

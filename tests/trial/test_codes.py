@@ -136,6 +136,37 @@ def test_a_censoring_flag_is_no_event(name):
     assert_allclose(remedied.coef_, Cox().fit(X, frame[["time", "event"]]).coef_)
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Status (1=event, 0=censored)",
+        "Relapse (0: alive or censored; 1: relapsed)",
+        "event=1 censored=0",
+        "status_1_event_0_censored",
+        "Censored (0=yes, 1=no)",
+    ],
+)
+def test_a_heading_that_gives_1_for_the_event(name):
+    trial = Trial(FRAME.rename(columns={"event": name}), "time", name, "arm", ["x"])
+    assert trial.flow()["events"].sum() == FRAME["event"].sum()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Status (0=dead, 1=censored)",
+        "dead=0 censored=1",
+        "event_0_censored_1",
+        "day30_censored",
+        "Censored (yes/no)",
+        "Censored (0=no, 1=yes)",
+    ],
+)
+def test_a_heading_that_gives_1_for_censored(name):
+    with pytest.raises(ValueError, match="is 1 for censored and 0 for the event"):
+        Trial(FRAME.assign(**{name: 1 - FRAME["event"]}), "time", name, "arm", ["x"])
+
+
 def test_names_that_go_both_ways():
     def events(name, **codes):
         return Trial(FRAME.rename(columns={"event": name}), "time", name, "arm", ["x"], **codes)

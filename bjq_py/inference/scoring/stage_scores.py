@@ -68,12 +68,12 @@ class Comparison:
 
 @dataclass(frozen=True)
 class StageScores:
-    """For the patients who reached a stage ``before_horizon``, before the horizon.
+    """The cross-fitted AIPW scores of the patients who reached a stage before the horizon.
 
     ``scores`` is by repeat, imputation, patient and arm, and NaN where the arm is closed.
     ``weights`` is how much a patient's own outcome counts in each, with the sampling weight.
-    ``expected`` is the outcome model's part of the first repeat's. ``prognostic_score`` is by repeat, as in
-    ``FoldScores``. Only ``chances`` is for all who reached it.
+    ``expected`` is the outcome model's part of the first repeat's scores. ``prognostic_score`` is
+    by repeat, as in ``FoldScores``. Only ``chances`` is for all who reached the stage.
     """
 
     objective: Objective
@@ -101,12 +101,20 @@ class StageScores:
         weights = gathered("weights").mean(axis=0)[before_horizon] * timeline.sample.weight[:, None]
         counts = objective.gain_of_cause(whole.cause) < 0 if objective.worst_gain else whole.died
         had_event = (counts & (whole.end <= objective.cutoff))[timeline.rows]
+        smallest_by_fold = [fold.smallest_chances for folds in by_repeat for fold in folds]
         return cls(
-            objective, before_horizon, timeline, gathered("scores")[:, before_horizon].swapaxes(1, 2),
-            gathered("expected")[0, before_horizon], weights, SeenRewards.of(plan.training, k), had_event,
-            gathered("prognostic_score")[:, before_horizon], gathered("chances")[0],
-            np.min([fold.smallest_chances for folds in by_repeat for fold in folds], axis=0),
-        )  # fmt: skip
+            objective=objective,
+            before_horizon=before_horizon,
+            timeline=timeline,
+            scores=gathered("scores")[:, before_horizon].swapaxes(1, 2),
+            expected=gathered("expected")[0, before_horizon],
+            weights=weights,
+            seen=SeenRewards.of(plan.training, k),
+            had_event=had_event,
+            prognostic_score=gathered("prognostic_score")[:, before_horizon],
+            chances=gathered("chances")[0],
+            smallest_chances=np.min(smallest_by_fold, axis=0),
+        )
 
     @property
     def available(self) -> Bools:

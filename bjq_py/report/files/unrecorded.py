@@ -29,6 +29,9 @@ _LARGEST_PAGE = 2**27
 _PAUSE = 2.0
 # The file has rows that the page leaves out.
 _LONGER_THAN_SHOWN = ("targeting", "overlap")
+# The file has a row for each group and comparison, where the page has a column for each comparison.
+_BY_COMPARISON = ("subgroups", "risk_quarters")
+_COLUMNS_BEFORE_COMPARISONS = 2
 _RECOMMENDATION = re.compile(r"(stage\d+_)?(recommended|q_.*)|trimmed", re.DOTALL)
 _Rows = list[list[str]]
 
@@ -82,10 +85,11 @@ def _is_table_of(page: str, name: str, content: bytes) -> bool:
     heading, *shown = _shown_rows(markup[1])
     # A table of text is written as it is shown, with any group's name before each row.
     width = len(heading)
-    if header[1 - width :] == heading[1:]:
+    if _unguarded(header[1 - width :]) == _unguarded(heading[1:]):
         return [_unguarded(row[-width:]) for row in body] == [_unguarded(row) for row in shown]
     is_named_by_us = all(re.fullmatch(r"[a-z\d_]*", column) for column in header)
-    has_its_rows = len(body) == len(shown) or name.startswith(_LONGER_THAN_SHOWN)
+    n_comparisons = width - _COLUMNS_BEFORE_COMPARISONS if name.startswith(_BY_COMPARISON) else 1
+    has_its_rows = len(body) == n_comparisons * len(shown) or name.startswith(_LONGER_THAN_SHOWN)
     return is_named_by_us and has_its_rows and _rounds_to(body, shown)
 
 
