@@ -232,6 +232,29 @@ def test_the_printed_rule_has_the_digits_that_it_needs():
     assert (frame.eval(condition) == (regime.recommend(frame) == "B")).all()
 
 
+def graded(seed, covariates):
+    """B is better at high grades and worse at low ones. At the middle grade it matters little."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.integers(3, size=(250, len(covariates))), columns=covariates)
+    effect = 0.6 * (frame - 1).sum(axis=1)
+    frame["arm"] = rng.choice(["A", "B"], 250)
+    frame["time"] = np.exp(2 + effect * (frame["arm"] == "B") + rng.normal(0, 0.5, 250))
+    return frame.assign(event=1)
+
+
+@pytest.mark.parametrize("covariates", [["x"], ["x", "z"]])
+@pytest.mark.parametrize("seed", range(6))
+def test_no_patient_lies_on_the_boundary(seed, covariates):
+    frame = graded(seed, covariates)
+    given = clone(LEARNER).fit(one_stage(frame, covariates)).recommend(frame)
+    for unit in (1, -0.1):
+        rescaled = frame.assign(x=(frame["x"] * unit).round(1))
+        regime = clone(LEARNER).fit(one_stage(rescaled, covariates))
+        condition = re.search(r"Give B if (.*), and otherwise A", str(regime))[1]
+        assert (rescaled.eval(condition) == (given == "B")).all()
+        assert (regime.recommend(rescaled) == given).all()
+
+
 def test_a_rule_on_a_category_names_the_level():
     frame = ONE.assign(side=np.where(ONE["x"] > 0, "left", "right"))
     assert "Give B if side is left, and" in str(clone(LEARNER).fit(one_stage(frame, ["side"])))

@@ -22,6 +22,8 @@ from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
 _LEAST_PATIENTS = 10
 _DIGITS = range(4, 11)
+# The linear program is solved to a tolerance of 1e-7, so a smaller margin has no sign.
+_SOLVER_ERROR = 1e-7
 Solver = Callable[[Floats, Floats, Floats], Hyperplane]
 
 
@@ -172,6 +174,7 @@ class Standardised:
     def line(self, fit: Solver, tuned: bool, n_contests: int = 1) -> Floats:
         """The intercept and the slopes in the covariates' own units."""
         plane = (fit if self.X.size else constant)(self.X, self.sign, self.weight)
+        plane = self._clear_of_patients(plane)
         decisions = plane.intercept + self.X @ plane.coef > 0
         coef = np.zeros(len(self.kept))
         if decisions.all() or not decisions.any():
@@ -182,6 +185,21 @@ class Standardised:
             plane = subgroup
         coef[self.kept] = plane.coef / self.spread
         return np.r_[plane.intercept - self.centre @ coef[self.kept], coef]
+
+    def _clear_of_patients(self, plane: Hyperplane) -> Hyperplane:
+        """Move a boundary that passes through patients halfway to the next ones.
+
+        With discrete covariates the hinge loss is often least for such a boundary, and rounding
+        error would then choose those patients' arm. They get the one that their outcomes favour.
+        """
+        margins = plane.intercept + self.X @ plane.coef
+        on_boundary = abs(margins) < _SOLVER_ERROR * abs(margins).max(initial=0)
+        if not on_boundary.any():
+            return plane
+        side = 1.0 if self.weight[on_boundary] @ self.sign[on_boundary] > 0 else -1.0
+        opposite = ~on_boundary & (side * margins < 0)
+        gap = abs(margins[opposite]).min(initial=abs(margins).max())
+        return Hyperplane(plane.intercept + side * gap / 2, plane.coef)
 
     def _minority(self, fit: Solver, usual: bool, n_contests: int) -> Hyperplane | None:
         """Look for a subgroup that needs the other arm, where the hinge loss sees none.
