@@ -8,6 +8,7 @@ import pandas as pd
 
 from bjq_py.checks.columns import as_numbers, levels_of, refuse
 from bjq_py.checks.messages import listing, show
+from bjq_py.cli.commas import rejoined
 from bjq_py.cli.plan import IDENTITY, Plan
 from bjq_py.cli.rows import Rows
 from bjq_py.io.dates import durations_as_numbers, time_between
@@ -65,10 +66,7 @@ class Cohort:
             )
             frame[event], codes = (reasons > 0).astype(int), {"event_value": 0}
             said = f"In {event}, an event means 0, and censored means 1 or more."
-        stages = [
-            replace(each, keep_open=[code_in(frame, each.treatment, a) for a in each.keep_open])
-            for each in stages
-        ]
+        stages = [replace(stage, keep_open=_arms_kept_open(frame, stage)) for stage in stages]
         who = {key: plan[key] for key in IDENTITY if key in plan}
         trial = Trial(frame, time, event, stages=stages, **codes, **who)
         return cls(trial, rows.without_values(), unit, _labels(frame, plan["labels"]), said)
@@ -128,6 +126,15 @@ def _follow_up(frame: pd.DataFrame, plan: Plan, rows: Rows) -> tuple[str, str | 
 
 def _plural(unit: Any) -> str:
     return f"{str(unit).lower().removesuffix('s')}s"
+
+
+def _arms_kept_open(frame: pd.DataFrame, stage: Stage) -> list[Any]:
+    """The arms that a stage keeps open, as the treatment column spells them."""
+    named: list[Any] = list(stage.keep_open)
+    if len(named) > 1 and all(isinstance(name, str) for name in named):
+        arms = levels_of(frame[stage.treatment])
+        named = rejoined(named, [arm for arm in arms if isinstance(arm, str)])
+    return [code_in(frame, stage.treatment, name) for name in named]
 
 
 def _event_codes(frame: pd.DataFrame, event: str, plan: Plan) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Put together the names of columns that a list flag has cut at their own commas."""
+"""Put together the names of columns and arms that a list flag has cut at their own commas."""
 
 import contextlib
 from collections.abc import Collection, Sequence
@@ -19,7 +19,7 @@ def restore_commas(plan: dict[str, Any], path: str) -> dict[str, list[str]]:
         if len(plan.get(key, ())) > 1 and all(isinstance(name, str) for name in plan[key])
     }
     headings = _headings(plan, path) if lists else []
-    return {key: _rejoined(pieces, headings) for key, pieces in lists.items()}
+    return {key: rejoined(pieces, headings) for key, pieces in lists.items()}
 
 
 def _headings(plan: dict[str, Any], path: str) -> list[str]:
@@ -36,9 +36,9 @@ def _headings(plan: dict[str, Any], path: str) -> list[str]:
     return found
 
 
-def _rejoined(pieces: Sequence[str], headings: Collection[str]) -> list[str]:
-    """Pieces that are all columns in their own right stay apart."""
-    by_pieces = {_folded(name.split(",")): name for name in headings}
+def rejoined(pieces: Sequence[str], known: Collection[str]) -> list[str]:
+    """Join each run of pieces that spells a known name, unless each piece is itself known."""
+    by_pieces = {_folded(name.split(",")): name for name in known}
     longest = max(map(len, by_pieces), default=1)
     names, start = [], 0
     while start < len(pieces):

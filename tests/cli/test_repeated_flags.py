@@ -74,3 +74,10 @@ def test_a_name_may_have_a_comma(bjq, name):
     one_stage_frame().rename(columns={"z": name}).to_csv("trial.csv", index=False)
     for listed in (f"x,{name}", f'x, "{name}"'):
         assert effects("--covariates", listed, "--modifiers", name) == [expected]
+
+
+def test_an_arm_may_have_a_comma(bjq):
+    frame = one_stage_frame()
+    frame.replace({"arm": {"B": "B, low dose"}}).to_csv("trial.csv", index=False)
+    flags = [*ANALYZE, "--covariates=x", "--keep-open"]
+    assert bjq(*flags, "A,B, low dose") == bjq(*flags, 'A,"B, low dose"')
