@@ -45,7 +45,7 @@ def read_our_page(path: Path) -> str | None:
 
 
 def recognise_report_files(folder: Path, names: Collection[str]) -> set[str]:
-    """Those of the named files that some page in the folder shows to be its own."""
+    """The named files that some page in the folder shows to be its own."""
     ours: set[str] = set()
     for path in folder.glob("*.htm*"):
         if page := read_our_page(path):
