@@ -154,7 +154,7 @@ def plain_numbers(frame: pd.DataFrame, names: Sequence[Hashable]) -> Floats | No
 
 def has_r_na(values: Floats) -> bool:
     """Whether any of the numbers is R's integer NA."""
-    return values.dtype.itemsize >= 4 and bool((values == _R_INTEGER_NA).any())
+    return _may_hold_r_na(values.dtype) and bool((values == _R_INTEGER_NA).any())
 
 
 def refuse(column: pd.Series, where: Bools, problem: str, remedy: str) -> None:

@@ -188,7 +188,7 @@ class WeightedQLearner(QValueLearner):
 
 @dataclass(frozen=True)
 class _Stage:
-    """Those who reached stage k: the time ``spent`` in it, and what came ``onward``."""
+    """The patients at stage k, with the time ``spent`` in it and the outcome ``onward``."""
 
     training: Training
     k: int

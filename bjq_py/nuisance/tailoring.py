@@ -17,7 +17,7 @@ from bjq_py.trial.training import Training
 
 
 def tailoring_sample(training: Training, k: int) -> SamplingDesign:
-    """Those who reached stage k, weighted as if the earlier arms had been randomized.
+    """The patients who reached stage k, weighted as if the earlier arms had been randomized.
 
     Otherwise an earlier arm would stand in for the covariates that led to it and may not decide,
     a link that is gone once a regime chooses that arm.

@@ -54,9 +54,8 @@ def column_names(
     """
     names = [cell.strip() for cell in header]
     if _count_filled(above) > 1 and not has_number(above):
-        names = [own or upper.strip() for own, upper in zip(names, above, strict=False)] + names[
-            len(above) :
-        ]
+        for j, upper in enumerate(above[: len(names)]):
+            names[j] = names[j] or upper.strip()
 
     def n_values(j: int) -> int:
         return sum(not is_blank(cells[j : j + 1]) for _, cells in rows)
