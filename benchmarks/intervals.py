@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
 from bjq_py import BuckleyJames, QLearner, RestrictedMean, Trial, evaluate
-from bjq_py.checks.messages import collecting
+from bjq_py.checks.warning import collecting
 from bjq_py.nuisance.assumptions import check_censoring, check_propensity
 from bjq_py.trial.training import Training
 

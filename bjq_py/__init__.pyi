@@ -3,6 +3,7 @@ from . import datasets as datasets
 from . import exceptions as exceptions
 from . import rbridge as rbridge
 from . import report as report
+from .checks.findings import Finding as Finding
 from .inference.effects.result import Effects as Effects
 from .inference.effects.treatment_effects import treatment_effects as treatment_effects
 from .inference.resampling.bootstrap import Bootstrap as Bootstrap
@@ -30,6 +31,7 @@ from .models.forest import SurvivalForest as SurvivalForest
 from .nuisance.pseudo_values import pseudo_values as pseudo_values
 from .studies.base import Reproduction as Reproduction
 from .studies.catalogue import reproduce as reproduce
+from .trial.design import Design as Design
 from .trial.objectives.base import GeometricMean as GeometricMean
 from .trial.objectives.base import Incidence as Incidence
 from .trial.objectives.base import Objective as Objective

@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
-from bjq_py.checks.messages import collecting, show, warn_once_each
+from bjq_py.checks.findings import Finding
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import collecting, warn_once_each
 from bjq_py.progress import progress
 
 _Result = TypeVar("_Result")
@@ -55,7 +57,7 @@ def run_tasks(
     return [result for result, _ in done]
 
 
-def _run(task: Callable[[Any], _Result], item: Any) -> tuple[_Result, list[Warning]]:
+def _run(task: Callable[[Any], _Result], item: Any) -> tuple[_Result, list[Finding]]:
     # BLAS rounds differently with other numbers of threads, and would oversubscribe the workers.
     with _thread_pools().limit(limits=1), collecting() as collected, placed_by(None):
         return task(item), collected

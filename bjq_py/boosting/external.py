@@ -10,8 +10,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from bjq_py.arrays import Floats
-from bjq_py.checks.messages import warn
 from bjq_py.checks.settings import seeded_clone
+from bjq_py.checks.warning import warn
 
 
 @dataclass(frozen=True)

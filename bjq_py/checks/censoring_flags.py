@@ -4,7 +4,8 @@ import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from bjq_py.checks.messages import show, warn
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 
 # These names go both ways: in some published data sets "censor" is 1 for the event. So is "cens"
 # in so many that it is left alone.

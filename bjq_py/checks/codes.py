@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.messages import counted, rows, show, warn
+from bjq_py.checks.messages import counted, rows
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 
 # Codebooks use runs of nines, eights or sevens, and small negative numbers.
 _HIGH_CODE = re.compile(r"9+(\.9+)?|9+[678]|8{2,}(\.8+)?|7{2,}|6{3,}")

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import did_you_mean, listing, rows, show, warn
+from bjq_py.checks.messages import did_you_mean, listing, rows
+from bjq_py.checks.phrases import show
 from bjq_py.checks.precision import short_float_bits, typed_decimals
+from bjq_py.checks.warning import warn
 
 # R's NA among integers, as reticulate passes it on.
 _R_INTEGER_NA = -(2**31)
@@ -160,9 +162,8 @@ def has_r_na(values: Floats) -> bool:
 def refuse(column: pd.Series, where: Bools, problem: str, remedy: str) -> None:
     """Raise an error that names the column and the rows, if any row has the problem."""
     if where.any():
-        raise ValueError(
-            f"Column {show(column.name)} {problem} in {rows(column.index, where)}. {remedy}"
-        )
+        found = f"Column {show(column.name)} {problem} in {rows(column.index, where)}. "
+        raise ValueError(found + remedy)
 
 
 def as_times(column: pd.Series, allow_missing: bool = False) -> Floats:

@@ -6,7 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from bjq_py.checks.messages import listing, show, warn
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 
 # With more levels than this, text that looks like measurements is refused and not only doubted.
 _FEW_LEVELS, _MANY_LEVELS, _LEAST_ROWS = 10, 20, 8

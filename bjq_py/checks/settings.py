@@ -9,9 +9,23 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils import check_random_state
 
-from bjq_py.checks.messages import did_you_mean, listing, show
+from bjq_py.checks.messages import did_you_mean, listing
+from bjq_py.checks.phrases import show
 
 RandomState = int | np.random.Generator | np.random.RandomState | None
+
+
+class DefaultName(str):
+    """An argument's default, which can be told from the same word given by the user."""
+
+
+class DefaultNumber(float):
+    """An argument's default, which can be told from the same number given by the user."""
+
+
+def is_stated(value: Any) -> bool:
+    """Whether the user gave an argument, and did not leave it at None or its marked default."""
+    return value is not None and not isinstance(value, DefaultName | DefaultNumber)
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

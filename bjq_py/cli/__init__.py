@@ -59,7 +59,10 @@ def _message_for(error: Exception, options: argparse.Namespace) -> str | None:
         return "A worker process was killed, perhaps for lack of memory. Try a lower --jobs."
     if not isinstance(error, ValueError | OSError | ImportError | MemoryError):
         return None
+    from bjq_py.checks.phrases import message_of, worded
     from bjq_py.cli.hints import for_command_line
 
-    message = for_command_line(str(error), bool(getattr(options, "config", None)))
+    has_config = bool(getattr(options, "config", None))
+    message = worded(message_of(error), "config" if has_config else "flags")
+    message = for_command_line(message, has_config)
     return f"There is not enough memory. {message}" if isinstance(error, MemoryError) else message

@@ -7,7 +7,8 @@ from typing import Any
 
 from sklearn.base import clone
 
-from bjq_py.checks.messages import collecting, warn
+from bjq_py.checks.findings import Finding
+from bjq_py.checks.warning import collecting, give, warn
 from bjq_py.cli.cohort import Cohort
 from bjq_py.cli.command import Command
 from bjq_py.cli.plan import read_stages
@@ -80,20 +81,19 @@ def _fit_both(
     fits += [] if tree is None else [partial(_fit_tree, tree, trial)]
     (regime, warnings), *others = run_tasks(call, fits, n_jobs, "rule")
     fitted_tree, tree_warnings = others[0] if others else (None, [])
-    for warning in [*warnings, *tree_warnings]:
-        warn(str(warning), type(warning))
+    give(*warnings, *tree_warnings)
     return regime, fitted_tree
 
 
-def _fit(learner: Learner, trial: Trial) -> tuple[Any, list[Warning]]:
+def _fit(learner: Learner, trial: Trial) -> tuple[Any, list[Finding]]:
     with collecting() as collected:
         return clone(learner).fit(trial), collected
 
 
-def _fit_tree(tree: PolicyTree, trial: Trial) -> tuple[Any, list[Warning]]:
+def _fit_tree(tree: PolicyTree, trial: Trial) -> tuple[Any, list[Finding]]:
     try:
         fitted, warnings = _fit(tree, trial)
     except ValueError as error:
-        return None, [DataWarning(f"{_NO_TREE} {error}")]
+        return None, [Finding(kind="no tree", problem=f"{_NO_TREE} {error}")]
     # What is amiss with the data is said of the regime.
-    return fitted, [each for each in warnings if not isinstance(each, DataWarning)]
+    return fitted, [each for each in warnings if not issubclass(each.category, DataWarning)]

@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from bjq_py.checks.columns import as_numbers, levels_of, refuse
-from bjq_py.checks.messages import listing, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.cli.commas import rejoined
 from bjq_py.cli.plan import IDENTITY, Plan
 from bjq_py.cli.rows import Rows

@@ -12,7 +12,10 @@ from typing import Any
 
 import pandas as pd
 
-from bjq_py.checks.messages import collecting, counted, located
+from bjq_py.checks.findings import Finding
+from bjq_py.checks.messages import counted
+from bjq_py.checks.phrases import Interface
+from bjq_py.checks.warning import collecting, located
 from bjq_py.cli.cohort import Cohort
 from bjq_py.cli.commas import restore_commas
 from bjq_py.cli.hints import for_command_line
@@ -43,8 +46,9 @@ class Command:
 
     def __init__(self, options: argparse.Namespace) -> None:
         self.options, self.plan = options, read_plan(options)
-        self._notes: dict[str, Warning] = {}
+        self._notes: dict[str, Finding] = {}
         self._reword = partial(for_command_line, has_config=bool(options.config))
+        self._interface: Interface = "config" if options.config else "flags"
         files = {"data": options.file, "joined data": self.plan.get("join")}
         files["regime file"] = getattr(options, "regime", None)
         self._files = {role: Path(path).expanduser() for role, path in files.items() if path}
@@ -61,7 +65,7 @@ class Command:
             yield
         for warning in collected:
             if self._notes.setdefault(str(warning), warning) is warning:
-                print(f"Warning: {self._reword(str(warning))}", file=sys.stderr)
+                print(f"Warning: {self._reword(warning.message(self._interface))}", file=sys.stderr)
 
     def prepare_workers(self, trial: Trial, settings: Mapping[str, Any]) -> None:
         """Now that the size of the work is known."""
@@ -86,6 +90,7 @@ class Command:
         origin = Origin(
             self._checksums() if self.options.out else {}, rows.n_read, rows.left_out, rows.changes,
             cohort.event, self._command(), read_config_text(config) if config else "", self._reword,
+            self._interface,
         )  # fmt: skip
         return Analysis(
             regime, cohort.trial, result, words, modifiers=self.plan.get("modifiers"),

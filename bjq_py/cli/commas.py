@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from bjq_py.checks.messages import collecting
+from bjq_py.checks.warning import collecting
 from bjq_py.io.formats.naming import heading
 from bjq_py.io.tables import read_headings
 

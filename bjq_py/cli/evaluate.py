@@ -4,7 +4,8 @@ import argparse
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from bjq_py.checks.messages import listing, warn
+from bjq_py.checks.messages import listing
+from bjq_py.checks.warning import warn
 from bjq_py.cli.cohort import Cohort
 from bjq_py.cli.command import Command
 from bjq_py.cli.plan import Plan, read_stages

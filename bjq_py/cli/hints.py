@@ -4,7 +4,7 @@ import ast
 import re
 import shlex
 
-from bjq_py.checks.messages import spelled
+from bjq_py.checks.phrases import spelled
 
 _FLAGS = (
     "causes|censored_value|censoring|cluster|event_value|folds|id|keep_open|min_gain|"

@@ -8,8 +8,10 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-from bjq_py.checks.messages import listing, located, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_choice
+from bjq_py.checks.warning import located
 from bjq_py.io.dates import DAYS_IN
 from bjq_py.io.formats.encodings import decode
 from bjq_py.trial.stage import Stage

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from bjq_py.checks.messages import collecting, listing, warn
+from bjq_py.checks.messages import listing
+from bjq_py.checks.warning import collecting, warn
 from bjq_py.cli.hints import for_command_line
 from bjq_py.cli.plan import FILE_OPTIONS
 from bjq_py.cli.streams import print_data
@@ -51,7 +52,7 @@ def run(options: argparse.Namespace) -> int:
         later = [k + 1 for k, history in enumerate(histories) if history.start in patients.columns]
         stages = [options.stage] if options.stage else [1, *later]
         text = recommendations_csv(regime, typed, stages, patients.get(options.id))
-    for warning in dict.fromkeys(map(str, collected)):
+    for warning in dict.fromkeys(each.message("flags") for each in collected):
         print(f"Warning: {for_command_line(warning)}", file=sys.stderr)
     if options.out:
         write_file(options.out, text.encode())

@@ -8,7 +8,9 @@ from typing import Any
 import pandas as pd
 
 from bjq_py.checks.columns import is_missing
-from bjq_py.checks.messages import counted, located, rows, show, warn
+from bjq_py.checks.messages import counted, rows
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import located, warn
 from bjq_py.cli.plan import FILE_OPTIONS, Plan
 from bjq_py.io.conditions import Condition, parse_condition, parse_missing
 from bjq_py.io.joining import join_patients, match_patients

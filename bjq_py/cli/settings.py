@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import bjq_py
-from bjq_py.checks.messages import located
 from bjq_py.checks.settings import check_choice
+from bjq_py.checks.warning import located
 from bjq_py.cli.cohort import code_in
 from bjq_py.cli.plan import OBJECTIVES, Plan, build
 from bjq_py.learners.base import Learner

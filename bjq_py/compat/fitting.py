@@ -9,8 +9,9 @@ from bjq_py.arrays import Floats
 from bjq_py.boosting.base import LinearFunction, Regression
 from bjq_py.boosting.tree import TreeSum
 from bjq_py.checks.columns import require_columns
-from bjq_py.checks.messages import listing, warn
+from bjq_py.checks.messages import listing
 from bjq_py.checks.redundancy import varies
+from bjq_py.checks.warning import warn
 from bjq_py.compat.elasticnet import ElasticNetPath, gcv_score
 from bjq_py.compat.gbm import TreeBoosting
 from bjq_py.compat.interactions import measure_interactions

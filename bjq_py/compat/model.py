@@ -5,7 +5,8 @@ from typing import Any, ClassVar, Self
 
 from bjq_py.arrays import Floats
 from bjq_py.boosting.base import Regression
-from bjq_py.checks.messages import did_you_mean, show
+from bjq_py.checks.messages import did_you_mean
+from bjq_py.checks.phrases import show
 from bjq_py.compat.interface import DEFAULTS, bujar
 from bjq_py.models.location import SAVED_LOCATION_FIELDS, LocationModel
 from bjq_py.schema.kinds import INTEGER, numbers

@@ -9,7 +9,8 @@ import pandas as pd
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.boosting.base import Regression
-from bjq_py.checks.messages import did_you_mean, show
+from bjq_py.checks.messages import did_you_mean
+from bjq_py.checks.phrases import show
 from bjq_py.compat.interactions import Interactions
 from bjq_py.compat.plots import draw_partial_dependence, draw_slopes
 from bjq_py.compat.settings import BOOSTED

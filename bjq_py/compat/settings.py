@@ -8,8 +8,10 @@ import numpy as np
 
 from bjq_py.arrays import Floats
 from bjq_py.boosting.penalised import Penalty
-from bjq_py.checks.messages import listing, show, warn
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_choice, check_count, check_flag, check_positive
+from bjq_py.checks.warning import warn
 
 LINEAR = "linear.regression"
 BOOSTED = (LINEAR, "tree", "pspline")

@@ -6,7 +6,7 @@ import numpy as np
 
 from bjq_py.arrays import Floats
 from bjq_py.boosting.least_squares import LeastSquares
-from bjq_py.checks.messages import show
+from bjq_py.checks.phrases import show
 from bjq_py.checks.redundancy import varies
 from bjq_py.models.loop import Pass, iterate
 from bjq_py.survival.censored import Censored

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bjq_py.arrays import Floats, Ints
-from bjq_py.checks.messages import located
+from bjq_py.checks.phrases import message_of
 from bjq_py.checks.settings import check_count
+from bjq_py.checks.warning import located
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
 from bjq_py.nuisance.assumptions import check_censoring, check_fitted_propensity, check_propensity
 from bjq_py.nuisance.incomplete import count_imputations, needs_outcomes_to_impute
@@ -141,5 +142,5 @@ def _without(fold: Fold) -> Iterator[None]:
         with located(ignore=(*ABOUT_COVARIATES, FarOutWarning)):
             yield
     except ValueError as error:
-        error.args = (f"Without fold {fold.number + 1}: {error}",)
+        error.args = (f"Without fold {fold.number + 1}: " + message_of(error),)
         raise

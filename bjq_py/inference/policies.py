@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from bjq_py.arrays import Bools, Ints
 from bjq_py.checks.columns import codes_of
-from bjq_py.checks.messages import listing, rows, show
+from bjq_py.checks.messages import listing, rows
+from bjq_py.checks.phrases import show
 from bjq_py.inference.regimes import Regime
 from bjq_py.trial.arms.options import ArmOptions
 from bjq_py.trial.trial import Trial

@@ -6,8 +6,8 @@ from typing import Any, Protocol, TypeGuard, TypeVar, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import seeded_clone
+from bjq_py.checks.warning import located, warn
 from bjq_py.learners.base import Learner, has_fitted_attributes
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.sampling.seen import patient_marks
@@ -89,7 +89,7 @@ def warn_if_seen(regime: object, trial: Trial) -> None:
             "these are among them, the result flatters it. Then pass an unfitted learner."
         )
     elif regime.seen_ is not None:
-        with located("Stage 1"):
+        with located(k=0):
             seen = regime.seen_.count_among(
                 patient_marks(trial, regime.stages_[0].history.variables)
             )

@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import listing, rows, show
+from bjq_py.checks.messages import listing, rows
+from bjq_py.checks.phrases import show
 
 _EXCEL_ERRORS = [
     "#N/A", "#VALUE!", "#DIV/0!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!",

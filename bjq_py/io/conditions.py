@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.checks.columns import is_missing, is_number, levels_of
-from bjq_py.checks.messages import did_you_mean, listing, located, show
+from bjq_py.checks.messages import did_you_mean, listing
+from bjq_py.checks.phrases import show
 from bjq_py.checks.precision import SINGLE_BITS, typed_decimals, was_single_precision
+from bjq_py.checks.warning import located
 from bjq_py.io.dates import as_dates
 from bjq_py.io.spelling import as_written
 from bjq_py.io.written_dates import ISO, has_zone

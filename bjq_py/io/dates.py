@@ -7,7 +7,7 @@ import pandas as pd
 
 from bjq_py.arrays import Bools
 from bjq_py.checks.columns import is_missing, refuse
-from bjq_py.checks.messages import show
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_choice
 from bjq_py.io.written_dates import format_of, has_zone, read_dates
 

@@ -7,7 +7,8 @@ import pandas as pd
 
 from bjq_py.arrays import Ints
 from bjq_py.checks.columns import is_missing, refuse
-from bjq_py.checks.messages import listing, show, spelled
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show, spelled
 
 
 def match_patients(ids: pd.Series, others: pd.Series) -> Ints:

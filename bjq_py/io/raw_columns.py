@@ -9,7 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from bjq_py.arrays import Bools, Ints
-from bjq_py.checks.messages import rows, show, warn
+from bjq_py.checks.messages import rows
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 from bjq_py.io.cells import Guess, Texts, all_as_text, as_labels, yes_or_no
 from bjq_py.io.formats.source import Column
 

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 import bjq_py.compat.model  # noqa: F401 (it declares the record of Bujar)
-from bjq_py.checks.messages import counted, warn
+from bjq_py.checks.messages import counted
+from bjq_py.checks.warning import warn
 from bjq_py.io.atomic import write_file
 from bjq_py.io.format1 import upgrade
 from bjq_py.learners.base import Learner

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from bjq_py.checks.messages import spelled
+from bjq_py.checks.phrases import spelled
 from bjq_py.io.cells import YES_NO
 
 

@@ -10,8 +10,10 @@ from typing import Any, TypeVar
 import pandas as pd
 import pyarrow as pa
 
-from bjq_py.checks.messages import listing, located, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_choice
+from bjq_py.checks.warning import located
 from bjq_py.io.cells import Guess
 from bjq_py.io.formats import r_files, statistical
 from bjq_py.io.formats.delimited import DelimitedFile

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.checks.columns import is_missing, is_number, refuse
-from bjq_py.checks.messages import listing, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 
 ISO = "ISO8601"
 # With a year of two digits, the century would be a guess.

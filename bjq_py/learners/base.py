@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_pandas
-from bjq_py.checks.messages import located
 from bjq_py.checks.settings import RandomState, draw_seed
+from bjq_py.checks.warning import located
 from bjq_py.learners.summary import RegimeSummary, StageSummary, summarise_stage
 from bjq_py.nuisance.regret import net_choice
 from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized, numbers
@@ -280,7 +280,7 @@ class Learner(BaseEstimator):
         table = patients.frame if isinstance(patients, Trial) else as_pandas(patients)
         if coding := getattr(self, "coding_", None):
             coding.check_columns(getattr(table, "attrs", {}))
-        with located(f"Stage {k + 1}"):
+        with located(k=k):
             read = fitted.history.read(table, self.objective_.cutoff)
         arms = pd.Index(fitted.arms, tupleize_cols=False)
         return Decisions(table.index, arms, read.reached, *self._decide(fitted, read))
@@ -325,7 +325,7 @@ class Learner(BaseEstimator):
         ratings = values
         # The other learners' rules were learned net of the costs.
         if isinstance(self, QValueLearner):
-            ratings = self.objective_.q_slope(0) * values
+            ratings = self.objective_.direction * values
             best = net_choice(ratings, best, stage.costs)
             ratings = ratings if stage.costs is None else ratings - stage.costs
         if patients.withheld is None:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Floats, Ints
-from bjq_py.checks.messages import counted, figure, show
+from bjq_py.checks.messages import counted, figure
+from bjq_py.checks.phrases import show
 from bjq_py.checks.redundancy import varies
 from bjq_py.schema.records import PLAIN, TABLE, saved
 from bjq_py.trial.covariates.covariate_summary import SMALLEST_GROUP

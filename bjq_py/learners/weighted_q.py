@@ -11,12 +11,12 @@ from typing_extensions import override
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.boosting.base import combine
 from bjq_py.boosting.least_squares import LeastSquares
-from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import RandomState, check_choice
+from bjq_py.checks.warning import located, warn
 from bjq_py.learners.base import SAVED_FIELDS, Coefficients, FittedStage, QValueLearner
 from bjq_py.nuisance.assumptions import check_censoring
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
-from bjq_py.nuisance.censoring import CensoringName, uneven_censoring
+from bjq_py.nuisance.censoring import uneven_censoring
 from bjq_py.nuisance.corrections import ipcw, pooled_ipcw
 from bjq_py.nuisance.propensity import sample_proportions, treatment_weight
 from bjq_py.nuisance.regret import Evidence, calibrated, held_out_gains, net_choice, regret
@@ -25,7 +25,7 @@ from bjq_py.nuisance.unseen_levels import UnseenLevelMap
 from bjq_py.schema.kinds import NUMBER, TEXT, ListOf, Sized, numbers
 from bjq_py.schema.records import saved
 from bjq_py.trial.covariates.history import StageFeatures
-from bjq_py.trial.follow_up.support import arm_place
+from bjq_py.trial.design import CensoringName
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.objectives.base import Objective, RestrictedMean
 from bjq_py.trial.objectives.costs import MinGain
@@ -232,7 +232,7 @@ class _Stage:
         lines = np.zeros((2, len(stage.arms), 1 + features.shape[1]))
         for arm, label in enumerate(stage.arms if (stage.start < horizon).any() else []):
             own = among & (stage.arm == arm)
-            with located(arm_place(self.k, label)):
+            with located(k=self.k, arm=label):
                 lines[:, arm] = _regress(
                     features[own], self.weight[own], self.spent[own], self.onward[own]
                 )

@@ -17,8 +17,9 @@ from sklearn.utils.validation import check_is_fitted
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.codes import warn_of_codes, warn_of_odd_follow_up
 from bjq_py.checks.columns import as_numbers, require_columns
-from bjq_py.checks.messages import counted, is_heard, warn
+from bjq_py.checks.messages import counted
 from bjq_py.checks.redundancy import describe_redundant, redundant
+from bjq_py.checks.warning import is_heard, warn
 from bjq_py.exceptions import RedundantCovariateWarning, TailWarning
 from bjq_py.models.inputs import as_frame, read_covariates, read_like, read_outcome, time_column
 from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf, numbers

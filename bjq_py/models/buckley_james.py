@@ -17,8 +17,9 @@ from bjq_py.boosting.least_squares import LeastSquares
 from bjq_py.boosting.penalised import Penalised, Penalty
 from bjq_py.boosting.spline import Splines
 from bjq_py.boosting.tree import Trees, TreeSettings
-from bjq_py.checks.messages import counted, warn
+from bjq_py.checks.messages import counted
 from bjq_py.checks.settings import check_choice, check_count, check_positive, draw_seed
+from bjq_py.checks.warning import warn
 from bjq_py.models.base import OutcomeModel
 from bjq_py.models.location import SAVED_LOCATION_FIELDS, LocationModel
 from bjq_py.models.loop import ENDINGS

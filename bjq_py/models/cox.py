@@ -3,9 +3,10 @@
 import numpy as np
 
 from bjq_py.arrays import Floats
-from bjq_py.checks.messages import counted, warn
+from bjq_py.checks.messages import counted
 from bjq_py.checks.redundancy import independent, varies
 from bjq_py.checks.settings import check_positive
+from bjq_py.checks.warning import warn
 from bjq_py.models.base import SAVED_FIELDS, OutcomeModel
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.schema.kinds import NUMBER, numbers

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.messages import show
+from bjq_py.checks.phrases import show
 from bjq_py.checks.redundancy import varies
 from bjq_py.checks.settings import check_count, check_flag, check_positive, draw_seed
 from bjq_py.models.base import SAVED_FIELDS, OutcomeModel, one_time_per_row

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bjq_py.arrays import Floats, Ints
-from bjq_py.checks.messages import show
+from bjq_py.checks.phrases import show
 from bjq_py.models.forest_kernels import draw_beyond, find_leaves, mean_logs, read_curves
 from bjq_py.schema.kinds import NUMBER, integers, numbers
 from bjq_py.schema.records import saved

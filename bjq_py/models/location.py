@@ -9,8 +9,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from bjq_py.arrays import Floats
 from bjq_py.boosting.base import Regression
-from bjq_py.checks.messages import counted, show, warn
+from bjq_py.checks.messages import counted
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_choice
+from bjq_py.checks.warning import warn
 from bjq_py.exceptions import TailWarning
 from bjq_py.models.base import SAVED_FIELDS, OutcomeModel
 from bjq_py.schema.kinds import FLAG

@@ -4,7 +4,7 @@ from typing import Any, Literal, TypeAlias
 
 from sklearn.base import BaseEstimator
 
-from bjq_py.checks.settings import check_choice, seeded_clone
+from bjq_py.checks.settings import DefaultName, check_choice, seeded_clone
 from bjq_py.models.adapter import SurvivalEstimator, is_survival_estimator
 from bjq_py.models.averaged import AveragedHazards
 from bjq_py.models.base import OutcomeModel
@@ -15,12 +15,6 @@ from bjq_py.models.forest import SurvivalForest
 ModelName = LearnerName | Literal["cox", "forest", "auto"]
 ModelLike: TypeAlias = ModelName | OutcomeModel | BaseEstimator
 _OTHERS: dict[str, Any] = {"cox": Cox, "forest": SurvivalForest, "auto": AveragedHazards}
-
-
-class DefaultName(str):
-    """A name that can be told from the same one passed by the user."""
-
-
 DEFAULT_MODEL: Any = DefaultName("componentwise")
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.boosting.base import weighted_mean
-from bjq_py.checks.messages import counted, warn
+from bjq_py.checks.messages import counted
+from bjq_py.checks.warning import warn
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.kernels import also_a_kernel, kernel
 from bjq_py.models.loop import solve

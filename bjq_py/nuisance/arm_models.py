@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from bjq_py.arrays import Floats, Ints
-from bjq_py.checks.messages import located
+from bjq_py.checks.warning import located
 from bjq_py.exceptions import RedundantCovariateWarning
 from bjq_py.models.base import LEAST_EVENTS, OutcomeModel
 from bjq_py.models.buckley_james import BuckleyJames
@@ -19,7 +19,6 @@ from bjq_py.schema.records import Field, One, saved
 from bjq_py.survival.censored import Censored, smallest_time
 from bjq_py.survival.lifetimes import Lifetimes
 from bjq_py.trial.covariates.encoding import Variable
-from bjq_py.trial.follow_up.support import arm_place
 from bjq_py.trial.follow_up.timeline import StageTimeline
 
 
@@ -112,22 +111,22 @@ class ArmFitter:
         unrestricted: bool,
     ) -> tuple[ArmModels, Floats]:
         centre, n_arms = None, len(self.arms)
-        groups = {arm_place(self.k, label): arm == code for code, label in enumerate(self.arms)}
+        groups = {label: arm == code for code, label in enumerate(self.arms)}
         X, names = features.to_numpy(), features.columns
         stand_ins = [UnseenLevelMap.of(names, X, outcome.weight * own) for own in groups.values()]
         if self.pooled and n_arms > 1:
             centre = X.mean(axis=0)
             X, names = _interact(X, arm, n_arms, centre), pd.Index(self._pooled_names(names))
-            groups = {f"Stage {self.k + 1}": np.ones(len(arm), dtype=bool)}
+            groups = {None: np.ones(len(arm), dtype=bool)}
         models, imputed, least_time = [], np.empty(len(arm)), smallest_time(outcome.value)
         # An arm with too few events gets its error below.
         if len(groups) > 1 and np.bincount(arm[outcome.exact], minlength=n_arms).all():
             copies = model.for_arms(X, outcome, arm)
         else:
             copies = [clone(model) for _ in groups]
-        for (place, rows), copy in zip(groups.items(), copies, strict=True):
+        for (label, rows), copy in zip(groups.items(), copies, strict=True):
             # Redundant covariates were reported already, in the user's own names.
-            with located(place, ignore=(RedundantCovariateWarning,)):
+            with located(k=self.k, arm=label, ignore=(RedundantCovariateWarning,)):
                 data = X.compress(rows, axis=0), names, outcome.take(rows)
                 models.append(copy.fit_censored(*data, least_time=least_time))
                 if unrestricted:

@@ -5,14 +5,17 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.messages import listing, show, warn
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import setting, show
+from bjq_py.checks.warning import warn
 from bjq_py.exceptions import AssumptionWarning
 from bjq_py.nuisance.association import association_p_values
 from bjq_py.nuisance.censoring import censoring_residuals, fit_censoring
 from bjq_py.nuisance.means import estimate_mean
-from bjq_py.nuisance.propensity import Propensity, Source, fit_propensity, propensity_source
+from bjq_py.nuisance.propensity import fit_propensity, propensity_source
 from bjq_py.nuisance.rewards import Rewards
 from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.design import Propensity
 from bjq_py.trial.training import Training
 
 # The most often that each check may speak where its assumption holds, over all the stages.
@@ -20,18 +23,30 @@ LEVEL = 0.01
 # Supplied chances are refused if an arm's mean weight is this many standard errors from 1, and
 # outside these limits. A sample that lacks its few large weights falls short, hence the lower one.
 _CLEARLY, _MEAN_WEIGHT = 3.5, (0.8, 1.05)
-_IMBALANCE: dict[Source, str] = {
-    "proportions": "The treatment does not look randomized with one set of chances, so the arms "
-    "cannot be compared as they are. Pass propensity='auto', or the design's own chances.",
-    "supplied": "That is after weighting by the chances given, so the arms still cannot be "
-    "compared. Check those chances, or pass propensity='auto'.",
-    "fitted": "That is after weighting, so the propensity model does not fit. Pass "
-    "propensity='auto', which finds curves and interactions.",
+_AUTO = setting("propensity", "auto")
+# By the source of the propensity scores: what an imbalance means, and its remedy.
+_IMBALANCE = {
+    "proportions": (
+        "The treatment does not look randomized with one set of chances, so the arms cannot be "
+        "compared as they are.",
+        "Pass " + _AUTO + ", or the design's own chances.",
+    ),
+    "supplied": (
+        "That is after weighting by the chances given, so the arms still cannot be compared.",
+        "Check those chances, or pass " + _AUTO + ".",
+    ),
+    "fitted": (
+        "That is after weighting, so the propensity model does not fit.",
+        "Pass " + _AUTO + ", which finds curves and interactions.",
+    ),
+    "auto": (
+        "That is after weighting, so the result leans on the outcome model.",
+        "Poor overlap is the usual cause, and "
+        + setting("trim", 0.1)
+        + " leaves out the patients who have it at the first decision.",
+    ),
 }
-_IMBALANCE_AFTER_AUTO = (
-    "That is after weighting, so the result leans on the outcome model. Poor overlap is the usual "
-    "cause, and trim=0.1 leaves out the patients who have it at the first decision."
-)
+_FLEXIBLE_CENSORING = setting("censoring", "auto")
 
 
 def check_propensity(training: Training, propensity: Propensity) -> None:
@@ -47,7 +62,7 @@ def check_propensity(training: Training, propensity: Propensity) -> None:
         if source == "supplied":
             _require_whole_sample(training, k, chances)
         p_values = imbalance_p_values(training, k, chances, _recorded(training, k))
-        _warn_of(training, k, p_values, "the arm", _IMBALANCE[source])
+        _warn_of(training, k, p_values, "imbalance", *_IMBALANCE[source])
 
 
 def check_fitted_propensity(
@@ -55,23 +70,16 @@ def check_fitted_propensity(
 ) -> None:
     """Warn if the held-out chances that were fitted to these patients leave the arms unlike."""
     p_values = imbalance_p_values(training, k, chances, patients.features.to_numpy())
-    _warn_of(
-        training,
-        k,
-        p_values,
-        "the arm",
-        _IMBALANCE_AFTER_AUTO if averaged else _IMBALANCE["fitted"],
-    )
+    meaning, remedy = _IMBALANCE["auto" if averaged else "fitted"]
+    _warn_of(training, k, p_values, "imbalance", meaning, remedy)
 
 
-def check_censoring(training: Training, remedy: str = "censoring='auto'") -> None:
+def check_censoring(training: Training, remedy: str = _FLEXIBLE_CENSORING) -> None:
     """Warn if the covariates predict censoring, which Kaplan-Meier weights take to be random."""
-    advice = (
-        f"Kaplan-Meier weights do not allow for that, which can bias the result. Pass {remedy}."
-    )
+    meaning = "Kaplan-Meier weights do not allow for that, which can bias the result."
     for k in range(len(training.patients)):
         p_values = censoring_p_values(training, k, _recorded(training, k))
-        _warn_of(training, k, p_values, "censoring", advice)
+        _warn_of(training, k, p_values, "informative censoring", meaning, "Pass " + remedy + ".")
 
 
 def treated_before_horizon(training: Training, k: int) -> Bools:
@@ -132,7 +140,9 @@ def _recorded(training: Training, k: int) -> Floats:
     return np.where(gaps, np.nan, training.patients[k].features.to_numpy())
 
 
-def _warn_of(training: Training, k: int, p_values: Floats, what: str, advice: str) -> None:
+def _warn_of(
+    training: Training, k: int, p_values: Floats, kind: str, meaning: str, remedy: str
+) -> None:
     names: Sequence[Hashable] = [
         variable.name
         for variable in training.histories[k].variables
@@ -143,7 +153,13 @@ def _warn_of(training: Training, k: int, p_values: Floats, what: str, advice: st
     if found:
         least = "< 0.0001" if p_values.min() < 1e-4 else f"= {p_values.min():.1g}"
         verb = "predicts" if len(found) == 1 else "predict"
+        predicted = "the arm" if kind == "imbalance" else "censoring"
         warn(
-            f"Stage {k + 1}: {listing(found)} {verb} {what} (p {least}). {advice}",
+            f"{listing(found)} {verb} {predicted} (p {least}). {meaning}",
             AssumptionWarning,
+            kind=kind,
+            remedy=remedy,
+            columns=found,
+            size=p_values.min(),
+            k=k,
         )

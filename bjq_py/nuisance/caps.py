@@ -2,11 +2,10 @@
 
 from numbers import Real
 
-from bjq_py.checks.messages import show
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_positive
+from bjq_py.trial.design import MIN_PROPENSITY
 
-# A fitted propensity score below this is raised to it, so that no patient counts over 100 times.
-MIN_PROPENSITY = 0.01
 # A chance of treatment or of follow-up below this is reported.
 POOR_PROBABILITY = 0.05
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ from bjq_py.averaging.hazards import relative_risks
 from bjq_py.averaging.likelihoods import Derivatives, grouped_hazard
 from bjq_py.averaging.posterior import Problem, posterior_mean
 from bjq_py.averaging.terms import Directions
-from bjq_py.checks.messages import counted, located, warn
+from bjq_py.checks.messages import counted
+from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import DataWarning, WeightWarning
 from bjq_py.models.cox import Cox
 from bjq_py.nuisance.caps import POOR_PROBABILITY
@@ -23,12 +24,11 @@ from bjq_py.nuisance.rewards import Rewards
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.censoring import CensoringHazard
 from bjq_py.survival.two_clocks import FollowUp
+from bjq_py.trial.design import CensoringName
 from bjq_py.trial.follow_up.support import arm_place
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
-
-CensoringName = Literal["kaplan-meier", "cox", "auto"]
 
 # A sequence of arms with fewer patients borrows the curve of its last arm.
 _LEAST_PATIENTS = 10

@@ -11,7 +11,6 @@ import numpy as np
 from bjq_py.arrays import Floats
 from bjq_py.nuisance.arm_models import ArmModels
 from bjq_py.nuisance.censoring import (
-    CensoringName,
     CensoringWeights,
     decision_ipcw,
     fit_censoring,
@@ -22,6 +21,7 @@ from bjq_py.nuisance.rewards import Rewards, total_rewards
 from bjq_py.nuisance.stage_model import ConditionalMeans, StageModel
 from bjq_py.survival.jackknife import jackknife, weighted_jackknife
 from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.design import CensoringName
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 

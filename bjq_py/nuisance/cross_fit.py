@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import collecting, located, warn_once_each
+from bjq_py.checks.warning import collecting, located, warn_once_each
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.nuisance.arm_models import ArmFitter
 from bjq_py.nuisance.incomplete import needs_outcomes_to_impute

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import betaincinv
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.messages import listing, warn
+from bjq_py.checks.messages import listing
+from bjq_py.checks.warning import warn
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.nuisance.rewards import Rewards, total_rewards
 from bjq_py.trial.objectives.base import Objective

@@ -1,28 +1,27 @@
 """The chance of each arm, given the history: known, a sample proportion, or fitted."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
-from sklearn.base import BaseEstimator, is_classifier
+from sklearn.base import is_classifier
 from sklearn.utils.validation import has_fit_parameter
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.averaging.fits import fit_averaged_propensity
 from bjq_py.checks.columns import as_numbers, refuse, require_columns
-from bjq_py.checks.messages import counted, listing, show, warn
+from bjq_py.checks.messages import counted, listing
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_positive, seeded_clone
+from bjq_py.checks.warning import warn
 from bjq_py.exceptions import WeightWarning
-from bjq_py.nuisance.caps import MIN_PROPENSITY
 from bjq_py.survival.censored import unit_mean
 from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.design import MIN_PROPENSITY, Propensity
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.trial import Trial
 
 LOGISTIC, AUTO = "logistic", "auto"
-# Known chances by arm, a column, "auto", "logistic", a classifier, or None for the proportions.
-StagePropensity: TypeAlias = Mapping[Any, float] | str | BaseEstimator | None
-Propensity: TypeAlias = StagePropensity | Sequence[StagePropensity]
 Source = Literal["proportions", "supplied", "fitted"]
 # What "auto" stands for, unless a column has that name.
 AUTO_MODEL: Any = object()

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Floats
-from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import RandomState, check_choice, check_flag, draw_seed
+from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import DataWarning
 from bjq_py.nuisance.assumptions import check_censoring
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
-from bjq_py.nuisance.censoring import CensoringName, uneven_censoring
+from bjq_py.nuisance.censoring import uneven_censoring
 from bjq_py.nuisance.corrections import ipcw, jackknifed
 from bjq_py.nuisance.rewards import total_rewards
 from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.design import CensoringName
 from bjq_py.trial.follow_up.support import require_horizon, settle_objective
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.training import Training
@@ -95,7 +96,7 @@ def pseudo_values(
         with located(ignore=(DataWarning,)):
             training = Training.of(trial, objective, seed=0)
         check_censoring(training, "method='auto'")
-    return pd.Series(np.sign(objective.q_slope(0)) * values, trial.index, name=str(objective))
+    return pd.Series(objective.direction * values, trial.index, name=str(objective))
 
 
 def pseudo_rewards(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import located
+from bjq_py.checks.warning import located
 from bjq_py.nuisance.means import estimate_mean
 from bjq_py.nuisance.scores import aipw
 from bjq_py.trial.sampling.sampling_design import SamplingDesign

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import counted, warn
+from bjq_py.checks.messages import counted
+from bjq_py.checks.warning import warn
 from bjq_py.survival.censored import smallest_time
 from bjq_py.survival.lifetimes import Lifetimes
 from bjq_py.trial.follow_up.timeline import StageTimeline

@@ -8,18 +8,19 @@ from typing import get_args
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import located
-from bjq_py.checks.settings import check_choice, check_positive
+from bjq_py.checks.settings import DefaultName, check_choice, check_positive
+from bjq_py.checks.warning import located
 from bjq_py.models.base import OutcomeModel
-from bjq_py.models.names import DEFAULT_MODEL, DefaultName, ModelLike
+from bjq_py.models.names import DEFAULT_MODEL, ModelLike
 from bjq_py.nuisance.arm_models import ArmFitter
-from bjq_py.nuisance.caps import MIN_PROPENSITY, check_caps
-from bjq_py.nuisance.censoring import CensoringName, decision_ipcw, fit_censoring
+from bjq_py.nuisance.caps import check_caps
+from bjq_py.nuisance.censoring import decision_ipcw, fit_censoring
 from bjq_py.nuisance.corrections import augmented
-from bjq_py.nuisance.propensity import Propensity, fit_propensity, is_averaged, treatment_weight
+from bjq_py.nuisance.propensity import fit_propensity, is_averaged, treatment_weight
 from bjq_py.nuisance.rewards import Rewards
 from bjq_py.nuisance.stage_model import StageModel
 from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.design import MIN_PROPENSITY, CensoringName, Propensity
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bjq_py.checks.messages import located
+from bjq_py.checks.warning import located
 from bjq_py.nuisance.propensity import (
     AUTO_MODEL,
     fit_propensity,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py.checks.messages import located
 from bjq_py.checks.settings import draw_seed
+from bjq_py.checks.warning import located
 from bjq_py.compat import Bujar
 from bjq_py.exceptions import DataWarning
 from bjq_py.learners.q_learning.learner import QLearner

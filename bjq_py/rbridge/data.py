@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py.checks.messages import located
+from bjq_py.checks.warning import located
 from bjq_py.io.formats.r_vectors import read_vector
 from bjq_py.io.formats.source import Column
 from bjq_py.io.raw_columns import as_frame

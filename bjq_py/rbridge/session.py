@@ -13,7 +13,8 @@ from multiprocessing.util import Finalize
 from pathlib import Path
 from typing import Any
 
-from bjq_py.checks.messages import listing, warn
+from bjq_py.checks.messages import listing
+from bjq_py.checks.warning import warn
 from bjq_py.exceptions import RError, RWarning
 from bjq_py.rbridge.values import from_r, to_r
 

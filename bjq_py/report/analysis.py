@@ -9,7 +9,9 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from bjq_py.arrays import Ints
-from bjq_py.checks.messages import located
+from bjq_py.checks.findings import Finding
+from bjq_py.checks.phrases import Interface
+from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.inference.effects.result import Effects
 from bjq_py.inference.effects.treatment_effects import effects_beside
@@ -44,6 +46,7 @@ class Origin:
     command: str = ""
     config: str = ""
     reword: Callable[[str], str] = str
+    interface: Interface = "python"
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Analysis:
     tree: PolicyTree | None = None
     tree_evaluation: Evaluation | None = None
     modifiers: Sequence[Hashable] | None = None
-    notes: Sequence[str | Warning] = ()
+    notes: Sequence[str | Finding] = ()
     origin: Origin = field(default_factory=Origin)
 
     def __post_init__(self) -> None:
@@ -132,9 +135,15 @@ class Analysis:
     @cached_property
     def cautions(self) -> dict[str, type[Warning]]:
         """Each warning, and its kind."""
+        given: list[str | Finding] = [*self.notes, *self.evaluation.cautions]
+        notes = [
+            note
+            if isinstance(note, Finding)
+            else Finding(kind="note", problem=note, category=Warning)
+            for note in given
+        ]
         return {
-            self.origin.reword(str(note)): type(note) if isinstance(note, Warning) else Warning
-            for note in [*self.notes, *self.evaluation.cautions]
+            self.origin.reword(note.message(self.origin.interface)): note.category for note in notes
         }
 
     def suffix(self, k: int) -> str:

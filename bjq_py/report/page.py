@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bjq_py.checks.messages import located
+from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.inference.regimes import Regime
 from bjq_py.inference.value.result import Evaluation

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from textwrap import wrap
 
-from bjq_py.checks.messages import located
+from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.io.export import table_csv
 from bjq_py.parallel import run_tasks

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py.checks.messages import located
+from bjq_py.checks.warning import located
 from bjq_py.parallel import run_tasks
 from bjq_py.studies.files import study_folder
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from bjq_py.checks.messages import located
 from bjq_py.checks.settings import check_choice, check_count, draw_seed
+from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.studies import (
     bj_simulations,

@@ -5,7 +5,9 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from bjq_py.checks.messages import listing, show, warn
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 from bjq_py.exceptions import RedundantCovariateWarning
 
 NO_DELAYED_ENTRY = (

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bjq_py.arrays import Floats, Ints
-from bjq_py.checks.messages import located
+from bjq_py.checks.warning import located
 from bjq_py.trial.covariates.completed import completed_values, recorded_values
 from bjq_py.trial.covariates.encoding import as_features
 from bjq_py.trial.covariates.history import History, StageFeatures, learn_history
@@ -45,7 +45,7 @@ class Training:
         histories, patients, tailoring = [], [], []
         costs = read_costs(min_gain, trial, objective)
         for k, completed in enumerate(completed_values(trial, recorded, seed)):
-            with located(f"Stage {k + 1}"):
+            with located(k=k):
                 history, reached = learn_history(trial, k, recorded[k], completed)
             histories.append(history)
             patients.append(reached)

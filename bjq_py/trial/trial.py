@@ -22,7 +22,8 @@ from bjq_py.checks.columns import (
     warn_if_alike,
     without_r_na,
 )
-from bjq_py.checks.messages import counted, listing, show
+from bjq_py.checks.messages import counted, listing
+from bjq_py.checks.phrases import show
 from bjq_py.trial.arms.deviations import kept_open
 from bjq_py.trial.arms.levels import LackingLevel, find_lacking_levels
 from bjq_py.trial.columns.coding import Coding, unit_of_time, warn_of_missing_codes
@@ -35,6 +36,7 @@ from bjq_py.trial.columns.reshape import (
     widen_start_stop,
 )
 from bjq_py.trial.covariates.encoding import Variable, describe_covariates, read_values
+from bjq_py.trial.design import Design
 from bjq_py.trial.follow_up.flow import count_flow
 from bjq_py.trial.follow_up.timeline import read_timelines
 from bjq_py.trial.sampling.identity import Identity, read_sample, warn_if_few_clusters
@@ -93,6 +95,9 @@ class Trial:
         1 or True where the event is known only to have come before ``time``, and after the last
         decision. Those rows have the event 0. Only ``QLearner`` with a Buckley-James model serves
         such a trial.
+    design : Design, optional
+        How treatment was assigned and how patients were lost. By default that of a randomized
+        trial.
 
     Attributes
     ----------
@@ -100,6 +105,7 @@ class Trial:
     time, event : column name
     causes : tuple
     id, cluster, weight, left_censored : column name or None
+    design : Design
 
     Examples
     --------
@@ -127,6 +133,7 @@ class Trial:
         weight: Hashable | None = None,
         tailor_on: Sequence[Hashable] | None = None,
         left_censored: Hashable | None = None,
+        design: Design | None = None,
     ) -> None:
         if (stages is None) == (treatment is None) or not (stages is None or covariates is None):
             raise ValueError(
@@ -135,6 +142,11 @@ class Trial:
             )
         if stages is not None and tailor_on is not None:
             raise ValueError("With stages=, give tailor_on to each Stage.")
+        if not isinstance(design, Design | None):
+            raise ValueError(
+                f"design must be a Design, such as Design(propensity='auto'), not {design!r}."
+            )
+        self.design = design or Design()
         self.time, self.event, self.left_censored = time, event, left_censored
         self.stages = (
             (Stage(treatment, as_names(covariates), tailor_on=tailor_on),)
@@ -210,6 +222,7 @@ class Trial:
         id: Hashable | None = None,
         cluster: Hashable | None = None,
         weight: Hashable | None = None,
+        design: Design | None = None,
     ) -> "Trial":
         """Build a trial from the time that each patient spent in each stage.
 
@@ -229,7 +242,7 @@ class Trial:
             Without ``start``.
         event_value : optional
             The code that marks the event, where it is not 1.
-        censored_value, causes, id, cluster, weight : optional
+        censored_value, causes, id, cluster, weight, design : optional
             As for ``Trial``.
 
         Returns
@@ -238,7 +251,7 @@ class Trial:
         """
         codes = EventCodes.of(event_value, censored_value, causes)
         arguments = widen_durations(as_pandas(frame), durations, event, _listed(stages), codes)
-        return cls(**arguments, id=id, cluster=cluster, weight=weight)
+        return cls(**arguments, id=id, cluster=cluster, weight=weight, design=design)
 
     @classmethod
     def from_start_stop(
@@ -258,6 +271,7 @@ class Trial:
         cluster: Hashable | None = None,
         weight: Hashable | None = None,
         tailor_on: Sequence[Hashable] | None = None,
+        design: Design | None = None,
     ) -> "Trial":
         """Build a trial from one row per patient and decision.
 
@@ -282,7 +296,7 @@ class Trial:
             Covariates measured anew at each decision.
         event_value : optional
             The code that marks the event, where it is not 1.
-        censored_value, causes, cluster, weight : optional
+        censored_value, causes, cluster, weight, design : optional
             As for ``Trial``.
         tailor_on : list of column names, optional
             The covariates that may decide. A stage covariate does so by its latest value.
@@ -299,7 +313,7 @@ class Trial:
         )
         if tailor_on is not None:
             wide["stages"] = tailored_on_latest(wide["stages"], as_names(tailor_on), repeated)
-        return cls(**wide, id=id, cluster=cluster, weight=weight)
+        return cls(**wide, id=id, cluster=cluster, weight=weight, design=design)
 
     @classmethod
     def from_outcomes(
@@ -311,6 +325,7 @@ class Trial:
         id: Hashable | None = None,
         cluster: Hashable | None = None,
         weight: Hashable | None = None,
+        design: Design | None = None,
     ) -> "Trial":
         """Build a trial in which each stage yields an uncensored number, and higher is better.
 
@@ -325,7 +340,7 @@ class Trial:
             covariate of a later stage.
         stages : list of Stage
             Without ``start``.
-        id, cluster, weight : column name, optional
+        id, cluster, weight, design : optional
             As for ``Trial``.
 
         Returns
@@ -333,7 +348,7 @@ class Trial:
         Trial
         """
         arguments = count_stages(as_pandas(frame), as_names(outcomes), _listed(stages))
-        trial = cls(**arguments, id=id, cluster=cluster, weight=weight)
+        trial = cls(**arguments, id=id, cluster=cluster, weight=weight, design=design)
         trial.outcomes = as_names(outcomes)
         trial._identify()
         return trial

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from bjq_py import BuckleyJames, Cox, PolicyTree, QLearner, RestrictedMean, Stage, Trial, read_table
 from bjq_py.checks.codes import warn_of_codes
-from bjq_py.checks.messages import collecting
+from bjq_py.checks.warning import collecting
 from bjq_py.exceptions import DataWarning, ImputationWarning
 
 from helpers.samples import one_stage, one_stage_frame

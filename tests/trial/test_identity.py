@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from bjq_py import QLearner, Stage, Trial, datasets
-from bjq_py.checks.messages import collecting
+from bjq_py.checks.warning import collecting
 from bjq_py.exceptions import DataWarning
 
 from helpers.samples import one_stage, one_stage_frame

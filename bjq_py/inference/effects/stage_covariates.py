@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import did_you_mean, show
+from bjq_py.checks.messages import did_you_mean
+from bjq_py.checks.phrases import show
 from bjq_py.checks.redundancy import redundant
 from bjq_py.inference.effects.projection import project
 from bjq_py.inference.fold_plan import FoldPlan

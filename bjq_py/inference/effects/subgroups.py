@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.messages import show
+from bjq_py.checks.phrases import show
 from bjq_py.learners.policy_tree.search import roundest
 from bjq_py.trial.covariates.encoding import Variable
 

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.messages import collecting, located, show, warn
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import RandomState, check_confidence, draw_seed
+from bjq_py.checks.warning import collecting, give, located
 from bjq_py.inference.benefit.predictions import has_choice
 from bjq_py.inference.effects.modifiers import find_modifiers
 from bjq_py.inference.effects.result import Effects
@@ -36,13 +37,12 @@ from bjq_py.inference.scoring.trimming import trim_trial
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.models.names import DEFAULT_MODEL, ModelLike
 from bjq_py.models.names import outcome_model as read_outcome_model
-from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, MIN_PROPENSITY
-from bjq_py.nuisance.censoring import CensoringName
+from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES
 from bjq_py.nuisance.few_events import effective_size, warn_of_few_events
 from bjq_py.nuisance.policy_scorer import Choices, PolicyScorer
-from bjq_py.nuisance.propensity import Propensity
 from bjq_py.nuisance.scores import Nuisances, outcome_model_for
 from bjq_py.trial.covariates.encoding import Variable
+from bjq_py.trial.design import MIN_PROPENSITY, CensoringName, Propensity
 from bjq_py.trial.follow_up.support import check_events, require_horizon, settle_objective
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.sampling.folds import Folds
@@ -155,8 +155,7 @@ def treatment_effects(
                 choices = read_policy(later, trial, first=k + 1)
         scores = _score(plan, k, choices if learner is None else learner, confidence)
         effects = question.answer(scores, _later_in_words(later, learner is not None), confidence)
-    for warning in collected:
-        warn(str(warning), type(warning))
+    give(*collected)
     settings = plan.settings(folds, outcome_model, trim=trim)
     return replace(effects, trimmed=trimmed, settings=settings, warnings=list(map(str, collected)))
 
@@ -220,7 +219,7 @@ class _Question:
             scores, self.modifiers, self.reference, confidence, training.seed
         )
         arms = pd.Index(trial.arms(stage), name="arm", tupleize_cols=False)
-        by_patient, sign = np.full((len(trial), len(arms)), np.nan), np.sign(objective.q_slope(0))
+        by_patient, sign = np.full((len(trial), len(arms)), np.nan), objective.direction
         by_patient[scores.timeline.rows] = sign * scores.scores.mean(axis=(0, 1))
         return Effects(
             table, p_value, pd.DataFrame(by_patient, trial.index, arms), stage,

@@ -9,8 +9,10 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, require_columns
-from bjq_py.checks.messages import counted, listing, show, warn
+from bjq_py.checks.messages import counted, listing
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import RandomState, check_confidence, draw_seed
+from bjq_py.checks.warning import warn
 from bjq_py.exceptions import IntervalWarning
 from bjq_py.inference.policies import recommended_codes
 from bjq_py.inference.regimes import Learnable, fitted_copy, for_parts, has_rules
@@ -336,4 +338,4 @@ def _unpaid_costs(regime: Learnable, k: int) -> Floats | float:
     if not (has_rules(regime) and isinstance(regime, QValueLearner)):
         return 0.0
     costs = regime.stages_[k].costs
-    return 0.0 if costs is None else costs * regime.objective_.q_slope(0)
+    return 0.0 if costs is None else costs * regime.objective_.direction

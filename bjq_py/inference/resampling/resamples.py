@@ -9,8 +9,10 @@ import numpy as np
 from scipy import stats
 
 from bjq_py.arrays import Floats, Ints
-from bjq_py.checks.messages import counted, located, show, warn
+from bjq_py.checks.messages import counted
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_count
+from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import DataWarning
 from bjq_py.parallel import run_tasks
 from bjq_py.trial.sampling.sampling_design import SamplingDesign

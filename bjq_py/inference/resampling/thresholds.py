@@ -10,8 +10,9 @@ import pandas as pd
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.columns import codes_of
-from bjq_py.checks.messages import listing, located
+from bjq_py.checks.messages import listing
 from bjq_py.checks.settings import RandomState, check_confidence, check_count, draw_seed
+from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.inference.resampling.bootstrap import interval_table
 from bjq_py.inference.resampling.resamples import (
@@ -24,7 +25,7 @@ from bjq_py.inference.resampling.resamples import (
 )
 from bjq_py.learners.weighted_q import LinearQ, WeightedQLearner
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES
-from bjq_py.nuisance.censoring import CensoringName
+from bjq_py.trial.design import CensoringName
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.stage import as_names
 from bjq_py.trial.training import Training

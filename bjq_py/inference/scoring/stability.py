@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from bjq_py.checks.messages import listing, located, warn
+from bjq_py.checks.messages import listing
+from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import WeightWarning
 from bjq_py.nuisance.caps import POOR_PROBABILITY
-from bjq_py.nuisance.censoring import CensoringName, warn_if_rarely_followed
+from bjq_py.nuisance.censoring import warn_if_rarely_followed
+from bjq_py.trial.design import CensoringName
 
 _POOR_SAMPLE = 30
 _AT_FIRST = "trim=0.1, or more, leaves out the patients for whom an arm was hardly a choice."

@@ -8,7 +8,8 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import codes_of
-from bjq_py.checks.messages import listing, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.inference.fold_plan import FoldPlan
 from bjq_py.inference.scoring.percentiles import Percentiles
 from bjq_py.nuisance.few_events import SeenRewards, effective_size

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Floats
-from bjq_py.checks.messages import counted, located
+from bjq_py.checks.messages import counted
+from bjq_py.checks.warning import located
 from bjq_py.nuisance.propensity import fit_propensity, propensity_source
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.trial.follow_up.support import check_events, settle_objective

@@ -3,8 +3,8 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
-from bjq_py.checks.messages import collecting, located, warn
 from bjq_py.checks.settings import RandomState, check_confidence, draw_seed
+from bjq_py.checks.warning import collecting, give, located
 from bjq_py.exceptions import DataWarning
 from bjq_py.inference.fold_plan import ABOUT_COVARIATES, FoldPlan
 from bjq_py.inference.policies import FixedRule, fixed_strategies
@@ -24,10 +24,9 @@ from bjq_py.inference.value.policy_predictions import PolicyPredictions
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.models.names import DEFAULT_MODEL, ModelLike
 from bjq_py.models.names import outcome_model as read_outcome_model
-from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, MIN_PROPENSITY
-from bjq_py.nuisance.censoring import CensoringName
-from bjq_py.nuisance.propensity import Propensity
+from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES
 from bjq_py.nuisance.scores import Nuisances, outcome_model_for
+from bjq_py.trial.design import MIN_PROPENSITY, CensoringName, Propensity
 from bjq_py.trial.follow_up.support import check_events, require_horizon, settle_objective
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
@@ -176,8 +175,7 @@ def evaluate(
         for k, chances in enumerate(held_out.chances):
             plan.check_fitted_propensity(k, chances)
         result = summarise(held_out, confidence, reference)
-    for warning in collected:
-        warn(str(warning), type(warning))
+    give(*collected)
     settings = plan.settings(folds, outcome_model, trim=trim, min_gain=min_gain)
     return replace(result, trimmed=trimmed, settings=settings, cautions=collected)
 

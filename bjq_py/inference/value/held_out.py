@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import located
+from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.inference.fold_plan import Fold, FoldPlan
 from bjq_py.inference.policies import OBSERVED, REGIME, Policy, agreement

@@ -20,7 +20,7 @@ def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) 
     strategies, tail = pd.Index(held_out.strategies, name="strategy"), (1 - confidence) / 2
     means, direction = (
         estimate_repeated(held_out.scores, sample).value,
-        np.sign(objective.q_slope(0)),
+        objective.direction,
     )
     slopes = np.array([objective.q_slope(mean) for mean in means])
     linearised, dependence = held_out.scores * slopes, held_out.dependence * slopes[0] ** 2

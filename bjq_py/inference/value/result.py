@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bjq_py.arrays import Floats
+from bjq_py.checks.findings import Finding
 from bjq_py.checks.messages import figure
 from bjq_py.inference.benefit.calibration import Calibration
 from bjq_py.inference.benefit.ranking import Ranking
@@ -128,7 +129,7 @@ class Evaluation:
     fixed_in_each_fold: bool
     trimmed: pd.Index = field(default_factory=lambda: pd.Index([]))
     settings: dict[str, Any] = field(default_factory=dict)
-    cautions: list[Warning] = field(default_factory=list)
+    cautions: list[Finding] = field(default_factory=list)
 
     @property
     def warnings(self) -> list[str]:
@@ -159,7 +160,7 @@ class Evaluation:
     def verdict(self) -> str:
         """One line on whether personalising beats the best fixed strategy."""
         low, high = self.gain_interval
-        gain = "gain" if self.objective.q_slope(0) > 0 else "fall"
+        gain = "gain" if self.objective.higher_is_better else "fall"
         best = f"the best fixed choice ({self.best_fixed})"
         size = f"the {gain} in {self.measure} is {self.with_interval(self.gain, low, high)}"
         if low > 0:
@@ -256,7 +257,7 @@ class Evaluation:
     def gains(self) -> pd.DataFrame:
         """How much better the regime is than each row. The best one has the verdict's interval."""
         columns = ["difference", "difference_low", "difference_high"]
-        gain, *ends = np.sign(self.objective.q_slope(0)) * self.table[columns].to_numpy().T
+        gain, *ends = self.objective.direction * self.table[columns].to_numpy().T
         gains = pd.DataFrame(
             {"gain": gain, "low": np.minimum(*ends), "high": np.maximum(*ends)}, self.table.index
         )
@@ -265,7 +266,7 @@ class Evaluation:
 
     def gain_over(self, other: "Evaluation") -> tuple[float, float, float]:
         """How much better this regime is than another on the same patients, with the interval."""
-        gain = (self.value - other.value) * np.sign(self.objective.q_slope(0))
+        gain = (self.value - other.value) * self.objective.direction
         ours, theirs = self._linearised, other._linearised
         theirs = theirs if theirs.shape == ours.shape else theirs.mean(axis=(0, 1))
         slope = self.objective.q_slope(float(self.objective.mean_reward(np.array(self.value))))

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from sklearn.isotonic import isotonic_regression
 
 from bjq_py.arrays import Floats
-from bjq_py.checks.messages import located, show
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import located
 from bjq_py.inference.fold_plan import Fold, FoldPlan
 from bjq_py.inference.policies import Policy
 from bjq_py.inference.value.held_out import HeldOut

@@ -7,7 +7,8 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from typing import IO
 
-from bjq_py.checks.messages import show, warn
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from bjq_py.checks.messages import listing, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.io.cells import MISSING_WORDS
 from bjq_py.io.formats.source import MOST_COLUMNS
 

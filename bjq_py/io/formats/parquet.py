@@ -11,8 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
-from bjq_py.checks.messages import located, show
+from bjq_py.checks.phrases import show
 from bjq_py.checks.precision import short_float_bits, typed_decimals
+from bjq_py.checks.warning import located
 from bjq_py.io.cells import Texts
 from bjq_py.io.formats.source import (
     MOST_MICROSECONDS,

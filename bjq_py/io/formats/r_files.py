@@ -8,7 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from bjq_py.checks.messages import located, show
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import located
 from bjq_py.io.cells import Texts
 from bjq_py.io.formats.naming import pick_table
 from bjq_py.io.formats.r_stream import NA_INTEGER, RObject, Type, unserialize

@@ -9,7 +9,7 @@ from typing import IO
 import pyarrow as pa
 import pyarrow.csv
 
-from bjq_py.checks.messages import show
+from bjq_py.checks.phrases import show
 from bjq_py.io.formats.layout import Row
 
 _DELIMITERS = "\t;|,"

@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from bjq_py.checks.messages import show
+from bjq_py.checks.phrases import show
 from bjq_py.checks.precision import SINGLE_BITS, typed_decimals
 from bjq_py.io.cells import Texts
 from bjq_py.io.formats import transport

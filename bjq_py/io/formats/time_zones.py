@@ -6,7 +6,8 @@ import re
 import zoneinfo
 from pathlib import Path
 
-from bjq_py.checks.messages import show, warn
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 
 # POSIX's form, such as GMT+1 or <-03>3. Its hours count to the west.
 _FIXED_OFFSET = re.compile(r"(?:[A-Za-z]{3,}|<[^>]+>)([-+]?)([01]?\d|2[0-3])(?::([0-5]\d))?")

@@ -10,7 +10,9 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from bjq_py.checks.messages import rows, show, warn
+from bjq_py.checks.messages import rows
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 from bjq_py.io.cells import Texts, whole_if_possible
 from bjq_py.io.formats.layout import (
     ROWS_FOR_HEADER,

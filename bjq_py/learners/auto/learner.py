@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 from typing_extensions import override
 
-from bjq_py.checks.messages import located
 from bjq_py.checks.settings import RandomState
+from bjq_py.checks.warning import located
 from bjq_py.learners.auto.blend import Blend
 from bjq_py.learners.auto.stacking import (
     StackedRule,
@@ -15,15 +15,11 @@ from bjq_py.learners.base import SAVED_FIELDS, FittedStage, QValueLearner, Rule
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.models.averaged import AveragedHazards
 from bjq_py.nuisance.assumptions import check_censoring, check_propensity
-from bjq_py.nuisance.caps import (
-    CAP_FOR_CHOICES,
-    MIN_PROPENSITY,
-)
-from bjq_py.nuisance.censoring import CensoringName
+from bjq_py.nuisance.caps import CAP_FOR_CHOICES
 from bjq_py.nuisance.cross_fit import CrossFit
-from bjq_py.nuisance.propensity import Propensity
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.schema.records import saved
+from bjq_py.trial.design import MIN_PROPENSITY, CensoringName, Propensity
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.training import Training

@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator
 from typing_extensions import override
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.messages import located, warn
 from bjq_py.checks.settings import RandomState, check_choice, check_positive
+from bjq_py.checks.warning import located, warn
 from bjq_py.learners.base import SAVED_FIELDS, Rule
 from bjq_py.learners.classification.pairwise import LinearRuleLearner, PairwiseRule, Standardised
 from bjq_py.learners.classification.sparse_svm import fit_l2, fit_scad
@@ -20,19 +20,16 @@ from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.models.buckley_james import BuckleyJames, LearnerName
 from bjq_py.nuisance.arm_models import ArmFitter
 from bjq_py.nuisance.assumptions import check_censoring, check_propensity
-from bjq_py.nuisance.caps import (
-    CAP_FOR_ESTIMATES,
-    MIN_PROPENSITY,
-    check_caps,
-)
+from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.corrections import ipcw_to_decision
-from bjq_py.nuisance.propensity import Propensity, fit_propensity, treatment_weight
+from bjq_py.nuisance.propensity import fit_propensity, treatment_weight
 from bjq_py.nuisance.pseudo_values import BY_HISTORY, PseudoValueMethod, pseudo_rewards
 from bjq_py.nuisance.regret import Evidence, best_arms, held_out_gains, regret
 from bjq_py.nuisance.scores import aipw
 from bjq_py.nuisance.tailoring import tailoring_sample
 from bjq_py.schema.records import saved
 from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.design import MIN_PROPENSITY, Propensity
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
@@ -171,7 +168,7 @@ class ContrastLearner(LinearRuleLearner):
             guess = means[used] * (self.contrast == "doubly-robust")
             scores = aipw(guess, stage.arm, outcome, weight)
             deciding, sample = training.tailored(k, reached), tailoring_sample(training, k)
-            with located(f"Stage {k + 1}"):
+            with located(k=k):
                 rules.append(self._classify(deciding.features[used], scores, sample.take(used)))
             regrets = before_horizon * regret(means, rules[-1].decide(deciding)[1], timeline.arm)
             if k > 0 and regrets.any():

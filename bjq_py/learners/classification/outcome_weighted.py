@@ -11,7 +11,6 @@ import pandas as pd
 from typing_extensions import override
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.messages import located
 from bjq_py.checks.settings import (
     RandomState,
     check_choice,
@@ -19,6 +18,7 @@ from bjq_py.checks.settings import (
     check_flag,
     check_positive,
 )
+from bjq_py.checks.warning import located
 from bjq_py.exceptions import RedundantCovariateWarning
 from bjq_py.learners.base import SAVED_FIELDS, Rule
 from bjq_py.learners.classification.kernel_svm import (
@@ -33,18 +33,15 @@ from bjq_py.learners.classification.weighted_rewards import RewardName, weighted
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.names import ModelLike, outcome_model
 from bjq_py.nuisance.assumptions import check_propensity
-from bjq_py.nuisance.caps import (
-    CAP_FOR_ESTIMATES,
-    MIN_PROPENSITY,
-    check_caps,
-)
-from bjq_py.nuisance.propensity import Propensity, fit_propensity, treatment_weight
+from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
+from bjq_py.nuisance.propensity import fit_propensity, treatment_weight
 from bjq_py.schema.kinds import (
     NUMBER,
     OrNone,
 )
 from bjq_py.schema.records import Field, saved
 from bjq_py.survival.censored import Censored
+from bjq_py.trial.design import MIN_PROPENSITY, Propensity
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.training import Training

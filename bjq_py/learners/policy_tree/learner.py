@@ -11,8 +11,9 @@ import pandas as pd
 from typing_extensions import override
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import counted, located
+from bjq_py.checks.messages import counted
 from bjq_py.checks.settings import RandomState, check_choice, check_count
+from bjq_py.checks.warning import located
 from bjq_py.learners.base import SAVED_FIELDS, FittedStage, Learner, Rule
 from bjq_py.learners.policy_tree.branches import Branch
 from bjq_py.learners.policy_tree.evidence import LEVEL, evident_tree
@@ -21,15 +22,9 @@ from bjq_py.learners.policy_tree.problem import TreeProblem
 from bjq_py.learners.policy_tree.search import Node
 from bjq_py.models.names import outcome_model
 from bjq_py.nuisance.assumptions import check_censoring, check_propensity
-from bjq_py.nuisance.caps import (
-    CAP_FOR_CHOICES,
-    CAP_FOR_ESTIMATES,
-    MIN_PROPENSITY,
-)
-from bjq_py.nuisance.censoring import CensoringName
+from bjq_py.nuisance.caps import CAP_FOR_CHOICES, CAP_FOR_ESTIMATES
 from bjq_py.nuisance.cross_fit import CrossFit
 from bjq_py.nuisance.few_events import SeenRewards
-from bjq_py.nuisance.propensity import Propensity
 from bjq_py.nuisance.scores import Nuisances, outcome_model_for
 from bjq_py.nuisance.tailoring import tailoring_sample
 from bjq_py.schema.kinds import (
@@ -40,6 +35,7 @@ from bjq_py.schema.records import One, saved
 from bjq_py.trial.arms.options import fits_open_arms
 from bjq_py.trial.covariates.encoding import condition, feature_owner
 from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.design import MIN_PROPENSITY, CensoringName, Propensity
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.training import Training
@@ -171,7 +167,7 @@ class PolicyTree(Learner):
         for k, patients in reversed(list(enumerate(training.deciding))):
             scores, used = cross_fit.scores(k)
             scores -= training.costs[k]
-            with located(f"Stage {k + 1}"):
+            with located(k=k):
                 rules.append(self._grow(training, k, scores, used))
                 if self.max_depth == "auto" and not training.is_part:
                     rules[-1] = self._with_effects(rules[-1], training, k, cross_fit)

@@ -6,7 +6,8 @@ Earlier stages need none, since they are regressions of doubly robust outcomes.
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.messages import show, warn
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 from bjq_py.exceptions import MisfitWarning
 from bjq_py.learners.q_learning.q_function import QFunction
 from bjq_py.models.location import LocationModel

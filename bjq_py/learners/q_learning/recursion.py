@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import is_heard, located
+from bjq_py.checks.warning import is_heard, located
 from bjq_py.exceptions import MisfitWarning
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.learners.q_learning.misfit import warn_if_misfit, warn_if_tied_at_horizon

@@ -8,8 +8,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from bjq_py.arrays import Floats
-from bjq_py.checks.messages import listing, located, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import draw_seed
+from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.models.names import ModelLike, outcome_model
 from bjq_py.nuisance.arm_models import ArmFitter

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.checks.columns import levels_of
-from bjq_py.checks.messages import did_you_mean, located, show
+from bjq_py.checks.messages import did_you_mean
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import located
 from bjq_py.exceptions import ImputationWarning
 from bjq_py.inference.policies import OBSERVED, REGIME
 from bjq_py.inference.regimes import Regime, has_rules
@@ -113,7 +115,7 @@ def plot_gains(
     >>> ax = report.plot_gains(regime, trial)
     """
     ax, q_values = axes(ax), _q_values(regime, patients, stage)
-    q_values *= np.sign(_objective(regime).q_slope(0))
+    q_values *= _objective(regime).direction
     measure = str(_objective(regime))
     if has_rules(regime) and (costs := regime.stages_[stage - 1].costs) is not None:
         q_values, measure = q_values - costs, f"{measure}, net of min_gain,"

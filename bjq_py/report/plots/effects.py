@@ -67,7 +67,7 @@ def plot_effects(
     is_ours, ax = ax is None, axes(ax)
     if is_ours:
         ax.figure.set_size_inches(7.5, forest.height)
-    better = "higher" if effects.objective.q_slope(0) > 0 else "lower"
+    better = "higher" if effects.objective.higher_is_better else "lower"
     level = f"{100 * effects.confidence:g}% intervals"
     favoured = average.index[0] if len(average) == 1 else "the arm that is named first"
     forest.draw(ax, f"{effects.objective.effect_name} ({level}; {better} favours {favoured})")

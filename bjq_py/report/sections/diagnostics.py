@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from typing import Any
 
-from bjq_py.checks.messages import spelled
+from bjq_py.checks.phrases import spelled
 from bjq_py.inference.regimes import has_rules
 from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.learners.q_learning.learner import QLearner

@@ -16,10 +16,11 @@ from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
 from bjq_py.models.forest import SurvivalForest
 from bjq_py.models.names import ModelLike, outcome_model
-from bjq_py.nuisance.propensity import AUTO_MODEL, Propensity, propensity_at
+from bjq_py.nuisance.propensity import AUTO_MODEL, propensity_at
 from bjq_py.report.sections.references import Citations
 from bjq_py.report.text.numbers import joined
 from bjq_py.report.text.wording import Wording
+from bjq_py.trial.design import Propensity
 
 _AVERAGED = "with Bayesian model averaging over nonlinear terms and two-way interactions"
 _BOOSTED = {

@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from bjq_py.checks.columns import levels_of
-from bjq_py.checks.messages import did_you_mean, listing, show, spelled
+from bjq_py.checks.messages import did_you_mean, listing
+from bjq_py.checks.phrases import show, spelled
 from bjq_py.report.text.numbers import Scale, places_for
 from bjq_py.trial.objectives.base import (
     GeometricMean,
@@ -181,7 +182,7 @@ class Wording:
     @property
     def gain(self) -> str:
         """What a change for the better is."""
-        return "gain" if self.objective.q_slope(0) > 0 else "reduction"
+        return "gain" if self.objective.higher_is_better else "reduction"
 
     @property
     def values(self) -> Scale:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from bjq_py.arrays import Bools, Ints
-from bjq_py.checks.messages import listing, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.trial.stage import Stage
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import bdtr
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.messages import show
+from bjq_py.checks.phrases import show
 from bjq_py.schema.kinds import INTEGER, NUMBER, Sizes
 from bjq_py.schema.records import saved
 from bjq_py.trial.arms.deviations import count_arms, is_handful

@@ -11,7 +11,9 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import is_missing, levels_of, refuse
-from bjq_py.checks.messages import listing, rows, show, warn
+from bjq_py.checks.messages import listing, rows
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 from bjq_py.exceptions import AssumptionWarning
 from bjq_py.schema.kinds import ListOf, flags, integers
 from bjq_py.schema.records import Field, One, saved

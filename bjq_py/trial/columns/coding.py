@@ -7,7 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from bjq_py.checks.messages import counted, show, spelled, warn
+from bjq_py.checks.messages import counted
+from bjq_py.checks.phrases import show, spelled
+from bjq_py.checks.warning import warn
 from bjq_py.schema.kinds import TEXT, Sizes
 from bjq_py.schema.records import PLAIN, saved
 

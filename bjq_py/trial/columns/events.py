@@ -18,7 +18,8 @@ from bjq_py.checks.columns import (
     refuse,
     warn_if_alike,
 )
-from bjq_py.checks.messages import did_you_mean, listing, show
+from bjq_py.checks.messages import did_you_mean, listing
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_count
 from bjq_py.trial.stage import as_names
 

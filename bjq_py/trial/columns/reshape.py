@@ -15,7 +15,8 @@ from bjq_py.checks.columns import (
     refuse,
     require_columns,
 )
-from bjq_py.checks.messages import listing, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.trial.columns.events import EventCodes
 from bjq_py.trial.stage import NO_DELAYED_ENTRY, Stage, as_names
 

@@ -8,7 +8,8 @@ from scipy.special import ndtri
 
 from bjq_py.arrays import Floats
 from bjq_py.checks.columns import as_numbers
-from bjq_py.checks.messages import located, show
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import located
 from bjq_py.trial.columns.events import cause_code
 from bjq_py.trial.covariates.encoding import expand, read_values
 from bjq_py.trial.covariates.imputation import impute_training
@@ -22,7 +23,7 @@ def recorded_values(trial: Trial) -> list[Floats]:
     """Each stage's history as numbers, with NaN where a value is missing."""
     recorded = []
     for k in range(len(trial.stages)):
-        with located(f"Stage {k + 1}"):
+        with located(k=k):
             variables = trial.variables(k)
             table = trial.patients_at(k, [variable.name for variable in variables])
             recorded.append(values := read_values(variables, table))

@@ -11,7 +11,8 @@ import pandas as pd
 from bjq_py.arrays import Floats
 from bjq_py.checks.columns import as_numbers, codes_of, is_missing, levels_of, plain_numbers, refuse
 from bjq_py.checks.disguises import check_category
-from bjq_py.checks.messages import listing, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.schema.kinds import ListOf, OrNone
 from bjq_py.schema.records import PLAIN, saved
 

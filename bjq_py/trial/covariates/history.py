@@ -8,8 +8,10 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, require_columns
-from bjq_py.checks.messages import counted, is_heard, rows, show, warn
+from bjq_py.checks.messages import counted, rows
+from bjq_py.checks.phrases import show
 from bjq_py.checks.redundancy import describe_redundant, redundant
+from bjq_py.checks.warning import is_heard, warn
 from bjq_py.exceptions import DataWarning, ImputationWarning, RedundantCovariateWarning
 from bjq_py.schema.kinds import ListOf, Sized, numbers
 from bjq_py.schema.records import PLAIN, Field, One, saved

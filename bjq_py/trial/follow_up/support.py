@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from bjq_py.checks.messages import counted, listing, show, warn
+from bjq_py.checks.messages import counted, listing
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.base import LEAST_EVENTS
 from bjq_py.survival.censored import AT_HORIZON

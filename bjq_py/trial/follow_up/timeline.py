@@ -9,7 +9,8 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, codes_of, is_missing, levels_of, refuse
-from bjq_py.checks.messages import listing, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.survival.censored import LEFT_CENSORED, Censored, merge_ties, snap, time_between
 from bjq_py.trial.arms.deviations import find_deviations
 from bjq_py.trial.sampling.sampling_design import SamplingDesign

@@ -14,7 +14,7 @@ import numpy as np
 from typing_extensions import override
 
 from bjq_py.arrays import Floats, Ints
-from bjq_py.checks.messages import show
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_positive
 from bjq_py.schema.records import PLAIN, saved
 from bjq_py.survival.censored import SAME_TIME, TIED
@@ -51,6 +51,8 @@ class Objective(ABC):
 
     meaning: ClassVar[str] = "the mean reward of the whole event-free time"
     served_by: ClassVar[str] = "QLearner"
+    # On the scale that users see. For the rewards, higher is always better.
+    higher_is_better: ClassVar[bool] = True
     # Whether a model of the time to the event is enough.
     of_time_alone: ClassVar[bool] = True
     # Whether a mean reward from one origin gives the mean reward from an earlier one.
@@ -158,6 +160,11 @@ class Objective(ABC):
     def q_slope(self, value: float) -> float:
         """The derivative of ``q_value``."""
         return 1.0
+
+    @property
+    def direction(self) -> float:
+        """The sign that turns a difference in the objective into a gain."""
+        return 1.0 if self.higher_is_better else -1.0
 
     def sensitivity(self, expected: Floats) -> Floats:
         """For patients with these mean rewards, how plainly a change in their hazard would show.
@@ -430,6 +437,7 @@ class Incidence(WindowObjective):
     meaning: ClassVar[str] = "the chance of failing from that cause by that time"
     served_by: ClassVar[str] = "ContrastLearner"
     of_time_alone: ClassVar[bool] = False
+    higher_is_better: ClassVar[bool] = False
     worst_gain: ClassVar[float] = -1.0
 
     def __post_init__(self) -> None:

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bjq_py.arrays import Floats
-from bjq_py.checks.messages import listing, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_positive
 from bjq_py.trial.objectives.base import GeometricMean, Objective
 from bjq_py.trial.trial import Trial

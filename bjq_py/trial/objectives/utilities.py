@@ -9,7 +9,8 @@ import numpy as np
 from typing_extensions import override
 
 from bjq_py.arrays import Floats
-from bjq_py.checks.messages import listing, show
+from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import show
 from bjq_py.schema.records import PLAIN, saved
 from bjq_py.trial.objectives.base import Objective, RestrictedMean, WindowObjective
 

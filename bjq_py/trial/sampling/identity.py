@@ -9,7 +9,9 @@ import pandas as pd
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.columns import as_numbers, is_missing, refuse, require_columns
-from bjq_py.checks.messages import counted, show, warn
+from bjq_py.checks.messages import counted
+from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import warn
 from bjq_py.survival.censored import unit_mean
 from bjq_py.trial.covariates.encoding import Variable
 from bjq_py.trial.follow_up.timeline import StageTimeline

@@ -8,7 +8,8 @@ from scipy.special import gammaincinv, pdtr, pdtrc
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.columns import codes_of, levels_of
-from bjq_py.checks.messages import rows, warn
+from bjq_py.checks.messages import rows
+from bjq_py.checks.warning import warn
 from bjq_py.trial.follow_up.timeline import StageTimeline
 
 _LEVEL, _LEVEL_OF_EACH_BOUND = 1e-4, 1e-3
