@@ -24,12 +24,12 @@ def check_event_name(name: Hashable, remedy: str, labels: Mapping[Any, str] | No
     """
     if is_adam_flag(name):
         raise ValueError(
-            f"In ADaM data, column {show(name)} is 1 for censored and 0 for the event. {remedy}"
+            f"In ADaM data, column {show(name)} is 1 for censored and 0 for the event. " + remedy
         )
     if labels and _CENSORED_LABEL.match(labels.get(1, "")):
         raise ValueError(
             f"Column {show(name)} has the label {show(labels[1])} for 1, which would count as the "
-            f"event. {remedy}"
+            "event. " + remedy
         )
     words = _words_of(_ANSWERS.sub(" ", str(name)))
     says_one = _is_called_censored(1, name)
@@ -37,12 +37,14 @@ def check_event_name(name: Hashable, remedy: str, labels: Mapping[Any, str] | No
         return
     if says_one or words & {"censored", "iscensored"}:
         raise ValueError(
-            f"By its name, column {show(name)} is 1 for censored and 0 for the event. {remedy}"
+            f"By its name, column {show(name)} is 1 for censored and 0 for the event. " + remedy
         )
     if words & _AMBIGUOUS:
         warn(
-            f"1 counts as the event, but by its name column {show(name)} may be 1 for censored. "
-            f"{remedy}"
+            f"1 counts as the event, but by its name column {show(name)} may be 1 for censored.",
+            kind="event coding",
+            remedy=remedy,
+            columns=[name],
         )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import counted, rows
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, show, spelled
 from bjq_py.checks.warning import warn
 
 # Codebooks use runs of nines, eights or sevens, and small negative numbers.
@@ -37,25 +37,31 @@ def warn_of_codes(names: Sequence[Hashable], values: Floats) -> None:
     """Warn of values such as 999 or -99 that lie far from the rest of their column."""
     if not values.size:
         return
-    lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
-    messages = []
+    lowest = np.fmin.reduce(values)
+    highest = np.fmax.reduce(values)
+    suspects = []
     for j, name in enumerate(names):
-        if not (_looks_like_code(lowest[j]) or _looks_like_code(highest[j])):
-            continue
-        column = values[:, j]
-        codes = _far_codes(column)
-        others = column[~np.isin(column, codes) & ~np.isnan(column)]
-        messages += [
-            f"Column {show(name)} is {show(code)} in {counted(int(np.sum(column == code)), 'row')}"
-            f", far from its other values ({others.min():.6g} to {others.max():.6g}). It looks "
-            "like a code for unknown, but counts as a number. Make those values missing."
-            for code in codes
-        ]
-    if len(messages) > _MOST_NAMED:
-        more = counted(len(messages) - _MOST_NAMED, "more such code")
-        messages[_MOST_NAMED - 1 :] = [f"{messages[_MOST_NAMED - 1]} The data have {more}."]
-    for message in messages:
-        warn(message)
+        if _looks_like_code(lowest[j]) or _looks_like_code(highest[j]):
+            column = values[:, j]
+            codes = _far_codes(column)
+            others = column[~np.isin(column, codes) & ~np.isnan(column)]
+            suspects += [(name, code, int(np.sum(column == code)), others) for code in codes]
+    n_unnamed = len(suspects) - _MOST_NAMED
+    for number, (name, code, n_rows, others) in enumerate(suspects[:_MOST_NAMED], start=1):
+        remedy = either(
+            "Make those values missing.", f'Give --missing "{spelled(name)} == {show(code)}".'
+        )
+        if number == _MOST_NAMED and n_unnamed > 0:
+            remedy += f" The data have {counted(n_unnamed, 'more such code')}."
+        warn(
+            f"Column {show(name)} is {show(code)} in {counted(n_rows, 'row')}, far from its other "
+            f"values ({others.min():.6g} to {others.max():.6g}). It looks like a code for unknown, "
+            "but counts as a number.",
+            kind="missing value code",
+            remedy=remedy,
+            columns=[name],
+            size=n_rows,
+        )
 
 
 def warn_of_odd_follow_up(column: pd.Series, times: Floats, censored: Bools) -> None:
@@ -70,14 +76,22 @@ def warn_of_odd_follow_up(column: pd.Series, times: Floats, censored: Bools) -> 
         warn(
             f"Column {name} is 0 for {at_zero.sum()} of the {censored.sum()} censored patients, so "
             "they count as never followed, and survival seems too short. Is it only the time of "
-            "the event? A censored patient needs the time of their last contact."
+            "the event?",
+            kind="zero follow-up",
+            remedy="A censored patient needs the time of their last contact.",
+            columns=[column.name],
+            size=at_zero.sum(),
         )
     far = _far_group(times, censored)
     if far.any() and not (np.ptp(times[far]) == 0 and _looks_like_code(times[far][0])):
         warn(
             f"Column {name} is at least {times[far].min():.6g} in {rows(column.index, far)}, and "
             f"at most {np.nanmax(times[~far]):.6g} in all others. Such times come from placeholder "
-            "dates, such as 1900-01-01 or 9999-12-31. Correct them."
+            "dates, such as 1900-01-01 or 9999-12-31.",
+            kind="placeholder dates",
+            remedy="Correct them.",
+            columns=[column.name],
+            size=far.sum(),
         )
 
 

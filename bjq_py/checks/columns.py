@@ -12,7 +12,7 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import did_you_mean, listing, rows
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, setting, show
 from bjq_py.checks.precision import short_float_bits, typed_decimals
 from bjq_py.checks.warning import warn
 
@@ -20,6 +20,7 @@ from bjq_py.checks.warning import warn
 _R_INTEGER_NA = -(2**31)
 _MOST_EVENT_CODES = 10
 _CENSORED = re.compile(r"0\Z|alive|living|cens|no\b|none|event.free", re.IGNORECASE)
+REMOVE_ROWS = either("remove those rows", "leave those rows out with --where")
 
 
 def as_pandas(table: Any) -> Any:
@@ -109,10 +110,12 @@ def levels_of(column: pd.Series) -> list[Any]:
 def as_numbers(column: pd.Series, remedy: str = "Convert it to numbers.") -> Floats:
     """Read a column as finite floats, with NaN where it is missing."""
     if column.dtype.kind in "mMc":
-        raise ValueError(
-            f"Column {show(column.name)} has the type {column.dtype}. "
-            "Convert it to plain numbers, such as days since the first decision."
+        conversion = either(
+            "Convert it to plain numbers, such as days since the first decision.",
+            "For follow-up, give --start-date and --end-date. Any other column must be plain "
+            "numbers.",
         )
+        raise ValueError(f"Column {show(column.name)} has the type {column.dtype}. " + conversion)
     if not pd.api.types.is_numeric_dtype(column):
         column = column.astype(object).mask(is_missing(column))
         words = (column.notna() & ~column.map(is_number)).to_numpy(dtype=bool)
@@ -122,7 +125,7 @@ def as_numbers(column: pd.Series, remedy: str = "Convert it to numbers.") -> Flo
             words = strays if strays.any() else words
             raise ValueError(
                 f"Column {show(column.name)} must hold numbers, but has "
-                f"{listing(column[words].unique())} in {rows(column.index, words)}. {remedy}"
+                f"{listing(column[words].unique())} in {rows(column.index, words)}. " + remedy
             )
     values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     refuse(column, np.isinf(values), "is infinite", "Correct those values.")
@@ -162,8 +165,8 @@ def has_r_na(values: Floats) -> bool:
 def refuse(column: pd.Series, where: Bools, problem: str, remedy: str) -> None:
     """Raise an error that names the column and the rows, if any row has the problem."""
     if where.any():
-        found = f"Column {show(column.name)} {problem} in {rows(column.index, where)}. "
-        raise ValueError(found + remedy)
+        subject = f"Column {show(column.name)} "
+        raise ValueError(subject + problem + f" in {rows(column.index, where)}. " + remedy)
 
 
 def as_times(column: pd.Series, allow_missing: bool = False) -> Floats:
@@ -175,7 +178,7 @@ def as_times(column: pd.Series, allow_missing: bool = False) -> Floats:
         )
     times = as_numbers(column)
     if not allow_missing:
-        refuse(column, np.isnan(times), "is missing", "Give each a time, or remove those rows.")
+        refuse(column, np.isnan(times), "is missing", "Give each a time, or " + REMOVE_ROWS + ".")
     refuse(column, times < 0, "is negative", "Times count from the first decision.")
     return times
 
@@ -183,13 +186,9 @@ def as_times(column: pd.Series, allow_missing: bool = False) -> Floats:
 def as_follow_up(column: pd.Series) -> Floats:
     """Read the times at which follow-up ends."""
     times = as_times(column, allow_missing=True)
-    refuse(
-        column,
-        np.isnan(times),
-        "is missing",
-        "Give each a time, or remove those rows. A censored patient must stay, with the time of "
-        "their last contact.",
-    )
+    last_contact = "A censored patient must stay, with the time of their last contact."
+    remedy = "Give each a time, or " + REMOVE_ROWS + ". " + last_contact
+    refuse(column, np.isnan(times), "is missing", remedy)
     if not times.any():
         raise ValueError(f"Column {show(column.name)} is 0 in every row, so there is no follow-up.")
     return times
@@ -206,15 +205,15 @@ def as_events(column: pd.Series, event_value: Any = None, offer_value: bool = Tr
             if len(found) > _MOST_EVENT_CODES and all(map(is_number, found)):
                 raise ValueError(f"{holds}, not events. Are the time and the event swapped?")
             remedy = _how_to_code(found, offer_value)
-            raise ValueError(f"{holds}, but events must be 0 (censored) or 1. {remedy}")
+            raise ValueError(f"{holds}, but events must be 0 (censored) or 1. " + remedy)
         event_value = 1
     elif event_value not in found:
-        raise ValueError(f"{holds}, but never event_value={show(event_value)}.")
+        raise ValueError(f"{holds}, but never " + setting("event_value", event_value) + ".")
     elif len(found) > 2:
         others = [code for code in found if code != event_value]
         raise ValueError(
             f"{holds}, so it is not clear which codes mean censored. If all the others do, also "
-            f"pass censored_value={others}."
+            "pass " + setting("censored_value", others) + "."
         )
     return (column.astype(object) == event_value).to_numpy(dtype=bool)
 
@@ -226,18 +225,29 @@ def _how_to_code(found: list[Any], offer_value: bool) -> str:
     if not offer_value:
         return f"If {event} marks the event, pass column == {event}."
     if len(found) <= 2:
-        return f"If {event} marks the event, pass event_value={event}."
-    remedy = f"If just {show(censored)} means censored, pass censored_value={show(censored)}."
+        return f"If {event} marks the event, pass " + setting("event_value", failures[-1]) + "."
+    as_censored = setting("censored_value", censored)
+    remedy = f"If just {show(censored)} means censored, pass " + as_censored + "."
     if censored == 0 and all(is_number(code) and code > 0 and code % 1 == 0 for code in failures):
-        return f"{remedy} If the others are competing causes of failure, pass causes={failures}."
+        as_causes = setting("causes", failures)
+        remedy += " If the others are competing causes of failure, pass " + as_causes + "."
     return remedy
 
 
 def warn_if_alike(name: Hashable, levels: Sequence[Any]) -> None:
     """Warn of labels that differ only as a slip of typing would make them."""
     spellings: dict[str, list[str]] = {}
-    for level in (level for level in levels if isinstance(level, str)):
-        key = "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
-        spellings.setdefault(key, []).append(level)
-    for alike in (each for each in spellings.values() if len(each) > 1):
-        warn(f"Column {show(name)} has {listing(alike)}, which count as different. Is one a slip?")
+    for level in levels:
+        if isinstance(level, str):
+            folded = unicodedata.normalize("NFKC", level).casefold()
+            key = "".join(folded.split()).rstrip(".")
+            spellings.setdefault(key, []).append(level)
+    for alike in spellings.values():
+        if len(alike) > 1:
+            warn(
+                f"Column {show(name)} has {listing(alike)}, which count as different. Is one a "
+                "slip?",
+                kind="similar labels",
+                columns=[name],
+                size=len(alike),
+            )

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bjq_py.checks.messages import listing
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, show
 from bjq_py.checks.warning import warn
 
 # With more levels than this, text that looks like measurements is refused and not only doubted.
@@ -46,11 +46,17 @@ def check_category(name: Hashable, levels: Sequence[Any], n_values: int, is_decl
             "quantities": "Make them plain numbers, in one unit and with a value for any limit",
         }[kind]
         holds = f"Column {show(name)} holds {kind}, such as {listing(levels[:2])}"
+        or_declare = ", or " + either("declare it categorical", "name the column in --categorical")
         if not is_declared and (many or kind == "dates"):
-            raise ValueError(f"{holds}. {remedy}, or declare it categorical if these are labels.")
+            raise ValueError(f"{holds}. {remedy}" + or_declare + " if these are labels.")
         if many or not is_declared:
-            remedy += "" if is_declared else ", or declare it categorical"
-            warn(f"{holds}, which count as {len(levels)} categories with no order. {remedy}.")
+            warn(
+                f"{holds}, which count as {len(levels)} categories with no order.",
+                kind="quantity as text",
+                remedy=remedy + ("" if is_declared else or_declare) + ".",
+                columns=[name],
+                size=len(levels),
+            )
         return
     problem = (
         f"Column {show(name)} has {len(levels)} different texts in {n_values} rows, like an "
@@ -59,7 +65,13 @@ def check_category(name: Hashable, levels: Sequence[Any], n_values: int, is_decl
     if len(levels) > max(_MANY_LEVELS, n_values / 2) and not is_declared:
         raise ValueError(f"{problem}. Group its values, or remove it.")
     if len(levels) > max(_MANY_LEVELS, n_values / 2 - 1) or len(levels) == n_values >= _LEAST_ROWS:
-        warn(f"{problem}, and each counts as a category. Group its values, or remove it.")
+        warn(
+            f"{problem}, and each counts as a category.",
+            kind="identifier as covariate",
+            remedy="Group its values, or remove it.",
+            columns=[name],
+            size=len(levels),
+        )
 
 
 def _kind(texts: Sequence[str], many: bool) -> str | None:

@@ -64,7 +64,8 @@ def fit_bujar(y: Any, cens: Any, x: Any, valdata: Any, settings: Settings) -> Bu
     function = _as_bujar_predicts(reported)
     if settings.learner == LINEAR and learner.mselect[-1] == 0:
         warn(
-            "Cross-validation chose 0 steps, so the fit is a constant. R stops with an error here."
+            "Cross-validation chose 0 steps, so the fit is a constant. R stops with an error here.",
+            kind="constant fit",
         )
 
     n_passes, importances = settings.iter_bj + settings.max_cycle, function.importances
@@ -130,7 +131,10 @@ def _as_bujar_predicts(function: Regression) -> Regression:
             f"The intercept in coef_bj, and so every new prediction, is off by {error:.6g}, "
             "as in R: when no centring happens and no step fits the constant, bujar takes the "
             f"first slope for it. The right intercept is {function.intercept:.10g}, and yhat is "
-            "not affected. center=True avoids this, unless every covariate's mean is exactly 0."
+            "not affected.",
+            kind="wrong intercept",
+            remedy="center=True avoids this, unless every covariate's mean is exactly 0.",
+            size=error,
         )
     return LinearFunction(function.reported_intercept, function.coef, function.spread)
 

@@ -86,7 +86,11 @@ def read_settings(given: dict[str, Any], defaults: dict[str, Any]) -> Settings:
         used |= _penalty_choice(given)
     settings = Settings(**used)
     if idle := [name for name in _without_effect(settings) if name in changed]:
-        warn(f"With these settings R ignores {listing(idle, most=9)}, and so does this function.")
+        warn(
+            f"With these settings R ignores {listing(idle, most=9)}, and so does this function.",
+            kind="ignored arguments",
+            size=len(idle),
+        )
     return settings
 
 

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import listing, rows
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, show
 
 _EXCEL_ERRORS = [
     "#N/A", "#VALUE!", "#DIV/0!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!",
@@ -121,12 +121,16 @@ class Guess:
         if (stray := bare.by_cell(~bare.matching(_NUMBER[mark or "."]), False)).any():
             n_cells, n_stray = bare.present.sum(), stray.sum()
             if n_stray <= (1 - _MOSTLY_NUMBERS) * n_cells + 1e-9 or n_stray == 1 < n_cells - 1:
-                raise ValueError(
-                    f"Column {show(self.name)} holds numbers, but has "
-                    f"{listing(pd.unique(cells.as_objects()[stray]))} in "
-                    f"{rows(self.index, stray)}. "
+                remedy = either(
                     "Correct that, or make it missing if it is unknown, or list the column in "
-                    "labels= if these are labels."
+                    "labels= if these are labels.",
+                    "Correct that, or name it in --missing if it is unknown, or name the column in "
+                    "--categorical if these are labels.",
+                )
+                words = listing(pd.unique(cells.as_objects()[stray]))
+                raise ValueError(
+                    f"Column {show(self.name)} holds numbers, but has {words} in "
+                    f"{rows(self.index, stray)}. " + remedy
                 )
             return cells.as_objects()
         # Leading zeros, and more digits than any number holds, mark an identifier.
@@ -166,11 +170,11 @@ class Guess:
 
     def _numbers(self, cells: Texts, mark: str | None) -> Floats:
         if mark is None and (unclear := cells.by_cell(cells.matching(".*[.,].*"), False)).any():
+            example = listing(pd.unique(cells.as_objects()[unclear]), most=1)
+            remedy = either("Name the decimal mark.", "Give --decimal.")
             raise ValueError(
-                f"Column {show(self.name)} has "
-                f"{listing(pd.unique(cells.as_objects()[unclear]), 1)} "
-                f"in {rows(self.index, unclear)}. Is that a decimal or thousands? Name the decimal "
-                "mark."
+                f"Column {show(self.name)} has {example} in {rows(self.index, unclear)}. Is that a "
+                "decimal or thousands? " + remedy
             )
         texts = cells.texts
         if mark == "," or not cells.matching("[-+.0-9eE]*").all():

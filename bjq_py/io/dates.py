@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Bools
-from bjq_py.checks.columns import is_missing, refuse
+from bjq_py.checks.columns import REMOVE_ROWS, is_missing, refuse
 from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_choice
 from bjq_py.io.written_dates import format_of, has_zone, read_dates
@@ -48,7 +48,7 @@ def as_dates(column: pd.Series, date_format: str | None = None, in_utc: bool = F
 
 def time_between(start: pd.Series, end: pd.Series, unit: str, date_format: str | None) -> pd.Series:
     """The end less the start, so that an event on the first day is at time 0."""
-    refuse(start, is_missing(start), "is missing", "Give each a date, or remove those rows.")
+    refuse(start, is_missing(start), "is missing", "Give each a date, or " + REMOVE_ROWS + ".")
     last_contact = "A patient with no event needs the date of their last contact."
     refuse(end, is_missing(end), "is missing", f"Give each a date. {last_contact}")
     if texts := [column for column in (start, end) if column.dtype.kind != "M"]:
@@ -56,7 +56,7 @@ def time_between(start: pd.Series, end: pd.Series, unit: str, date_format: str |
     # A date with no zone is a day of the calendar where the other one was recorded.
     in_utc = has_zone(start) and has_zone(end)
     first, last = (as_dates(column, date_format, in_utc) for column in (start, end))
-    _refuse_placeholders(first, last, "Give each its real date, or remove those rows.")
+    _refuse_placeholders(first, last, "Give each its real date, or " + REMOVE_ROWS + ".")
     _refuse_placeholders(last, first, f"Give each its real date. {last_contact}")
     days = (last - first) / np.timedelta64(1, "D")
     # An end with no time of day may be at any hour, so on the first day it is not before the start.

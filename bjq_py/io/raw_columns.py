@@ -36,7 +36,12 @@ class RawColumn:
             )
             if is_asked_for:
                 raise ValueError(f"{problem} Correct it.")
-            warn(f"{problem} It is read as missing.")
+            warn(
+                f"{problem} It is read as missing.",
+                kind="impossible date",
+                columns=[self.guess.name],
+                size=lost.sum(),
+            )
         is_object = isinstance(values, np.ndarray) and values.dtype == object
         if is_asked_for and is_object and any(np.ndim(e) or isinstance(e, dict) for e in values):
             raise ValueError(f"Column {name} holds lists, and not one value for each patient.")

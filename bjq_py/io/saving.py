@@ -140,12 +140,22 @@ def _regime(document: dict[str, Any], archive: zipfile.ZipFile) -> Learner:
 
 
 def _warn_if_patients_held(regime: Learner) -> None:
-    stages, advice = regime.stages_, "Protect the file as you do the trial's data"
-    imputers = [stage.history.imputer for stage in stages]
-    if donors := [len(each.completed) for each in imputers if isinstance(each, DonorImputer)]:
+    advice = "Protect the file as you do the trial's data"
+    imputers = [stage.history.imputer for stage in regime.stages_]
+    n_donors = [len(each.completed) for each in imputers if isinstance(each, DonorImputer)]
+    n_in_rules = max(getattr(stage.rule, "patients_held", 0) for stage in regime.stages_)
+    if n_donors:
         warn(
             "This regime came from a file of format 1, so it holds the covariates of "
-            f"{counted(max(donors), 'patient')}. {advice}, or fit the learner again."
+            f"{counted(max(n_donors), 'patient')}.",
+            kind="patient data saved",
+            remedy=f"{advice}, or fit the learner again.",
+            size=max(n_donors),
         )
-    elif held := max(getattr(stage.rule, "patients_held", 0) for stage in stages):
-        warn(f"The rule is made of the covariates of {counted(held, 'patient')}. {advice}.")
+    elif n_in_rules:
+        warn(
+            f"The rule is made of the covariates of {counted(n_in_rules, 'patient')}.",
+            kind="patient data saved",
+            remedy=f"{advice}.",
+            size=n_in_rules,
+        )

@@ -42,6 +42,7 @@ def call_r(script: Path, function: str, arguments: dict[str, Any], echo: bool = 
     if echo and len(result["printed"]):
         print(*result["printed"], sep="\n")
     for message in result["warnings"]:
+        # With no kind, different warnings from several folds are told apart by their text.
         warn(f"R: {message.strip()}", RWarning)
     if "error" in result:
         raise RError(f"R: {result['error'][0].strip()}")

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from bjq_py.checks.phrases import setting
 from bjq_py.schema.kinds import NUMBER, Json, Kind, SchemaError, Scope
 
 _Class = TypeVar("_Class", bound=type)
@@ -98,10 +99,11 @@ def record_of(value: Any) -> Record:
         if record.cls is type(value):
             return record
     name = type(getattr(value, "estimator", value)).__name__
-    remedy = "Use only bjq_py's own models, such as propensity='logistic', or pickle it."
+    example = setting("propensity", "logistic")
+    remedy: str = "Use only bjq_py's own models, such as " + example + ", or pickle it."
     if not any(hasattr(value, each) for each in ("fit", "predict", "decide", "reward")):
         remedy = "Use text or numbers for labels, and a whole number for random_state."
-    raise ValueError(f"The regime holds a {name}, which a saved regime cannot. {remedy}")
+    raise ValueError(f"The regime holds a {name}, which a saved regime cannot. " + remedy)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from typing import IO
 
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, show
 from bjq_py.checks.warning import warn
 
 _MARKS = {
@@ -17,6 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _BLOCK, _BYTES_SNIFFED = 2**22, 400
+_NAME_ENCODING = either("Name the file's encoding", "Give --encoding")
 
 
 def decode(data: bytes) -> str:
@@ -33,9 +34,7 @@ def as_utf8(stream: IO[bytes], encoding: str | None) -> Iterator[IO[bytes]]:
     start = stream.read(_BYTES_SNIFFED)
     stream.seek(0)
     if not (encoding := encoding or _wide_encoding(start)) and b"\0" in start.partition(b"\n")[0]:
-        raise ValueError(
-            "This is not UTF-8 text. Name the file's encoding, or check its extension."
-        )
+        raise ValueError("This is not UTF-8 text. " + _NAME_ENCODING + ", or check its extension.")
     if (codec := codec_named(encoding or "utf-8")).name.startswith("utf-8"):
         yield stream
         return
@@ -48,7 +47,7 @@ def as_utf8(stream: IO[bytes], encoding: str | None) -> Iterator[IO[bytes]]:
             except UnicodeError as error:
                 line += block[: getattr(error, "start", 0)].count(b"\n")
                 raise ValueError(
-                    f"Line {line} is not {encoding} text. Name the file's encoding."
+                    f"Line {line} is not {encoding} text. " + _NAME_ENCODING + "."
                 ) from None
             if not block:
                 break
@@ -92,10 +91,8 @@ class Decoder:
                 is_clear = not (self._encoding or re.search(b"[\x81\x8d\x8f\x90\x9d]", cell))
                 self._first_other = self._first_other or place_of(position)
             if self._first_other and (self._has_utf8 or not is_clear):
-                raise ValueError(
-                    f"{self._first_other} is not {self._encoding or 'UTF-8'} text. Name the file's "
-                    "encoding."
-                )
+                problem = f"{self._first_other} is not {self._encoding or 'UTF-8'} text. "
+                raise ValueError(problem + _NAME_ENCODING + ".")
         return texts
 
     def leniently(self, text: bytes, place: str | None = None) -> str:
@@ -115,8 +112,9 @@ class Decoder:
         """Warn, once all the cells are read, if some were not UTF-8."""
         if place := self._first_other or self._first_label:
             warn(
-                f"{place} is not UTF-8, so the file was read as Windows-1252 "
-                "(Western European). If labels look wrong, name its encoding."
+                f"{place} is not UTF-8, so the file was read as Windows-1252 (Western European).",
+                kind="guessed encoding",
+                remedy="If labels look wrong, " + either("name its encoding.", "give --encoding."),
             )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bjq_py.checks.columns import require_columns
 from bjq_py.checks.messages import listing
+from bjq_py.checks.phrases import either
 from bjq_py.checks.settings import check_choice
 
 
@@ -28,7 +29,11 @@ def pick_table(names: Sequence[str], sheet: str | None) -> str:
     if not names:
         raise ValueError("The file holds no table.")
     if sheet is None and len(names) > 1:
-        raise ValueError(f"The file holds the tables {listing(names, 20)}. Name one as the sheet.")
+        remedy = either(
+            "Name one as the sheet.",
+            "Name one with --sheet, or with --join-sheet for a joined file.",
+        )
+        raise ValueError(f"The file holds the tables {listing(names, most=20)}. " + remedy)
     if sheet is not None:
         check_choice("sheet", sheet, names)
     return names[0] if sheet is None else sheet

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Bools, Floats
+from bjq_py.checks.phrases import message_of
 from bjq_py.io.cells import Texts
 
 MOST_COLUMNS = 100_000
@@ -127,4 +128,5 @@ def parsing(suffix: str) -> Iterator[None]:
     except Exception as error:  # Each parser has its own errors, and some have no common base.
         if any(words in str(error).lower() for words in ("allocate memory", "out of memory")):
             raise MemoryError(str(error)) from error
-        raise ValueError(f"This is not a whole {suffix} file ({error}).") from error
+        problem = f"This is not a whole {suffix} file (" + message_of(error) + ")."
+        raise ValueError(problem) from error

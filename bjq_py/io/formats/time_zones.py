@@ -30,7 +30,10 @@ def zone_of_r(name: str | None) -> str | datetime.tzinfo:
         sign, hours, minutes = fixed.groups()
         west = datetime.timedelta(hours=int(hours), minutes=int(minutes or 0))
         return datetime.timezone(west if sign == "-" else -west)
-    warn(f"The time zone {show(name)} is not known, so its moments are given in UTC.")
+    warn(
+        f"The time zone {show(name)} is not known, so its moments are given in UTC.",
+        kind="unknown time zone",
+    )
     return "UTC"
 
 

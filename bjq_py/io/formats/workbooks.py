@@ -77,7 +77,11 @@ class Workbook(Source):
         refuse_summary(self._head, [_as_text(row, width) for row in tail], "Row")
         if outside and self._wants_all:
             where = rows(pd.Index(outside, name="row"), np.ones(len(outside), dtype=bool))
-            warn(f"Cells to the right of the last heading are not read, in {where}.")
+            warn(
+                f"Cells to the right of the last heading are not read, in {where}.",
+                kind="unread cells",
+                size=len(outside),
+            )
         self.index = pd.Index(numbers, name="row", dtype=int)
         for j in positions:
             yield self._column_of(filled.pop(j), self.names[j])
