@@ -170,6 +170,9 @@ class Learner(BaseEstimator):
         """
         check_trial(trial, f"{type(self).__name__}.fit", self.serves_left_censoring)
         check_events(trial)
+        if not self.tailors:
+            # Its rules would decide by the strata, which a new patient does not have.
+            trial = trial.without_added_strata()
         if any(trial.only_adjusting) and not self.tailors:
             raise ValueError(
                 f"{type(self).__name__} lets every covariate decide, so it cannot honour "

@@ -19,6 +19,7 @@ from bjq_py.survival.censored import unit_mean
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import MIN_PROPENSITY, Propensity
 from bjq_py.trial.follow_up.timeline import StageTimeline
+from bjq_py.trial.sampling.strata import proportions_within_strata
 from bjq_py.trial.trial import Trial
 
 LOGISTIC, AUTO = "logistic", "auto"
@@ -70,7 +71,8 @@ def sample_proportions(stage: StageTimeline, among: Bools) -> Floats:
     """Each arm's share of the treated patients of the same group, or NaN if none of them got it."""
     totals = group_totals(stage, among)[:, 1:]
     unknown = np.full(totals.shape, np.nan)
-    return np.divide(totals, totals.sum(axis=1, keepdims=True), out=unknown, where=totals > 0)
+    pooled = np.divide(totals, totals.sum(axis=1, keepdims=True), out=unknown, where=totals > 0)
+    return proportions_within_strata(pooled, stage, among) if stage.is_stratified else pooled
 
 
 def group_totals(stage: StageTimeline, among: Bools) -> Floats:

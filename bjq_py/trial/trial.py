@@ -25,7 +25,7 @@ from bjq_py.checks.columns import (
 from bjq_py.checks.messages import counted, listing
 from bjq_py.checks.phrases import show
 from bjq_py.trial.arms.deviations import kept_open
-from bjq_py.trial.arms.levels import LackingLevel, find_lacking_levels
+from bjq_py.trial.arms.levels import LackingLevel, find_lacking_levels, levels_of_only
 from bjq_py.trial.columns.coding import Coding, unit_of_time, warn_of_missing_codes
 from bjq_py.trial.columns.events import Cause, EventCodes
 from bjq_py.trial.columns.left_censoring import mark_left_censored
@@ -36,12 +36,18 @@ from bjq_py.trial.columns.reshape import (
     widen_start_stop,
 )
 from bjq_py.trial.covariates.encoding import Variable, describe_covariates, read_values
-from bjq_py.trial.design import Design
+from bjq_py.trial.design import Design, stated_settings
 from bjq_py.trial.follow_up.flow import count_flow
 from bjq_py.trial.follow_up.timeline import read_timelines
 from bjq_py.trial.sampling.identity import Identity, read_sample, warn_if_few_clusters
 from bjq_py.trial.sampling.repeated_rows import warn_if_rows_repeat
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
+from bjq_py.trial.sampling.strata import (
+    describe_stratum,
+    refuse_other_roles,
+    strata_names,
+    strata_to_add,
+)
 from bjq_py.trial.stage import (
     Stage,
     as_names,
@@ -95,6 +101,11 @@ class Trial:
         1 or True where the event is known only to have come before ``time``, and after the last
         decision. Those rows have the event 0. Only ``QLearner`` with a Buckley-James model serves
         such a trial.
+    strata : column name or list of them, optional
+        The factors by which the first treatment was randomized. The analysis adjusts for them, and
+        the ratio of the arms may differ between them. One that is not among the first stage's
+        covariates only adjusts, as a category, and a new patient does not need it. A column cannot
+        be both a stratum and the cluster, but clusters may be randomized within strata.
     design : Design, optional
         How treatment was assigned and how patients were lost. By default that of a randomized
         trial.
@@ -105,6 +116,7 @@ class Trial:
     time, event : column name
     causes : tuple
     id, cluster, weight, left_censored : column name or None
+    strata : tuple of column names
     design : Design
 
     Examples
@@ -133,6 +145,7 @@ class Trial:
         weight: Hashable | None = None,
         tailor_on: Sequence[Hashable] | None = None,
         left_censored: Hashable | None = None,
+        strata: Hashable | Sequence[Hashable] | None = None,
         design: Design | None = None,
     ) -> None:
         if (stages is None) == (treatment is None) or not (stages is None or covariates is None):
@@ -154,10 +167,14 @@ class Trial:
             else _listed(stages)
         )
         check_stages(self.stages, time, event)
-        self.only_adjusting = [only_adjusting(self.stages, k) for k in range(len(self.stages))]
         self.id, self.cluster, self.weight = id, cluster, weight
-        Identity(id, cluster, weight).check_roles(self.stages, time, event)
-        names = [time, event]
+        self.strata = strata_names(strata)
+        Identity(id, cluster, weight, self.strata).check_roles(self.stages, time, event)
+        self.added_strata = strata_to_add(self.strata, self.stages)
+        self.only_adjusting = [
+            [*only_adjusting(self.stages, k), *self.added_strata] for k in range(len(self.stages))
+        ]
+        names = [time, event, *self.added_strata]
         for k, stage in enumerate(self.stages):
             names += [stage.treatment, *new_covariates(self.stages, k), *as_names(stage.start)]
         frame = as_pandas(frame)
@@ -187,7 +204,7 @@ class Trial:
             self.timelines, self.follow_up = mark_left_censored(
                 frame[left_censored], self.timelines, self.follow_up
             )
-        self._described: dict[Hashable, Variable] = {}
+        self._described = {name: describe_stratum(self._frame[name]) for name in self.strata}
         for k, (stage, timeline) in enumerate(zip(self.stages, self.timelines, strict=True)):
             reached = self._frame.iloc[timeline.rows]
             self._described[stage.treatment] = Variable(stage.treatment, tuple(timeline.arms))
@@ -206,7 +223,9 @@ class Trial:
         if cluster is not None:
             warn_if_few_clusters(self.timelines[0], cluster)
         elif id is None:
-            warn_if_rows_repeat(self._frame[self.covariates(0)], self.follow_up)
+            # Permuted blocks give the rows of a stratum a pattern that chance would not.
+            compared = [name for name in self.covariates(0) if name not in self.strata]
+            warn_if_rows_repeat(self._frame[compared], self.follow_up)
 
     @classmethod
     def from_durations(
@@ -222,6 +241,7 @@ class Trial:
         id: Hashable | None = None,
         cluster: Hashable | None = None,
         weight: Hashable | None = None,
+        strata: Hashable | Sequence[Hashable] | None = None,
         design: Design | None = None,
     ) -> "Trial":
         """Build a trial from the time that each patient spent in each stage.
@@ -242,7 +262,7 @@ class Trial:
             Without ``start``.
         event_value : optional
             The code that marks the event, where it is not 1.
-        censored_value, causes, id, cluster, weight, design : optional
+        censored_value, causes, id, cluster, weight, strata, design : optional
             As for ``Trial``.
 
         Returns
@@ -250,8 +270,12 @@ class Trial:
         Trial
         """
         codes = EventCodes.of(event_value, censored_value, causes)
+        roles = dict.fromkeys(as_names(durations), "a duration")
+        refuse_other_roles(
+            strata_names(strata), roles | dict.fromkeys(as_names(event), "the event")
+        )
         arguments = widen_durations(as_pandas(frame), durations, event, _listed(stages), codes)
-        return cls(**arguments, id=id, cluster=cluster, weight=weight, design=design)
+        return cls(**arguments, id=id, cluster=cluster, weight=weight, strata=strata, design=design)
 
     @classmethod
     def from_start_stop(
@@ -271,6 +295,7 @@ class Trial:
         cluster: Hashable | None = None,
         weight: Hashable | None = None,
         tailor_on: Sequence[Hashable] | None = None,
+        strata: Hashable | Sequence[Hashable] | None = None,
         design: Design | None = None,
     ) -> "Trial":
         """Build a trial from one row per patient and decision.
@@ -296,7 +321,7 @@ class Trial:
             Covariates measured anew at each decision.
         event_value : optional
             The code that marks the event, where it is not 1.
-        censored_value, causes, cluster, weight, design : optional
+        censored_value, causes, cluster, weight, strata, design : optional
             As for ``Trial``.
         tailor_on : list of column names, optional
             The covariates that may decide. A stage covariate does so by its latest value.
@@ -307,13 +332,26 @@ class Trial:
         """
         baseline, repeated = as_names(covariates), as_names(stage_covariates)
         codes = EventCodes.of(event_value, censored_value, causes)
-        kept = [name for name in (cluster, weight) if name is not None]
+        roles = {
+            id: "id",
+            start: "the start",
+            stop: "the time",
+            event: "the event",
+            treatment: "the treatment",
+        }
+        refuse_other_roles(
+            strata_names(strata), roles | dict.fromkeys(repeated, "a stage covariate")
+        )
+        kept = dict.fromkeys(strata_names(strata), "A patient was randomized in one stratum.")
+        for name in (cluster, weight):
+            if name is not None:
+                kept[name] = "A patient has one cluster and one weight."
         wide = widen_start_stop(
             as_pandas(frame), id, start, stop, event, treatment, baseline, repeated, kept, codes
         )
         if tailor_on is not None:
             wide["stages"] = tailored_on_latest(wide["stages"], as_names(tailor_on), repeated)
-        return cls(**wide, id=id, cluster=cluster, weight=weight, design=design)
+        return cls(**wide, id=id, cluster=cluster, weight=weight, strata=strata, design=design)
 
     @classmethod
     def from_outcomes(
@@ -325,6 +363,7 @@ class Trial:
         id: Hashable | None = None,
         cluster: Hashable | None = None,
         weight: Hashable | None = None,
+        strata: Hashable | Sequence[Hashable] | None = None,
         design: Design | None = None,
     ) -> "Trial":
         """Build a trial in which each stage yields an uncensored number, and higher is better.
@@ -340,15 +379,18 @@ class Trial:
             covariate of a later stage.
         stages : list of Stage
             Without ``start``.
-        id, cluster, weight, design : optional
+        id, cluster, weight, strata, design : optional
             As for ``Trial``.
 
         Returns
         -------
         Trial
         """
+        refuse_other_roles(strata_names(strata), dict.fromkeys(as_names(outcomes), "an outcome"))
         arguments = count_stages(as_pandas(frame), as_names(outcomes), _listed(stages))
-        trial = cls(**arguments, id=id, cluster=cluster, weight=weight, design=design)
+        trial = cls(
+            **arguments, id=id, cluster=cluster, weight=weight, strata=strata, design=design
+        )
         trial.outcomes = as_names(outcomes)
         trial._identify()
         return trial
@@ -400,12 +442,16 @@ class Trial:
             lines[0] += f", in {counted(len(np.unique(self.sample.cluster)), 'cluster')}"
         if self.weight is not None:
             lines[0] += f", weighted by {show(self.weight)}"
+        if self.strata:
+            lines[0] += f", stratified by {listing(self.strata)}"
         for k, (stage, timeline) in enumerate(zip(self.stages, self.timelines, strict=True)):
             lines.append(
                 f"  Stage {k + 1}, {show(stage.treatment)}: "
                 f"{counted(int((timeline.arm >= 0).sum()), 'patient')} on "
                 f"arm{'s' * (len(timeline.arms) > 1)} {listing(timeline.arms, most=10)}"
             )
+        if stated_settings(self.design):
+            lines.append(f"  {self.design!r}")
         return "\n".join(lines)
 
     # What follows is the library's own view of a trial. Stages count from 0 in it.
@@ -456,6 +502,20 @@ class Trial:
         part.timelines = [timeline.among(patients, len(self)) for timeline in self.timelines]
         return part
 
+    def without_added_strata(self) -> "Trial":
+        """The trial with only the covariates that the user listed in its histories."""
+        if not self.added_strata:
+            return self
+        trial = copy(self)
+        trial.added_strata = ()
+        trial.only_adjusting = [only_adjusting(self.stages, k) for k in range(len(self.stages))]
+        trial.lacking_levels = []
+        for k, levels in enumerate(self.lacking_levels):
+            variables = self.variables(k)
+            kept = [j for j, each in enumerate(variables) if each.name not in self.added_strata]
+            trial.lacking_levels.append(levels_of_only(levels, kept))
+        return trial
+
     def aligned(self, horizon: float) -> "Trial":
         """The trial with the times that differ from a horizon only by rounding put on it."""
         trial = copy(self)
@@ -477,8 +537,12 @@ class Trial:
         return hashlib.sha256(outcomes.tobytes()).hexdigest()
 
     def covariates(self, k: int) -> list[Hashable]:
-        """The user's covariates up to stage k."""
-        return [name for j in range(k + 1) for name in new_covariates(self.stages, j)]
+        """The covariates up to stage k, with the strata."""
+        return [name for j in range(k + 1) for name in self._new_covariates(j)]
+
+    def _new_covariates(self, k: int) -> list[Hashable]:
+        listed = new_covariates(self.stages, k)
+        return [*listed, *self.added_strata] if k == 0 else listed
 
     def variables(self, k: int) -> list[Variable]:
         """The whole history of stage k."""
@@ -516,21 +580,28 @@ class Trial:
         table = self.patients_at(k, [variable.name for variable in variables])
         # Start times come last in the history, and are no levels.
         variables = [each for each in variables if each.name in self._described]
-        return find_lacking_levels(
+        levels = find_lacking_levels(
             variables, table, timeline, kept_open(self.stages[k], timeline.arms)
         )
+        # Small strata lack arms by chance, and no rule reads an added one.
+        return [
+            level
+            for level in levels
+            if level.closed or variables[level.variable].name not in self.added_strata
+        ]
 
     def _identify(self) -> None:
         covariates = [
-            [self._described[name] for name in new_covariates(self.stages, k)]
+            [self._described[name] for name in self._new_covariates(k)]
             for k in range(len(self.stages))
         ]
         outcomes: list[np.ndarray] = [as_numbers(self._frame[name]) for name in self.outcomes]
         outcomes += [self.follow_up.end, self.follow_up.cause - self.follow_up.left_censored]
-        identity = Identity(self.id, self.cluster, self.weight)
+        identity = Identity(self.id, self.cluster, self.weight, self.strata)
         sample = read_sample(self._frame, self.timelines, covariates, outcomes, identity)
         self.follow_up = replace(self.follow_up, sample=sample)
         self.timelines = [replace(each, sample=sample.take(each.rows)) for each in self.timelines]
+        self.timelines[0] = replace(self.timelines[0], is_stratified=bool(self.strata))
 
 
 def stage_position(stage: Any, n_stages: int) -> int:

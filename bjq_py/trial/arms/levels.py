@@ -1,7 +1,7 @@
 """Levels of a covariate that an arm never had, or hardly (docs/methods.md, "Open arms")."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -69,6 +69,15 @@ def find_lacking_levels(
         if closed or notable:
             found.append(LackingLevel(j, value, arm, closed))
     return found
+
+
+def levels_of_only(levels: Sequence[LackingLevel], kept: Sequence[int]) -> list[LackingLevel]:
+    """The lacking levels of a history that keeps only the variables at these positions."""
+    return [
+        replace(level, variable=kept.index(level.variable))
+        for level in levels
+        if level.variable in kept
+    ]
 
 
 def withheld_arms(levels: Sequence[LackingLevel], values: Floats, available: Bools) -> Bools:

@@ -157,11 +157,15 @@ def warn_of_lacking_levels(trial: Trial, k: int, recorded: Floats) -> None:
         "so with Stage(..., arms_depend_on=[{name}]). To open it, give keep_open=[{arm}] there.",
         "cannot close": "The regime may still give them that arm, on no evidence, since {name} "
         "may not decide. Add it to tailor_on.",
+        "stratum": "The regime may still give them that arm, on no evidence, since a stratum only "
+        "adjusts. List {name} among the covariates too.",
         "open": "That may be chance, so the arm stays open, but its Q-values for them are "
         "borrowed from the other levels. Consider merging the rare levels of {name}.",
     }
 
     def fate(level: LackingLevel) -> str:
+        if variables[level.variable].name in trial.added_strata:
+            return "stratum"
         decides = variables[level.variable].name not in trial.only_adjusting[k]
         return "open" if not level.closed else "closed" if decides else "cannot close"
 

@@ -1,6 +1,6 @@
 """Other layouts of a trial, turned into the arguments of ``Trial``."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -113,12 +113,13 @@ def widen_start_stop(
     treatment: Hashable,
     baseline: Sequence[Hashable],
     repeated: Sequence[Hashable],
-    kept: Sequence[Hashable],
+    kept: Mapping[Hashable, str],
     codes: EventCodes,
 ) -> dict[str, Any]:
     """Turn one row per patient and decision into one row per patient.
 
-    The columns that are ``kept`` describe the patient, and need not be covariates.
+    The columns that are ``kept`` describe the patient, and need not be covariates. Each comes with
+    the reason why it may not change.
     """
     roles = [id, start, stop, event, treatment, *baseline, *repeated]
     require_columns(frame, [*roles, *kept])
@@ -151,8 +152,7 @@ def widen_start_stop(
         changed = column.notna() & (column != column[first].to_numpy()[patient])
         refuse(
             column, changed.to_numpy(), "differs from the patient's first row",
-            "A patient has one cluster and one weight." if name in kept else
-            "List it in stage_covariates if it is measured anew at each decision.",
+            kept.get(name, "List it in stage_covariates if it is measured anew at each decision."),
         )  # fmt: skip
 
     number = long.groupby(patient).cumcount().to_numpy() + 1

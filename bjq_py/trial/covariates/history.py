@@ -161,7 +161,8 @@ def learn_history(
         warn_of_lacking_levels(trial, k, recorded)
     n_imputed = _report_missing(variables, recorded, trial.index[timeline.rows])
     if is_heard(RedundantCovariateWarning):
-        _warn_if_redundant(variables, completed, trial.covariates(k))
+        listed = set(trial.covariates(k)) - set(trial.added_strata)
+        _warn_if_redundant(variables, completed, listed)
 
     summary = CovariateSummary.of(variables, completed[timeline.sample.order])
     closed = [level for level in trial.lacking_levels[k] if level.closed] or None

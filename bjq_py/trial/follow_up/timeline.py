@@ -44,6 +44,8 @@ class StageTimeline:
     deviated: Bools
     left_censored: Bools
     sample: SamplingDesign
+    # Whether these arms were randomized within the sample's strata, as only the first can be.
+    is_stratified: bool = False
 
     @property
     def died(self) -> Bools:

@@ -1,7 +1,7 @@
 """Number a trial's patients, and read their clusters and weights."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,6 +16,11 @@ from bjq_py.survival.censored import unit_mean
 from bjq_py.trial.covariates.encoding import Variable
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.sampling.sampling_design import SamplingDesign, number_rows
+from bjq_py.trial.sampling.strata import (
+    number_strata,
+    refuse_other_roles,
+    refuse_strata_within_clusters,
+)
 from bjq_py.trial.stage import Stage
 
 _FEW_CLUSTERS = 10
@@ -28,6 +33,13 @@ class Identity:
     id: Hashable | None = None
     cluster: Hashable | None = None
     weight: Hashable | None = None
+    strata: tuple[Hashable, ...] = ()
+
+    @property
+    def by_role(self) -> dict[str, Hashable]:
+        """The names that were given for the id, the cluster and the weight."""
+        names = {"id": self.id, "cluster": self.cluster, "weight": self.weight}
+        return {role: name for role, name in names.items() if name is not None}
 
     def check_roles(self, stages: Sequence[Stage], time: Hashable, event: Hashable) -> None:
         """Refuse a column that has another role."""
@@ -35,17 +47,20 @@ class Identity:
         for k, stage in enumerate(stages):
             taken[stage.treatment] = f"the treatment of stage {k + 1}"
             taken[stage.start] = f"the start of stage {k + 1}"
-        for role, name in vars(self).items():
+        for role, name in self.by_role.items():
             if not isinstance(name, Hashable):
                 raise ValueError(f"{role} must name a column, and not be a {type(name).__name__}.")
-            if name is not None and name in taken:
+            if name in taken:
                 raise ValueError(f"Column {show(name)} is given as both {taken[name]} and {role}.")
+        # A stratum that is also the cluster gets a fuller message once the data are read.
+        taken |= {name: role for role, name in self.by_role.items() if role != "cluster"}
+        refuse_other_roles(self.strata, taken)
         if self.id is not None and any(self.id in stage.covariates for stage in stages):
             raise ValueError(f"Column {show(self.id)} is the id. Remove it from the covariates.")
 
     def read(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
         """The columns that were given, by role."""
-        columns = {role: _column(frame, n) for role, n in vars(self).items() if n is not None}
+        columns = {role: _column(frame, name) for role, name in self.by_role.items()}
         for column in columns.values():
             refuse(column, is_missing(column), "is missing", "Every row needs one.")
         if "id" in columns:
@@ -88,7 +103,13 @@ def read_sample(
         for column in [*(who[role] for role in ("cluster", "id") if role in who), frame]:
             yield partial(_hashes, column)
 
-    return SamplingDesign.of(number_rows(len(frame), keys()), clusters, weights)
+    sample = SamplingDesign.of(number_rows(len(frame), keys()), clusters, weights)
+    if not identity.strata:
+        return sample
+    if sample.clustered:
+        for name in identity.strata:
+            refuse_strata_within_clusters(frame[name], sample.cluster)
+    return replace(sample, stratum=number_strata(frame, identity.strata))
 
 
 def warn_if_few_clusters(first: StageTimeline, name: Hashable) -> None:

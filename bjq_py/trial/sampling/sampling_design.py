@@ -1,4 +1,4 @@
-"""Who is who: the one route by which ids, clusters and weights reach every estimate."""
+"""Who is who: the one route by which ids, clusters, strata and weights reach every estimate."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -12,17 +12,18 @@ from bjq_py.survival.censored import Censored
 
 @dataclass(frozen=True)
 class SamplingDesign:
-    """Some rows' patients, clusters and sampling weights.
+    """Some rows' patients, clusters, sampling weights and strata of randomization.
 
-    Patients and clusters are numbered by their contents, so whatever is drawn by number is the same
-    for any order of the rows. A resample's copies of a patient share their numbers. Unless the
-    trial is ``clustered``, each patient is a cluster.
+    Patients, clusters and strata are numbered by their contents, so whatever is drawn by number is
+    the same for any order of the rows. A resample's copies of a patient share their numbers. Unless
+    the trial is ``clustered``, each patient is a cluster. With no strata, ``stratum`` is None.
     """
 
     patient: Ints
     cluster: Ints
     weight: Floats
     clustered: bool = False
+    stratum: Ints | None = None
 
     @classmethod
     def of(
@@ -42,7 +43,11 @@ class SamplingDesign:
     def take(self, which: Bools | Ints) -> "SamplingDesign":
         """Select rows."""
         return SamplingDesign(
-            self.patient[which], self.cluster[which], self.weight[which], self.clustered
+            patient=self.patient[which],
+            cluster=self.cluster[which],
+            weight=self.weight[which],
+            clustered=self.clustered,
+            stratum=None if self.stratum is None else self.stratum[which],
         )
 
     def censored(self, value: Floats, exact: Bools | None = None) -> Censored:
@@ -50,15 +55,17 @@ class SamplingDesign:
         status = np.ones(len(value), dtype=np.int8) if exact is None else exact.astype(np.int8)
         return Censored(value, status, self.weight, self.cluster if self.clustered else None)
 
-    def deal(self, n_folds: int, seed: int, strata: Iterable[np.ndarray] = ()) -> Ints:
-        """Random folds of whole clusters, each with its share of every stratum.
+    def deal(self, n_folds: int, seed: int, factors: Iterable[np.ndarray] = ()) -> Ints:
+        """Random folds of whole clusters, each with its share of the factors and of every stratum.
 
-        A cluster is in the stratum of its first patient. The last of the strata sorts first.
+        A cluster counts as its first patient. The last factor sorts first, and the stratum last.
         """
+        if self.stratum is not None:
+            factors = [self.stratum, *factors]
         order = self.order
         _, first, cluster = np.unique(self.cluster[order], return_index=True, return_inverse=True)
         chance = np.random.default_rng(seed).permutation(len(first))
-        turn = np.argsort(np.lexsort((chance, *(each[order[first]] for each in strata))))
+        turn = np.argsort(np.lexsort((chance, *(each[order[first]] for each in factors))))
         return turn[cluster][np.argsort(order)] % n_folds
 
     def draw(self, m: int, rng: np.random.Generator) -> Ints:
