@@ -22,7 +22,7 @@ from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.report import write_report
 from bjq_py.report.files.unrecorded import read_our_page
-from bjq_py.trial.objectives.base import RestrictedMean
+from bjq_py.trial.objectives.survival import RestrictedMean
 from bjq_py.trial.trial import Trial
 
 _ACTG = "ACTG 175: which antiretroviral regimen, for whom?"

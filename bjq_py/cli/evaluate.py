@@ -16,7 +16,8 @@ from bjq_py.io.dates import DAYS_IN
 from bjq_py.io.saving import load_regime
 from bjq_py.learners.base import Learner
 from bjq_py.trial.follow_up.support import default_horizon
-from bjq_py.trial.objectives.base import Incidence, Objective
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.survival import Incidence
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 

@@ -27,8 +27,9 @@ from bjq_py.schema.records import saved
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import CensoringName
 from bjq_py.trial.follow_up.timeline import StageTimeline
-from bjq_py.trial.objectives.base import Objective, RestrictedMean
+from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
+from bjq_py.trial.objectives.survival import RestrictedMean
 from bjq_py.trial.objectives.utilities import TotalOutcome
 from bjq_py.trial.training import Training
 

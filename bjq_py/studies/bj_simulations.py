@@ -14,7 +14,7 @@ from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.plot_style import colour, new_figure
 from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.boxes import add_legend, draw_boxes
-from bjq_py.trial.objectives.base import GeometricMean
+from bjq_py.trial.objectives.survival import GeometricMean
 from bjq_py.trial.trial import Trial
 
 # The true Q-values and each method's, by stage, patient and arm.

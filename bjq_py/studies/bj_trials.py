@@ -18,7 +18,7 @@ from bjq_py.plot_style import new_figure
 from bjq_py.report.plots.curves import plot_survival
 from bjq_py.report.text.groups import compare_groups
 from bjq_py.studies.base import Reproduction, Run
-from bjq_py.trial.objectives.base import RestrictedMean
+from bjq_py.trial.objectives.survival import RestrictedMean
 from bjq_py.trial.trial import Trial
 
 _MODELS = {

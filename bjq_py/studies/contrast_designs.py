@@ -10,7 +10,8 @@ from scipy.special import expit
 from bjq_py.arrays import Floats
 from bjq_py.datasets.papers import exponential_censoring
 from bjq_py.inference.regimes import Regime
-from bjq_py.trial.objectives.base import Incidence, Objective, SurvivalAt
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.survival import Incidence, SurvivalAt
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 

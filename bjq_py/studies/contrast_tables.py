@@ -15,7 +15,7 @@ from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.boxes import add_legend, draw_boxes
 from bjq_py.studies.contrast_designs import TwoStages, three_arm_effects, three_arm_trial
 from bjq_py.tables import widen
-from bjq_py.trial.objectives.base import SurvivalAt
+from bjq_py.trial.objectives.survival import SurvivalAt
 from bjq_py.trial.trial import Trial
 
 _WEIGHTED: dict[str, Any] = {"contrast": "inverse-probability"}

@@ -15,7 +15,7 @@ from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.contrast_tables import METHODS
 from bjq_py.survival.censored import Censored
 from bjq_py.survival.residuals import residual_distribution
-from bjq_py.trial.objectives.base import SurvivalAt
+from bjq_py.trial.objectives.survival import SurvivalAt
 from bjq_py.trial.trial import Trial
 
 _COVARIATES = ["age", "cd40", "karnof", "gender", "wtkg", "preanti"]

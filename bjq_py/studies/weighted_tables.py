@@ -20,7 +20,8 @@ from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.boxes import add_legend, draw_boxes
 from bjq_py.studies.weighted_designs import Scenario
 from bjq_py.tables import widen
-from bjq_py.trial.objectives.base import GeometricMean, Objective
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.survival import GeometricMean
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 

@@ -21,7 +21,8 @@ from bjq_py.nuisance.few_events import effective_size
 from bjq_py.nuisance.means import Estimate, estimate_mean, estimate_repeated, pool_repeats
 from bjq_py.nuisance.policy_scorer import PolicyScorer
 from bjq_py.survival.censored import AT_HORIZON
-from bjq_py.trial.objectives.base import Incidence, Objective, SurvivalAt
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.survival import Incidence, SurvivalAt
 from bjq_py.trial.trial import Trial
 
 _N_TIMES, _TIMES_SHOWN = 20, 4

@@ -20,7 +20,7 @@ from bjq_py.survival.censored import Censored
 from bjq_py.survival.incidence import IncidenceCurve, log_log_band
 from bjq_py.survival.residuals import residual_distribution
 from bjq_py.trial.columns.events import Cause, cause_code
-from bjq_py.trial.objectives.base import GeometricMean
+from bjq_py.trial.objectives.survival import GeometricMean
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial, check_trial
 

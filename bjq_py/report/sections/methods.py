@@ -19,7 +19,7 @@ from bjq_py.report.sections.estimators import (
 from bjq_py.report.sections.references import Citations
 from bjq_py.report.text.numbers import joined
 from bjq_py.trial.follow_up.support import default_horizon
-from bjq_py.trial.objectives.base import Incidence, RestrictedMean
+from bjq_py.trial.objectives.survival import Incidence, RestrictedMean
 from bjq_py.trial.objectives.utilities import QualityAdjusted
 
 

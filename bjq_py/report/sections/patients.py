@@ -14,7 +14,7 @@ from bjq_py.report.plots.curves import ArmCurves
 from bjq_py.report.text.baseline import NOTE, describe_groups
 from bjq_py.report.text.numbers import capitalised, count_and_share
 from bjq_py.survival.incidence import IncidenceCurve
-from bjq_py.trial.objectives.base import Incidence
+from bjq_py.trial.objectives.survival import Incidence
 from bjq_py.trial.stage import new_covariates
 
 

@@ -12,13 +12,8 @@ from bjq_py.checks.columns import levels_of
 from bjq_py.checks.messages import did_you_mean, listing
 from bjq_py.checks.phrases import show, spelled
 from bjq_py.report.text.numbers import Scale, places_for
-from bjq_py.trial.objectives.base import (
-    GeometricMean,
-    Incidence,
-    Objective,
-    RestrictedMean,
-    SurvivalAt,
-)
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.survival import GeometricMean, Incidence, RestrictedMean, SurvivalAt
 from bjq_py.trial.objectives.utilities import QualityAdjusted
 from bjq_py.trial.trial import Trial
 

@@ -10,7 +10,8 @@ from bjq_py.checks.warning import warn
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.base import LEAST_EVENTS
 from bjq_py.survival.censored import AT_HORIZON
-from bjq_py.trial.objectives.base import Incidence, Objective, RestrictedMean
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.survival import Incidence, RestrictedMean
 from bjq_py.trial.objectives.utilities import TotalOutcome
 from bjq_py.trial.trial import Trial
 

@@ -9,7 +9,8 @@ from bjq_py.arrays import Floats
 from bjq_py.checks.messages import listing
 from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import check_positive
-from bjq_py.trial.objectives.base import GeometricMean, Objective
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.survival import GeometricMean
 from bjq_py.trial.trial import Trial
 
 # By arm, at whichever stages it is given, or one such mapping for each stage.

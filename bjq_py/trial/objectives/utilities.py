@@ -12,7 +12,8 @@ from bjq_py.arrays import Floats
 from bjq_py.checks.messages import listing
 from bjq_py.checks.phrases import show
 from bjq_py.schema.records import PLAIN, saved
-from bjq_py.trial.objectives.base import Objective, RestrictedMean, WindowObjective
+from bjq_py.trial.objectives.base import Objective, WindowObjective
+from bjq_py.trial.objectives.survival import RestrictedMean
 
 Utilities = Sequence[Mapping[Any, float]]
 
