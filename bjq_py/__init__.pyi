@@ -32,11 +32,11 @@ from .nuisance.pseudo_values import pseudo_values as pseudo_values
 from .studies.base import Reproduction as Reproduction
 from .studies.catalogue import reproduce as reproduce
 from .trial.design import Design as Design
-from .trial.objectives.base import GeometricMean as GeometricMean
-from .trial.objectives.base import Incidence as Incidence
 from .trial.objectives.base import Objective as Objective
-from .trial.objectives.base import RestrictedMean as RestrictedMean
-from .trial.objectives.base import SurvivalAt as SurvivalAt
+from .trial.objectives.survival import GeometricMean as GeometricMean
+from .trial.objectives.survival import Incidence as Incidence
+from .trial.objectives.survival import RestrictedMean as RestrictedMean
+from .trial.objectives.survival import SurvivalAt as SurvivalAt
 from .trial.objectives.utilities import QualityAdjusted as QualityAdjusted
 from .trial.objectives.utilities import TotalOutcome as TotalOutcome
 from .trial.stage import Stage as Stage
