@@ -43,7 +43,7 @@ def coverage() -> pd.DataFrame:
         trial, folds = world.trial(PATIENTS, seed), np.arange(PATIENTS) % 5
         folds = 5 if "repeats" in options else folds
         result = evaluate(LEARNER, trial, folds=folds, random_state=seed, **options)
-        dealt = result.held_out.plan.fold_of
+        dealt = result.held_out.cross_fit.fold_of
         parts = (trial.take(np.flatnonzero(own != fold)) for own in dealt for fold in range(5))
         regimes = enumerate(clone(LEARNER).fit(part) for part in parts)
         truth = np.mean([world.value(each, OBJECTIVE, 20_000, (seed, i)) for i, each in regimes])
@@ -189,7 +189,7 @@ def false_alarms(trials=1000) -> pd.DataFrame:
     def one(design, replicate):
         training = Training.of(design.trial(replicate), OBJECTIVE, replicate)
         with collecting() as balance:
-            check_propensity(training, None)
+            check_propensity(training)
         with collecting() as censoring:
             check_censoring(training)
         return {"balance": bool(balance), "censoring": bool(censoring)}

@@ -14,7 +14,7 @@ from bjq_py.cli.command import Command
 from bjq_py.cli.plan import read_stages
 from bjq_py.cli.settings import SHARED, evaluation_settings, make_learner, make_objective
 from bjq_py.exceptions import DataWarning
-from bjq_py.inference.value.evaluate import Rivals, evaluate, evaluation_of_rival
+from bjq_py.inference.value.evaluate import evaluate
 from bjq_py.io.saving import pack_regime
 from bjq_py.learners.base import Learner
 from bjq_py.learners.policy_tree.learner import PolicyTree
@@ -43,7 +43,7 @@ def run(options: argparse.Namespace) -> int:
         saved = pack_regime(regime) if options.out else b""
     with command.step("Evaluating the learner on held-out patients"):
         rival = unfitted if tree is not None and tree.has_splits else None
-        result = evaluate(Rivals(learner, rival), trial, **settings)
+        result = evaluate(learner, trial, **settings)
         if len(result.trimmed):
             where = "recommendations.csv" if options.out else "With --out, recommendations.csv"
             warn(
@@ -52,7 +52,7 @@ def run(options: argparse.Namespace) -> int:
                 f"the other {len(result.trimmed)}. {where} marks them as trimmed."
             )
         try:
-            tree_evaluation = evaluation_of_rival(result)
+            tree_evaluation = rival and evaluate(rival, trial, **settings)
         except ValueError as error:
             warn(f"{_NO_TREE} {error}")
             tree = tree_evaluation = None

@@ -34,9 +34,9 @@ _Learnable = TypeVar("_Learnable", bound=Learnable)
 
 
 def has_rules(regime: object) -> TypeGuard[Learner]:
-    """Whether it was fitted by ``Learner.fit`` and answers by ``Learner.recommend``."""
-    as_given = getattr(type(regime), "recommend", None) is Learner.recommend
-    return as_given and hasattr(regime, "stages_")
+    """Whether a regime was fitted by ``Learner.fit`` and answers by ``Learner.recommend``."""
+    answers_as_learner = getattr(type(regime), "recommend", None) is Learner.recommend
+    return answers_as_learner and hasattr(regime, "stages_")
 
 
 def own_objective(rule: object) -> Objective | None:
@@ -45,10 +45,11 @@ def own_objective(rule: object) -> Objective | None:
 
 
 def for_parts(learner: _Learnable, objective: Objective, seed: int) -> _Learnable:
-    """A copy to fit, which has one horizon and one seed on every fold or resample."""
-    fresh: Any = (
-        seeded_clone(learner, seed) if hasattr(learner, "get_params") else copy.deepcopy(learner)
-    )
+    """An unfitted copy of a learner, with one horizon and one seed for every fold or resample."""
+    if hasattr(learner, "get_params"):
+        fresh = seeded_clone(learner, seed)
+    else:
+        fresh = copy.deepcopy(learner)
     if getattr(fresh, "objective", objective) is None:
         fresh.objective = objective
     return fresh
@@ -56,8 +57,9 @@ def for_parts(learner: _Learnable, objective: Objective, seed: int) -> _Learnabl
 
 def fitted_copy(learner: _Learnable, trial: Trial) -> _Learnable:
     """Fit a copy of a learner that came from ``for_parts``."""
-    (fresh := copy.deepcopy(learner)).fit(trial)
-    return fresh
+    regime = copy.deepcopy(learner)
+    regime.fit(trial)
+    return regime
 
 
 def is_fitted_on(regime: object, trial: Trial) -> bool | None:
@@ -71,7 +73,9 @@ def is_fitted_on(regime: object, trial: Trial) -> bool | None:
 
 def is_fitted(learner: object) -> bool:
     """Whether a learner is a regime already."""
-    return getattr(learner, "__sklearn_is_fitted__", lambda: has_fitted_attributes(learner))()
+    if hasattr(learner, "__sklearn_is_fitted__"):
+        return learner.__sklearn_is_fitted__()
+    return has_fitted_attributes(learner)
 
 
 def check_coding(rule: object, trial: Trial, objective: Objective | None) -> None:
@@ -86,46 +90,20 @@ def warn_if_seen(regime: object, trial: Trial) -> None:
     if not (isinstance(regime, Learner) and hasattr(regime, "stages_")):
         warn(
             f"This {type(regime).__name__} is fitted, and keeps no record of its patients. If "
-            "these are among them, the result flatters it. Then pass an unfitted learner."
+            "these are among them, the result flatters it.",
+            kind="training patients",
+            remedy="Then pass an unfitted learner.",
         )
-    elif regime.seen_ is not None:
-        with located(k=0):
-            seen = regime.seen_.count_among(
-                patient_marks(trial, regime.stages_[0].history.variables)
-            )
-        if seen:
-            warn(
-                f"About {seen} of these {len(trial)} patients seem to be among those that the "
-                "regime was learned from, which flatters it. Pass an unfitted learner, or only new "
-                "patients."
-            )
-
-
-def learner_for_folds(
-    rule: object, trial: Trial, objective: Objective, seed: int
-) -> Learnable | None:
-    """What to fit on each fold, or None for a rule that is to be applied as it is."""
-    if isinstance(rule, type):
-        raise ValueError(f"Pass a learner, not its class: {rule.__name__}().")
-    if not hasattr(rule, "fit"):
-        return None
-    if not isinstance(rule, Learnable):
-        raise ValueError(f"{rule!r} recommends nothing. Wrap an outcome model: QLearner(model).")
-    if is_fitted(rule):
-        if not is_fitted_on(rule, trial):
-            warn_if_seen(rule, trial)
-            return None
+        return
+    if regime.seen_ is None:
+        return
+    with located(k=0):
+        marks = patient_marks(trial, regime.stages_[0].history.variables)
+    if n_seen := regime.seen_.count_among(marks):
         warn(
-            "This regime was learned from these same patients, which would flatter it. "
-            "So its learner was fitted again on each fold, and that is what is evaluated."
+            f"About {n_seen} of these {len(trial)} patients seem to be among those that the "
+            "regime was learned from, which flatters it.",
+            kind="training patients",
+            remedy="Pass an unfitted learner, or only new patients.",
+            size=n_seen,
         )
-    return for_parts(rule, objective, seed)
-
-
-def shared_setting(learner: Learnable | None, name: str, value: Any) -> Any:
-    """Whichever of the learner and the evaluation has None for a setting takes the other's."""
-    if learner is None or not hasattr(learner, name):
-        return value
-    if getattr(learner, name) is None:
-        setattr(learner, name, value)
-    return getattr(learner, name) if value is None else value

@@ -14,12 +14,14 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_pandas
 from bjq_py.checks.settings import RandomState, draw_seed
 from bjq_py.checks.warning import located
+from bjq_py.learners.interception import answering_for
 from bjq_py.learners.summary import RegimeSummary, StageSummary, summarise_stage
 from bjq_py.nuisance.regret import net_choice
 from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized, numbers
 from bjq_py.schema.records import PLAIN, Field, One, saved
 from bjq_py.trial.columns.coding import Coding
 from bjq_py.trial.covariates.history import History, StageFeatures, count_features
+from bjq_py.trial.design import Design, first_stated
 from bjq_py.trial.follow_up.support import check_events, settle_objective
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import costs_in_words
@@ -127,6 +129,7 @@ class Learner(BaseEstimator):
     stages_: Sequence[FittedStage[Rule]]
     seen_: SeenPatients | None
     coding_: Coding | None
+    design_: Design
     # Whether its rules read ``training.deciding``, which has only the tailoring variables.
     tailors: ClassVar[bool] = False
     serves_left_censoring: ClassVar[bool] = False
@@ -144,9 +147,9 @@ class Learner(BaseEstimator):
         ----------
         training : object
             It has the ``trial``, with its rows in an order that depends only on their contents; the
-            ``objective``; an integer ``seed``; and ``patients``, a list by stage. Each entry has
-            ``features``, the complete and numeric history of those who reached the stage, and
-            ``reached``, which marks them among the trial's rows.
+            ``objective``; the ``design``; an integer ``seed``; and ``patients``, a list by stage.
+            Each entry has ``features``, the complete and numeric history of those who reached the
+            stage, and ``reached``, which marks them among the trial's rows.
 
         Returns
         -------
@@ -182,7 +185,8 @@ class Learner(BaseEstimator):
         self.__dict__.pop("stages_", None)
         self.objective_ = settle_objective(self.objective, trial)
         seed, min_gain = draw_seed(self.random_state), getattr(self, "min_gain", None)
-        training = Training.of(trial, self.objective_, seed, min_gain)
+        self.design_ = first_stated(self.stated_design, trial.design)
+        training = Training.of(trial, self.objective_, seed, min_gain, self.design_)
         training = training if self.takes_rows_as_given else training.in_order()
         rules = list(self.learn(training))
         if len(rules) != len(trial.stages) or not all(hasattr(rule, "decide") for rule in rules):
@@ -259,6 +263,11 @@ class Learner(BaseEstimator):
     # What follows is the library's own view of a regime. In it, k counts the stages from 0.
 
     @property
+    def stated_design(self) -> Design:
+        """What its own arguments say of the design. ``training.design`` adds the trial's."""
+        return Design()
+
+    @property
     def takes_rows_as_given(self) -> bool:
         """Whether the rows must stay in the user's order, instead of one set by their contents."""
         return False
@@ -278,6 +287,9 @@ class Learner(BaseEstimator):
     def decisions(self, patients: pd.DataFrame | Trial, stage: int) -> Decisions:
         """Read the patients, and apply the rule of a stage (from 1)."""
         check_is_fitted(self)
+        substitute = answering_for(self)
+        if substitute is not self:
+            return substitute.decisions(patients, stage)
         k = stage_position(stage, len(self.stages_))
         fitted = self.stages_[k]
         table = patients.frame if isinstance(patients, Trial) else as_pandas(patients)

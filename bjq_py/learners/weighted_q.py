@@ -18,14 +18,14 @@ from bjq_py.nuisance.assumptions import check_censoring
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.censoring import uneven_censoring
 from bjq_py.nuisance.corrections import ipcw, pooled_ipcw
-from bjq_py.nuisance.propensity import sample_proportions, treatment_weight
+from bjq_py.nuisance.propensity import fit_propensity, sample_proportions, treatment_weight
 from bjq_py.nuisance.regret import Evidence, calibrated, held_out_gains, net_choice, regret
 from bjq_py.nuisance.tailoring import tailoring_sample
 from bjq_py.nuisance.unseen_levels import UnseenLevelMap
 from bjq_py.schema.kinds import NUMBER, TEXT, ListOf, Sized, numbers
 from bjq_py.schema.records import saved
 from bjq_py.trial.covariates.history import StageFeatures
-from bjq_py.trial.design import CensoringName
+from bjq_py.trial.design import KAPLAN_MEIER, CensoringName, Design
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
@@ -124,7 +124,7 @@ class WeightedQLearner(QValueLearner):
         self,
         *,
         objective: Objective | None = None,
-        censoring: CensoringName | Literal["pooled"] = "kaplan-meier",
+        censoring: CensoringName | Literal["pooled"] = KAPLAN_MEIER,
         max_censoring_weight: float = CAP_FOR_ESTIMATES,
         min_gain: MinGain = None,
         random_state: RandomState = None,
@@ -149,7 +149,6 @@ class WeightedQLearner(QValueLearner):
 
     @override
     def learn(self, training: Training) -> list[LinearQ]:
-        check_choice("censoring", self.censoring, (*get_args(CensoringName), "pooled"))
         check_caps(self.max_censoring_weight)
         objective, trial = training.objective, training.trial
         if not isinstance(objective, RestrictedMean | TotalOutcome):
@@ -173,15 +172,21 @@ class WeightedQLearner(QValueLearner):
     def shrinks(self) -> bool:
         return False
 
+    @property
+    @override
+    def stated_design(self) -> Design:
+        check_choice("censoring", self.censoring, (*get_args(CensoringName), "pooled"))
+        return Design() if self.censoring == "pooled" else Design(censoring=self.censoring)
+
     @override
     def check_assumptions(self, training: Training) -> None:
-        if self.censoring in ("kaplan-meier", "pooled"):
+        if self.censoring == "pooled" or training.design.censoring == "kaplan-meier":
             check_censoring(training)
 
     def _censoring_weights(self, training: Training) -> Floats:
         objective, trial, cap = training.objective, training.trial, self.max_censoring_weight
         if self.censoring != "pooled":
-            return ipcw(objective, trial, cap, self.censoring, training.patients)
+            return ipcw(objective, trial, cap, training.design.censoring, training.patients)
         if reason := uneven_censoring(objective, trial):
             warn(f"{reason}. One curve cannot allow for that, so use censoring='kaplan-meier'.")
         return pooled_ipcw(objective, trial, cap)
@@ -278,7 +283,11 @@ class _Stage:
             values, ratings, _ = self._net(self.fit(among))
             return values[used], ratings[used]
 
-        arm_weight = treatment_weight(sample_proportions(own, used[used]), own.arm)
+        if self.training.design.propensity is None:
+            propensity = sample_proportions(own, used[used])
+        else:
+            propensity = fit_propensity(self.training, self.k, self.patients, used)[used]
+        arm_weight = treatment_weight(propensity, own.arm)
         gains = held_out_gains(learn, own.sample, own.arm, self.outcome[used], arm_weight)
         if gains is None:
             return regrets

@@ -12,10 +12,14 @@ from bjq_py.exceptions import AssumptionWarning
 from bjq_py.nuisance.association import association_p_values
 from bjq_py.nuisance.censoring import censoring_residuals, fit_censoring
 from bjq_py.nuisance.means import estimate_mean
-from bjq_py.nuisance.propensity import fit_propensity, propensity_source
+from bjq_py.nuisance.propensity import (
+    fit_propensity,
+    is_averaged,
+    is_fitted_propensity,
+    propensity_source,
+)
 from bjq_py.nuisance.rewards import Rewards
 from bjq_py.trial.covariates.history import StageFeatures
-from bjq_py.trial.design import Propensity
 from bjq_py.trial.training import Training
 
 # The most often that each check may speak where its assumption holds, over all the stages.
@@ -49,16 +53,21 @@ _IMBALANCE = {
 _FLEXIBLE_CENSORING = setting("censoring", "auto")
 
 
-def check_propensity(training: Training, propensity: Propensity) -> None:
-    """Refuse or warn of chances, unless fitted, that do not make the arms like the whole sample."""
+def check_design(training: Training) -> None:
+    """Check whatever the design takes to be known or constant, of treatment and of censoring."""
+    check_propensity(training)
+    if training.design.censoring == "kaplan-meier":
+        check_censoring(training)
+
+
+def check_propensity(training: Training) -> None:
+    """Check that propensity scores which are not fitted make each arm like the whole sample."""
     for k, patients in enumerate(training.patients):
-        source, used = (
-            propensity_source(propensity, training.trial, k),
-            treated_before_horizon(training, k),
-        )
+        source = propensity_source(training.design.propensity, training.trial, k)
+        used = treated_before_horizon(training, k)
         if source == "fitted" or not used.any():
             continue
-        chances = fit_propensity(propensity, training.trial, k, patients, used, training.seed)
+        chances = fit_propensity(training, k, patients, used)
         if source == "supplied":
             _require_whole_sample(training, k, chances)
         p_values = imbalance_p_values(training, k, chances, _recorded(training, k))
@@ -66,9 +75,12 @@ def check_propensity(training: Training, propensity: Propensity) -> None:
 
 
 def check_fitted_propensity(
-    training: Training, k: int, patients: StageFeatures, chances: Floats, averaged: bool
+    training: Training, k: int, patients: StageFeatures, chances: Floats
 ) -> None:
     """Warn if the held-out chances that were fitted to these patients leave the arms unlike."""
+    if not is_fitted_propensity(training, k):
+        return
+    averaged = is_averaged(training.design.propensity, training.trial, k)
     p_values = imbalance_p_values(training, k, chances, patients.features.to_numpy())
     meaning, remedy = _IMBALANCE["auto" if averaged else "fitted"]
     _warn_of(training, k, p_values, "imbalance", meaning, remedy)

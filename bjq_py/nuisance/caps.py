@@ -3,8 +3,6 @@
 from numbers import Real
 
 from bjq_py.checks.phrases import show
-from bjq_py.checks.settings import check_positive
-from bjq_py.trial.design import MIN_PROPENSITY
 
 # A chance of treatment or of follow-up below this is reported.
 POOR_PROBABILITY = 0.05
@@ -19,11 +17,8 @@ CAP_FOR_REGRESSIONS = 10.0
 CAP_FOR_CHOICES = 4.0
 
 
-def check_caps(
-    max_censoring_weight: float = CAP_FOR_ESTIMATES, min_propensity: float = MIN_PROPENSITY
-) -> None:
-    """Require caps that leave a weight of 1 alone."""
-    check_positive("min_propensity", min_propensity, most=0.5)
+def check_caps(max_censoring_weight: float) -> None:
+    """Require a cap on censoring weights that leaves a weight of 1 alone."""
     is_number = isinstance(max_censoring_weight, Real) and max_censoring_weight is not True
     if not (is_number and max_censoring_weight >= 1):
         raise ValueError(

@@ -1,134 +1,254 @@
-"""Every patient's doubly robust score for every arm, from models that never saw them."""
+"""Cross-fitting: each patient is scored by nuisance models that were fitted without them.
 
-from collections.abc import Sequence
-from copy import copy
+This is the sample splitting of Chernozhukov et al. (2018), and docs/methods.md, "Evaluation".
+Estimates and learners both get their folds and their models here.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.warning import collecting, located, warn_once_each
-from bjq_py.exceptions import FewEventsWarning
-from bjq_py.nuisance.arm_models import ArmFitter
-from bjq_py.nuisance.incomplete import needs_outcomes_to_impute
-from bjq_py.nuisance.regret import Evidence, best_arms, regret
-from bjq_py.nuisance.scores import (
-    ContinuationValue,
-    FoldStage,
-    Nuisances,
-    StageOutcomes,
-    fit_stages,
-)
-from bjq_py.trial.follow_up.support import check_events, require_times
-from bjq_py.trial.sampling.folds import split
+from bjq_py.checks.phrases import message_of
+from bjq_py.checks.settings import check_count
+from bjq_py.checks.warning import located
+from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
+from bjq_py.nuisance.assumptions import check_design
+from bjq_py.nuisance.incomplete import count_imputations, needs_outcomes_to_impute
+from bjq_py.nuisance.policy_scorer import PolicyScorer
+from bjq_py.nuisance.scores import FoldStage, Nuisances
+from bjq_py.nuisance.trimming import trim_trial
+from bjq_py.parallel import run_tasks, unlocked_property
+from bjq_py.trial.covariates.history import FarOutWarning, StageFeatures
+from bjq_py.trial.design import Design
+from bjq_py.trial.follow_up.support import check_events
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.costs import MinGain
+from bjq_py.trial.sampling.folds import Folds, split
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
-_FOLDS = 4
-_ENOUGH_PATIENTS, _LEAST_ENDS_KEPT = 50_000, 2000
+# These warnings are given once for the whole trial, and not again for each fold.
+ABOUT_COVARIATES = (ImputationWarning, RedundantCovariateWarning)
+
+# A learner is itself fitted in every fold of an evaluation, so it makes do with fewer folds.
+_LEARNER_FOLDS = 4
+# Beyond so many patients, a better outcome model would hardly steady a learner's scores.
+_ENOUGH_PATIENTS = 50_000
+# But that model needs events, so every arm keeps at least so many.
+_ENOUGH_EVENTS = 2000
 
 
+@dataclass(frozen=True)
 class CrossFit:
-    """Scores the stages from the last to the first, given what was decided at later ones.
+    """How a trial is split into folds, and how the nuisance models of each fold are fitted.
 
-    ``folds`` has each fold's stages, and ``rows`` the patients that each fold learns from.
+    ``fold_of`` is by repeat and patient. ``imputations`` is by imputation and stage. The outcome
+    models learn only from the ``modelled`` patients. ``trimmed`` names those who were left out.
     """
 
-    def __init__(self, training: Training, nuisances: Nuisances) -> None:
-        require_times(objective := training.objective)
-        trial, self._training = training.trial, training
-        confounded = needs_outcomes_to_impute(training, nuisances)
-        patients = training.patients if confounded else training.outcome_blind
-        self.rows: list[Ints] = [rows for rows, _ in split(trial, _FOLDS, training.seed)]
-        self.folds: list[list[FoldStage]] = []
-        self._decided: dict[int, tuple[Sequence[Floats], Evidence, Sequence[Floats] | None]] = {}
-        warned, enough = [], enough_patients(trial, training.seed)
-        for rows in self.rows:
-            with located("With a quarter of the patients held out"), collecting() as collected:
-                check_events(trial.take(rows), quiet=True)
-                self.folds.append(fit_stages(training, patients, rows, nuisances, enough))
-            warned.append(collected)
-        warn_once_each(warned, "inner fold")
-        if objective.cutoff == np.inf:
-            # Only for its warning, if the mean rests on the end of follow-up.
-            fitter = ArmFitter(nuisances.model, False, len(patients) - 1, trial.timelines[-1].arms)
-            with located(ignore=(FewEventsWarning,)):
-                fitter.fit_durations(patients[-1].features, trial.timelines[-1], unrestricted=True)
+    training: Training
+    nuisances: Nuisances
+    imputations: list[list[StageFeatures]]
+    folds: Folds
+    fold_of: Ints
+    modelled: Bools
+    trimmed: pd.Index
+    n_jobs: int | None = None
 
-    def decide(
-        self,
-        k: int,
-        values: Sequence[Floats],
-        scores: Floats,
-        contrasts: Sequence[Floats] | None = None,
-    ) -> Evidence:
-        """Give stage k the arms with the highest of each fold's values.
+    @classmethod
+    def for_estimates(
+        cls,
+        trial: Trial,
+        *,
+        objective: Objective,
+        design: Design,
+        nuisances: Nuisances,
+        folds: Folds,
+        repeats: int,
+        seed: int,
+        n_jobs: int | None,
+        min_gain: MinGain = None,
+    ) -> "CrossFit":
+        """Trim, check the design against the data, deal the folds, and impute."""
+        check_count("repeats", repeats, least=1)
+        if repeats > 1 and not isinstance(folds, Integral):
+            raise ValueError("repeats deals new folds each time, so give folds as a number.")
+        trial, trimmed = trim_trial(
+            trial, nuisances.trim, objective=objective, design=design, folds=folds, seed=seed
+        )
+        training = Training.of(trial, objective, seed, min_gain, design)
+        check_design(training)
 
-        They replace the arms given only as far as the held-out ``scores`` show a gain. Given
-        each fold's estimated ``contrasts``, a patient who got another arm is credited with the
-        regret. That is steadier than dropping them and weighting the rest. All three are net of
-        the stage's costs.
+        imputations = [training.outcome_blind]
+        if needs_outcomes_to_impute(training):
+            numbers = range(1, count_imputations(training) + 1)
+            imputations = [training.imputed_again(seed + number) for number in numbers]
+        return cls(
+            training=training,
+            nuisances=nuisances,
+            imputations=imputations,
+            folds=folds,
+            fold_of=_deal(training, folds, repeats),
+            modelled=np.ones(len(trial), dtype=bool),
+            trimmed=trimmed,
+            n_jobs=n_jobs,
+        )
+
+    @classmethod
+    def for_learning(cls, training: Training, nuisances: Nuisances) -> "CrossFit":
+        """Deal one set of folds on one imputation, since a choice of arm needs no variance."""
+        is_confounded = needs_outcomes_to_impute(training)
+        return cls(
+            training=training,
+            nuisances=nuisances,
+            imputations=[training.patients if is_confounded else training.outcome_blind],
+            folds=_LEARNER_FOLDS,
+            fold_of=_deal(training, _LEARNER_FOLDS, repeats=1),
+            modelled=enough_patients(training.trial, training.seed),
+            trimmed=training.trial.index[:0],
+        )
+
+    @property
+    def n_folds(self) -> int:
+        """The number of folds in each repeat."""
+        return int(self.fold_of.max()) + 1
+
+    def run(self, task: Callable[["Fold"], Any]) -> list[list[Any]]:
+        """Call a task on every fold, in parallel. The results are by repeat and fold."""
+        places = list(np.ndindex(len(self.fold_of), self.n_folds))
+        results = run_tasks(partial(self._run_one, task), places, self.n_jobs, "fold")
+        firsts = range(0, len(results), self.n_folds)
+        return [results[first : first + self.n_folds] for first in firsts]
+
+    def gather(self, arrays: Sequence[Sequence[Floats]], k: int = 0) -> Floats:
+        """Put the folds' arrays back in the trial's order, as one array by repeat and patient.
+
+        ``arrays`` is by repeat and fold, and their rows are the held-out patients of stage k.
         """
-        patients, gains = self._training.patients[k], np.empty(len(scores))
-        for stages, own in zip(self.folds, values, strict=True):
-            out = stages[k].held_out
-            best = best_arms(patients.choose(own)[0][out])
-            gains[out] = scores[out].mean(axis=1, where=best) - np.nanmean(scores[out], axis=1)
-        used, sample = self._used(k), self._training.trial.timelines[k].sample
-        evidence = Evidence.of(gains[used], patients.available[used], sample.take(used))
-        carried = contrasts if self._training.objective.carries_exactly else None
-        self._decided[k] = values, evidence, carried
-        return evidence
+        reached = self.training.trial.timelines[k].rows
+        by_repeat = []
+        for fold_of, by_fold in zip(self.fold_of[:, reached], arrays, strict=True):
+            stacked = np.concatenate(by_fold)
+            position = np.argsort(np.argsort(fold_of, kind="stable"))
+            by_repeat.append(stacked[position])
+        return np.array(by_repeat)
 
-    def scores(self, k: int) -> tuple[Floats, Bools]:
-        """Scores from decision k on, NaN for closed arms, and whose are to be used."""
-        scores = np.empty(self._training.patients[k].available.shape)
-        for fold, stages in enumerate(self.folds):
-            later = None
-            for j in range(len(stages) - 1, k, -1):
-                later = self._follow(fold, j, stages[j].outcomes(later, origin=k))
-            held_out, outcomes = stages[k].held_out, stages[k].outcomes(later, k, for_all=False)
-            scores[held_out] = stages[k].scores(outcomes)[held_out]
-        return scores, self._used(k)
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that repeat this cross-fitting."""
+        design = self.training.design
+        settings = {
+            "folds": "as given" if hasattr(self.folds, "__len__") else self.folds,
+            "repeats": len(self.fold_of),
+            "propensity": "sample proportions" if design.propensity is None else design.propensity,
+            "censoring": str(design.censoring),
+            "outcome_model": self.nuisances.outcome_model_for(self.training),
+            "min_propensity": float(design.min_propensity),
+            "max_censoring_weight": self.nuisances.max_censoring_weight,
+        }
+        if self.nuisances.trim is not None:
+            settings["trim"] = self.nuisances.trim
+        if self.training.min_gain is not None:
+            settings["min_gain"] = self.training.min_gain
+        return settings | {"random_state": self.training.seed}
 
-    def overlap(self, k: int) -> Floats:
-        """Each patient's overlap weight at stage k, from held-out chances."""
-        return np.sum([stages[k].overlap * stages[k].held_out for stages in self.folds], axis=0)
+    def _run_one(self, task: Callable[["Fold"], Any], place: tuple[int, ...]) -> Any:
+        repeat, number = place
+        fold = Fold(self, repeat, number)
+        with fold.named_in_errors():
+            fold.check_events()
+            return task(fold)
 
-    def capped_at(self, cap: float) -> "CrossFit":
-        """The same models and decisions, with another cap on the censoring weights."""
-        other = copy(self)
-        other.folds = [[stage.capped_at(cap) for stage in stages] for stages in self.folds]
-        return other
 
-    def _used(self, k: int) -> Bools:
-        return self.folds[0][k].before_horizon & (self._training.trial.timelines[k].arm >= 0)
+class Fold:
+    """One fold of one repeat. Its models are fitted once, and score whatever is asked of it."""
 
-    def _follow(self, fold: int, k: int, outcomes: StageOutcomes) -> ContinuationValue:
-        stage, timeline = self.folds[fold][k], self._training.trial.timelines[k]
-        by_fold, evidence, contrasts = self._decided[k]
-        patients, credit = self._training.patients[k], np.zeros(len(self._training.trial))
-        choice = patients.choose(by_fold[fold])[1]
-        credit[timeline.rows] = evidence.credit_for(patients.available)
-        given, chosen = stage.follow(outcomes, None), stage.follow(outcomes, choice)
-        gain = chosen.score - given.score
-        if contrasts is not None:
-            values = patients.choose(contrasts[fold])[0]
-            gain[timeline.rows] = stage.before_horizon * regret(values, choice, timeline.arm)
-        expected = given.expected + credit * (chosen.expected - given.expected)
-        return ContinuationValue(expected, given.score + credit * gain, given.weight)
+    def __init__(self, cross_fit: CrossFit, repeat: int, number: int) -> None:
+        self.cross_fit = cross_fit
+        self.repeat = repeat
+        self.number = number
+        self.training_rows = np.flatnonzero(cross_fit.fold_of[repeat] != number)
+
+    @unlocked_property
+    def scorers(self) -> list[PolicyScorer]:
+        """The fold's nuisance models, for each imputation."""
+        return [self._fit(patients) for patients in self.cross_fit.imputations]
+
+    @unlocked_property
+    def outcome_blind_scorer(self) -> PolicyScorer:
+        """Models for predicted risk, which an imputation must not tell the patient's outcome."""
+        if len(self.cross_fit.imputations) == 1:
+            return self.scorers[0]
+        # The other fits give the same warnings.
+        with located(ignore=(Warning,)):
+            return self._fit(self.cross_fit.training.outcome_blind)
+
+    def training_trial(self) -> Trial:
+        """The patients who are not held out, in an order that depends only on their contents."""
+        trial = self.cross_fit.training.trial
+        order = trial.sample.take(self.training_rows).order
+        return trial.take(self.training_rows[order])
+
+    def check_events(self) -> None:
+        """Require enough events on every arm among the patients who are not held out."""
+        check_events(self.cross_fit.training.trial.take(self.training_rows), quiet=True)
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        """Name the fold in errors, but not in warnings, which are counted over the folds."""
+        try:
+            # Held-out patients share the others' units, however long a covariate's tail.
+            with located(ignore=(*ABOUT_COVARIATES, FarOutWarning)):
+                yield
+        except ValueError as error:
+            error.args = (f"Without fold {self.number + 1}: " + message_of(error),)
+            raise
+
+    def _fit(self, by_stage: list[StageFeatures]) -> PolicyScorer:
+        stages = [
+            FoldStage(
+                training=self.cross_fit.training,
+                k=k,
+                patients=patients,
+                training_rows=self.training_rows,
+                modelled=self.cross_fit.modelled,
+                nuisances=self.cross_fit.nuisances,
+            )
+            for k, patients in enumerate(by_stage)
+        ]
+        return PolicyScorer(stages)
 
 
 def enough_patients(trial: Trial, seed: int) -> Bools:
-    """Everyone, or of a very large trial a random share that leaves every arm many events.
+    """Mark everyone, or of a very large trial a random share that leaves every arm many events.
 
-    More would hardly steady the scores, and the weights alone keep those unbiased.
+    The weights alone keep the scores unbiased, so the outcome model may learn from a part.
     """
-    ends = [
-        np.bincount(each.arm[each.durations().exact & (each.arm >= 0)], minlength=len(each.arms))
-        for each in trial.timelines
-    ]
-    share = max(_ENOUGH_PATIENTS / len(trial), _LEAST_ENDS_KEPT / max(min(map(min, ends)), 1))
-    patient = trial.sample.patient
+    fewest_events = len(trial)
+    for timeline in trial.timelines:
+        ended = timeline.ended & (timeline.arm >= 0)
+        by_arm = np.bincount(timeline.arm[ended], minlength=len(timeline.arms))
+        fewest_events = min(fewest_events, by_arm.min())
+    share = max(_ENOUGH_PATIENTS / len(trial), _ENOUGH_EVENTS / max(fewest_events, 1))
     if share >= 1:
-        return np.ones(len(patient), dtype=bool)
-    return np.random.default_rng([seed, 1]).random(patient.max() + 1)[patient] < share
+        return np.ones(len(trial), dtype=bool)
+    patient = trial.sample.patient
+    uniform = np.random.default_rng([seed, 1]).random(patient.max() + 1)
+    return uniform[patient] < share
+
+
+def _deal(training: Training, folds: Folds, repeats: int) -> Ints:
+    """Each patient's fold, by repeat and patient."""
+    later_seeds = np.random.default_rng(training.seed).integers(2**31 - 1, size=repeats - 1)
+    fold_of = np.empty((repeats, len(training.trial)), dtype=int)
+    for repeat, seed in enumerate([training.seed, *later_seeds.tolist()]):
+        for number, (_, held_out) in enumerate(split(training.trial, folds, seed)):
+            fold_of[repeat, held_out] = number
+    return fold_of

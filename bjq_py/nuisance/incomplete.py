@@ -10,14 +10,13 @@ from bjq_py.nuisance.assumptions import (
     imbalance_p_values,
     treated_before_horizon,
 )
-from bjq_py.nuisance.propensity import fit_propensity, propensity_source
-from bjq_py.nuisance.scores import Nuisances
+from bjq_py.nuisance.propensity import fit_propensity, is_fitted_propensity
 from bjq_py.trial.training import Training
 
 _FEWEST_IMPUTATIONS, _MOST_IMPUTATIONS, _IMPUTATIONS_IF_ALL_INCOMPLETE = 2, 10, 25
 
 
-def needs_outcomes_to_impute(training: Training, nuisances: Nuisances) -> bool:
+def needs_outcomes_to_impute(training: Training) -> bool:
     """Whether an incomplete covariate may be a confounder, of treatment or of censoring.
 
     If not, as in a randomized trial, the scores are right with any imputation that is blind to the
@@ -25,11 +24,11 @@ def needs_outcomes_to_impute(training: Training, nuisances: Nuisances) -> bool:
     """
     if not training.share_incomplete:
         return False
-    trial, stages = training.trial, range(len(training.patients))
-    fitted = any(propensity_source(nuisances.propensity, trial, k) == "fitted" for k in stages)
-    if fitted or nuisances.censoring != "kaplan-meier":
+    stages = range(len(training.patients))
+    fitted = any(is_fitted_propensity(training, k) for k in stages)
+    if fitted or training.design.censoring != "kaplan-meier":
         return True
-    return min(_p_value(training, nuisances, k) for k in stages) < LEVEL / len(stages)
+    return min(_p_value(training, k) for k in stages) < LEVEL / len(stages)
 
 
 def count_imputations(training: Training) -> int:
@@ -38,12 +37,10 @@ def count_imputations(training: Training) -> int:
     return min(max(wanted, _FEWEST_IMPUTATIONS), _MOST_IMPUTATIONS)
 
 
-def _p_value(training: Training, nuisances: Nuisances, k: int) -> float:
+def _p_value(training: Training, k: int) -> float:
     """Of "neither the history nor its gaps predict the arm or censoring at stage k"."""
     patients, used = training.outcome_blind[k], treated_before_horizon(training, k)
-    chances = fit_propensity(
-        nuisances.propensity, training.trial, k, patients, used, nuisances.seed
-    )
+    chances = fit_propensity(training, k, patients, used)
     X = np.hstack([patients.features.to_numpy(), np.isnan(training.recorded[k])])
     p_values = imbalance_p_values(training, k, chances, X), censoring_p_values(training, k, X)
     return 2 * float(np.min(p_values, initial=1))

@@ -1,4 +1,4 @@
-"""Policies, followed backward through one fold's stages."""
+"""The AIPW score of a whole policy, made from the last stage back to the first."""
 
 from collections.abc import Sequence
 
@@ -7,40 +7,52 @@ import numpy as np
 from bjq_py.arrays import Floats, Ints
 from bjq_py.nuisance.scores import ContinuationValue, FoldStage, StageOutcomes
 
-# Each stage's choice of arms, or None for those that were given.
+# By stage, each patient's arm, or None for the arms as they were given.
 Choices = Sequence[Ints | None]
 
 
 class PolicyScorer:
-    """Policies that end alike share their later stages' models. Stages count from 0."""
+    """Scores policies by one fold's models. Policies that end alike share their later stages."""
 
     def __init__(self, stages: Sequence[FoldStage]) -> None:
         self.stages = stages
-        self._known: dict[tuple[object, ...], StageOutcomes] = {}
-
-    def outcomes(self, choices: Choices, k: int, origin: int = 0) -> StageOutcomes:
-        """Those of stage k, counted from the decision ``origin``, if the later choices follow."""
-        key = k, origin, *(b"" if each is None else each.tobytes() for each in choices[k + 1 :])
-        if key not in self._known:
-            later = self.value(choices, k + 1, origin) if k + 1 < len(self.stages) else None
-            self._known[key] = self.stages[k].outcomes(later, origin)
-        return self._known[key]
+        self._computed: dict[tuple[object, ...], StageOutcomes] = {}
 
     def value(self, choices: Choices, k: int = 0, origin: int = 0) -> ContinuationValue:
-        """What each patient is worth under the choices from stage k on."""
-        return self.stages[k].follow(self.outcomes(choices, k, origin), choices[k])
+        """Each patient's value under the choices from stage k on."""
+        outcomes = self.outcomes(choices, k, origin)
+        return self.stages[k].follow(outcomes, choices[k])
 
-    def stakes(self, policy: Sequence[Ints], rows: Sequence[Ints]) -> list[Floats]:
-        """By stage, patient and arm: the change in the score if only that choice were changed.
+    def outcomes(self, choices: Choices, k: int, origin: int = 0) -> StageOutcomes:
+        """The parts of the scores of stage k, if the later choices follow.
+
+        Rewards are counted from the decision ``origin``.
+        """
+        later_choices = [b"" if arms is None else arms.tobytes() for arms in choices[k + 1 :]]
+        key = (k, origin, *later_choices)
+        if key not in self._computed:
+            is_last = k + 1 == len(self.stages)
+            later = None if is_last else self.value(choices, k + 1, origin)
+            self._computed[key] = self.stages[k].outcomes(later, origin)
+        return self._computed[key]
+
+    def score_changes(self, policy: Sequence[Ints], rows: Sequence[Ints]) -> list[Floats]:
+        """How a patient's score would change if only one choice did, by stage, patient and arm.
 
         ``rows`` has the patients who reached each stage.
         """
-        counts, stakes = np.ones(len(rows[0])), list[Floats]()
+        weight = np.ones(len(rows[0]))
+        changes: list[Floats] = []
         for k, (stage, choice) in enumerate(zip(self.stages, policy, strict=True)):
-            scores = (
-                stage.scores(self.outcomes(policy, k)) - stage.before_horizon[:, None] * stage.costs
-            )
-            change = np.nan_to_num(scores - scores[np.arange(len(choice)), choice, None])
-            stakes.append(counts[rows[k], None] * change)
-            counts[rows[k]] *= stage.onward_weight(choice)
-        return stakes
+            costs = stage.before_horizon[:, None] * stage.costs
+            scores = stage.scores(self.outcomes(policy, k)) - costs
+            chosen = scores[np.arange(len(choice)), choice, None]
+            changes.append(weight[rows[k], None] * np.nan_to_num(scores - chosen))
+            weight[rows[k]] *= stage.onward_weight(choice)
+        return changes
+
+    def without_costs(self) -> "PolicyScorer":
+        """A scorer with the same models, in which no later arm has a cost."""
+        if not any(stage.costs.any() for stage in self.stages[1:]):
+            return self
+        return PolicyScorer([stage.without_costs() for stage in self.stages])

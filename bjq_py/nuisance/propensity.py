@@ -17,9 +17,10 @@ from bjq_py.checks.warning import warn
 from bjq_py.exceptions import WeightWarning
 from bjq_py.survival.censored import unit_mean
 from bjq_py.trial.covariates.history import StageFeatures
-from bjq_py.trial.design import MIN_PROPENSITY, Propensity
+from bjq_py.trial.design import Propensity
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.sampling.strata import proportions_within_strata
+from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
 LOGISTIC, AUTO = "logistic", "auto"
@@ -29,28 +30,31 @@ AUTO_MODEL: Any = object()
 
 
 def fit_propensity(
-    propensity: Propensity,
-    trial: Trial,
+    training: Training,
     k: int,
     patients: StageFeatures,
-    training: Bools,
-    seed: int,
-    min_propensity: float = MIN_PROPENSITY,
+    among: Bools,
+    min_propensity: float | None = None,
 ) -> Floats:
-    """The propensity scores of those who reached stage k, by arm, if they are treated.
+    """The propensity scores of those who reached stage k, by patient and arm, if they are treated.
 
-    A chance is NaN for a closed arm, and where only that of the arm given is known. Whatever is
-    estimated comes from the ``training`` rows among them.
+    A score is NaN for a closed arm, and where only that of the arm given is known. Whatever is
+    estimated is learned ``among`` some of the patients. A fitted score is raised to
+    ``min_propensity``, which is by default the design's.
     """
-    given, timeline = propensity_at(propensity, trial, k), trial.timelines[k]
+    trial = training.trial
+    timeline = trial.timelines[k]
+    given = propensity_at(training.design.propensity, trial, k)
+    if min_propensity is None:
+        min_propensity = training.design.min_propensity
     if given is None:
-        chances = sample_proportions(timeline, training)
+        chances = sample_proportions(timeline, among)
     elif isinstance(given, Mapping):
         chances = _known(given, timeline.arms, patients.available, k)
     elif given is AUTO_MODEL:
-        chances = _raised(_averaged(patients, timeline, training), min_propensity)
+        chances = _raised(auto_propensity(patients, timeline, among), min_propensity)
     elif hasattr(given, "fit"):
-        chances = _raised(_fitted(given, patients, timeline, training, seed), min_propensity)
+        chances = _raised(_fitted(given, patients, timeline, among, training.seed), min_propensity)
     else:
         table = trial.patients_at(k)
         require_columns(table, [given])
@@ -89,6 +93,11 @@ def propensity_source(propensity: Propensity, trial: Trial, k: int) -> Source:
     return "proportions" if given is None else "fitted" if fitted else "supplied"
 
 
+def is_fitted_propensity(training: Training, k: int) -> bool:
+    """Whether the propensity scores of stage k come from a model, as in an observational study."""
+    return propensity_source(training.design.propensity, training.trial, k) == "fitted"
+
+
 def is_averaged(propensity: Propensity, trial: Trial, k: int) -> bool:
     """Whether the chances of stage k come from "auto"."""
     return propensity_at(propensity, trial, k) is AUTO_MODEL
@@ -103,8 +112,6 @@ def propensity_at(propensity: Any, trial: Trial, k: int) -> Any:
             f"{len(propensity)}. Known chances are a dict, such as {{'A': 0.5, 'B': 0.5}}."
         )
     propensity = propensity[k] if listed else propensity
-    if propensity is AUTO_MODEL:
-        return propensity
     if isinstance(propensity, str) and propensity == AUTO and AUTO not in trial.columns:
         return AUTO_MODEL
     if isinstance(propensity, str) and propensity == LOGISTIC and LOGISTIC not in trial.columns:
@@ -113,14 +120,6 @@ def propensity_at(propensity: Any, trial: Trial, k: int) -> Any:
         return LogisticRegression(max_iter=1000)
     if isinstance(propensity, str) and n_stages > 1 and not listed:
         raise ValueError("With several stages, give propensity a list of one column per stage.")
-    if not (
-        propensity is None or isinstance(propensity, Mapping | str) or hasattr(propensity, "fit")
-    ):
-        raise ValueError(
-            "propensity must be None for sample proportions, a dict from arm to chance, the column "
-            "with the chance of the arm received, 'auto', 'logistic' or a classifier, not "
-            f"{type(propensity).__name__}."
-        )
     return propensity
 
 
@@ -165,7 +164,8 @@ def _fitted(
     return np.where(patients.available, chances / chances.sum(axis=1, keepdims=True), np.nan)
 
 
-def _averaged(patients: StageFeatures, stage: StageTimeline, training: Bools) -> Floats:
+def auto_propensity(patients: StageFeatures, stage: StageTimeline, training: Bools) -> Floats:
+    """The propensity scores of "auto": a multinomial logistic model, by model averaging."""
     order, sample = stage.sample.order, stage.sample
     chosen = training & (stage.arm >= 0) & (patients.available.sum(axis=1) > 1)
     # A patient who got a closed arm tells nothing of the choice among the open ones.

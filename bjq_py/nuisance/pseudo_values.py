@@ -16,7 +16,7 @@ from bjq_py.nuisance.censoring import uneven_censoring
 from bjq_py.nuisance.corrections import ipcw, jackknifed
 from bjq_py.nuisance.rewards import total_rewards
 from bjq_py.trial.covariates.history import StageFeatures
-from bjq_py.trial.design import CensoringName
+from bjq_py.trial.design import CensoringName, Design
 from bjq_py.trial.follow_up.support import require_horizon, settle_objective
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.training import Training
@@ -57,7 +57,8 @@ def pseudo_values(
         the history, and divide by n or by the sum of the weights. "auto" is the latter, with the
         flexible censoring model of ``evaluate``. The default is the first, unless patients
         leave at a later decision or censoring differs between the sequences of arms (p < 0.01):
-        then it is the second.
+        then it is the second. If the trial's design has censoring by "cox" or "auto", the default
+        is "cox-normalised" or "auto".
     by_arm : bool, default=False
         Take the jackknife within each first-stage arm.
     max_censoring_weight : float, default=100
@@ -86,6 +87,7 @@ def pseudo_values(
     check_trial(trial, "pseudo_values")
     check_flag("by_arm", by_arm)
     objective = settle_objective(objective, trial)
+    method = method_for(method, trial.design)
     histories: Sequence[StageFeatures] = ()
     if method in BY_HISTORY:
         histories = Training.of(trial, objective, draw_seed(random_state)).patients
@@ -97,6 +99,12 @@ def pseudo_values(
             training = Training.of(trial, objective, seed=0)
         check_censoring(training, "method='auto'")
     return pd.Series(objective.direction * values, trial.index, name=str(objective))
+
+
+def method_for(stated: PseudoValueMethod | None, design: Design) -> PseudoValueMethod | None:
+    """The method that was asked for, or else the one with the design's model of censoring."""
+    by_censoring: dict[str, PseudoValueMethod] = {"cox": "cox-normalised", "auto": "auto"}
+    return by_censoring.get(design.censoring) if stated is None else stated
 
 
 def pseudo_rewards(

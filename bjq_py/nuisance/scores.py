@@ -1,71 +1,81 @@
-"""Doubly robust (AIPW) scores of held-out patients (docs/methods.md, equation 11)."""
+"""Doubly robust (AIPW) scores of held-out patients (docs/methods.md, equation 11).
+
+The score of a patient with history H, for arm a, is
+
+    score(a) = Q(H, a) + 1{A = a} / (propensity(a | H) * P(treated)) * (Y - Q(H, a))
+
+Q is the outcome model's mean, and A the arm received. Y is the reward from this decision on,
+corrected for censoring by augmented IPCW. For a patient who reaches the next decision, Y holds
+that decision's score. The mean score is right if either Q is, or the weights are (Robins, Rotnitzky
+and Zhao 1994).
+"""
 
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import get_args
 
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.settings import DefaultName, check_choice, check_positive
+from bjq_py.checks.settings import check_positive, is_stated
 from bjq_py.checks.warning import located
-from bjq_py.models.base import OutcomeModel
-from bjq_py.models.names import DEFAULT_MODEL, ModelLike
+from bjq_py.models.names import DEFAULT_MODEL, ModelLike, outcome_model
 from bjq_py.nuisance.arm_models import ArmFitter
-from bjq_py.nuisance.caps import check_caps
+from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.censoring import decision_ipcw, fit_censoring
 from bjq_py.nuisance.corrections import augmented
 from bjq_py.nuisance.propensity import fit_propensity, is_averaged, treatment_weight
 from bjq_py.nuisance.rewards import Rewards
 from bjq_py.nuisance.stage_model import StageModel
 from bjq_py.trial.covariates.history import StageFeatures
-from bjq_py.trial.design import MIN_PROPENSITY, CensoringName, Propensity
+from bjq_py.trial.design import MIN_PROPENSITY
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.training import Training
-from bjq_py.trial.trial import Trial
 
 
 def aipw(expected: Floats, arm: Ints, outcome: Floats, weight: Floats) -> Floats:
-    """By patient and arm: the model's value, plus the weighted residual on the arm received."""
+    """The AIPW score by patient and arm: Q, plus the weighted residual on the arm received."""
     received = arm[:, None] == np.arange(expected.shape[1])
-    return np.where(received, expected + weight[:, None] * (outcome[:, None] - expected), expected)
+    residual = outcome[:, None] - expected
+    return np.where(received, expected + weight[:, None] * residual, expected)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Nuisances:
-    """How the models behind the scores are to be fitted."""
+    """The analyst's choices about the nuisance models. The facts of the study are in ``Design``."""
 
-    objective: Objective
-    model: OutcomeModel
-    propensity: Propensity
-    censoring: CensoringName
-    min_propensity: float
-    max_censoring_weight: float
-    seed: int
+    outcome_model: ModelLike = DEFAULT_MODEL
+    max_censoring_weight: float = CAP_FOR_ESTIMATES
     trim: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("censoring", self.censoring, get_args(CensoringName))
-        check_caps(self.max_censoring_weight, self.min_propensity)
+        outcome_model(self.outcome_model, seed=0)
+        check_caps(self.max_censoring_weight)
         if self.trim is not None:
             check_positive("trim", self.trim, most=0.5)
 
-    def chances(self, trial: Trial, k: int, patients: StageFeatures, training: Bools) -> Floats:
-        """The propensity scores of stage k, by patient and arm."""
-        fit = partial(fit_propensity, self.propensity, trial, k, patients, training, self.seed)
-        if k > 0 or self.trim is None:
-            return fit(self.min_propensity)
-        # A model of all the patients gave these at least ``trim``, so one far below it is noise.
-        return np.maximum(fit(0.0), max(self.trim / 2, self.min_propensity))
+    def outcome_model_for(self, training: Training) -> ModelLike:
+        """The outcome model that was asked for, or else the one that suits the design.
+
+        The errors of a flexible weight cancel only against an outcome model that is as flexible.
+        """
+        if is_stated(self.outcome_model):
+            return self.outcome_model
+        design = training.design
+        stages = range(len(training.trial.stages))
+        has_flexible_propensity = any(
+            is_averaged(design.propensity, training.trial, k) for k in stages
+        )
+        if has_flexible_propensity or design.censoring == "auto":
+            return "auto"
+        return "componentwise"
 
 
 @dataclass(frozen=True)
 class ContinuationValue:
-    """What each patient of the trial is worth from some decision on, under some policy.
+    """Each patient's value from some decision on, under some policy, by row of the trial.
 
-    ``expected`` is the models' value. ``score`` corrects it by what was seen, and ``weight`` is
-    how much the patient's own outcome counts in that. Those two hold for held-out patients.
+    ``expected`` is the outcome model's Q, and ``score`` the AIPW score. ``weight`` is how much the
+    patient's own outcome counts in that score. Those two hold for held-out patients.
     """
 
     expected: Floats
@@ -75,9 +85,10 @@ class ContinuationValue:
 
 @dataclass(frozen=True)
 class StageOutcomes:
-    """For those who reached a stage: the models' value of each arm, and what the held-out got.
+    """The parts of the scores of those who reached a stage.
 
-    ``completed`` is corrected for censoring, and ``weight`` is its IPCW.
+    ``expected`` is Q, by patient and arm. For a held-out patient, ``completed`` is Y, and
+    ``weight`` is the product of the weights that their own outcome carries in Y.
     """
 
     expected: Floats
@@ -86,187 +97,232 @@ class StageOutcomes:
 
 
 class FoldStage:
-    """One stage's models, fitted on training patients and applied to all who reached it.
+    """The nuisance models of one stage, fitted without one fold and applied to all who reached it.
 
-    The outcome model learns only from those of them whom ``enough`` marks, by row of the trial.
+    ``training_rows`` are rows of the trial. The outcome model learns only from those of them that
+    are ``modelled``.
     """
 
     def __init__(
         self,
-        trial: Trial,
+        *,
+        training: Training,
         k: int,
         patients: StageFeatures,
-        training: Ints,
+        training_rows: Ints,
+        modelled: Bools,
         nuisances: Nuisances,
-        costs: Floats,
-        enough: Bools | None = None,
     ) -> None:
-        self._trial, self._k, self._timeline, self._n = trial, k, trial.timelines[k], len(trial)
-        self._objective, self.costs = nuisances.objective, costs
-        timeline, cap = self._timeline, nuisances.max_censoring_weight
-        trained: Bools = np.isin(timeline.rows, training)
-        self.held_out, self._available = ~trained, patients.available
+        timeline = training.trial.timelines[k]
+        self._trial = training.trial
+        self._k = k
+        self._timeline = timeline
+        self._objective = training.objective
+        self._available = patients.available
+        self.costs = training.costs[k]
+        trained: Bools = np.isin(timeline.rows, training_rows)
+        self.held_out = ~trained
         # After the horizon, neither the arm nor the follow-up matters.
-        self.before_horizon = timeline.start < nuisances.objective.cutoff
-        self.chances = nuisances.chances(trial, k, patients, trained)
-        self._decision_ipcw = decision_ipcw(timeline, trained & self.before_horizon, cap)
+        self.before_horizon = timeline.start < training.objective.cutoff
 
-        self._fitter = ArmFitter(nuisances.model, False, k, timeline.arms)
-        self.modelled = trained if enough is None else trained & enough[timeline.rows]
+        # The model of treatment.
+        self.propensity = _fit_propensity(training, k, patients, trained, nuisances.trim)
+
+        # The model of the time to the stage's end, from which Q is made.
+        model = outcome_model(nuisances.outcome_model_for(training), training.seed)
+        self._fitter = ArmFitter(model, pooled=False, k=k, arms=timeline.arms)
+        self.modelled = trained & modelled[timeline.rows]
+        # The scores do not rest on this model, so its troubles are not the user's.
         with located(ignore=(Warning,)):
-            self.durations = self._fitter.fit_durations(
+            self.durations, _ = self._fitter.fit_durations(
                 patients.features[self.modelled], timeline.take(self.modelled)
-            )[0]
-        self._features, self._tested = patients.features, ~trained[self.before_horizon]
+            )
+
+        # The models of censoring: at the decision, and during the stage.
+        cap = nuisances.max_censoring_weight
+        self._decision_ipcw = decision_ipcw(timeline, trained & self.before_horizon, cap)
+        self._features = patients.features
         if not self.before_horizon.all():
             self._features = self._features[self.before_horizon]
         self._censoring = fit_censoring(
-            self._rewards_from(0).take(self.before_horizon),
+            self._rewards(origin=0),
             cap,
-            nuisances.censoring,
+            training.design.censoring,
             self._features,
-            among=~self._tested,
+            among=trained[self.before_horizon],
         )
-
-    @property
-    def overlap(self) -> Floats:
-        """Each patient's overlap weight, which is the precision of their scores' contrasts."""
-        # Arms whose chances are unknown share what the others leave.
-        unknown = self._available & np.isnan(self.chances)
-        rest = (1 - np.nansum(self.chances, axis=1)) / np.maximum(unknown.sum(axis=1), 1)
-        chances = np.where(unknown, np.maximum(rest, MIN_PROPENSITY)[:, None], self.chances)
-        return self._available.sum(axis=1) ** 2 / np.nansum(1 / chances, axis=1)
-
-    def until(self, objective: Objective) -> "FoldStage":
-        """The same models, for an objective whose horizon is no later, and with no costs."""
-        stage = copy(self)
-        stage.costs = 0 * self.costs
-        stage._objective, stage.before_horizon = objective, self._timeline.start < objective.cutoff
-        kept, rewards = (
-            stage.before_horizon[self.before_horizon],
-            stage._rewards_from(0).take(stage.before_horizon),
-        )
-        stage._features, stage._tested = self._features[kept], self._tested[kept]
-        stage._censoring = replace(
-            self._censoring.take(kept), exit=rewards.followed_to, duration=rewards.followed_for
-        )
-        return stage
-
-    def capped_at(self, cap: float) -> "FoldStage":
-        """The same models, with another cap on the censoring weights."""
-        stage = copy(self)
-        stage._censoring = replace(self._censoring, cap=cap)
-        stage._decision_ipcw = decision_ipcw(
-            self._timeline, ~self.held_out & self.before_horizon, cap
-        )
-        return stage
-
-    def _rewards_from(self, origin: int) -> Rewards:
-        return Rewards.total(self._objective, self._trial, self._k, origin)
-
-    @property
-    def _arm_weight(self) -> Floats:
-        return treatment_weight(self.chances, self._timeline.arm) * self._decision_ipcw
-
-    @property
-    def _follow_up_weight(self) -> Floats:
-        weight = np.ones(len(self.before_horizon))
-        weight[self.before_horizon] = self._censoring.at()
-        return weight
 
     def outcomes(
         self, later: ContinuationValue | None, origin: int = 0, for_all: bool = True
     ) -> StageOutcomes:
-        """The rewards from the decision ``origin`` on, given what follows this stage.
+        """Compute Q and Y for the rewards from the decision ``origin`` on.
 
-        An earlier stage needs the models' values ``for_all``, and not just for the held-out.
+        ``later`` is the value of reaching the next decision, or None at the last. An earlier stage
+        needs Q ``for_all`` the patients, and not just for those held out.
         """
-        rewards = self._rewards_from(origin).take(self.before_horizon)
-        stage, X = rewards.stage, self._features.to_numpy()
-        none = np.full(self._n, np.nan)
-        later = later or ContinuationValue(none, none, none)
-        fit_on = self.modelled[self.before_horizon] & (stage.arm >= 0)
-        guess, seen = (rewards.seen(each[stage.rows]) for each in (later.expected, later.score))
-        with located(ignore=(Warning,)):
-            model = StageModel.fit(
-                rewards.take(fit_on), guess[fit_on], self._features[fit_on], self.durations,
-                self._fitter,
-            )  # fmt: skip
+        if later is None:
+            nothing = np.full(len(self._trial), np.nan)
+            later = ContinuationValue(nothing, nothing, nothing)
+        rewards = self._rewards(origin)
+        timeline = rewards.stage
+        model = self._fit_stage_model(rewards, later.expected[timeline.rows])
+        observed = rewards.seen(later.score[timeline.rows])
 
-        result = StageOutcomes(
-            np.zeros(self.chances.shape), *np.zeros((2, len(self.before_horizon)))
-        )
-        position, wanted = np.flatnonzero(self.before_horizon), self._tested | for_all
-        valued = (rewards, X) if for_all else (rewards.take(wanted), X[wanted])
-        for arm in range(len(stage.arms)):
-            means, own = model.conditional_means(*valued, arm), self._tested & (stage.arm == arm)
-            result.expected[position[wanted], arm] = means.at_start
-            result.completed[position[own]] = augmented(
-                rewards.take(own), seen[own], means.take(own[wanted]), self._censoring.take(own)
+        # What follows is for those who began the stage before the horizon. The others earn 0.
+        position = np.flatnonzero(self.before_horizon)
+        held_out = self.held_out[self.before_horizon]
+        wanted = held_out | for_all
+        wanted_rewards = rewards.take(wanted)
+        X = self._features.to_numpy()
+        if not for_all:
+            X = X[wanted]
+
+        expected = np.zeros(self.propensity.shape)
+        completed = np.zeros(len(expected))
+        for arm in range(len(timeline.arms)):
+            means = model.conditional_means(wanted_rewards, X, arm)
+            expected[position[wanted], arm] = means.at_start
+            on_arm = held_out & (timeline.arm == arm)
+            completed[position[on_arm]] = augmented(
+                rewards.take(on_arm),
+                observed[on_arm],
+                means.take(on_arm[wanted]),
+                self._censoring.take(on_arm),
             )
-        onward = np.where(stage.moved_on & rewards.ended, later.weight[stage.rows], rewards.known)
-        result.weight[position] = self._follow_up_weight[position] * onward
-        return result
+
+        moved_on = timeline.moved_on & rewards.ended
+        onward_weight = np.where(moved_on, later.weight[timeline.rows], rewards.known)
+        weight = np.zeros(len(expected))
+        weight[position] = self._follow_up_weight[position] * onward_weight
+        return StageOutcomes(expected, completed, weight)
 
     def scores(self, outcomes: StageOutcomes) -> Floats:
-        """Each held-out patient's score for each arm, or NaN for a closed arm."""
+        """The AIPW scores, by patient and arm. They are NaN for a closed arm."""
         scores = aipw(outcomes.expected, self._timeline.arm, outcomes.completed, self._arm_weight)
         return np.where(self._available, scores, np.nan)
 
+    def follow(self, outcomes: StageOutcomes, choice: Ints | None) -> ContinuationValue:
+        """Score a choice of arm for each patient, or with None the arms as they were given.
+
+        The value is net of each arm's cost.
+        """
+        arm = self._timeline.arm
+        patient = np.arange(len(arm))
+        costs = self.before_horizon[:, None] * self.costs
+        by_arm = outcomes.expected - costs
+        outcome = outcomes.completed - costs[patient, arm]
+
+        if choice is None:
+            # The open arms count alike for a patient whose propensity scores are all unknown.
+            mix = np.nan_to_num(self.propensity) + 1e-12 * self._available
+            expected = (mix * by_arm).sum(axis=1) / mix.sum(axis=1)
+            followed = arm >= 0
+            weight = self._decision_ipcw
+        else:
+            expected = by_arm[patient, choice]
+            followed = arm == choice
+            weight = self._arm_weight
+        # The policy counts as a single arm, which those who followed it received.
+        score = aipw(expected[:, None], np.where(followed, 0, -1), outcome, weight)[:, 0]
+
+        return ContinuationValue(
+            expected=self._by_row_of_trial(expected),
+            score=self._by_row_of_trial(score),
+            weight=self._by_row_of_trial(followed * weight * outcomes.weight),
+        )
+
     def weights(self, outcomes: StageOutcomes) -> Floats:
-        """By patient and arm, how much their own outcome counts in those scores."""
-        received = self._timeline.arm[:, None] == np.arange(self.chances.shape[1])
+        """How much each patient's own outcome counts in their scores, by patient and arm."""
+        received = self._timeline.arm[:, None] == np.arange(self.propensity.shape[1])
         return received * (self._arm_weight * outcomes.weight)[:, None]
 
     def onward_weight(self, choice: Ints) -> Floats:
         """How much the next stage's score counts in this one's, under the chosen arms."""
         return (self._timeline.arm == choice) * self._arm_weight * self._follow_up_weight
 
-    def follow(self, outcomes: StageOutcomes, choice: Ints | None) -> ContinuationValue:
-        """Take the chosen arms, or with None those received. Each pays its cost."""
-        arm, rows = self._timeline.arm, np.arange(len(self.before_horizon))
-        paid = self.before_horizon[:, None] * self.costs
-        outcomes = StageOutcomes(
-            outcomes.expected - paid, outcomes.completed - paid[rows, arm], outcomes.weight
+    @property
+    def overlap(self) -> Floats:
+        """Each patient's overlap weight, which is the precision of their scores' contrasts."""
+        # Arms whose propensity scores are unknown share what the others leave.
+        unknown = self._available & np.isnan(self.propensity)
+        rest = (1 - np.nansum(self.propensity, axis=1)) / np.maximum(unknown.sum(axis=1), 1)
+        propensity = np.where(unknown, np.maximum(rest, MIN_PROPENSITY)[:, None], self.propensity)
+        return self._available.sum(axis=1) ** 2 / np.nansum(1 / propensity, axis=1)
+
+    def smallest_probabilities(self) -> tuple[float, float]:
+        """The held-out patients' least propensity score and probability of remaining uncensored."""
+        rows = self.held_out & self.before_horizon
+        uncensored = 1 / (self._decision_ipcw * self._follow_up_weight)
+        least_propensity = float(np.nanmin(self.propensity[rows], initial=1.0))
+        return least_propensity, uncensored[rows].min(initial=1.0)
+
+    def without_costs(self) -> "FoldStage":
+        """A copy that shares the models, and in which no arm has a cost."""
+        other = copy(self)
+        other.costs = 0 * self.costs
+        return other
+
+    def until(self, objective: Objective) -> "FoldStage":
+        """A copy that shares the models, for an objective with an earlier horizon and no costs."""
+        other = self.without_costs()
+        other._objective = objective
+        other.before_horizon = self._timeline.start < objective.cutoff
+        kept = other.before_horizon[self.before_horizon]
+        rewards = other._rewards(origin=0)
+        other._features = self._features[kept]
+        other._censoring = replace(
+            self._censoring.take(kept), exit=rewards.followed_to, duration=rewards.followed_for
         )
-        if choice is None:
-            usual = np.nan_to_num(self.chances) + 1e-12 * self._available
-            expected = (usual * outcomes.expected).sum(axis=1) / usual.sum(axis=1)
-            followed, weight = arm >= 0, self._decision_ipcw
-        else:
-            expected = outcomes.expected[rows, choice]
-            followed, weight = arm == choice, self._arm_weight
-        # The policy is one arm here, which some patients received.
-        score = aipw(expected[:, None], followed - 1, outcomes.completed, weight)[:, 0]
-        onward = np.full((3, self._n), np.nan)
-        onward[:, self._timeline.rows] = expected, score, followed * weight * outcomes.weight
-        return ContinuationValue(*onward)
+        return other
 
-    def smallest_chances(self) -> tuple[float, float]:
-        """Over held-out patients: that of an open arm, and that of being followed to the end."""
-        rows, followed = (
-            self.held_out & self.before_horizon,
-            1 / (self._decision_ipcw * self._follow_up_weight),
-        )
-        return float(np.nanmin(self.chances[rows], initial=1.0)), followed[rows].min(initial=1.0)
+    def capped_at(self, cap: float) -> "FoldStage":
+        """A copy that shares the models, with another cap on the censoring weights."""
+        other = copy(self)
+        trained = ~self.held_out & self.before_horizon
+        other._censoring = replace(self._censoring, cap=cap)
+        other._decision_ipcw = decision_ipcw(self._timeline, trained, cap)
+        return other
+
+    def _rewards(self, origin: int) -> Rewards:
+        rewards = Rewards.total(self._objective, self._trial, self._k, origin)
+        return rewards.take(self.before_horizon)
+
+    def _fit_stage_model(self, rewards: Rewards, later_q: Floats) -> StageModel:
+        """Fit Q to the next decision's Q, since a score is valid only for held-out patients."""
+        rows = self.modelled[self.before_horizon] & (rewards.stage.arm >= 0)
+        response = rewards.seen(later_q)
+        with located(ignore=(Warning,)):
+            return StageModel.fit(
+                rewards=rewards.take(rows),
+                seen=response[rows],
+                features=self._features[rows],
+                durations=self.durations,
+                fitter=self._fitter,
+            )
+
+    @property
+    def _arm_weight(self) -> Floats:
+        """One over the probability of being treated, and of getting the arm received."""
+        return treatment_weight(self.propensity, self._timeline.arm) * self._decision_ipcw
+
+    @property
+    def _follow_up_weight(self) -> Floats:
+        """One over the probability of remaining uncensored for as long as the patient did."""
+        weight = np.ones(len(self.before_horizon))
+        weight[self.before_horizon] = self._censoring.at()
+        return weight
+
+    def _by_row_of_trial(self, values: Floats) -> Floats:
+        spread = np.full(len(self._trial), np.nan)
+        spread[self._timeline.rows] = values
+        return spread
 
 
-def outcome_model_for(
-    trial: Trial, propensity: Propensity, censoring: CensoringName, given: ModelLike = DEFAULT_MODEL
-) -> ModelLike:
-    """By default "auto" where a weight is, since their errors cancel only if it is as flexible."""
-    if not isinstance(given, DefaultName):
-        return given
-    averaged = any(is_averaged(propensity, trial, k) for k in range(len(trial.stages)))
-    return "auto" if averaged or censoring == "auto" else "componentwise"
-
-
-def fit_stages(
-    training: Training, histories: list[StageFeatures], rows: Ints, nuisances: Nuisances,
-    enough: Bools | None = None,
-) -> list[FoldStage]:  # fmt: skip
-    """Every stage's models, learned from these rows of the trial."""
-    return [
-        FoldStage(training.trial, k, patients, rows, nuisances, training.costs[k], enough)
-        for k, patients in enumerate(histories)
-    ]
+def _fit_propensity(
+    training: Training, k: int, patients: StageFeatures, among: Bools, trim: float | None
+) -> Floats:
+    if k > 0 or trim is None:
+        return fit_propensity(training, k, patients, among)
+    # An earlier model gave these patients at least ``trim``, so a score far below that is noise.
+    propensity = fit_propensity(training, k, patients, among, min_propensity=0.0)
+    return np.maximum(propensity, max(trim / 2, training.design.min_propensity))

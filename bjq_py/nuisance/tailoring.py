@@ -6,12 +6,12 @@ import numpy as np
 
 from bjq_py.checks.warning import located
 from bjq_py.nuisance.propensity import (
-    AUTO_MODEL,
-    fit_propensity,
+    auto_propensity,
     sample_proportions,
     treatment_weight,
 )
 from bjq_py.survival.censored import unit_mean
+from bjq_py.trial.design import MIN_PROPENSITY
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
 from bjq_py.trial.training import Training
 
@@ -34,10 +34,10 @@ def _as_if_randomized(training: Training, k: int) -> SamplingDesign:
     weight = trial.sample.weight.copy()
     for j, earlier in enumerate(trial.timelines[:k]):
         everyone = np.ones(len(earlier.rows), dtype=bool)
+        patients = training.patients[j]
         with located(ignore=(Warning,)):
-            chances = fit_propensity(
-                AUTO_MODEL, trial, j, training.patients[j], everyone, training.seed
-            )
+            fitted = np.maximum(auto_propensity(patients, earlier, everyone), MIN_PROPENSITY)
+        chances = np.where(patients.available, fitted, np.nan)
         stabilised = treatment_weight(chances / sample_proportions(earlier, everyone), earlier.arm)
         weight[earlier.rows] *= np.where(stabilised > 0, stabilised, 1)
     return replace(stage.sample, weight=unit_mean(weight[stage.rows]))

@@ -20,7 +20,7 @@ from bjq_py.inference.regimes import Regime, is_fitted, is_fitted_on
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.learners.base import Learner
 from bjq_py.learners.policy_tree.learner import PolicyTree
-from bjq_py.nuisance.propensity import propensity_at
+from bjq_py.nuisance.propensity import is_fitted_propensity, propensity_at
 from bjq_py.report.text.wording import Wording
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
@@ -81,7 +81,7 @@ class Analysis:
     @property
     def training(self) -> Training:
         """The patients who were analysed, which is all but those trimmed."""
-        return self.evaluation.held_out.plan.training
+        return self.evaluation.held_out.cross_fit.training
 
     @property
     def stages(self) -> range:
@@ -96,12 +96,12 @@ class Analysis:
     @property
     def is_observational(self) -> bool:
         """Whether any propensity score was fitted."""
-        return any(map(self.evaluation.held_out.plan.is_observational, self.stages))
+        return any(is_fitted_propensity(self.training, k) for k in self.stages)
 
     @property
     def has_supplied_scores(self) -> bool:
         """Whether any propensity score came from a column, which may be a design's or a model's."""
-        given = self.evaluation.held_out.plan.nuisances.propensity
+        given = self.evaluation.held_out.cross_fit.training.design.propensity
         return any(isinstance(propensity_at(given, self.trial, k), str) for k in self.stages)
 
     @property
@@ -135,7 +135,7 @@ class Analysis:
     @cached_property
     def cautions(self) -> dict[str, type[Warning]]:
         """Each warning, and its kind."""
-        given: list[str | Finding] = [*self.notes, *self.evaluation.cautions]
+        given: list[str | Finding] = [*self.notes, *self.evaluation.findings]
         notes = [
             note
             if isinstance(note, Finding)
@@ -171,8 +171,8 @@ def check_pair(regime: Any, evaluation: object, trial: Trial) -> Evaluation:
     held_out = evaluation.held_out
     if held_out.learner is None:
         with located(ignore=(DataWarning,)):
-            policy = read_policy(regime, held_out.plan.training.trial)
-        if not all(map(np.array_equal, policy, held_out.advice[0][0].policy)):
+            policy = read_policy(regime, held_out.cross_fit.training.trial)
+        if not all(map(np.array_equal, policy, held_out.predictions[0][0].policy)):
             raise ValueError("evaluation is of a rule that gives other arms than this regime.")
         return evaluation
     if is_fitted_on(regime, trial) is False:
@@ -206,7 +206,7 @@ def _design(learner: object) -> tuple[type, dict[str, str]]:
 
 def _is_of(evaluation: Evaluation, trial: Trial) -> bool:
     if not len(evaluation.trimmed):
-        theirs = evaluation.held_out.plan.training.trial
+        theirs = evaluation.held_out.cross_fit.training.trial
         return theirs.index.equals(trial.index) and theirs.fingerprint() == trial.fingerprint()
     everyone = evaluation.scores.index.append(evaluation.trimmed)
     return len(everyone) == len(trial) and bool(trial.index.isin(everyone).all())

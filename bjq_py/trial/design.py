@@ -53,7 +53,7 @@ class Design:
     1. its own argument;
     2. the trial's design;
     3. the other party, where a learner is being judged. The judge takes any of the three from the
-       learner. The learner takes only ``propensity`` from the judge;
+       learner. A learner that has the argument ``propensity`` takes that from the judge;
     4. the default.
 
     Examples
@@ -70,7 +70,9 @@ class Design:
     min_propensity: float = MIN_PROPENSITY
 
     def __post_init__(self) -> None:
-        _check_propensity(self.propensity)
+        by_stage: Any = self.propensity
+        for given in by_stage if isinstance(by_stage, list | tuple) else [by_stage]:
+            _check_propensity(given)
         check_choice("censoring", self.censoring, get_args(CensoringName))
         check_positive("min_propensity", self.min_propensity, most=0.5)
 
@@ -93,23 +95,8 @@ def first_stated(*designs: Design) -> Design:
     return settled
 
 
-def design_of_learner(learner: object) -> Design:
-    """The design that a learner's own arguments state. Any that it lacks are left unstated."""
-    censoring: Any = getattr(learner, "censoring", None)
-    min_propensity = getattr(learner, "min_propensity", None)
-    return Design(
-        propensity=getattr(learner, "propensity", None),
-        # A learner may have a method of its own here, such as WeightedQLearner's "pooled".
-        censoring=censoring if censoring in get_args(CensoringName) else KAPLAN_MEIER,
-        min_propensity=MIN_PROPENSITY if min_propensity is None else min_propensity,
-    )
-
-
 def _check_propensity(given: object) -> None:
-    if isinstance(given, list | tuple):
-        for of_a_stage in given:
-            _check_propensity(of_a_stage)
-    elif not (given is None or isinstance(given, Mapping | str) or hasattr(given, "fit")):
+    if not (given is None or isinstance(given, Mapping | str) or hasattr(given, "fit")):
         raise ValueError(
             "propensity must be None for sample proportions, a dict from arm to chance, the column "
             "with the chance of the arm received, 'auto', 'logistic' or a classifier, not "

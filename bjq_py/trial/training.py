@@ -10,6 +10,7 @@ from bjq_py.checks.warning import located
 from bjq_py.trial.covariates.completed import completed_values, recorded_values
 from bjq_py.trial.covariates.encoding import as_features
 from bjq_py.trial.covariates.history import History, StageFeatures, learn_history
+from bjq_py.trial.design import Design
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain, read_costs
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
@@ -18,7 +19,7 @@ from bjq_py.trial.trial import Trial
 
 @dataclass(frozen=True)
 class Training:
-    """A trial and an objective, and by stage the patients who reached it.
+    """A trial, an objective and a settled design, and by stage the patients who reached it.
 
     In ``patients``, missing covariates are imputed with the arms and the outcomes. That is right
     for fitting models, but a rule must never be judged on it. ``outcome_blind`` is for that.
@@ -27,20 +28,30 @@ class Training:
 
     trial: Trial
     objective: Objective
+    design: Design
     seed: int
     histories: list[History]
     patients: list[StageFeatures]
     recorded: list[Floats]
     tailoring: list[History]
+    min_gain: MinGain
     costs: list[Floats]
     # Whether it is a fold or a resample, of which nobody reads more than the rule.
     is_part: bool
 
     @classmethod
     def of(
-        cls, trial: Trial, objective: Objective, seed: int, min_gain: MinGain = None
+        cls,
+        trial: Trial,
+        objective: Objective,
+        seed: int,
+        min_gain: MinGain = None,
+        design: Design | None = None,
     ) -> "Training":
-        """Learn how to read each stage, and report what is amiss with the covariates."""
+        """Learn how to read each stage, and report what is amiss with the covariates.
+
+        The ``design`` is by default the trial's.
+        """
         trial, recorded = trial.aligned(objective.cutoff), recorded_values(trial)
         histories, patients, tailoring = [], [], []
         costs = read_costs(min_gain, trial, objective)
@@ -54,7 +65,17 @@ class Training:
                 history = history.of_only(_deciding_columns(trial, k), in_order)
             tailoring.append(history)
         return cls(
-            trial, objective, seed, histories, patients, recorded, tailoring, costs, trial.is_part
+            trial=trial,
+            objective=objective,
+            design=design or trial.design,
+            seed=seed,
+            histories=histories,
+            patients=patients,
+            recorded=recorded,
+            tailoring=tailoring,
+            min_gain=min_gain,
+            costs=costs,
+            is_part=trial.is_part,
         )
 
     @cached_property

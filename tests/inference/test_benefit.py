@@ -120,7 +120,7 @@ def test_repeats_add_their_variance():
 def test_repeats_average_the_results_of_different_folds():
     trial, learner = KnownEffects(300, size=1).trial(0), QLearner("linear")
     pooled = judged(learner, trial, repeats=3)
-    dealt = pooled.held_out.plan.fold_of
+    dealt = pooled.held_out.cross_fit.fold_of
     assert (abs(np.corrcoef(dealt)[np.triu_indices(3, 1)]) < 0.25).all()
     values = [judged(learner, trial, folds=folds).value for folds in dealt]
     assert_allclose(pooled.value, np.mean(values))

@@ -93,7 +93,7 @@ def test_censoring_that_cancels_between_the_arms_is_found():
         evaluated(trial(dropout=lambda arm: 0.03 * np.exp(0.6 * X * (2 * arm - 1))))
 
 
-@pytest.mark.parametrize("check", [lambda each: check_propensity(each, None), check_censoring])
+@pytest.mark.parametrize("check", [check_propensity, check_censoring])
 def test_each_check_is_quiet_where_its_assumption_holds(check):
     designs = [
         Design(n=300, n_arms=3, allocation="unequal", dropout="by arm"),

@@ -15,7 +15,7 @@ from helpers.worlds import World
 @pytest.fixture
 def a_thousand_are_enough(monkeypatch):
     monkeypatch.setattr(cross_fit, "_ENOUGH_PATIENTS", 1000)
-    monkeypatch.setattr(cross_fit, "_LEAST_ENDS_KEPT", 100)
+    monkeypatch.setattr(cross_fit, "_ENOUGH_EVENTS", 100)
 
 
 def trial_with(events_on_rare_arm, shuffled=False):

@@ -36,7 +36,7 @@ class Benefit:
     @cached_property
     def calibration(self) -> Calibration | None:
         """Predicted against held-out benefit, or None for a rule that predicts no outcome."""
-        if not self._held_out.advice[0][0].predicts:
+        if not self._held_out.predictions[0][0].predicts:
             return None
         return calibrate(self._stage, self._predictions, self._name, self._confidence)
 
@@ -49,11 +49,11 @@ class Benefit:
     def by_recommendation(self) -> pd.DataFrame:
         """Among those who were recommended each arm, its held-out benefit over each other."""
         stage, arms, rows = self._stage, self._stage.timeline.arms, {}
-        fold_of = self._held_out.plan.fold_of[:, stage.timeline.rows]
+        fold_of = self._held_out.cross_fit.fold_of[:, stage.timeline.rows]
         by_fold = np.array(
             [
                 [each.policy[self._k][stage.before_horizon] for each in own]
-                for own in self._held_out.advice
+                for own in self._held_out.predictions
             ]
         )
         choice = np.take_along_axis(by_fold, fold_of[:, None], axis=1)[:, 0]
@@ -77,7 +77,7 @@ class Benefit:
                 f"No patient had a choice of arms at stage {self._k + 1} before the horizon, so "
                 "there is no benefit to judge there. Ask for another stage: result.at_stage(...)."
             )
-        by_repeat = zip(self._held_out.advice, self._held_out.plan.fold_of, strict=True)
+        by_repeat = zip(self._held_out.predictions, self._held_out.cross_fit.fold_of, strict=True)
         return [
             Predictions.of(self._stage, self._k, repeat, advice, fold_of, self._reference)
             for repeat, (advice, fold_of) in enumerate(by_repeat)

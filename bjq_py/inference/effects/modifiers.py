@@ -121,7 +121,7 @@ def _pairs(stage: StageScores, reference: int) -> Iterator[PairScores]:
 
 def _precision(stage: StageScores, pair: PairScores) -> Floats:
     """More for patients in whom an effect would show plainly, and who could well get either arm."""
-    chances = stage.chances[stage.before_horizon][:, pair.arms]
+    chances = stage.propensity[stage.before_horizon][:, pair.arms]
     overlap = 1 / (1 / chances).sum(axis=1)
     # A column of propensities gives only that of the arm received, which must not count.
     known = not np.isnan(overlap[~np.isnan(pair.scores)]).any()

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bjq_py.arrays import Bools
+from bjq_py.checks.findings import Finding
 from bjq_py.checks.messages import counted, listing, p_equals, p_text, with_range
 from bjq_py.inference.effects.modifiers import Direction
 from bjq_py.inference.effects.stage_covariates import StageCovariates
@@ -17,7 +18,7 @@ from bjq_py.inference.effects.subgroups import subgroups
 from bjq_py.inference.scoring.percentiles import quarter_of
 from bjq_py.inference.scoring.sensitivity import robustness, sensitivity_in_words
 from bjq_py.inference.scoring.stage_scores import StageScores, as_effects
-from bjq_py.inference.scoring.trimming import trimming_in_words
+from bjq_py.nuisance.trimming import trimming_in_words
 from bjq_py.trial.objectives.base import Objective
 
 _MODIFIERS_SHOWN = 5
@@ -65,8 +66,10 @@ class Effects:
     confidence : float
     settings : dict
         What is needed to repeat the analysis.
+    findings : list of Finding
+        What its checks found. Each was also given as a warning.
     warnings : list of str
-        Those that it gave.
+        The text of each finding.
 
     Examples
     --------
@@ -95,7 +98,12 @@ class Effects:
     trimmed: pd.Index
     directions: Mapping[Hashable, Direction]
     settings: dict[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The text of each finding."""
+        return [finding.message() for finding in self.findings]
 
     @property
     def average(self) -> pd.DataFrame:

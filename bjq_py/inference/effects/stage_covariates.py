@@ -11,8 +11,8 @@ from bjq_py.checks.messages import did_you_mean
 from bjq_py.checks.phrases import show
 from bjq_py.checks.redundancy import redundant
 from bjq_py.inference.effects.projection import project
-from bjq_py.inference.fold_plan import FoldPlan
 from bjq_py.inference.scoring.stage_scores import ESTIMATES, StageScores
+from bjq_py.nuisance.cross_fit import CrossFit
 from bjq_py.nuisance.heterogeneity import LEAST_ON_AN_ARM
 from bjq_py.nuisance.means import pool_repeats
 from bjq_py.trial.covariates.encoding import Variable
@@ -28,9 +28,9 @@ class StageCovariates:
     features: pd.DataFrame
 
     @classmethod
-    def of(cls, plan: FoldPlan, k: int) -> "StageCovariates":
+    def of(cls, cross_fit: CrossFit, k: int) -> "StageCovariates":
         """For stage k."""
-        training = plan.training
+        training = cross_fit.training
         before_horizon = training.trial.timelines[k].start < training.objective.cutoff
         features = training.outcome_blind[k].features[before_horizon]
         return cls(training.histories[k].variables, training.recorded[k][before_horizon], features)

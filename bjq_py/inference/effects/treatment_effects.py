@@ -16,15 +16,13 @@ from bjq_py.inference.benefit.predictions import has_choice
 from bjq_py.inference.effects.modifiers import find_modifiers
 from bjq_py.inference.effects.result import Effects
 from bjq_py.inference.effects.stage_covariates import StageCovariates
-from bjq_py.inference.fold_plan import ABOUT_COVARIATES, Fold, FoldPlan
 from bjq_py.inference.policies import FixedRule, read_policy
+from bjq_py.inference.refitting import learner_for_folds, share_design, unwrapped
 from bjq_py.inference.regimes import (
     Learnable,
     Regime,
     check_coding,
     fitted_copy,
-    learner_for_folds,
-    shared_setting,
 )
 from bjq_py.inference.scoring.stability import warn_if_unstable
 from bjq_py.inference.scoring.stage_scores import (
@@ -33,22 +31,24 @@ from bjq_py.inference.scoring.stage_scores import (
     check_reference,
     reference_code,
 )
-from bjq_py.inference.scoring.trimming import trim_trial
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.models.names import DEFAULT_MODEL, ModelLike
-from bjq_py.models.names import outcome_model as read_outcome_model
+from bjq_py.nuisance.assumptions import check_fitted_propensity
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES
+from bjq_py.nuisance.cross_fit import ABOUT_COVARIATES, CrossFit, Fold
 from bjq_py.nuisance.few_events import effective_size, warn_of_few_events
-from bjq_py.nuisance.policy_scorer import Choices, PolicyScorer
-from bjq_py.nuisance.scores import Nuisances, outcome_model_for
+from bjq_py.nuisance.policy_scorer import Choices
+from bjq_py.nuisance.propensity import is_fitted_propensity
+from bjq_py.nuisance.scores import Nuisances
 from bjq_py.trial.covariates.encoding import Variable
-from bjq_py.trial.design import MIN_PROPENSITY, CensoringName, Propensity
+from bjq_py.trial.design import KAPLAN_MEIER, MIN_PROPENSITY, CensoringName, Design, Propensity
 from bjq_py.trial.follow_up.support import check_events, require_horizon, settle_objective
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.sampling.folds import Folds
 from bjq_py.trial.stage import as_names
-from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial, check_trial, stage_position
+
+_AS_GIVEN = "as it was given in the trial"
 
 
 def treatment_effects(
@@ -62,7 +62,7 @@ def treatment_effects(
     folds: Folds = 5,
     repeats: int = 1,
     propensity: Propensity = None,
-    censoring: CensoringName = "kaplan-meier",
+    censoring: CensoringName = KAPLAN_MEIER,
     outcome_model: ModelLike = DEFAULT_MODEL,
     min_propensity: float = MIN_PROPENSITY,
     max_censoring_weight: float = CAP_FOR_ESTIMATES,
@@ -95,7 +95,7 @@ def treatment_effects(
         The treatment at the stages after this one, in any form that ``evaluate`` takes. A list has
         one entry for each of those. By default it is as it was given in the trial.
     folds, repeats, propensity, censoring, outcome_model
-        As for ``evaluate``. The defaults suit a randomized trial.
+        As for ``evaluate``. The design is by default the trial's.
     min_propensity, max_censoring_weight, trim, confidence, n_jobs
         Likewise.
     random_state : int or NumPy generator, optional
@@ -132,67 +132,82 @@ def treatment_effects(
     check_trial(trial, "treatment_effects")
     check_events(trial, quiet=True)
     check_confidence(confidence)
-    k, seed = stage_position(stage, len(trial.stages)), draw_seed(random_state)
+    k = stage_position(stage, len(trial.stages))
+    seed = draw_seed(random_state)
+    later = unwrapped(later)
     check_coding(later, trial, objective)
-    require_horizon(objective := settle_objective(objective, trial))
+    objective = settle_objective(objective, trial)
+    require_horizon(objective)
     check_reference(reference, trial, k)
     if later is not None and stage == len(trial.stages):
         raise ValueError(f"Stage {stage} is the last, so it takes no later treatment.")
-    with collecting() as collected:
-        learner = learner_for_folds(later, trial, objective, seed)
-        propensity = shared_setting(learner, "propensity", propensity)
-        outcome_model = outcome_model_for(trial, propensity, censoring, outcome_model)
-        nuisances = Nuisances(
-            objective, read_outcome_model(outcome_model, seed), propensity, censoring,
-            min_propensity, max_censoring_weight, seed, trim,
-        )  # fmt: skip
-        trial, trimmed = trim_trial(trial, nuisances, folds)
-        plan = FoldPlan.of(Training.of(trial, objective, seed), nuisances, folds, repeats, n_jobs)
-        question = _Question.of(plan, k, reference, modifiers)
+    stated = Design(propensity=propensity, censoring=censoring, min_propensity=min_propensity)
+    nuisances = Nuisances(
+        outcome_model=outcome_model, max_censoring_weight=max_censoring_weight, trim=trim
+    )
+
+    with collecting() as findings:
+        learner = None
+        if later is not None:
+            learner = learner_for_folds(later, trial, objective, seed, first=k + 1)
+        cross_fit = CrossFit.for_estimates(
+            trial,
+            objective=objective,
+            design=share_design(stated, trial, learner),
+            nuisances=nuisances,
+            folds=folds,
+            repeats=repeats,
+            seed=seed,
+            n_jobs=n_jobs,
+        )
+        question = _Question.of(cross_fit, k, reference, modifiers)
         choices: Choices = [None] * len(trial.stages)
         if later is not None and learner is None:
             with located(ignore=ABOUT_COVARIATES):
-                choices = read_policy(later, trial, first=k + 1)
-        scores = _score(plan, k, choices if learner is None else learner, confidence)
+                choices = read_policy(later, cross_fit.training.trial, first=k + 1)
+        scores = _score(cross_fit, k, choices if learner is None else learner, confidence)
         effects = question.answer(scores, _later_in_words(later, learner is not None), confidence)
-    give(*collected)
-    settings = plan.settings(folds, outcome_model, trim=trim)
-    return replace(effects, trimmed=trimmed, settings=settings, warnings=list(map(str, collected)))
+    give(*findings)
+    return replace(effects, findings=findings)
 
 
 def effects_beside(
     evaluation: Evaluation, modifiers: Sequence[Hashable] | None = None
 ) -> list[Effects]:
-    """The effects at each stage that had a choice, on an evaluation's own folds and models.
+    """The effects at each stage that had a choice, from the scores that an evaluation has made.
 
     Later treatment is as it was given. Each stage tests those ``modifiers`` that it has.
     """
-    held_out, found, confidence = evaluation.held_out, [], evaluation.confidence
-    training, n_stages = held_out.plan.training, len(held_out.stages)
-    free = replace(training, costs=[0 * each for each in training.costs])
-    plan = replace(held_out.plan, training=free) if n_stages > 1 else held_out.plan
-    StageCovariates.of(plan, n_stages - 1).named(modifiers)
-    for k, scores in enumerate(held_out.stages):
+    cross_fit = evaluation.held_out.cross_fit
+    trial = cross_fit.training.trial
+    check_modifiers(modifiers, cross_fit)
+    by_stage = []
+    for k, scores in enumerate(evaluation.held_out.stages_as_given):
         if not has_choice(scores).any():
             continue
-        known = [variable.name for variable in training.trial.variables(k)]
-        own = None if modifiers is None else [n for n in as_names(modifiers) if n in known]
+        known_modifiers = None
+        if modifiers is not None:
+            history = [variable.name for variable in trial.variables(k)]
+            known_modifiers = [name for name in as_names(modifiers) if name in history]
         code = reference_code(evaluation.reference, scores.timeline.arms)
-        usable = code >= 0 and scores.available[has_choice(scores), code].any()
-        question = _Question.of(plan, k, evaluation.reference if usable else None, own)
-        # Otherwise the evaluation's scores follow the regime, or its risks saw the outcomes.
-        if k + 1 < n_stages or len(plan.imputations) > 1:
-            with located(ignore=(Warning,)):
-                scores = _score(plan, k, [None] * n_stages, confidence)
-        found.append(question.answer(scores, _later_in_words(None, False), confidence))
-    return [replace(each, trimmed=evaluation.trimmed) for each in found]
+        is_usable = code >= 0 and scores.available[has_choice(scores), code].any()
+        reference = evaluation.reference if is_usable else None
+        question = _Question.of(cross_fit, k, reference, known_modifiers)
+        by_stage.append(question.answer(scores, _AS_GIVEN, evaluation.confidence))
+    return by_stage
+
+
+def check_modifiers(modifiers: Sequence[Hashable] | None, cross_fit: CrossFit) -> None:
+    """Require each modifier to be a covariate of some stage."""
+    last = len(cross_fit.training.trial.stages) - 1
+    StageCovariates.of(cross_fit, last).named(modifiers)
 
 
 @dataclass(frozen=True)
 class _Question:
     """What is asked of stage k. It is checked before any model is fitted."""
 
-    plan: FoldPlan
+    cross_fit: CrossFit
     k: int
     covariates: StageCovariates
     modifiers: list[tuple[Variable, Floats]]
@@ -202,37 +217,61 @@ class _Question:
     @classmethod
     def of(
         cls,
-        plan: FoldPlan,
+        cross_fit: CrossFit,
         k: int,
         reference: Hashable | None,
         modifiers: Sequence[Hashable] | None,
     ) -> "_Question":
-        covariates = StageCovariates.of(plan, k)
-        code = reference_code(reference, plan.training.trial.arms(k + 1))
-        references = _references(plan, k, code, insist=reference is not None)
-        return cls(plan, k, covariates, covariates.named(modifiers), code, references)
+        covariates = StageCovariates.of(cross_fit, k)
+        code = reference_code(reference, cross_fit.training.trial.arms(k + 1))
+        references = _references(cross_fit, k, code, insist=reference is not None)
+        return cls(
+            cross_fit=cross_fit,
+            k=k,
+            covariates=covariates,
+            modifiers=covariates.named(modifiers),
+            reference=code,
+            references=references,
+        )
 
     def answer(self, scores: StageScores, later: str, confidence: float) -> Effects:
-        training, stage = self.plan.training, self.k + 1
-        trial, objective = training.trial, training.objective
+        training = self.cross_fit.training
+        trial = training.trial
+        stage = self.k + 1
         table, directions, p_value = find_modifiers(
             scores, self.modifiers, self.reference, confidence, training.seed
         )
         arms = pd.Index(trial.arms(stage), name="arm", tupleize_cols=False)
-        by_patient, sign = np.full((len(trial), len(arms)), np.nan), objective.direction
-        by_patient[scores.timeline.rows] = sign * scores.scores.mean(axis=(0, 1))
+        by_patient = np.full((len(trial), len(arms)), np.nan)
+        mean_scores = scores.scores.mean(axis=(0, 1))
+        by_patient[scores.timeline.rows] = training.objective.direction * mean_scores
+        settings = self.cross_fit.settings
+        # No cost is taken off an effect.
+        settings.pop("min_gain", None)
         return Effects(
-            table, p_value, pd.DataFrame(by_patient, trial.index, arms), stage,
-            later if stage < len(trial.stages) else "", objective, confidence, scores,
-            self.covariates, self.references, self.plan.is_observational(self.k), trial.index[:0],
-            directions,
-        )  # fmt: skip
+            modifiers=table,
+            p_value=p_value,
+            scores=pd.DataFrame(by_patient, trial.index, arms),
+            stage=stage,
+            later=later if stage < len(trial.stages) else "",
+            objective=training.objective,
+            confidence=confidence,
+            _stage=scores,
+            _covariates=self.covariates,
+            _references=self.references,
+            _observational=is_fitted_propensity(training, self.k),
+            trimmed=self.cross_fit.trimmed,
+            directions=directions,
+            settings=settings,
+        )
 
 
-def _references(plan: FoldPlan, k: int, first: int, insist: bool) -> dict[int, int]:
+def _references(cross_fit: CrossFit, k: int, first: int, insist: bool) -> dict[int, int]:
     """For each arm that was ever a choice, another that was open beside it."""
-    timeline = plan.training.trial.timelines[k]
-    available = plan.imputations[0][k].available[timeline.start < plan.training.objective.cutoff]
+    timeline = cross_fit.training.trial.timelines[k]
+    available = cross_fit.imputations[0][k].available[
+        timeline.start < cross_fit.training.objective.cutoff
+    ]
     together: Bools = (available.T @ available) & ~np.eye(len(timeline.arms), dtype=bool)
     if not together.any():
         raise ValueError(
@@ -256,43 +295,45 @@ def _references(plan: FoldPlan, k: int, first: int, insist: bool) -> dict[int, i
     return dict(sorted(references.items()))
 
 
-def _score(plan: FoldPlan, k: int, later: Learnable | Choices, confidence: float) -> StageScores:
+def _score(
+    cross_fit: CrossFit, k: int, later: Learnable | Choices, confidence: float
+) -> StageScores:
     """Score stage k, and check the weights of that stage and the later ones."""
-    results = plan.run(partial(_score_fold, k, later))
-    stages = range(k, len(plan.training.trial.stages))
+    results = cross_fit.run(partial(_score_fold, k, later))
+    stages = range(k, len(cross_fit.training.trial.stages))
     found = [
-        StageScores.of(plan, j, [[fold[j - k] for fold in folds] for folds in results])
+        StageScores.of(cross_fit, j, [[fold[j - k] for fold in folds] for folds in results])
         for j in stages
     ]
     for j, each in zip(stages, found, strict=True):
-        plan.check_fitted_propensity(j, each.chances)
+        check_fitted_propensity(cross_fit.training, j, cross_fit.imputations[0][j], each.propensity)
     first = found[0]
     compared = first.available[first.available.sum(axis=1) > 1].any(axis=0)
     names = pd.Index([f"arm {arm}" for arm in first.timeline.arms])[compared]
     weights = first.weights[:, compared]
-    smallest = pd.DataFrame([each.smallest_chances for each in found], [j + 1 for j in stages])
+    smallest = pd.DataFrame(
+        [each.smallest_probabilities for each in found], [j + 1 for j in stages]
+    )
     warn_of_few_events(
         names[first.seen.unseen_margins(weights, (1 - confidence) / 2)[1]], first.objective
     )
-    warn_if_unstable(pd.Series(effective_size(weights), names), smallest, plan.nuisances.censoring)
+    warn_if_unstable(
+        pd.Series(effective_size(weights), names), smallest, cross_fit.training.design.censoring
+    )
     return first
 
 
-def _score_fold(k: int, later: Learnable | Choices, plan: FoldPlan, fold: Fold) -> list[FoldScores]:
-    trial = plan.training.trial
+def _score_fold(k: int, later: Learnable | Choices, fold: Fold) -> list[FoldScores]:
+    trial = fold.cross_fit.training.trial
     if isinstance(later, Learnable):
-        later = read_policy(fitted_copy(later, fold.training_trial(trial)), trial, first=k + 1)
-    scorers = [PolicyScorer(stages) for stages in plan.fit(fold)]
-    # An imputation that saw a patient's outcome would pass it on to their predicted risk.
-    blind = scorers[0]
-    if len(scorers) > 1:
-        blind = PolicyScorer(plan.fit_one(fold, plan.training.outcome_blind))
-    return [FoldScores.of(scorers, later, j, blind) for j in range(k, len(trial.stages))]
+        regime = fitted_copy(later, fold.training_trial())
+        later = read_policy(regime, trial, first=k + 1)
+    return [FoldScores.of(fold, j, later) for j in range(k, len(trial.stages))]
 
 
 def _later_in_words(later: Any, learned: bool) -> str:
     if later is None:
-        return "as it was given in the trial"
+        return _AS_GIVEN
     if isinstance(later, Regime):
         said = f"as {type(later).__name__} recommends{', learned without the patient' * learned}"
         if getattr(later, "min_gain", None):

@@ -25,7 +25,7 @@ from bjq_py.inference.resampling.resamples import (
 )
 from bjq_py.learners.weighted_q import LinearQ, WeightedQLearner
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES
-from bjq_py.trial.design import CensoringName
+from bjq_py.trial.design import KAPLAN_MEIER, CensoringName
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.stage import as_names
 from bjq_py.trial.training import Training
@@ -42,7 +42,7 @@ def threshold_analysis(
     stage: int = 1,
     arms: Sequence[Any] | None = None,
     grid: int | Sequence[float] = 21,
-    censoring: CensoringName | Literal["pooled"] = "kaplan-meier",
+    censoring: CensoringName | Literal["pooled"] = KAPLAN_MEIER,
     max_censoring_weight: float = CAP_FOR_ESTIMATES,
     n_resamples: int = 500,
     m: ResampleSize = "auto",
@@ -122,7 +122,7 @@ def threshold_analysis(
     ).fit(trial)
     x, pair = _profile(regime, k, patient, arms)
     with located(ignore=(DataWarning,)):
-        training = Training.of(trial, regime.objective_, seed)
+        training = Training.of(trial, regime.objective_, seed, design=regime.design_)
     refit, whole = partial(_refit, regime, training), [each.rule for each in regime.stages_]
 
     def later_margins() -> list[Floats]:
@@ -199,6 +199,8 @@ def _refit(regime: WeightedQLearner, training: Training, rows: Ints) -> list[Lin
     """Learn from a resample. Histories are read again only if something was imputed."""
     if training.share_incomplete:
         return regime.learn(
-            Training.of(training.trial.take(rows), training.objective, training.seed)
+            Training.of(
+                training.trial.take(rows), training.objective, training.seed, design=training.design
+            )
         )
     return regime.learn(training.take(rows))

@@ -21,7 +21,7 @@ def robustness(
     sample, arm = stage.timeline.sample, stage.timeline.arm
     members = compared.members[0] & (arm >= 0)
     rows = np.flatnonzero(members & ((arm == compared.arm[0]) | (arm == compared.other[0])))
-    chance = stage.chances[stage.before_horizon][rows, arm[rows]]
+    chance = stage.propensity[stage.before_horizon][rows, arm[rows]]
     followed = np.nan_to_num(stage.weights[rows, arm[rows]] * chance)
     on_arm = arm[rows] == compared.arm[0, rows]
     if min(np.sum(followed[side] > 0) for side in (on_arm, ~on_arm)) < LEAST_ON_AN_ARM:
@@ -38,7 +38,7 @@ def robustness(
 
 def robustness_of_regime(held_out: HeldOut, confidence: float) -> pd.DataFrame:
     """That of the regime's difference from each fixed strategy of a single decision."""
-    (stage,), advised, rows = held_out.stages, held_out.advised(0)[None], {}
+    (stage,), advised, rows = held_out.stages, held_out.recommended_arms(0)[None], {}
     sample, scores = stage.timeline.sample, held_out.scores
     gains = estimate_repeated(scores[..., :1] - scores[..., 1:], sample, held_out.dependence)
     ends = gains.value + np.outer([0, -1, 1], gains.margin((1 - confidence) / 2))

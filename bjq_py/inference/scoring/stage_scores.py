@@ -1,6 +1,6 @@
 """Each patient's held-out score for each arm of one stage, and effects in groups of patients."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,12 +10,12 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import codes_of
 from bjq_py.checks.messages import listing
 from bjq_py.checks.phrases import show
-from bjq_py.inference.fold_plan import FoldPlan
 from bjq_py.inference.scoring.percentiles import Percentiles
+from bjq_py.nuisance.cross_fit import CrossFit, Fold
 from bjq_py.nuisance.few_events import SeenRewards, effective_size
 from bjq_py.nuisance.heterogeneity import LEAST_ON_AN_ARM
 from bjq_py.nuisance.means import Estimate, by_cluster, estimate_mean, pool_repeats
-from bjq_py.nuisance.policy_scorer import Choices, PolicyScorer
+from bjq_py.nuisance.policy_scorer import Choices
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
@@ -26,36 +26,43 @@ ESTIMATES = ["estimate", "std_error", "low", "high", "p_value"]
 
 @dataclass(frozen=True)
 class FoldScores:
-    """For one fold's held-out patients of a stage. ``scores`` is by patient, imputation and arm.
+    """The scores of one fold's held-out patients at one stage, by patient, imputation and arm.
 
-    ``prognostic_score`` is their mean predicted reward over the open arms, and its percentile.
+    ``prognostic_score`` has each patient's mean Q over the open arms, and its percentile.
     """
 
     scores: Floats
     expected: Floats
     weights: Floats
-    chances: Floats
+    propensity: Floats
     prognostic_score: Floats
-    smallest_chances: Floats
+    smallest_probabilities: Floats
 
     @classmethod
-    def of(
-        cls, scorers: Sequence[PolicyScorer], later: Choices, k: int, predictor: PolicyScorer
-    ) -> "FoldScores":
-        """From decision k on, with a follower for each imputation and for the outlook."""
-        stages = [each.stages[k] for each in scorers]
-        outcomes = [each.outcomes(later, k, origin=k) for each in scorers]
-        scores = np.stack([s.scores(o) for s, o in zip(stages, outcomes, strict=True)], axis=1)
-        first, is_open = stages[0], ~np.isnan(scores[:, 0])
-        expected = predictor.outcomes(later, k, origin=k).expected
-        level = (expected * is_open).sum(axis=1) / np.maximum(is_open.sum(axis=1), 1)
-        percentile, out = np.zeros(len(level)), first.held_out
+    def of(cls, fold: Fold, k: int, later: Choices, with_costs: bool = True) -> "FoldScores":
+        """Score each arm of stage k on the time still to come, if the ``later`` choices follow."""
+        scorers = [*fold.scorers, fold.outcome_blind_scorer]
+        if not with_costs:
+            scorers = [scorer.without_costs() for scorer in scorers]
+        *outcomes, outcome_blind = (scorer.outcomes(later, k, origin=k) for scorer in scorers)
+        stages = [scorer.stages[k] for scorer in fold.scorers]
+        by_imputation = [stage.scores(parts) for stage, parts in zip(stages, outcomes, strict=True)]
+        scores = np.stack(by_imputation, axis=1)
+
+        first = stages[0]
+        is_open = ~np.isnan(scores[:, 0])
+        level = (outcome_blind.expected * is_open).sum(axis=1) / np.maximum(is_open.sum(axis=1), 1)
+        percentile = np.zeros(len(level))
         percentile[first.before_horizon] = Percentiles.of(level[first.before_horizon]).middle
+        smallest = [stage.smallest_probabilities() for stage in stages]
         return cls(
-            scores[out], outcomes[0].expected[out], first.weights(outcomes[0])[out],
-            first.chances[out], np.column_stack([level, percentile])[out],
-            np.median([each.smallest_chances() for each in stages], axis=0),
-        )  # fmt: skip
+            scores=scores[first.held_out],
+            expected=outcomes[0].expected[first.held_out],
+            weights=first.weights(outcomes[0])[first.held_out],
+            propensity=first.propensity[first.held_out],
+            prognostic_score=np.column_stack([level, percentile])[first.held_out],
+            smallest_probabilities=np.median(smallest, axis=0),
+        )
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,7 @@ class StageScores:
     ``scores`` is by repeat, imputation, patient and arm, and NaN where the arm is closed.
     ``weights`` is how much a patient's own outcome counts in each, with the sampling weight.
     ``expected`` is the outcome model's part of the first repeat's scores. ``prognostic_score`` is
-    by repeat, as in ``FoldScores``. Only ``chances`` is for all who reached the stage.
+    by repeat, as in ``FoldScores``. Only ``propensity`` is for all who reached the stage.
     """
 
     objective: Objective
@@ -86,23 +93,23 @@ class StageScores:
     seen: SeenRewards
     had_event: Bools
     prognostic_score: Floats
-    chances: Floats
-    smallest_chances: Floats
+    propensity: Floats
+    smallest_probabilities: Floats
 
     @classmethod
-    def of(cls, plan: FoldPlan, k: int, by_repeat: list[list[FoldScores]]) -> "StageScores":
+    def of(cls, cross_fit: CrossFit, k: int, by_repeat: list[list[FoldScores]]) -> "StageScores":
         """Put the folds of stage k together."""
-        trial, objective = plan.training.trial, plan.training.objective
+        trial, objective = cross_fit.training.trial, cross_fit.training.objective
         before_horizon = trial.timelines[k].start < objective.cutoff
         timeline, whole = trial.timelines[k].take(before_horizon), trial.follow_up
 
         def gathered(name: str) -> Floats:
-            return plan.gather([[getattr(f, name) for f in folds] for folds in by_repeat], k)
+            return cross_fit.gather([[getattr(f, name) for f in folds] for folds in by_repeat], k)
 
         weights = gathered("weights").mean(axis=0)[before_horizon] * timeline.sample.weight[:, None]
         counts = objective.gain_of_cause(whole.cause) < 0 if objective.worst_gain else whole.died
         had_event = (counts & (whole.end <= objective.cutoff))[timeline.rows]
-        smallest_by_fold = [fold.smallest_chances for folds in by_repeat for fold in folds]
+        smallest_by_fold = [fold.smallest_probabilities for folds in by_repeat for fold in folds]
         return cls(
             objective=objective,
             before_horizon=before_horizon,
@@ -110,11 +117,11 @@ class StageScores:
             scores=gathered("scores")[:, before_horizon].swapaxes(1, 2),
             expected=gathered("expected")[0, before_horizon],
             weights=weights,
-            seen=SeenRewards.of(plan.training, k),
+            seen=SeenRewards.of(cross_fit.training, k),
             had_event=had_event,
             prognostic_score=gathered("prognostic_score")[:, before_horizon],
-            chances=gathered("chances")[0],
-            smallest_chances=np.min(smallest_by_fold, axis=0),
+            propensity=gathered("propensity")[0],
+            smallest_probabilities=np.min(smallest_by_fold, axis=0),
         )
 
     @property

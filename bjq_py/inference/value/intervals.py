@@ -9,15 +9,18 @@ from bjq_py.inference.scoring.balance import balance_table, overlap_table
 from bjq_py.inference.scoring.stability import warn_if_unstable
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.inference.value.result import Evaluation
+from bjq_py.nuisance.assumptions import check_fitted_propensity
 from bjq_py.nuisance.few_events import SeenRewards, effective_size, warn_of_few_events
 from bjq_py.nuisance.means import estimate_repeated
 
 
 def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) -> Evaluation:
     """Build the result. The strategies are the regime, the fixed ones and the arms as observed."""
-    training = held_out.plan.training
+    training = held_out.cross_fit.training
     objective, sample = training.objective, training.trial.sample
     strategies, tail = pd.Index(held_out.strategies, name="strategy"), (1 - confidence) / 2
+    for k, stage in enumerate(held_out.stages):
+        check_fitted_propensity(training, k, held_out.cross_fit.imputations[0][k], stage.propensity)
     means, direction = (
         estimate_repeated(held_out.scores, sample).value,
         objective.direction,
@@ -64,9 +67,13 @@ def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) 
     gains, fixed = difference * direction, slice(1, -1)
     low = (gains - paired_margins[0])[fixed].min()
     high = (gains + np.sqrt(paired.margin(tail / len(gains[fixed])) ** 2 + missed[1]))[fixed].min()
-    stages = pd.RangeIndex(1, len(held_out.smallest_chances) + 1, name="stage")
-    smallest = pd.DataFrame(held_out.smallest_chances, stages, ["treatment", "follow_up"])
-    warn_if_unstable(table["effective_n"], smallest, held_out.plan.nuisances.censoring)
+    stages = pd.RangeIndex(1, len(held_out.stages) + 1, name="stage")
+    smallest = pd.DataFrame(
+        [stage.smallest_probabilities for stage in held_out.stages],
+        stages,
+        ["treatment", "follow_up"],
+    )
+    warn_if_unstable(table["effective_n"], smallest, training.design.censoring)
     recommended = held_out.recommended.rename_axis(columns="stage")
     return Evaluation(
         table=table,
@@ -77,8 +84,8 @@ def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) 
         gain=float(gains[fixed].min()),
         gain_interval=(float(low), float(high)),
         same_as=next(iter(strategies[fixed][same[fixed]]), None),
-        balance=balance_table(training, held_out.plan.imputations[0], held_out.chances),
-        overlap=overlap_table(training, held_out.chances),
+        balance=balance_table(training, held_out.cross_fit.imputations[0], held_out.propensity),
+        overlap=overlap_table(training, held_out.propensity),
         smallest_chances=smallest,
         recommendations=recommended,
         objective=objective,
@@ -86,5 +93,7 @@ def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) 
         _linearised=linearised[..., 0],
         held_out=held_out,
         reference=reference,
+        trimmed=held_out.cross_fit.trimmed,
+        settings=held_out.cross_fit.settings,
         fixed_in_each_fold=bool(held_out.same_arms[:, fixed].any(axis=1).all()),
     )

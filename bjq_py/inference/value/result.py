@@ -18,10 +18,11 @@ from bjq_py.inference.benefit.ranking import Ranking
 from bjq_py.inference.benefit.result import Benefit
 from bjq_py.inference.policies import REGIME
 from bjq_py.inference.scoring.sensitivity import robustness_of_regime, sensitivity_in_words
-from bjq_py.inference.scoring.trimming import trimming_in_words
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.inference.value.survival_curves import SurvivalCurves, survival_curves
 from bjq_py.nuisance.means import estimate_repeated
+from bjq_py.nuisance.propensity import is_fitted_propensity
+from bjq_py.nuisance.trimming import trimming_in_words
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import stage_position
 
@@ -91,8 +92,10 @@ class Evaluation:
     confidence : float
     settings : dict
         What is needed to repeat the evaluation.
+    findings : list of Finding
+        What its checks found. Each was also given as a warning.
     warnings : list of str
-        Those that it gave.
+        The text of each finding.
 
     Examples
     --------
@@ -129,12 +132,12 @@ class Evaluation:
     fixed_in_each_fold: bool
     trimmed: pd.Index = field(default_factory=lambda: pd.Index([]))
     settings: dict[str, Any] = field(default_factory=dict)
-    cautions: list[Finding] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
 
     @property
     def warnings(self) -> list[str]:
         """The warnings that it gave."""
-        return list(map(str, self.cautions))
+        return list(map(str, self.findings))
 
     @property
     def value(self) -> float:
@@ -204,7 +207,7 @@ class Evaluation:
     @property
     def measure(self) -> str:
         """What the values are: the objective, net of any ``min_gain``."""
-        costly = any(each.any() for each in self.held_out.plan.training.costs)
+        costly = any(each.any() for each in self.held_out.cross_fit.training.costs)
         return f"{self.objective}{' net of min_gain' * costly}"
 
     def at_stage(self, stage: int) -> Benefit:
@@ -250,7 +253,9 @@ class Evaluation:
 
     def is_comparable(self, other: "Evaluation") -> bool:
         """Whether another is of the same patients, and net of the same costs."""
-        ours, theirs = (np.concatenate(each.held_out.plan.training.costs) for each in (self, other))
+        ours, theirs = (
+            np.concatenate(each.held_out.cross_fit.training.costs) for each in (self, other)
+        )
         return self.scores.index.equals(other.scores.index) and np.array_equal(ours, theirs)
 
     @property
@@ -271,7 +276,7 @@ class Evaluation:
         theirs = theirs if theirs.shape == ours.shape else theirs.mean(axis=(0, 1))
         slope = self.objective.q_slope(float(self.objective.mean_reward(np.array(self.value))))
         dependence = (self.held_out.dependence + other.held_out.dependence) * slope**2
-        sample = self.held_out.plan.training.trial.sample
+        sample = self.held_out.cross_fit.training.trial.sample
         paired = estimate_repeated((ours - theirs)[..., None], sample, dependence)
         margin = paired.margin((1 - self.confidence) / 2)[0]
         return gain, gain - margin, gain + margin
@@ -305,7 +310,7 @@ class Evaluation:
     def __repr__(self) -> str:
         least, is_marked = self.smallest_chances.min(), self.same_as != self.best_fixed
         notes = [*trimming_in_words(self.trimmed, len(self.scores)), self.verdict]
-        observational = self.held_out.plan.is_observational(0)
+        observational = is_fitted_propensity(self.held_out.cross_fit.training, 0)
         if observational and self.beats_best_fixed and (table := self.sensitivity) is not None:
             weakest = table.sort_values("robustness_value").iloc[0]
             notes.append(sensitivity_in_words(weakest, "the gain"))

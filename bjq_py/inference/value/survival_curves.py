@@ -13,10 +13,10 @@ from sklearn.isotonic import isotonic_regression
 from bjq_py.arrays import Floats
 from bjq_py.checks.phrases import show
 from bjq_py.checks.warning import located
-from bjq_py.inference.fold_plan import Fold, FoldPlan
 from bjq_py.inference.policies import Policy
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.inference.value.policy_predictions import PolicyPredictions
+from bjq_py.nuisance.cross_fit import Fold
 from bjq_py.nuisance.few_events import effective_size
 from bjq_py.nuisance.means import Estimate, estimate_mean, estimate_repeated, pool_repeats
 from bjq_py.nuisance.policy_scorer import PolicyScorer
@@ -67,10 +67,10 @@ def survival_curves(
     held_out: HeldOut, times: ArrayLike | None, confidence: float
 ) -> SurvivalCurves:
     """Fit each fold's models again, and score its regime and the fixed strategies at each time."""
-    plan, objective, trial = (
-        held_out.plan,
-        held_out.plan.training.objective,
-        held_out.plan.training.trial,
+    cross_fit, objective, trial = (
+        held_out.cross_fit,
+        held_out.cross_fit.training.objective,
+        held_out.cross_fit.training.trial,
     )
     grid, quantity, at_start = (
         _read_times(times, objective.cutoff),
@@ -85,14 +85,14 @@ def survival_curves(
     objectives = list(map(at_time, _on_recorded(moments, trial.follow_up.end)))
     # The evaluation gave these folds' warnings already.
     with located(ignore=(Warning,)):
-        task = partial(_score_fold, held_out.advice, list(held_out.fixed.values()), objectives)
-        results = plan.run(task)
+        task = partial(_score_fold, held_out.predictions, list(held_out.fixed.values()), objectives)
+        results = cross_fit.run(task)
     # The regime's variance is raised in the same proportion as that of its value.
     variance = estimate_repeated(held_out.scores[..., :1], trial.sample).std_error[0] ** 2
     inflation, tables = held_out.dependence / variance if variance else 0.0, {}
     for j, strategy in enumerate(held_out.strategies[:-1]):
         scores, weights = (
-            plan.gather([[fold[part][..., j] for fold in folds] for folds in results])
+            cross_fit.gather([[fold[part][..., j] for fold in folds] for folds in results])
             for part in (0, 1)
         )
         repeats = [estimate_mean(each.swapaxes(0, 1), trial.sample) for each in scores]
@@ -132,12 +132,11 @@ def _score_fold(
     advice: list[list[PolicyPredictions]],
     fixed: list[Policy],
     objectives: Sequence[Objective],
-    plan: FoldPlan,
     fold: Fold,
 ) -> tuple[Floats, Floats]:
     """Scores by held-out patient, imputation, time and strategy, and the first's weights."""
     policies, by_imputation = [advice[fold.repeat][fold.number].policy, *fixed], []
-    for stages in plan.fit(fold):
+    for stages in (scorer.stages for scorer in fold.scorers):
         out, by_time = stages[0].held_out, []
         for objective in objectives:
             scorer = PolicyScorer([stage.until(objective) for stage in stages])

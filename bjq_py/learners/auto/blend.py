@@ -1,5 +1,6 @@
 """The candidates of ``AutoLearner``, and their blend at each stage."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,13 +18,14 @@ from bjq_py.learners.auto.regressions import (
 from bjq_py.learners.auto.risk import RiskRegression
 from bjq_py.learners.auto.score_regression import ScoreRegression, split_scores
 from bjq_py.learners.auto.stacking import Candidates, Function, StackedRule, stack
+from bjq_py.learners.backward_scores import BackwardScores
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.learners.q_learning.q_function import QFunction
 from bjq_py.learners.q_learning.recursion import Recursion, StageProblem
 from bjq_py.models.averaged import AveragedHazards
-from bjq_py.nuisance.cross_fit import CrossFit
 from bjq_py.nuisance.regret import Evidence
 from bjq_py.nuisance.scores import FoldStage
+from bjq_py.trial.design import Design
 from bjq_py.trial.objectives.utilities import ceilings
 from bjq_py.trial.training import Training
 
@@ -43,27 +45,27 @@ _HAZARDS_PRIOR = (200, 1000, 5000), (2.5, 6, 12)
 class Blend:
     """Solves the stages from the last to the first, on all the patients and without each fold."""
 
-    def __init__(self, training: Training, cross_fit: CrossFit) -> None:
-        self._training, self._cross_fit = training, cross_fit
+    def __init__(self, training: Training, backward: BackwardScores) -> None:
+        self._training, self._backward = training, backward
         self._parts = [_Part(training, None, None)] + [
             _Part(training, rows, stages)
-            for rows, stages in zip(cross_fit.rows, cross_fit.folds, strict=True)
+            for rows, stages in zip(backward.rows, backward.folds, strict=True)
         ]
 
     def solve(self, k: int) -> StackedRule | ProjectedQ:
         """Weigh the candidates of stage k, and tell the stage before what was decided."""
-        training, cross_fit = self._training, self._cross_fit
+        training, backward = self._training, self._backward
         of_time_alone = training.objective.of_time_alone
-        patients, (scores, used) = training.outcome_blind[k], cross_fit.scores(k)
+        patients, (scores, used) = training.outcome_blind[k], backward.scores(k)
         sampling = training.trial.timelines[k].sample.weight * used
         weight, held_out = (
-            sampling * cross_fit.overlap(k),
-            [each[k].held_out for each in cross_fit.folds],
+            sampling * backward.overlap(k),
+            [each[k].held_out for each in backward.folds],
         )
         solved = [part.solve(k) for part in self._parts]
         # Every fold must have the same candidates.
         has_hazards = all(solved)
-        learning = [used, *(each[k].modelled for each in cross_fit.folds)]
+        learning = [used, *(each[k].modelled for each in backward.folds)]
         whole, *by_fold = (
             self._candidates(k, scores, weight * rows, own if has_hazards else [])
             for rows, own in zip(learning, solved, strict=True)
@@ -123,7 +125,7 @@ class Blend:
         if training.is_tailored(k):
             deciding = training.deciding[k]
             ratings = [ProjectedQ.of(training, k, own).values(deciding) for own in contrasts]
-        evidence = self._cross_fit.decide(k, ratings, scores - costs, contrasts)
+        evidence = self._backward.decide(k, ratings, scores - costs, contrasts)
         for part in self._parts:
             part.set_continuation(evidence)
 
@@ -132,9 +134,12 @@ class _Part:
     """The hazard model's Q-learning on some patients. A fold's ``stages`` have its fits already."""
 
     def __init__(
-        self, training: Training, rows: Ints | None, stages: list[FoldStage] | None
+        self, training: Training, rows: Ints | None, stages: Sequence[FoldStage] | None
     ) -> None:
-        self._training, self._rows, self._stages = training, rows, stages
+        # Its own recursion is a candidate only, and the design's weights go into the scores.
+        self._training = replace(training, design=Design())
+        self._rows = rows
+        self._stages = stages
         self._later: dict[int, Floats] = {}
         self._solved: tuple[StageProblem, QFunction] | None = None
 

@@ -11,15 +11,15 @@ from bjq_py.learners.auto.blend import Blend
 from bjq_py.learners.auto.stacking import (
     StackedRule,
 )
+from bjq_py.learners.backward_scores import BackwardScores
 from bjq_py.learners.base import SAVED_FIELDS, FittedStage, QValueLearner, Rule
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.models.averaged import AveragedHazards
-from bjq_py.nuisance.assumptions import check_censoring, check_propensity
+from bjq_py.nuisance.assumptions import check_design
 from bjq_py.nuisance.caps import CAP_FOR_CHOICES
-from bjq_py.nuisance.cross_fit import CrossFit
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.schema.records import saved
-from bjq_py.trial.design import MIN_PROPENSITY, CensoringName, Propensity
+from bjq_py.trial.design import KAPLAN_MEIER, MIN_PROPENSITY, CensoringName, Design, Propensity
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.training import Training
@@ -85,7 +85,7 @@ class AutoLearner(QValueLearner):
         *,
         objective: Objective | None = None,
         propensity: Propensity = None,
-        censoring: CensoringName = "kaplan-meier",
+        censoring: CensoringName = KAPLAN_MEIER,
         min_propensity: float = MIN_PROPENSITY,
         max_censoring_weight: float = CAP_FOR_CHOICES,
         min_gain: MinGain = None,
@@ -102,20 +102,24 @@ class AutoLearner(QValueLearner):
     @override
     def learn(self, training: Training) -> Sequence[Rule]:
         nuisances = Nuisances(
-            training.objective, AveragedHazards(), self.propensity, self.censoring,
-            self.min_propensity, self.max_censoring_weight, training.seed,
-        )  # fmt: skip
-        cross_fit = CrossFit(training, nuisances)
+            outcome_model=AveragedHazards(), max_censoring_weight=self.max_censoring_weight
+        )
+        backward = BackwardScores(training, nuisances)
         # A candidate that fits badly loses weight, which is no news for the user.
         with located(ignore=(Warning,)):
-            blend = Blend(training, cross_fit)
+            blend = Blend(training, backward)
             return [blend.solve(k) for k in reversed(range(len(training.patients)))][::-1]
+
+    @property
+    @override
+    def stated_design(self) -> Design:
+        return Design(
+            propensity=self.propensity, censoring=self.censoring, min_propensity=self.min_propensity
+        )
 
     @override
     def check_assumptions(self, training: Training) -> None:
-        check_propensity(training, self.propensity)
-        if self.censoring == "kaplan-meier":
-            check_censoring(training)
+        check_design(training)
 
     @property
     def weights_(self) -> pd.DataFrame:

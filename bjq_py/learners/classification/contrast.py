@@ -23,13 +23,13 @@ from bjq_py.nuisance.assumptions import check_censoring, check_propensity
 from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.corrections import ipcw_to_decision
 from bjq_py.nuisance.propensity import fit_propensity, treatment_weight
-from bjq_py.nuisance.pseudo_values import BY_HISTORY, PseudoValueMethod, pseudo_rewards
+from bjq_py.nuisance.pseudo_values import BY_HISTORY, PseudoValueMethod, method_for, pseudo_rewards
 from bjq_py.nuisance.regret import Evidence, best_arms, held_out_gains, regret
 from bjq_py.nuisance.scores import aipw
 from bjq_py.nuisance.tailoring import tailoring_sample
 from bjq_py.schema.records import saved
 from bjq_py.trial.covariates.history import StageFeatures
-from bjq_py.trial.design import MIN_PROPENSITY, Propensity
+from bjq_py.trial.design import MIN_PROPENSITY, Design, Propensity
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
@@ -144,17 +144,20 @@ class ContrastLearner(LinearRuleLearner):
         check_choice("bound", self.bound, ("lower", "upper"))
         if self.strength is not None:
             check_positive("strength", self.strength)
-        check_caps(self.max_censoring_weight, self.min_propensity)
+        check_caps(self.max_censoring_weight)
         trial, patients, seed = training.trial, training.patients, training.seed
         model, rules = BuckleyJames(self.outcome_model, random_state=seed), []
         value = pseudo_rewards(
-            trial, training.objective, self.pseudo_values, patients, True, self.max_censoring_weight
+            trial,
+            training.objective,
+            self._method(training),
+            patients,
+            True,
+            self.max_censoring_weight,
         )
         for k, timeline in reversed(list(enumerate(trial.timelines))):
             reached, everyone = patients[k], np.ones(len(timeline.rows), dtype=bool)
-            chances = fit_propensity(
-                self.propensity, trial, k, reached, everyone, seed, self.min_propensity
-            )
+            chances = fit_propensity(training, k, reached, everyone)
             # A decision after the horizon changes nothing, so it teaches nothing, unless all are.
             before_horizon = timeline.start < self.objective_.cutoff
             used = (timeline.arm >= 0) & (before_horizon if before_horizon.any() else True)
@@ -180,17 +183,25 @@ class ContrastLearner(LinearRuleLearner):
             value[timeline.rows] += regrets
         return rules[::-1]
 
+    @property
+    @override
+    def stated_design(self) -> Design:
+        return Design(propensity=self.propensity, min_propensity=self.min_propensity)
+
     @override
     def check_assumptions(self, training: Training) -> None:
-        check_propensity(training, self.propensity)
-        if self.pseudo_values not in BY_HISTORY:
+        check_propensity(training)
+        if self._method(training) not in BY_HISTORY:
             check_censoring(training, "pseudo_values='auto'")
+
+    def _method(self, training: Training) -> PseudoValueMethod | None:
+        return method_for(self.pseudo_values, training.design)
 
     def _costs_paid(self, training: Training, k: int) -> Floats:
         """A pseudo-value also stands for those who were censored earlier, so its cost must."""
         stage, model = (
             training.trial.timelines[k],
-            BY_HISTORY.get(self.pseudo_values, "kaplan-meier"),
+            BY_HISTORY.get(self._method(training), "kaplan-meier"),
         )
         if not (costs := training.costs[k][stage.arm]).any():
             return costs

@@ -41,7 +41,7 @@ from bjq_py.schema.kinds import (
 )
 from bjq_py.schema.records import Field, saved
 from bjq_py.survival.censored import Censored
-from bjq_py.trial.design import MIN_PROPENSITY, Propensity
+from bjq_py.trial.design import MIN_PROPENSITY, Design, Propensity
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.training import Training
@@ -159,9 +159,7 @@ class OutcomeWeightedLearner(LinearRuleLearner):
         self._check_settings(trial := training.trial)
         patients, seed, arm = training.patients[0], training.seed, trial.timelines[0].arm
         features, everyone = patients.features, np.ones(len(trial), dtype=bool)
-        chances = fit_propensity(
-            self.propensity, trial, 0, patients, everyone, seed, self.min_propensity
-        )
+        chances = fit_propensity(training, 0, patients, everyone)
         forest = outcome_model(self.forest, seed)
         reward, weight = weighted_rewards(self.reward, training, forest, self.max_censoring_weight)
         reward = reward - training.costs[0][arm]
@@ -182,9 +180,14 @@ class OutcomeWeightedLearner(LinearRuleLearner):
         )
         return [PairwiseRule.of(np.array([[0, 1]]), line[None], features)]
 
+    @property
+    @override
+    def stated_design(self) -> Design:
+        return Design(propensity=self.propensity, min_propensity=self.min_propensity)
+
     @override
     def check_assumptions(self, training: Training) -> None:
-        check_propensity(training, self.propensity)
+        check_propensity(training)
 
     def _hyperplane(
         self, folds: list[Bools], X: Floats, sign: Floats, weight: Floats
@@ -260,7 +263,7 @@ class OutcomeWeightedLearner(LinearRuleLearner):
                 f"The Gaussian kernel takes at most {_MOST_FOR_GAUSSIAN} patients, as its memory "
                 "grows with their square. Use kernel='linear', or QLearner('forest')."
             )
-        check_caps(self.max_censoring_weight, self.min_propensity)
+        check_caps(self.max_censoring_weight)
         self.check_time_objective()
 
 

@@ -12,6 +12,7 @@ from bjq_py.nuisance.censoring import fit_censoring, warn_if_rarely_followed
 from bjq_py.nuisance.corrections import augmented_on_own_arms, imputed, ipcw
 from bjq_py.nuisance.rewards import Rewards
 from bjq_py.nuisance.stage_model import StageModel
+from bjq_py.trial.design import Design, first_stated
 from bjq_py.trial.training import Training
 
 RewardName = Literal["imputed", "predicted", "inverse-censoring", "doubly-robust"]
@@ -25,13 +26,15 @@ def weighted_rewards(
     rewards = Rewards.total(objective, trial, 0)
     rewards.report_zeros("Stage 1")
     seen, X, equal = rewards.seen(np.nan), features.to_numpy(), np.ones(len(trial))
+    # The paper's model of censoring is Cox's, unless the design states another.
+    censoring = first_stated(training.design, Design(censoring="cox")).censoring
     if kind == "inverse-censoring":
-        return seen, ipcw(objective, trial, cap, "cox", training.patients)
+        return seen, ipcw(objective, trial, cap, censoring, training.patients)
     fitter = ArmFitter(Cox() if kind == "doubly-robust" else forest, True, 0, rewards.stage.arms)
     models = fitter.fit_durations(features, rewards.stage, objective.cutoff == np.inf)[0]
     if kind != "doubly-robust":
         return imputed(rewards, models, X, keep_seen=kind == "imputed"), equal
-    weights = fit_censoring(rewards, cap, "cox", features)
+    weights = fit_censoring(rewards, cap, censoring, features)
     warn_if_rarely_followed(weights.at())
     model = StageModel.of_last_stage(rewards, models)
     return augmented_on_own_arms(rewards, seen, model, X, weights), equal

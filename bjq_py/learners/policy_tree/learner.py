@@ -14,18 +14,17 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import counted
 from bjq_py.checks.settings import RandomState, check_choice, check_count
 from bjq_py.checks.warning import located
+from bjq_py.learners.backward_scores import BackwardScores
 from bjq_py.learners.base import SAVED_FIELDS, FittedStage, Learner, Rule
 from bjq_py.learners.policy_tree.branches import Branch
 from bjq_py.learners.policy_tree.evidence import LEVEL, evident_tree
 from bjq_py.learners.policy_tree.leaf_effects import CONFIDENCE, with_effects
 from bjq_py.learners.policy_tree.problem import TreeProblem
 from bjq_py.learners.policy_tree.search import Node
-from bjq_py.models.names import outcome_model
-from bjq_py.nuisance.assumptions import check_censoring, check_propensity
+from bjq_py.nuisance.assumptions import check_design
 from bjq_py.nuisance.caps import CAP_FOR_CHOICES, CAP_FOR_ESTIMATES
-from bjq_py.nuisance.cross_fit import CrossFit
 from bjq_py.nuisance.few_events import SeenRewards
-from bjq_py.nuisance.scores import Nuisances, outcome_model_for
+from bjq_py.nuisance.scores import Nuisances
 from bjq_py.nuisance.tailoring import tailoring_sample
 from bjq_py.schema.kinds import (
     ListOf,
@@ -35,7 +34,7 @@ from bjq_py.schema.records import One, saved
 from bjq_py.trial.arms.options import fits_open_arms
 from bjq_py.trial.covariates.encoding import condition, feature_owner
 from bjq_py.trial.covariates.history import StageFeatures
-from bjq_py.trial.design import MIN_PROPENSITY, CensoringName, Propensity
+from bjq_py.trial.design import KAPLAN_MEIER, MIN_PROPENSITY, CensoringName, Design, Propensity
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.training import Training
@@ -133,7 +132,7 @@ class PolicyTree(Learner):
         min_leaf: int = 20,
         max_bins: int = 32,
         propensity: Propensity = None,
-        censoring: CensoringName = "kaplan-meier",
+        censoring: CensoringName = KAPLAN_MEIER,
         min_propensity: float = MIN_PROPENSITY,
         max_censoring_weight: float = CAP_FOR_CHOICES,
         min_gain: MinGain = None,
@@ -158,31 +157,32 @@ class PolicyTree(Learner):
             check_count("max_depth", self.max_depth, least=0)
         check_count("min_leaf", self.min_leaf, least=1)
         check_count("max_bins", self.max_bins, least=2)
-        model = outcome_model_for(training.trial, self.propensity, self.censoring)
-        nuisances = Nuisances(
-            training.objective, outcome_model(model, training.seed), self.propensity,
-            self.censoring, self.min_propensity, self.max_censoring_weight, training.seed,
-        )  # fmt: skip
-        cross_fit, rules = CrossFit(training, nuisances), []
+        nuisances = Nuisances(max_censoring_weight=self.max_censoring_weight)
+        backward, rules = BackwardScores(training, nuisances), []
         for k, patients in reversed(list(enumerate(training.deciding))):
-            scores, used = cross_fit.scores(k)
+            scores, used = backward.scores(k)
             scores -= training.costs[k]
             with located(k=k):
                 rules.append(self._grow(training, k, scores, used))
                 if self.max_depth == "auto" and not training.is_part:
-                    rules[-1] = self._with_effects(rules[-1], training, k, cross_fit)
+                    rules[-1] = self._with_effects(rules[-1], training, k, backward)
                 if k > 0:
                     # The stage before must not be credited with what a tree makes of noise.
-                    trained = [used & ~stages[k].held_out for stages in cross_fit.folds]
+                    trained = [used & ~stages[k].held_out for stages in backward.folds]
                     by_fold = [self._grow(training, k, scores, among) for among in trained]
-                    cross_fit.decide(k, [rule.decide(patients)[0] for rule in by_fold], scores)
+                    backward.decide(k, [rule.decide(patients)[0] for rule in by_fold], scores)
         return rules[::-1]
+
+    @property
+    @override
+    def stated_design(self) -> Design:
+        return Design(
+            propensity=self.propensity, censoring=self.censoring, min_propensity=self.min_propensity
+        )
 
     @override
     def check_assumptions(self, training: Training) -> None:
-        check_propensity(training, self.propensity)
-        if self.censoring == "kaplan-meier":
-            check_censoring(training)
+        check_design(training)
 
     @override
     def expected_rewards(self, values: Floats) -> Floats | None:
@@ -215,11 +215,11 @@ class PolicyTree(Learner):
         return TreeRule([is_open for is_open, _ in training.outcome_blind[k].by_open_arms()], trees)
 
     def _with_effects(
-        self, rule: TreeRule, training: Training, k: int, cross_fit: CrossFit
+        self, rule: TreeRule, training: Training, k: int, backward: BackwardScores
     ) -> TreeRule:
         """A published effect must not lean on the outcome model, so its weights' cap is high."""
         cap = max(self.max_censoring_weight, CAP_FOR_ESTIMATES)
-        scores, used = cross_fit.capped_at(cap).scores(k)
+        scores, used = backward.capped_at(cap).scores(k)
         # Those who left untreated are already in the others' weights, as far as residuals go.
         used = training.trial.timelines[k].start < training.objective.cutoff
         seen, trees = SeenRewards.of(training, k), []

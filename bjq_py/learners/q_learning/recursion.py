@@ -15,7 +15,7 @@ from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
 from bjq_py.nuisance.caps import CAP_FOR_REGRESSIONS
 from bjq_py.nuisance.censoring import CensoringWeights, decision_ipcw, fit_censoring
 from bjq_py.nuisance.corrections import augmented_on_own_arms, imputed
-from bjq_py.nuisance.propensity import sample_proportions, treatment_weight
+from bjq_py.nuisance.propensity import fit_propensity, treatment_weight
 from bjq_py.nuisance.regret import (
     Evidence,
     best_arms,
@@ -181,9 +181,7 @@ class StageProblem:
         )
         outcome = self.outcomes(origin) - self._costs[stage.arm]
         if self._recursion.later_arms:
-            weight = decision_weight * treatment_weight(
-                sample_proportions(stage, useful), stage.arm
-            )
+            weight = decision_weight * self._treatment_weight
             scores = aipw(values, np.where(useful, stage.arm, -1), outcome, weight)
             return scores[np.arange(len(best)), best]
         regrets = regret(values, best, stage.arm)
@@ -204,7 +202,7 @@ class StageProblem:
     def _held_out_gains(self, origin: int) -> Floats:
         """Each patient's AIPW score under a rule that never saw them, less their own outcome."""
         stage, outcome = self._stage, self.outcomes(origin) - self._costs[self._stage.arm]
-        weight = treatment_weight(sample_proportions(stage, self._useful), stage.arm)
+        weight = self._treatment_weight
         gains, elapsed = np.empty(len(outcome)), self._elapsed(origin)
         for out, function in self._fold_functions:
             patients = self._patients.take(out)
@@ -251,7 +249,17 @@ class StageProblem:
     @unlocked_property
     def _censoring(self) -> CensoringWeights:
         rewards = Rewards.total(self._objective, self._trial, self._k).take(self._useful)
-        return fit_censoring(rewards, self._recursion.max_censoring_weight)
+        return fit_censoring(
+            rewards,
+            cap=self._recursion.max_censoring_weight,
+            model=self._training.design.censoring,
+            features=self._patients.features[self._useful],
+        )
+
+    @unlocked_property
+    def _treatment_weight(self) -> Floats:
+        propensity = fit_propensity(self._training, self._k, self._patients, self._useful)
+        return treatment_weight(propensity, self._stage.arm)
 
     @unlocked_property
     def _durations(self) -> tuple[ArmModels, Floats]:

@@ -7,7 +7,7 @@ from functools import partial
 import pandas as pd
 
 from bjq_py.exceptions import ImputationWarning
-from bjq_py.nuisance.propensity import propensity_source
+from bjq_py.nuisance.propensity import is_fitted_propensity, propensity_source
 from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import (
     Block,
@@ -28,14 +28,17 @@ _MOST_PLOTTED, _MOST_CROSSED_ARMS = 20, 3
 
 def balance_section(analysis: Analysis) -> Section:
     """For each stage whose arms are weighted by anything but their sample proportions."""
-    plan, blocks = analysis.evaluation.held_out.plan, list[Block]()
+    cross_fit, blocks = analysis.evaluation.held_out.cross_fit, list[Block]()
     for effects in analysis.effects:
         k = effects.stage - 1
-        if propensity_source(plan.nuisances.propensity, analysis.trial, k) == "proportions":
+        if (
+            propensity_source(cross_fit.training.design.propensity, analysis.trial, k)
+            == "proportions"
+        ):
             continue
         own = [*_balance(analysis, k), *_overlap(analysis, k)]
         blocks += figures_first(own)
-        if plan.is_observational(k):
+        if is_fitted_propensity(cross_fit.training, k):
             blocks.append(_sensitivity(analysis, k, effects.sensitivity, effects.average))
     return Section("balance", "Balance and overlap", blocks)
 

@@ -60,12 +60,17 @@ def _outcome(analysis: Analysis, cite: Citations) -> Iterator[str]:
 
 
 def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
-    words, plan = analysis.words, analysis.evaluation.held_out.plan
-    nuisances, trial, repeats = plan.nuisances, plan.training.trial, len(plan.fold_of)
+    words, cross_fit = analysis.words, analysis.evaluation.held_out.cross_fit
+    nuisances, trial, repeats = (
+        cross_fit.nuisances,
+        cross_fit.training.trial,
+        len(cross_fit.fold_of),
+    )
+    design = cross_fit.training.design
     repeated = f", averaged over {repeats} splits" if repeats > 1 else ""
     yield (
         "Mean outcomes and treatment effects were estimated by augmented inverse probability "
-        f"weighting (AIPW) {cite('aipw')}, with {plan.fold_of.max() + 1}-fold cross-fitting"
+        f"weighting (AIPW) {cite('aipw')}, with {cross_fit.fold_of.max() + 1}-fold cross-fitting"
         f"{repeated} {cite('cross-fitting')}."
     )
     for k in analysis.stages:
@@ -75,9 +80,9 @@ def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
             )
             history = ", with the earlier treatments and the time of the decision" * (k > 0)
             yield f"The covariates{analysis.at(k)} were {listed}{history}."
-        source = propensity_in_words(nuisances.propensity, k, words)
-        if propensity_source(nuisances.propensity, trial, k) == "fitted":
-            least = max(nuisances.min_propensity, (nuisances.trim or 0) / 2 * (k == 0))
+        source = propensity_in_words(design.propensity, k, words)
+        if propensity_source(design.propensity, trial, k) == "fitted":
+            least = max(design.min_propensity, (nuisances.trim or 0) / 2 * (k == 0))
             source += f", bounded below at {least:g}"
         yield f"Propensity scores{analysis.at(k)} were {source}."
     if nuisances.trim is not None:
@@ -90,7 +95,7 @@ def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
     cap = nuisances.max_censoring_weight
     yield (
         "Censoring was handled by augmented inverse probability of censoring weighting (IPCW), "
-        f"with weights for each {within} from {CENSORING[nuisances.censoring]}"
+        f"with weights for each {within} from {CENSORING[design.censoring]}"
         f"{f', capped at {cap:g}' if np.isfinite(cap) else ''}."
     )
     model = analysis.evaluation.settings["outcome_model"]
@@ -106,7 +111,7 @@ def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
 
 
 def _missing(analysis: Analysis, cite: Citations) -> Iterator[str]:
-    if (count := len(analysis.evaluation.held_out.plan.imputations)) > 1:
+    if (count := len(analysis.evaluation.held_out.cross_fit.imputations)) > 1:
         yield (
             f"For these estimates, missing covariates were imputed {count} times by chained "
             "equations that included treatment and outcome, and results were pooled by Rubin's "

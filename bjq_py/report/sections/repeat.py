@@ -48,7 +48,7 @@ def _statements(analysis: Analysis) -> Iterator[str]:
     yield f"trial = {_call('Trial', 'frame', **columns, **vars(trial.event_codes), **who)}"
     options = result.settings | {
         "objective": result.objective,
-        "propensity": result.held_out.plan.nuisances.propensity,
+        "propensity": result.held_out.cross_fit.training.design.propensity,
         "confidence": result.confidence,
     }
     costs, reference = options.pop("min_gain", None), result.reference
