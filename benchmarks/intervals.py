@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 
 from bjq_py import BuckleyJames, QLearner, RestrictedMean, Trial, evaluate
 from bjq_py.checks.warning import collecting
-from bjq_py.nuisance.assumptions import check_censoring, check_propensity
+from bjq_py.nuisance.diagnostics.assumptions import check_censoring, check_propensity
 from bjq_py.trial.training import Training
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

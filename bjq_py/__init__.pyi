@@ -28,7 +28,7 @@ from .models.base import OutcomeModel as OutcomeModel
 from .models.buckley_james import BuckleyJames as BuckleyJames
 from .models.cox import Cox as Cox
 from .models.forest import SurvivalForest as SurvivalForest
-from .nuisance.pseudo_values import pseudo_values as pseudo_values
+from .nuisance.outcomes.pseudo_values import pseudo_values as pseudo_values
 from .studies.base import Reproduction as Reproduction
 from .studies.catalogue import reproduce as reproduce
 from .trial.design import Design as Design

@@ -14,7 +14,7 @@ from bjq_py.cli.plan import IDENTITY, Plan
 from bjq_py.cli.rows import Rows
 from bjq_py.io.dates import durations_as_numbers, time_between
 from bjq_py.io.spelling import as_levels, as_written
-from bjq_py.nuisance.propensity import AUTO, LOGISTIC
+from bjq_py.nuisance.weights.propensity import AUTO, LOGISTIC
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 

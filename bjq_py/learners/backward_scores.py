@@ -10,8 +10,8 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.warning import collecting, located, warn_once_each
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.names import outcome_model
-from bjq_py.nuisance.arm_models import ArmFitter
 from bjq_py.nuisance.cross_fit import CrossFit, Fold
+from bjq_py.nuisance.outcomes.arm_models import ArmFitter
 from bjq_py.nuisance.regret import Evidence, best_arms, regret
 from bjq_py.nuisance.scores import ContinuationValue, FoldStage, Nuisances, StageOutcomes
 from bjq_py.trial.follow_up.support import require_times

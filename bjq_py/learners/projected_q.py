@@ -10,7 +10,7 @@ from bjq_py.averaging.fits import fit_arm_means, fit_contrasts
 from bjq_py.averaging.function import ShapeSum
 from bjq_py.learners.auto.score_regression import ScoreRegression, split_scores
 from bjq_py.learners.q_learning.q_function import bounded_choice
-from bjq_py.nuisance.tailoring import tailoring_sample
+from bjq_py.nuisance.weights.tailoring import tailoring_sample
 from bjq_py.schema.kinds import TEXT, ListOf, Sized, numbers
 from bjq_py.schema.records import Field, One, saved
 from bjq_py.trial.covariates.history import StageFeatures

@@ -14,14 +14,14 @@ from bjq_py.boosting.least_squares import LeastSquares
 from bjq_py.checks.settings import RandomState, check_choice
 from bjq_py.checks.warning import located, warn
 from bjq_py.learners.base import SAVED_FIELDS, Coefficients, FittedStage, QValueLearner
-from bjq_py.nuisance.assumptions import check_censoring
-from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
-from bjq_py.nuisance.censoring import uneven_censoring
-from bjq_py.nuisance.corrections import ipcw, pooled_ipcw
-from bjq_py.nuisance.propensity import fit_propensity, sample_proportions, treatment_weight
+from bjq_py.nuisance.diagnostics.assumptions import check_censoring
+from bjq_py.nuisance.outcomes.corrections import ipcw, pooled_ipcw
+from bjq_py.nuisance.outcomes.unseen_levels import UnseenLevelMap
 from bjq_py.nuisance.regret import Evidence, calibrated, held_out_gains, net_choice, regret
-from bjq_py.nuisance.tailoring import tailoring_sample
-from bjq_py.nuisance.unseen_levels import UnseenLevelMap
+from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, check_caps
+from bjq_py.nuisance.weights.censoring import uneven_censoring
+from bjq_py.nuisance.weights.propensity import fit_propensity, sample_proportions, treatment_weight
+from bjq_py.nuisance.weights.tailoring import tailoring_sample
 from bjq_py.schema.kinds import NUMBER, TEXT, ListOf, Sized, numbers
 from bjq_py.schema.records import saved
 from bjq_py.trial.covariates.history import StageFeatures

@@ -19,11 +19,11 @@ from bjq_py.checks.phrases import message_of
 from bjq_py.checks.settings import check_count
 from bjq_py.checks.warning import located
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
-from bjq_py.nuisance.assumptions import check_design
-from bjq_py.nuisance.incomplete import count_imputations, needs_outcomes_to_impute
+from bjq_py.nuisance.diagnostics.assumptions import check_design
+from bjq_py.nuisance.diagnostics.incomplete import count_imputations, needs_outcomes_to_impute
 from bjq_py.nuisance.policy_scorer import PolicyScorer
 from bjq_py.nuisance.scores import FoldStage, Nuisances
-from bjq_py.nuisance.trimming import trim_trial
+from bjq_py.nuisance.weights.trimming import trim_trial
 from bjq_py.parallel import run_tasks, unlocked_property
 from bjq_py.trial.covariates.history import FarOutWarning, StageFeatures
 from bjq_py.trial.design import Design

@@ -14,7 +14,7 @@ from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import listing
 from bjq_py.checks.warning import warn
 from bjq_py.exceptions import FewEventsWarning
-from bjq_py.nuisance.rewards import Rewards, total_rewards
+from bjq_py.nuisance.outcomes.rewards import Rewards, total_rewards
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.training import Training
 
@@ -23,14 +23,14 @@ _WIDEN_BELOW, _WARN_BELOW = 10, 5
 
 
 @dataclass(frozen=True)
-class SeenRewards:
+class ObservedRewards:
     """Each patient's reward, where known, and the least and the greatest that one could have."""
 
     reward: Floats
     limits: tuple[float, float]
 
     @classmethod
-    def of(cls, training: Training, k: int = 0) -> "SeenRewards":
+    def of(cls, training: Training, k: int = 0) -> "ObservedRewards":
         """From decision k on, for those who reached it before the horizon."""
         objective, trial = training.objective, training.trial
         before_horizon = trial.timelines[k].start < objective.cutoff
@@ -40,9 +40,9 @@ class SeenRewards:
             + objective.worst_gain
         )
         limits = least, rewards.greatest.max(initial=-np.inf)
-        return cls(total_rewards(objective, trial, k)[rewards.stage.rows], limits)
+        return cls(total_rewards(objective, trial, k)[rewards.timeline.rows], limits)
 
-    def take(self, which: Bools) -> "SeenRewards":
+    def take(self, which: Bools) -> "ObservedRewards":
         """Select patients."""
         return replace(self, reward=self.reward[which])
 

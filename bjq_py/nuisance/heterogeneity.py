@@ -30,7 +30,7 @@ class PairScores:
 
     arms: tuple[int, int]
     scores: Floats
-    seen: Bools
+    observed: Bools
     deviations: Floats
     precision: Floats | float = 1.0
 
@@ -137,11 +137,11 @@ class Multipliers:
         residuals, deviations = scores - share @ scores, np.nan_to_num(pair.deviations)
         if abs(residuals[used]).max() <= 1e-9 * abs(scores).max():
             return None
-        seen, parts = pair.seen & used, []
+        observed, parts = pair.observed & used, []
         for first in range(0, len(design), step := _CELLS_AT_ONCE // len(used) + 1):
             some = design[first : first + step]
             centred = some - (some @ share)[:, None]
-            by_arm = [centred.compress(own, axis=1) for own in seen]
+            by_arm = [centred.compress(own, axis=1) for own in observed]
             sides = [side.sum(axis=1) for own in by_arm for side in (own > 1e-9, own < -1e-9)]
             if len(kept := np.flatnonzero(np.min(sides, axis=0) >= LEAST_ON_AN_ARM)):
                 centred = centred if len(kept) == len(some) else centred[kept]

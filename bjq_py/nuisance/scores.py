@@ -19,13 +19,13 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.settings import check_positive, is_stated
 from bjq_py.checks.warning import located
 from bjq_py.models.names import DEFAULT_MODEL, ModelLike, outcome_model
-from bjq_py.nuisance.arm_models import ArmFitter
-from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
-from bjq_py.nuisance.censoring import decision_ipcw, fit_censoring
-from bjq_py.nuisance.corrections import augmented
-from bjq_py.nuisance.propensity import fit_propensity, is_averaged, treatment_weight
-from bjq_py.nuisance.rewards import Rewards
-from bjq_py.nuisance.stage_model import StageModel
+from bjq_py.nuisance.outcomes.arm_models import ArmFitter
+from bjq_py.nuisance.outcomes.corrections import augmented
+from bjq_py.nuisance.outcomes.rewards import Rewards
+from bjq_py.nuisance.outcomes.stage_model import StageModel
+from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, check_caps
+from bjq_py.nuisance.weights.censoring import decision_ipcw, fit_censoring
+from bjq_py.nuisance.weights.propensity import fit_propensity, is_averaged, treatment_weight
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import MIN_PROPENSITY
 from bjq_py.trial.objectives.base import Objective
@@ -164,9 +164,9 @@ class FoldStage:
             nothing = np.full(len(self._trial), np.nan)
             later = ContinuationValue(nothing, nothing, nothing)
         rewards = self._rewards(origin)
-        timeline = rewards.stage
+        timeline = rewards.timeline
         model = self._fit_stage_model(rewards, later.expected[timeline.rows])
-        observed = rewards.seen(later.score[timeline.rows])
+        observed = rewards.observed(later.score[timeline.rows])
 
         # What follows is for those who began the stage before the horizon. The others earn 0.
         position = np.flatnonzero(self.before_horizon)
@@ -289,12 +289,12 @@ class FoldStage:
 
     def _fit_stage_model(self, rewards: Rewards, later_q: Floats) -> StageModel:
         """Fit Q to the next decision's Q, since a score is valid only for held-out patients."""
-        rows = self.modelled[self.before_horizon] & (rewards.stage.arm >= 0)
-        response = rewards.seen(later_q)
+        rows = self.modelled[self.before_horizon] & (rewards.timeline.arm >= 0)
+        response = rewards.observed(later_q)
         with located(ignore=(Warning,)):
             return StageModel.fit(
                 rewards=rewards.take(rows),
-                seen=response[rows],
+                observed=response[rows],
                 features=self._features[rows],
                 durations=self.durations,
                 fitter=self._fitter,

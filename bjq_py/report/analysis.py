@@ -20,7 +20,7 @@ from bjq_py.inference.regimes import Regime, is_fitted, is_fitted_on
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.learners.base import Learner
 from bjq_py.learners.policy_tree.learner import PolicyTree
-from bjq_py.nuisance.propensity import is_fitted_propensity, propensity_at
+from bjq_py.nuisance.weights.propensity import is_fitted_propensity, propensity_at
 from bjq_py.report.text.wording import Wording
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial

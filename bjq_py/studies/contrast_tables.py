@@ -9,7 +9,7 @@ import pandas as pd
 
 from bjq_py.inference.regimes import Regime
 from bjq_py.learners.classification.contrast import ContrastLearner
-from bjq_py.nuisance.pseudo_values import pseudo_values
+from bjq_py.nuisance.outcomes.pseudo_values import pseudo_values
 from bjq_py.plot_style import colour, new_figure
 from bjq_py.studies.base import Reproduction, Run
 from bjq_py.studies.boxes import add_legend, draw_boxes

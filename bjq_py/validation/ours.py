@@ -21,7 +21,7 @@ from bjq_py.learners.weighted_q import WeightedQLearner
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
 from bjq_py.nuisance.means import estimate_mean
-from bjq_py.nuisance.pseudo_values import pseudo_values as our_pseudo_values
+from bjq_py.nuisance.outcomes.pseudo_values import pseudo_values as our_pseudo_values
 from bjq_py.trial.objectives.survival import Incidence, RestrictedMean, SurvivalAt
 from bjq_py.trial.objectives.utilities import QualityAdjusted
 from bjq_py.trial.sampling.sampling_design import SamplingDesign

@@ -7,7 +7,7 @@ from bjq_py import PolicyTree, RestrictedMean, SurvivalAt, Trial, evaluate, load
 from bjq_py.learners.policy_tree.evidence import LEVEL, evident_tree
 from bjq_py.learners.policy_tree.leaf_effects import with_effects
 from bjq_py.learners.policy_tree.problem import TreeProblem
-from bjq_py.nuisance.few_events import SeenRewards
+from bjq_py.nuisance.few_events import ObservedRewards
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
 from helpers.effects import OBJECTIVE, KnownEffects
@@ -62,7 +62,7 @@ def test_a_chosen_leaf_has_a_wider_interval_than_a_given_one():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(400, 10))
     weak = problem(X, 0.2 * np.sign(X[:, 0]) + rng.normal(size=400))
-    tree = with_effects(weak.search(1), weak, SeenRewards(weak.scores[:, 1], (-9, 9)), 0)
+    tree = with_effects(weak.search(1), weak, ObservedRewards(weak.scores[:, 1], (-9, 9)), 0)
     for leaf, rows in tree.leaves(X):
         assert leaf.effect.margin > 2.3 * weak.scores[rows, 1].std() / np.sqrt(leaf.size)
 

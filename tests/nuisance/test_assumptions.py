@@ -19,7 +19,7 @@ from bjq_py import (
     pseudo_values,
 )
 from bjq_py.exceptions import AssumptionWarning
-from bjq_py.nuisance.assumptions import check_censoring, check_propensity
+from bjq_py.nuisance.diagnostics.assumptions import check_censoring, check_propensity
 from bjq_py.trial.training import Training
 
 from helpers.designs import Design

@@ -17,7 +17,7 @@ from bjq_py import (
     treatment_effects,
 )
 from bjq_py.exceptions import AssumptionWarning
-from bjq_py.nuisance.propensity import sample_proportions
+from bjq_py.nuisance.weights.propensity import sample_proportions
 from bjq_py.trial.sampling.folds import split
 
 OBJECTIVE = RestrictedMean(2)

@@ -18,7 +18,7 @@ from bjq_py.inference.effects.subgroups import subgroups
 from bjq_py.inference.scoring.percentiles import quarter_of
 from bjq_py.inference.scoring.sensitivity import robustness, sensitivity_in_words
 from bjq_py.inference.scoring.stage_scores import StageScores, as_effects
-from bjq_py.nuisance.trimming import trimming_in_words
+from bjq_py.nuisance.weights.trimming import trimming_in_words
 from bjq_py.trial.objectives.base import Objective
 
 _MODIFIERS_SHOWN = 5

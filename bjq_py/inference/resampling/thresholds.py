@@ -24,7 +24,7 @@ from bjq_py.inference.resampling.resamples import (
     widening,
 )
 from bjq_py.learners.weighted_q import LinearQ, WeightedQLearner
-from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES
+from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES
 from bjq_py.trial.design import KAPLAN_MEIER, CensoringName
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.stage import as_names

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Floats
-from bjq_py.nuisance.assumptions import treated_before_horizon
-from bjq_py.nuisance.propensity import treatment_weight
+from bjq_py.nuisance.diagnostics.assumptions import treated_before_horizon
+from bjq_py.nuisance.weights.propensity import treatment_weight
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.training import Training

@@ -6,8 +6,8 @@ import pandas as pd
 from bjq_py.checks.messages import listing
 from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import WeightWarning
-from bjq_py.nuisance.caps import POOR_PROBABILITY
-from bjq_py.nuisance.censoring import warn_if_rarely_followed
+from bjq_py.nuisance.weights.caps import POOR_PROBABILITY
+from bjq_py.nuisance.weights.censoring import warn_if_rarely_followed
 from bjq_py.trial.design import CensoringName
 
 _POOR_SAMPLE = 30

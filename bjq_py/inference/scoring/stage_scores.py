@@ -12,7 +12,7 @@ from bjq_py.checks.messages import listing
 from bjq_py.checks.phrases import show
 from bjq_py.inference.scoring.percentiles import Percentiles
 from bjq_py.nuisance.cross_fit import CrossFit, Fold
-from bjq_py.nuisance.few_events import SeenRewards, effective_size
+from bjq_py.nuisance.few_events import ObservedRewards, effective_size
 from bjq_py.nuisance.heterogeneity import LEAST_ON_AN_ARM
 from bjq_py.nuisance.means import Estimate, by_cluster, estimate_mean, pool_repeats
 from bjq_py.nuisance.policy_scorer import Choices
@@ -90,7 +90,7 @@ class StageScores:
     scores: Floats
     expected: Floats
     weights: Floats
-    seen: SeenRewards
+    seen: ObservedRewards
     had_event: Bools
     prognostic_score: Floats
     propensity: Floats
@@ -117,7 +117,7 @@ class StageScores:
             scores=gathered("scores")[:, before_horizon].swapaxes(1, 2),
             expected=gathered("expected")[0, before_horizon],
             weights=weights,
-            seen=SeenRewards.of(cross_fit.training, k),
+            seen=ObservedRewards.of(cross_fit.training, k),
             had_event=had_event,
             prognostic_score=gathered("prognostic_score")[:, before_horizon],
             propensity=gathered("propensity")[0],

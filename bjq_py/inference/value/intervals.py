@@ -9,8 +9,8 @@ from bjq_py.inference.scoring.balance import balance_table, overlap_table
 from bjq_py.inference.scoring.stability import warn_if_unstable
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.inference.value.result import Evaluation
-from bjq_py.nuisance.assumptions import check_fitted_propensity
-from bjq_py.nuisance.few_events import SeenRewards, effective_size, warn_of_few_events
+from bjq_py.nuisance.diagnostics.assumptions import check_fitted_propensity
+from bjq_py.nuisance.few_events import ObservedRewards, effective_size, warn_of_few_events
 from bjq_py.nuisance.means import estimate_repeated
 
 
@@ -30,7 +30,7 @@ def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) 
     own = estimate_repeated(linearised, sample, dependence * (strategies == strategies[0]))
     paired = estimate_repeated(linearised[..., :1] - linearised, sample, dependence)
     value, weights = objective.q_value(means), held_out.weights * sample.weight[:, None]
-    effective_n, seen = pd.Series(effective_size(weights), strategies), SeenRewards.of(training)
+    effective_n, seen = pd.Series(effective_size(weights), strategies), ObservedRewards.of(training)
     # Margins come in two rows: toward a worse result, and toward a better one.
     unseen, scarce = seen.unseen_margins(weights, tail)
     unseen *= abs(slopes)

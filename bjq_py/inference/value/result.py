@@ -21,8 +21,8 @@ from bjq_py.inference.scoring.sensitivity import robustness_of_regime, sensitivi
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.inference.value.survival_curves import SurvivalCurves, survival_curves
 from bjq_py.nuisance.means import estimate_repeated
-from bjq_py.nuisance.propensity import is_fitted_propensity
-from bjq_py.nuisance.trimming import trimming_in_words
+from bjq_py.nuisance.weights.propensity import is_fitted_propensity
+from bjq_py.nuisance.weights.trimming import trimming_in_words
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import stage_position
 

@@ -7,8 +7,8 @@ import numpy as np
 from bjq_py.arrays import Floats, Ints
 from bjq_py.models.averaged import AveragedHazards
 from bjq_py.models.base import LEAST_EVENTS
-from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
-from bjq_py.nuisance.stage_model import Bins
+from bjq_py.nuisance.outcomes.arm_models import ArmFitter, ArmModels
+from bjq_py.nuisance.outcomes.stage_model import Bins
 from bjq_py.schema.kinds import NUMBER, OrNone, numbers
 from bjq_py.schema.records import One, saved
 from bjq_py.survival.censored import TIED

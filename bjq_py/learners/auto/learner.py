@@ -15,9 +15,9 @@ from bjq_py.learners.backward_scores import BackwardScores
 from bjq_py.learners.base import SAVED_FIELDS, FittedStage, QValueLearner, Rule
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.models.averaged import AveragedHazards
-from bjq_py.nuisance.assumptions import check_design
-from bjq_py.nuisance.caps import CAP_FOR_CHOICES
+from bjq_py.nuisance.diagnostics.assumptions import check_design
 from bjq_py.nuisance.scores import Nuisances
+from bjq_py.nuisance.weights.caps import CAP_FOR_CHOICES
 from bjq_py.schema.records import saved
 from bjq_py.trial.design import KAPLAN_MEIER, MIN_PROPENSITY, CensoringName, Design, Propensity
 from bjq_py.trial.objectives.base import Objective

@@ -18,15 +18,20 @@ from bjq_py.learners.classification.pairwise import LinearRuleLearner, PairwiseR
 from bjq_py.learners.classification.sparse_svm import fit_l2, fit_scad
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.models.buckley_james import BuckleyJames, LearnerName
-from bjq_py.nuisance.arm_models import ArmFitter
-from bjq_py.nuisance.assumptions import check_censoring, check_propensity
-from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
-from bjq_py.nuisance.corrections import ipcw_to_decision
-from bjq_py.nuisance.propensity import fit_propensity, treatment_weight
-from bjq_py.nuisance.pseudo_values import BY_HISTORY, PseudoValueMethod, method_for, pseudo_rewards
+from bjq_py.nuisance.diagnostics.assumptions import check_censoring, check_propensity
+from bjq_py.nuisance.outcomes.arm_models import ArmFitter
+from bjq_py.nuisance.outcomes.corrections import ipcw_to_decision
+from bjq_py.nuisance.outcomes.pseudo_values import (
+    BY_HISTORY,
+    PseudoValueMethod,
+    method_for,
+    pseudo_rewards,
+)
 from bjq_py.nuisance.regret import Evidence, best_arms, held_out_gains, regret
 from bjq_py.nuisance.scores import aipw
-from bjq_py.nuisance.tailoring import tailoring_sample
+from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, check_caps
+from bjq_py.nuisance.weights.propensity import fit_propensity, treatment_weight
+from bjq_py.nuisance.weights.tailoring import tailoring_sample
 from bjq_py.schema.records import saved
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import MIN_PROPENSITY, Design, Propensity

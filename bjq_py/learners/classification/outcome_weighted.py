@@ -32,9 +32,9 @@ from bjq_py.learners.classification.sparse_svm import Hyperplane, solve_l2
 from bjq_py.learners.classification.weighted_rewards import RewardName, weighted_rewards
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.names import ModelLike, outcome_model
-from bjq_py.nuisance.assumptions import check_propensity
-from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
-from bjq_py.nuisance.propensity import fit_propensity, treatment_weight
+from bjq_py.nuisance.diagnostics.assumptions import check_propensity
+from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, check_caps
+from bjq_py.nuisance.weights.propensity import fit_propensity, treatment_weight
 from bjq_py.schema.kinds import (
     NUMBER,
     OrNone,

@@ -8,7 +8,7 @@ from bjq_py.arrays import Floats
 from bjq_py.learners.policy_tree.evidence import pruned
 from bjq_py.learners.policy_tree.problem import TreeProblem
 from bjq_py.learners.policy_tree.search import LeafEffect, Node
-from bjq_py.nuisance.few_events import SeenRewards
+from bjq_py.nuisance.few_events import ObservedRewards
 from bjq_py.nuisance.heterogeneity import LEAST_ON_AN_ARM
 from bjq_py.nuisance.means import Estimate, estimate_mean
 from bjq_py.nuisance.shapes import shapes_of
@@ -20,13 +20,13 @@ _MOST_PATIENTS = 5000
 _BINS_WHEN_DEEP = 8
 
 
-def with_effects(tree: Node, problem: TreeProblem, seen: SeenRewards, seed: int) -> Node:
+def with_effects(tree: Node, problem: TreeProblem, seen: ObservedRewards, seed: int) -> Node:
     """Give each leaf its arm's gain over the next best, unless too few got either."""
     if len(tree.totals) < 2 or not len(problem.X):
         return tree
     critical = _critical_value(tree, problem, np.random.default_rng(seed))
 
-    def described(node: Node, own: TreeProblem, seen: SeenRewards) -> Node:
+    def described(node: Node, own: TreeProblem, seen: ObservedRewards) -> Node:
         if node.children:
             above = own.X[:, node.feature] > node.cut
             sides = zip(node.children, (~above, above), strict=True)

@@ -21,11 +21,11 @@ from bjq_py.learners.policy_tree.evidence import LEVEL, evident_tree
 from bjq_py.learners.policy_tree.leaf_effects import CONFIDENCE, with_effects
 from bjq_py.learners.policy_tree.problem import TreeProblem
 from bjq_py.learners.policy_tree.search import Node
-from bjq_py.nuisance.assumptions import check_design
-from bjq_py.nuisance.caps import CAP_FOR_CHOICES, CAP_FOR_ESTIMATES
-from bjq_py.nuisance.few_events import SeenRewards
+from bjq_py.nuisance.diagnostics.assumptions import check_design
+from bjq_py.nuisance.few_events import ObservedRewards
 from bjq_py.nuisance.scores import Nuisances
-from bjq_py.nuisance.tailoring import tailoring_sample
+from bjq_py.nuisance.weights.caps import CAP_FOR_CHOICES, CAP_FOR_ESTIMATES
+from bjq_py.nuisance.weights.tailoring import tailoring_sample
 from bjq_py.schema.kinds import (
     ListOf,
     flags,
@@ -222,7 +222,7 @@ class PolicyTree(Learner):
         scores, used = backward.capped_at(cap).scores(k)
         # Those who left untreated are already in the others' weights, as far as residuals go.
         used = training.trial.timelines[k].start < training.objective.cutoff
-        seen, trees = SeenRewards.of(training, k), []
+        seen, trees = ObservedRewards.of(training, k), []
         problems = self._problems(training, k, scores - training.costs[k], used)
         sets = training.outcome_blind[k].by_open_arms()
         for tree, problem, (_, rows) in zip(rule.trees, problems, sets, strict=True):

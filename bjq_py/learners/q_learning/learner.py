@@ -17,7 +17,7 @@ from bjq_py.learners.q_learning.recursion import Recursion
 from bjq_py.learners.q_learning.sequences import followed_sequences, ruled_out
 from bjq_py.models.base import OutcomeModel
 from bjq_py.models.names import ModelLike, outcome_model
-from bjq_py.nuisance.caps import CAP_FOR_REGRESSIONS, check_caps
+from bjq_py.nuisance.weights.caps import CAP_FOR_REGRESSIONS, check_caps
 from bjq_py.schema.records import saved
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bjq_py.arrays import Floats, Ints
-from bjq_py.nuisance.arm_models import ArmModels
+from bjq_py.nuisance.outcomes.arm_models import ArmModels
 from bjq_py.nuisance.regret import best_arms
 from bjq_py.schema.kinds import OrNone, numbers
 from bjq_py.schema.records import Field, One, saved

@@ -11,11 +11,10 @@ from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.learners.q_learning.misfit import warn_if_misfit, warn_if_tied_at_horizon
 from bjq_py.learners.q_learning.q_function import QFunction
 from bjq_py.models.base import OutcomeModel
-from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
-from bjq_py.nuisance.caps import CAP_FOR_REGRESSIONS
-from bjq_py.nuisance.censoring import CensoringWeights, decision_ipcw, fit_censoring
-from bjq_py.nuisance.corrections import augmented_on_own_arms, imputed
-from bjq_py.nuisance.propensity import fit_propensity, treatment_weight
+from bjq_py.nuisance.outcomes.arm_models import ArmFitter, ArmModels
+from bjq_py.nuisance.outcomes.corrections import augmented_on_own_arms, imputed
+from bjq_py.nuisance.outcomes.rewards import Rewards
+from bjq_py.nuisance.outcomes.stage_model import StageModel
 from bjq_py.nuisance.regret import (
     Evidence,
     best_arms,
@@ -25,9 +24,10 @@ from bjq_py.nuisance.regret import (
     regret,
     regret_folds,
 )
-from bjq_py.nuisance.rewards import Rewards
 from bjq_py.nuisance.scores import aipw
-from bjq_py.nuisance.stage_model import StageModel
+from bjq_py.nuisance.weights.caps import CAP_FOR_REGRESSIONS
+from bjq_py.nuisance.weights.censoring import CensoringWeights, decision_ipcw, fit_censoring
+from bjq_py.nuisance.weights.propensity import fit_propensity, treatment_weight
 from bjq_py.parallel import unlocked_property
 from bjq_py.trial.objectives.utilities import ceilings
 from bjq_py.trial.training import Training
@@ -225,10 +225,10 @@ class StageProblem:
 
     def _complete(self, origin: int) -> Floats:
         rewards = Rewards.total(self._objective, self._trial, self._k, origin).take(self._useful)
-        features, rows = self._patients.features[self._useful], rewards.stage.rows
+        features, rows = self._patients.features[self._useful], rewards.timeline.rows
         if not self.is_last:
             rewards.report_zeros(f"Stage {self._k + 1}")
-        seen = rewards.seen(np.nan if self.is_last else self._later[origin][rows])
+        seen = rewards.observed(np.nan if self.is_last else self._later[origin][rows])
         if rewards.known.all():
             return seen
         durations, imputed_times = self._durations

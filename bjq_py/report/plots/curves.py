@@ -14,7 +14,7 @@ from bjq_py.checks.settings import draw_seed
 from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.models.names import ModelLike, outcome_model
-from bjq_py.nuisance.arm_models import ArmFitter
+from bjq_py.nuisance.outcomes.arm_models import ArmFitter
 from bjq_py.plot_style import GREY, axes, colour, dashes, plain, scale_axis
 from bjq_py.survival.censored import Censored
 from bjq_py.survival.incidence import IncidenceCurve, log_log_band

@@ -7,7 +7,7 @@ from functools import partial
 import pandas as pd
 
 from bjq_py.exceptions import ImputationWarning
-from bjq_py.nuisance.propensity import is_fitted_propensity, propensity_source
+from bjq_py.nuisance.weights.propensity import is_fitted_propensity, propensity_source
 from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import (
     Block,

@@ -16,7 +16,7 @@ from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.cox import Cox
 from bjq_py.models.forest import SurvivalForest
 from bjq_py.models.names import ModelLike, outcome_model
-from bjq_py.nuisance.propensity import AUTO_MODEL, propensity_at
+from bjq_py.nuisance.weights.propensity import AUTO_MODEL, propensity_at
 from bjq_py.report.sections.references import Citations
 from bjq_py.report.text.numbers import joined
 from bjq_py.report.text.wording import Wording

@@ -7,7 +7,7 @@ import numpy as np
 
 from bjq_py.checks.messages import counted
 from bjq_py.inference.regimes import has_rules
-from bjq_py.nuisance.propensity import propensity_source
+from bjq_py.nuisance.weights.propensity import propensity_source
 from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import Heading, Items, Paragraph, Section
 from bjq_py.report.sections.estimators import (

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bjq_py.checks.warning import located
-from bjq_py.nuisance.propensity import (
+from bjq_py.nuisance.weights.propensity import (
     auto_propensity,
     sample_proportions,
     treatment_weight,
@@ -30,14 +30,16 @@ def tailoring_sample(training: Training, k: int) -> SamplingDesign:
 
 
 def _as_if_randomized(training: Training, k: int) -> SamplingDesign:
-    trial, stage = training.trial, training.trial.timelines[k]
+    trial, timeline = training.trial, training.trial.timelines[k]
     weight = trial.sample.weight.copy()
     for j, earlier in enumerate(trial.timelines[:k]):
         everyone = np.ones(len(earlier.rows), dtype=bool)
         patients = training.patients[j]
         with located(ignore=(Warning,)):
             fitted = np.maximum(auto_propensity(patients, earlier, everyone), MIN_PROPENSITY)
-        chances = np.where(patients.available, fitted, np.nan)
-        stabilised = treatment_weight(chances / sample_proportions(earlier, everyone), earlier.arm)
+        propensity = np.where(patients.available, fitted, np.nan)
+        stabilised = treatment_weight(
+            propensity / sample_proportions(earlier, everyone), earlier.arm
+        )
         weight[earlier.rows] *= np.where(stabilised > 0, stabilised, 1)
-    return replace(stage.sample, weight=unit_mean(weight[stage.rows]))
+    return replace(timeline.sample, weight=unit_mean(weight[timeline.rows]))

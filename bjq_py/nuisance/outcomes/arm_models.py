@@ -13,7 +13,7 @@ from bjq_py.checks.warning import located
 from bjq_py.exceptions import RedundantCovariateWarning
 from bjq_py.models.base import LEAST_EVENTS, OutcomeModel
 from bjq_py.models.buckley_james import BuckleyJames
-from bjq_py.nuisance.unseen_levels import UnseenLevelMap
+from bjq_py.nuisance.outcomes.unseen_levels import UnseenLevelMap
 from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized, Sizes, numbers
 from bjq_py.schema.records import Field, One, saved
 from bjq_py.survival.censored import Censored, smallest_time
@@ -35,7 +35,7 @@ def _model_sizes(fields: dict[str, Any], sizes: Sizes) -> Sizes:
     check=lambda models, sizes: None if models.n_arms == sizes["arms"] else "has other arms",
     n_arms=INTEGER,
     centre=OrNone(numbers("features")),
-    stand_ins=Field(ListOf(One("stand_in"), "arms"), optional=True),
+    stand_ins=Field(ListOf(One("stand_in"), "arms"), "unseen_levels", optional=True),
     models=Sized(ListOf(One("model"), "models"), _model_sizes),
 )
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class ArmModels:
     n_arms: int
     centre: Floats | None
     models: Sequence[OutcomeModel]
-    stand_ins: Sequence[UnseenLevelMap] | None = None
+    unseen_levels: Sequence[UnseenLevelMap] | None = None
 
     def of_arm(self, arm: int) -> OutcomeModel:
         """The model that serves an arm."""
@@ -53,8 +53,8 @@ class ArmModels:
 
     def lifetimes(self, X: Floats, arm: int) -> Lifetimes:
         """Predict for these patients as if all got one arm."""
-        if self.stand_ins is not None:
-            X = self.stand_ins[arm].apply(X)
+        if self.unseen_levels is not None:
+            X = self.unseen_levels[arm].apply(X)
         if self.centre is not None:
             X = _interact(X, np.full(len(X), arm), self.n_arms, self.centre)
         return self.of_arm(arm).lifetimes(X)
@@ -74,15 +74,15 @@ class ArmFitter:
     arms: Sequence[Any]
 
     def fit_durations(
-        self, features: pd.DataFrame, stage: StageTimeline, unrestricted: bool = False
+        self, features: pd.DataFrame, timeline: StageTimeline, unrestricted: bool = False
     ) -> tuple[ArmModels, Floats]:
         """Model the time to the end of the stage, and give those times as imputed."""
-        rows = stage.arm >= 0
-        times, imputed = stage.durations(), stage.duration.copy()
+        rows = timeline.arm >= 0
+        times, imputed = timeline.durations(), timeline.duration.copy()
         models, imputed[rows] = self._fit(
             self.model,
             features if rows.all() else features[rows],
-            stage.arm[rows],
+            timeline.arm[rows],
             times.take(rows),
             unrestricted,
         )
@@ -92,15 +92,17 @@ class ArmFitter:
         """Model any censored times, for patients who were all treated."""
         return self._fit(self.model, features, arm, times, False)[0]
 
-    def fit_means(self, features: pd.DataFrame, stage: StageTimeline, values: Floats) -> ArmModels:
+    def fit_means(
+        self, features: pd.DataFrame, timeline: StageTimeline, values: Floats
+    ) -> ArmModels:
         """Model the mean of uncensored numbers, for patients who were all treated."""
         if (
-            np.bincount(stage.arm, minlength=len(self.arms)).min() < LEAST_EVENTS
+            np.bincount(timeline.arm, minlength=len(self.arms)).min() < LEAST_EVENTS
             and not self.pooled
         ):
-            return replace(self, pooled=True).fit_means(features, stage, values)
+            return replace(self, pooled=True).fit_means(features, timeline, values)
         model = self.model.for_means() or BuckleyJames(scale="time", random_state=0)
-        return self._fit(model, features, stage.arm, stage.sample.censored(values), False)[0]
+        return self._fit(model, features, timeline.arm, timeline.sample.censored(values), False)[0]
 
     def _fit(
         self,
@@ -113,7 +115,9 @@ class ArmFitter:
         centre, n_arms = None, len(self.arms)
         groups = {label: arm == code for code, label in enumerate(self.arms)}
         X, names = features.to_numpy(), features.columns
-        stand_ins = [UnseenLevelMap.of(names, X, outcome.weight * own) for own in groups.values()]
+        unseen_levels = [
+            UnseenLevelMap.of(names, X, outcome.weight * own) for own in groups.values()
+        ]
         if self.pooled and n_arms > 1:
             centre = X.mean(axis=0)
             X, names = _interact(X, arm, n_arms, centre), pd.Index(self._pooled_names(names))
@@ -132,8 +136,8 @@ class ArmFitter:
                 if unrestricted:
                     models[-1].warn_if_tail_heavy()
             imputed[rows] = models[-1].imputed_times_
-        lacks_levels = any(len(each.absent) for each in stand_ins)
-        return ArmModels(n_arms, centre, models, stand_ins if lacks_levels else None), imputed
+        lacks_levels = any(len(each.absent) for each in unseen_levels)
+        return ArmModels(n_arms, centre, models, unseen_levels if lacks_levels else None), imputed
 
     def _pooled_names(self, names: Sequence[str]) -> list[str]:
         arms = Variable("arm", tuple(self.arms)).feature_names

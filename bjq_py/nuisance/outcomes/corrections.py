@@ -9,16 +9,16 @@ from itertools import islice
 import numpy as np
 
 from bjq_py.arrays import Floats
-from bjq_py.nuisance.arm_models import ArmModels
-from bjq_py.nuisance.censoring import (
+from bjq_py.nuisance.outcomes.arm_models import ArmModels
+from bjq_py.nuisance.outcomes.rewards import Rewards, total_rewards
+from bjq_py.nuisance.outcomes.stage_model import ConditionalMeans, StageModel
+from bjq_py.nuisance.weights.censoring import (
     CensoringWeights,
     decision_ipcw,
     fit_censoring,
     warn_if_cut_short,
     warn_if_rarely_followed,
 )
-from bjq_py.nuisance.rewards import Rewards, total_rewards
-from bjq_py.nuisance.stage_model import ConditionalMeans, StageModel
 from bjq_py.survival.jackknife import jackknife, weighted_jackknife
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import CensoringName
@@ -26,15 +26,19 @@ from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
 
-def imputed(rewards: Rewards, durations: ArmModels, X: Floats, keep_seen: bool = True) -> Floats:
+def imputed(
+    rewards: Rewards, durations: ArmModels, X: Floats, keep_observed: bool = True
+) -> Floats:
     """Imputation at the last stage: the model's mean reward, given survival to the censoring.
 
-    Without ``keep_seen``, everyone gets the model's mean, whatever happened to them.
+    Without ``keep_observed``, everyone gets the model's mean, whatever happened to them.
     """
-    completed, unknown = rewards.seen(np.nan), ~(rewards.known & keep_seen)
-    for arm in np.unique(rewards.stage.arm[unknown]).tolist():
-        rows = unknown & (rewards.stage.arm == arm)
-        completed[rows] = rewards.take(rows).expected(durations.lifetimes(X[rows], arm), keep_seen)
+    completed, unknown = rewards.observed(np.nan), ~(rewards.known & keep_observed)
+    for arm in np.unique(rewards.timeline.arm[unknown]).tolist():
+        rows = unknown & (rewards.timeline.arm == arm)
+        completed[rows] = rewards.take(rows).expected(
+            durations.lifetimes(X[rows], arm), keep_observed
+        )
     return completed
 
 
@@ -54,7 +58,7 @@ def ipcw(
         objective, trial, cap, model, histories
     ):
         warn_if_cut_short(rewards, followed)
-        weight[rewards.stage.rows] *= followed * decision_weight
+        weight[rewards.timeline.rows] *= followed * decision_weight
     warn_if_rarely_followed(weight, model)
     return weight
 
@@ -66,7 +70,7 @@ def ipcw_to_decision(
     """One over the chance of being followed until treated at stage k."""
     weight, stages = np.ones(len(trial)), _stage_weights(objective, trial, cap, model, histories)
     for rewards, decision_weight, followed in islice(stages, k + 1):
-        weight[rewards.stage.rows] *= decision_weight * (followed if rewards.k < k else 1)
+        weight[rewards.timeline.rows] *= decision_weight * (followed if rewards.k < k else 1)
     return weight
 
 
@@ -75,12 +79,12 @@ def _stage_weights(
     histories: Sequence[StageFeatures],
 ) -> Iterator[tuple[Rewards, Floats, Floats]]:  # fmt: skip
     """For those who began each stage in time, the IPCW of its decision and of the stage itself."""
-    for k, stage in enumerate(trial.timelines):
-        before_horizon = stage.start < objective.cutoff
+    for k, timeline in enumerate(trial.timelines):
+        before_horizon = timeline.start < objective.cutoff
         rewards = Rewards.total(objective, trial, k).take(before_horizon)
         features = histories[k].features[before_horizon] if histories else None
         followed = fit_censoring(rewards, cap, model, features).at()
-        yield rewards, decision_ipcw(stage, before_horizon, cap)[before_horizon], followed
+        yield rewards, decision_ipcw(timeline, before_horizon, cap)[before_horizon], followed
 
 
 def pooled_ipcw(objective: Objective, trial: Trial, cap: float) -> Floats:
@@ -92,13 +96,13 @@ def pooled_ipcw(objective: Objective, trial: Trial, cap: float) -> Floats:
 
 
 def augmented(
-    rewards: Rewards, seen: Floats, means: ConditionalMeans, weights: CensoringWeights
+    rewards: Rewards, observed: Floats, means: ConditionalMeans, weights: CensoringWeights
 ) -> Floats:
     """Augmented IPCW, which is right if either the means or the weights are (equation 10)."""
-    last_bin = np.searchsorted(means.bins.edges, rewards.stage.duration, side="right") - 1
-    filled = np.where(rewards.known, seen, means.by_bin[last_bin, np.arange(len(seen))])
-    expected: Floats = np.zeros(len(seen))
-    before: Floats = np.ones(len(seen))
+    last_bin = np.searchsorted(means.bins.edges, rewards.timeline.duration, side="right") - 1
+    filled = np.where(rewards.known, observed, means.by_bin[last_bin, np.arange(len(observed))])
+    expected: Floats = np.zeros(len(observed))
+    before: Floats = np.ones(len(observed))
     for mean, edge in zip(means.by_bin, means.bins.edges[1:], strict=True):
         after = weights.at(edge)
         expected, before = expected + mean * (after - before), after
@@ -106,15 +110,15 @@ def augmented(
 
 
 def augmented_on_own_arms(
-    rewards: Rewards, seen: Floats, model: StageModel, X: Floats, weights: CensoringWeights
+    rewards: Rewards, observed: Floats, model: StageModel, X: Floats, weights: CensoringWeights
 ) -> Floats:
     """Augmented IPCW for treated patients, with the means of the arm that each one got."""
-    completed = seen.copy()
-    for arm in np.unique(rewards.stage.arm[~rewards.known]).tolist():
-        rows = rewards.stage.arm == arm
+    completed = observed.copy()
+    for arm in np.unique(rewards.timeline.arm[~rewards.known]).tolist():
+        rows = rewards.timeline.arm == arm
         own = rewards.take(rows)
         means = model.conditional_means(own, X[rows], arm)
-        completed[rows] = augmented(own, seen[rows], means, weights.take(rows))
+        completed[rows] = augmented(own, observed[rows], means, weights.take(rows))
     return completed
 
 
@@ -123,9 +127,9 @@ def jackknifed(
 ) -> Floats:
     """Jackknife pseudo-values of Kaplan-Meier's mean reward, or of a mean with these IPCW."""
     whole, reward = Rewards.whole(objective, trial, by_first_arm), total_rewards(objective, trial)
-    time = np.where(whole.known & ~whole.ended, np.inf, whole.stage.end)
+    time = np.where(whole.known & ~whole.ended, np.inf, whole.timeline.end)
     values, sampling = np.empty(len(trial)), trial.sample.weight
-    for own in whole.stage.sequence == np.unique(whole.stage.sequence)[:, None]:
+    for own in whole.timeline.sequence == np.unique(whole.timeline.sequence)[:, None]:
         if weights is None:
             leftover = np.average(whole.outliving[own], weights=sampling[own])
             values[own] = jackknife(

@@ -9,7 +9,7 @@ from bjq_py.arrays import Floats
 from bjq_py.checks.messages import counted
 from bjq_py.checks.phrases import setting
 from bjq_py.checks.warning import located
-from bjq_py.nuisance.propensity import fit_propensity, propensity_source
+from bjq_py.nuisance.weights.propensity import fit_propensity, propensity_source
 from bjq_py.trial.design import Design
 from bjq_py.trial.follow_up.support import check_events, settle_objective
 from bjq_py.trial.objectives.base import Objective

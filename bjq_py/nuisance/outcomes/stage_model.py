@@ -12,8 +12,8 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats
 from bjq_py.models.base import LEAST_EVENTS
-from bjq_py.nuisance.arm_models import ArmFitter, ArmModels
-from bjq_py.nuisance.rewards import Rewards
+from bjq_py.nuisance.outcomes.arm_models import ArmFitter, ArmModels
+from bjq_py.nuisance.outcomes.rewards import Rewards
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.lifetimes import Lifetimes
 
@@ -91,23 +91,23 @@ class StageModel:
     def fit(
         cls,
         rewards: Rewards,
-        seen: Floats,
+        observed: Floats,
         features: pd.DataFrame,
         durations: ArmModels,
         fitter: ArmFitter,
     ) -> "StageModel":
         """Regress the gain on the history and the duration. Censoring does not distort it."""
-        stage, ended = rewards.stage, rewards.ended
-        gain, gains = (seen - rewards.of_event(stage.duration))[ended], None
+        timeline, ended = rewards.timeline, rewards.ended
+        gain, gains = (observed - rewards.of_event(timeline.duration))[ended], None
         if len(gain) >= LEAST_EVENTS and gain.any():
-            with_duration = features.assign(**{"(stage duration)": stage.duration})
-            gains = fitter.fit_means(with_duration[ended], stage.take(ended), gain)
-        return cls(durations, gains, Bins.of(stage.duration[ended]))
+            with_duration = features.assign(**{"(stage duration)": timeline.duration})
+            gains = fitter.fit_means(with_duration[ended], timeline.take(ended), gain)
+        return cls(durations, gains, Bins.of(timeline.duration[ended]))
 
     @classmethod
     def of_last_stage(cls, rewards: Rewards, durations: ArmModels) -> "StageModel":
         """The model of a stage that can end only in the event."""
-        return cls(durations, None, Bins.of(rewards.stage.duration[rewards.ended]))
+        return cls(durations, None, Bins.of(rewards.timeline.duration[rewards.ended]))
 
     def conditional_means(self, rewards: Rewards, X: Floats, arm: int) -> ConditionalMeans:
         """What these patients can expect on one arm."""
@@ -120,6 +120,6 @@ class StageModel:
             added = self.gains.means(np.column_stack([X, duration]), arm)
             return np.clip(reward + added, reward + rewards.objective.worst_gain, rewards.greatest)
 
-        window = rewards.objective.cutoff - rewards.stage.start
+        window = rewards.objective.cutoff - rewards.timeline.start
         lifetimes = self.durations.lifetimes(X, arm)
         return ConditionalMeans.of(self.bins, lifetimes, window, rewards.outliving, outcome_at)

@@ -10,11 +10,11 @@ from bjq_py.arrays import Floats
 from bjq_py.checks.settings import RandomState, check_choice, check_flag, draw_seed
 from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import DataWarning
-from bjq_py.nuisance.assumptions import check_censoring
-from bjq_py.nuisance.caps import CAP_FOR_ESTIMATES, check_caps
-from bjq_py.nuisance.censoring import uneven_censoring
-from bjq_py.nuisance.corrections import ipcw, jackknifed
-from bjq_py.nuisance.rewards import total_rewards
+from bjq_py.nuisance.diagnostics.assumptions import check_censoring
+from bjq_py.nuisance.outcomes.corrections import ipcw, jackknifed
+from bjq_py.nuisance.outcomes.rewards import total_rewards
+from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, check_caps
+from bjq_py.nuisance.weights.censoring import uneven_censoring
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import CensoringName, Design
 from bjq_py.trial.follow_up.support import require_horizon, settle_objective

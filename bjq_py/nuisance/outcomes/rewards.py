@@ -25,32 +25,32 @@ class Rewards:
         self,
         objective: Objective,
         k: int,
-        stage: StageTimeline,
+        timeline: StageTimeline,
         accrued: Floats,
         least_time: float = 0.0,
     ) -> None:
-        self.objective, self.stage, self.k, self._accrued = objective, stage, k, accrued
+        self.objective, self.timeline, self.k, self._accrued = objective, timeline, k, accrued
         horizon, self._time_weight = (
             objective.cutoff,
-            objective.time_weights(k, stage.arms)[stage.arm],
+            objective.time_weights(k, timeline.arms)[timeline.arm],
         )
         # It is empty for a patient whose time counts from a decision after the horizon.
-        self._window = np.maximum(accrued + self._time_weight * (horizon - stage.start), 0.0)
-        self._outlived = (stage.end > horizon) | ((stage.end == horizon) & ~stage.died)
+        self._window = np.maximum(accrued + self._time_weight * (horizon - timeline.start), 0.0)
+        self._outlived = (timeline.end > horizon) | ((timeline.end == horizon) & ~timeline.died)
         self.outliving = objective.bounds(self._window, accrued)[1]
-        self.greatest = objective.bounds(np.maximum(accrued + horizon - stage.start, 0.0), accrued)[
-            1
-        ]
-        self.least_time = least_time or smallest_time(accrued + stage.duration)
-        self.ended = stage.ended & ~self._outlived
-        self.known = stage.ended | self._outlived
-        self.followed_to = np.minimum(stage.end, horizon)
-        self.followed_for = np.minimum(stage.duration, horizon - stage.start)
+        self.greatest = objective.bounds(
+            np.maximum(accrued + horizon - timeline.start, 0.0), accrued
+        )[1]
+        self.least_time = least_time or smallest_time(accrued + timeline.duration)
+        self.ended = timeline.ended & ~self._outlived
+        self.known = timeline.ended | self._outlived
+        self.followed_to = np.minimum(timeline.end, horizon)
+        self.followed_for = np.minimum(timeline.duration, horizon - timeline.start)
 
     @classmethod
     def total(cls, objective: Objective, trial: Trial, k: int, origin: int = 0) -> "Rewards":
         """Rewards from the decision ``origin`` on, for those who reached stage k."""
-        discount, stage = np.zeros(len(trial)), trial.timelines[k]
+        discount, timeline = np.zeros(len(trial)), trial.timelines[k]
         discount[trial.timelines[origin].rows] = trial.timelines[origin].start
         for j, earlier in list(enumerate(trial.timelines))[origin:k]:
             time_weights = objective.time_weights(j, earlier.arms)[earlier.arm]
@@ -58,8 +58,8 @@ class Rewards:
         return cls(
             objective,
             k,
-            stage,
-            stage.start - discount[stage.rows],
+            timeline,
+            timeline.start - discount[timeline.rows],
             smallest_time(trial.follow_up.end),
         )
 
@@ -68,7 +68,7 @@ class Rewards:
         """The whole follow-up as one stage, with everyone or each first arm as one sequence."""
         whole = trial.follow_up
         rewards = cls(objective, 0, whole, whole.start)
-        rewards.stage = replace(
+        rewards.timeline = replace(
             whole, arm=whole.arm * by_first_arm, sequence=whole.arm * by_first_arm
         )
         return rewards
@@ -77,13 +77,13 @@ class Rewards:
         """Select patients."""
         if which.dtype == bool and which.all():
             return self
-        stage, accrued = self.stage.take(which), self._accrued[which]
-        return Rewards(self.objective, self.k, stage, accrued, self.least_time)
+        timeline, accrued = self.timeline.take(which), self._accrued[which]
+        return Rewards(self.objective, self.k, timeline, accrued, self.least_time)
 
     def on_arm(self, arm: int) -> "Rewards":
         """The same as if everyone got one arm."""
-        stage = replace(self.stage, arm=np.full(len(self.known), arm))
-        return Rewards(self.objective, self.k, stage, self._accrued, self.least_time)
+        timeline = replace(self.timeline, arm=np.full(len(self.known), arm))
+        return Rewards(self.objective, self.k, timeline, self._accrued, self.least_time)
 
     def of_event(self, duration: Floats) -> Floats:
         """The reward of an event after this much time in the stage."""
@@ -93,17 +93,17 @@ class Rewards:
         floor = self.objective.reward_in(np.full(len(reward), self.least_time), self._window)
         return np.where(reward == -np.inf, floor, reward)
 
-    def seen(self, continuation: Floats | float) -> Floats:
+    def observed(self, continuation: Floats | float) -> Floats:
         """The rewards where known. ``continuation`` is that of reaching the next decision."""
-        stage = self.stage
-        at_event = self.of_event(stage.duration) + self.objective.gain_of_cause(stage.cause)
-        reward = np.where(stage.moved_on, continuation, at_event)
+        timeline = self.timeline
+        at_event = self.of_event(timeline.duration) + self.objective.gain_of_cause(timeline.cause)
+        reward = np.where(timeline.moved_on, continuation, at_event)
         return np.where(self._outlived, self.outliving, reward)
 
     def report_zeros(self, place: str) -> None:
         """Warn of events at time 0, if the objective takes logarithms."""
-        reward = self.objective.reward_in(self._accrued + self.stage.duration, self._window)
-        if zeros := int((self.stage.died & (reward == -np.inf)).sum()):
+        reward = self.objective.reward_in(self._accrued + self.timeline.duration, self._window)
+        if zeros := int((self.timeline.died & (reward == -np.inf)).sum()):
             warn(
                 f"{place}: The time is 0 in {counted(zeros, 'row')}. In a geometric mean it "
                 f"counts as {self.least_time:.4g}, half the least positive time."
@@ -111,10 +111,10 @@ class Rewards:
 
     def expected(self, lifetimes: Lifetimes, given_survival: bool) -> Floats:
         """The mean reward if the stage ends in the event, from its start or from the censoring."""
-        window = self._accrued + self.objective.cutoff - self.stage.start
+        window = self._accrued + self.objective.cutoff - self.timeline.start
         if not given_survival:
             return self._time_weight * self.objective.expected(lifetimes, window, self._accrued)
-        survived = np.maximum(self.stage.duration, self.least_time * (self._accrued == 0))
+        survived = np.maximum(self.timeline.duration, self.least_time * (self._accrued == 0))
         mean = self.objective.expected_beyond(lifetimes, window, self._accrued, survived)
         return self._time_weight * mean
 
@@ -124,5 +124,5 @@ def total_rewards(objective: Objective, trial: Trial, origin: int = 0) -> Floats
     reward = np.full(len(trial), np.nan)
     for k, timeline in reversed(list(enumerate(trial.timelines))[origin:]):
         rewards = Rewards.total(objective, trial, k, origin)
-        reward[timeline.rows] = rewards.seen(reward[timeline.rows])
+        reward[timeline.rows] = rewards.observed(reward[timeline.rows])
     return reward

@@ -9,16 +9,16 @@ from bjq_py.checks.messages import listing
 from bjq_py.checks.phrases import setting, show
 from bjq_py.checks.warning import warn
 from bjq_py.exceptions import AssumptionWarning
-from bjq_py.nuisance.association import association_p_values
-from bjq_py.nuisance.censoring import censoring_residuals, fit_censoring
+from bjq_py.nuisance.diagnostics.association import association_p_values
 from bjq_py.nuisance.means import estimate_mean
-from bjq_py.nuisance.propensity import (
+from bjq_py.nuisance.outcomes.rewards import Rewards
+from bjq_py.nuisance.weights.censoring import censoring_residuals, fit_censoring
+from bjq_py.nuisance.weights.propensity import (
     fit_propensity,
     is_averaged,
     is_fitted_propensity,
     propensity_source,
 )
-from bjq_py.nuisance.rewards import Rewards
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.training import Training
 
@@ -67,21 +67,21 @@ def check_propensity(training: Training) -> None:
         used = treated_before_horizon(training, k)
         if source == "fitted" or not used.any():
             continue
-        chances = fit_propensity(training, k, patients, used)
+        propensity = fit_propensity(training, k, patients, used)
         if source == "supplied":
-            _require_whole_sample(training, k, chances)
-        p_values = imbalance_p_values(training, k, chances, _recorded(training, k))
+            _require_whole_sample(training, k, propensity)
+        p_values = imbalance_p_values(training, k, propensity, _recorded(training, k))
         _warn_of(training, k, p_values, "imbalance", *_IMBALANCE[source])
 
 
 def check_fitted_propensity(
-    training: Training, k: int, patients: StageFeatures, chances: Floats
+    training: Training, k: int, patients: StageFeatures, propensity: Floats
 ) -> None:
     """Warn if the held-out chances that were fitted to these patients leave the arms unlike."""
     if not is_fitted_propensity(training, k):
         return
     averaged = is_averaged(training.design.propensity, training.trial, k)
-    p_values = imbalance_p_values(training, k, chances, patients.features.to_numpy())
+    p_values = imbalance_p_values(training, k, propensity, patients.features.to_numpy())
     meaning, remedy = _IMBALANCE["auto" if averaged else "fitted"]
     _warn_of(training, k, p_values, "imbalance", meaning, remedy)
 
@@ -96,17 +96,17 @@ def check_censoring(training: Training, remedy: str = _FLEXIBLE_CENSORING) -> No
 
 def treated_before_horizon(training: Training, k: int) -> Bools:
     """Who got an arm at stage k, before the horizon."""
-    stage = training.trial.timelines[k]
-    return (stage.arm >= 0) & (stage.start < training.objective.cutoff)
+    timeline = training.trial.timelines[k]
+    return (timeline.arm >= 0) & (timeline.start < training.objective.cutoff)
 
 
-def imbalance_p_values(training: Training, k: int, chances: Floats, X: Floats) -> Floats:
+def imbalance_p_values(training: Training, k: int, propensity: Floats, X: Floats) -> Floats:
     """For each column, that of "weighting by these chances gives every arm the same of it"."""
     if not (used := treated_before_horizon(training, k)).any():
         return np.ones(X.shape[1])
-    stage = training.trial.timelines[k].take(used)
-    excess = (_weights(training, k, chances) - training.patients[k].available)[used]
-    return association_p_values(excess, X[used], stage.group, stage.sample)
+    timeline = training.trial.timelines[k].take(used)
+    excess = (_weights(training, k, propensity) - training.patients[k].available)[used]
+    return association_p_values(excess, X[used], timeline.group, timeline.sample)
 
 
 def censoring_p_values(training: Training, k: int, X: Floats) -> Floats:
@@ -115,32 +115,37 @@ def censoring_p_values(training: Training, k: int, X: Floats) -> Floats:
     rewards = Rewards.total(training.objective, training.trial, k).take(used)
     if rewards.known.all():
         return np.ones(X.shape[1])
-    stage, dropped = rewards.stage, censoring_residuals(rewards, fit_censoring(rewards, np.inf))
-    parts = np.column_stack([stage.arm >= 0, stage.arm[:, None] == np.unique(stage.arm)])
-    return association_p_values(parts * dropped[:, None], X[used], stage.sequence, stage.sample)
+    timeline, dropped = (
+        rewards.timeline,
+        censoring_residuals(rewards, fit_censoring(rewards, np.inf)),
+    )
+    parts = np.column_stack([timeline.arm >= 0, timeline.arm[:, None] == np.unique(timeline.arm)])
+    return association_p_values(
+        parts * dropped[:, None], X[used], timeline.sequence, timeline.sample
+    )
 
 
-def _weights(training: Training, k: int, chances: Floats) -> Floats:
+def _weights(training: Training, k: int, propensity: Floats) -> Floats:
     """By patient and arm: one over its chance if they got it, and otherwise 0."""
-    received = training.trial.timelines[k].arm[:, None] == np.arange(chances.shape[1])
-    return np.nan_to_num(np.divide(1, chances, out=np.zeros(chances.shape), where=received))
+    received = training.trial.timelines[k].arm[:, None] == np.arange(propensity.shape[1])
+    return np.nan_to_num(np.divide(1, propensity, out=np.zeros(propensity.shape), where=received))
 
 
-def _require_whole_sample(training: Training, k: int, chances: Floats) -> None:
-    stage, weights = training.trial.timelines[k], _weights(training, k, chances)
+def _require_whole_sample(training: Training, k: int, propensity: Floats) -> None:
+    timeline, weights = training.trial.timelines[k], _weights(training, k, propensity)
     for arm, is_open in enumerate(training.patients[k].available.T):
         own = is_open & treated_before_horizon(training, k)
         if not weights[own, arm].any():
             continue
-        found = estimate_mean(weights[own, arm], stage.sample.take(own))
+        found = estimate_mean(weights[own, arm], timeline.sample.take(own))
         mean, (least, most) = found.value[0], _MEAN_WEIGHT
         # Too few on an arm make its weights look steadier than they are.
         noise = found.std_error[0] / np.sqrt(min(mean, 1))
         if abs(mean - 1) > _CLEARLY * noise and not least <= mean <= most:
             raise ValueError(
                 f"Weighted by the chances given as propensity, the patients on arm "
-                f"{show(stage.arms[arm])} at stage {k + 1} stand for {mean:.0%} of the sample, not "
-                "about 100%. A column must hold each patient's chance of the arm that they "
+                f"{show(timeline.arms[arm])} at stage {k + 1} stand for {mean:.0%} of the sample, "
+                "not about 100%. A column must hold each patient's chance of the arm that they "
                 "received, not the chance of one fixed arm. A dict must hold the design's chances."
             )
 

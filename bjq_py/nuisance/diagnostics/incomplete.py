@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from bjq_py.nuisance.assumptions import (
+from bjq_py.nuisance.diagnostics.assumptions import (
     LEVEL,
     censoring_p_values,
     imbalance_p_values,
     treated_before_horizon,
 )
-from bjq_py.nuisance.propensity import fit_propensity, is_fitted_propensity
+from bjq_py.nuisance.weights.propensity import fit_propensity, is_fitted_propensity
 from bjq_py.trial.training import Training
 
 _FEWEST_IMPUTATIONS, _MOST_IMPUTATIONS, _IMPUTATIONS_IF_ALL_INCOMPLETE = 2, 10, 25
@@ -40,7 +40,7 @@ def count_imputations(training: Training) -> int:
 def _p_value(training: Training, k: int) -> float:
     """Of "neither the history nor its gaps predict the arm or censoring at stage k"."""
     patients, used = training.outcome_blind[k], treated_before_horizon(training, k)
-    chances = fit_propensity(training, k, patients, used)
+    propensity = fit_propensity(training, k, patients, used)
     X = np.hstack([patients.features.to_numpy(), np.isnan(training.recorded[k])])
-    p_values = imbalance_p_values(training, k, chances, X), censoring_p_values(training, k, X)
+    p_values = imbalance_p_values(training, k, propensity, X), censoring_p_values(training, k, X)
     return 2 * float(np.min(p_values, initial=1))

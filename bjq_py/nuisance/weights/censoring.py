@@ -18,9 +18,9 @@ from bjq_py.checks.messages import counted
 from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import DataWarning, WeightWarning
 from bjq_py.models.cox import Cox
-from bjq_py.nuisance.caps import POOR_PROBABILITY
-from bjq_py.nuisance.propensity import group_totals
-from bjq_py.nuisance.rewards import Rewards
+from bjq_py.nuisance.outcomes.rewards import Rewards
+from bjq_py.nuisance.weights.caps import POOR_PROBABILITY
+from bjq_py.nuisance.weights.propensity import group_totals
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.censoring import CensoringHazard
 from bjq_py.survival.two_clocks import FollowUp
@@ -86,74 +86,78 @@ def fit_censoring(
     among: Bools | None = None,
 ) -> CensoringWeights:
     """Learn from all the patients or ``among`` some. Kaplan-Meier needs no ``features``."""
-    stage, censored = rewards.stage, ~rewards.known
-    training = stage.arm >= 0 if among is None else among & (stage.arm >= 0)
+    timeline, censored = rewards.timeline, ~rewards.known
+    among = timeline.arm >= 0 if among is None else among & (timeline.arm >= 0)
     if features is None or model == "kaplan-meier":
-        return _with_risks(rewards, cap, training, lambda *_: np.ones(len(censored)))
+        return _with_risks(rewards, cap, among, lambda *_: np.ones(len(censored)))
     if model == "auto":
-        risk = _averaged_risk(rewards, features.to_numpy(), training)
-        return _with_risks(rewards, cap, training, lambda *_: risk)
+        risk = _averaged_risk(rewards, features.to_numpy(), among)
+        return _with_risks(rewards, cap, among, lambda *_: risk)
     by_arm = [
-        _ArmCox(rewards, features, training & (stage.arm == code), arm_place(rewards.k, arm))
-        for code, arm in enumerate(stage.arms)
+        _ArmCox(rewards, features, among & (timeline.arm == code), arm_place(rewards.k, arm))
+        for code, arm in enumerate(timeline.arms)
     ]
-    return _with_risks(rewards, cap, training, lambda arm, pool: by_arm[arm].risk(pool))
+    return _with_risks(rewards, cap, among, lambda arm, pool: by_arm[arm].risk(pool))
 
 
 def _with_risks(
-    rewards: Rewards, cap: float, training: Bools, risks: Callable[[int, Bools], Floats]
+    rewards: Rewards, cap: float, among: Bools, risks: Callable[[int, Bools], Floats]
 ) -> CensoringWeights:
     """Each sequence's baselines. ``risks`` takes its arm and the patients to learn from."""
-    stage, censored = rewards.stage, ~rewards.known
+    timeline, censored = rewards.timeline, ~rewards.known
     hazards: list[tuple[CensoringHazard, CensoringHazard]] = []
     stratum, risk = np.full(len(censored), -1), np.ones(len(censored))
-    for arm in np.unique(stage.arm[training & censored]).tolist():
-        on_arm = stage.arm == arm
-        for sequence in np.unique(stage.sequence[on_arm]):
-            own = stage.sequence == sequence
-            pool = training & (own if (own & training).sum() >= _LEAST_PATIENTS else on_arm)
+    for arm in np.unique(timeline.arm[among & censored]).tolist():
+        on_arm = timeline.arm == arm
+        for sequence in np.unique(timeline.sequence[on_arm]):
+            own = timeline.sequence == sequence
+            pool = among & (own if (own & among).sum() >= _LEAST_PATIENTS else on_arm)
             relative = risks(arm, pool)
             stratum[own], risk[own] = len(hazards), relative[own]
-            rows = _in_order(stage, pool)
+            rows = _in_order(timeline, pool)
             hazards.append(_follow_up(rewards, rows).hazards(relative[rows]))
-    times = stage.start, rewards.followed_to, rewards.followed_for
+    times = timeline.start, rewards.followed_to, rewards.followed_for
     return CensoringWeights(hazards, stratum, risk, *times, cap)
 
 
-def _averaged_risk(rewards: Rewards, X: Floats, training: Bools) -> Floats:
+def _averaged_risk(rewards: Rewards, X: Floats, among: Bools) -> Floats:
     """Proportional hazards of any form in the covariates, with terms that the arms may share."""
-    if np.sum(training & ~rewards.known) < _LEAST_PATIENTS:
+    if np.sum(among & ~rewards.known) < _LEAST_PATIENTS:
         return np.ones(len(X))
-    own = rewards.take(rows := _in_order(rewards.stage, training))
-    received, censored = np.eye(len(rewards.stage.arms))[rewards.stage.arm], ~own.known
+    own = rewards.take(rows := _in_order(rewards.timeline, among))
+    received, censored = np.eye(len(rewards.timeline.arms))[rewards.timeline.arm], ~own.known
 
     def likelihood(fitted: Floats) -> Derivatives:
         risk = relative_risks(np.sum(fitted * received[rows], axis=1))
-        weights = _with_risks(own, np.inf, own.stage.arm >= 0, lambda *_: risk)
+        weights = _with_risks(own, np.inf, own.timeline.arm >= 0, lambda *_: risk)
         before = weights.cumulative()
         at_end = np.maximum(weights.cumulative(inclusive=censored) - before, 0)
-        slope, curvature = grouped_hazard(before, at_end, censored)
-        return slope[:, None] * received[rows], (np.sqrt(curvature)[:, None] * received[rows])[
+        gradient, curvature = grouped_hazard(before, at_end, censored)
+        return gradient[:, None] * received[rows], (np.sqrt(curvature)[:, None] * received[rows])[
             :, None
         ]
 
     outcome, directions = (
-        own.stage.sample.censored(own.followed_for),
+        own.timeline.sample.censored(own.followed_for),
         Directions.of_arms(received.shape[1]),
     )
     fit = posterior_mean(Problem(X[rows], outcome.weight, outcome.cluster, likelihood, directions))
     return relative_risks(np.sum(fit.predict(X) * received, axis=1))
 
 
-def _in_order(stage: StageTimeline, among: Bools) -> Ints:
+def _in_order(timeline: StageTimeline, among: Bools) -> Ints:
     rows = np.flatnonzero(among)
-    return rows[np.argsort(stage.sample.patient[rows], kind="stable")]
+    return rows[np.argsort(timeline.sample.patient[rows], kind="stable")]
 
 
 def _follow_up(rewards: Rewards, rows: Ints) -> FollowUp:
-    stage, exit, duration = rewards.stage, rewards.followed_to[rows], rewards.followed_for[rows]
+    timeline, exit, duration = (
+        rewards.timeline,
+        rewards.followed_to[rows],
+        rewards.followed_for[rows],
+    )
     return FollowUp(
-        stage.start[rows], exit, duration, ~rewards.known[rows], stage.sample.weight[rows]
+        timeline.start[rows], exit, duration, ~rewards.known[rows], timeline.sample.weight[rows]
     )
 
 
@@ -177,22 +181,22 @@ class _ArmCox:
         return self._fit(self.on_arm)
 
     def _fit(self, among: Bools) -> Floats:
-        rows, X = _in_order(self.rewards.stage, among), self.features.to_numpy()
+        rows, X = _in_order(self.rewards.timeline, among), self.features.to_numpy()
         if (follow_up := _follow_up(self.rewards, rows)).has_two_clocks:
             return follow_up.relative_risk(X[rows], X)
         censored, followed = ~self.rewards.known, self.rewards.followed_for
         # At a tie, events come before censoring.
         followed = followed + 1e-9 * followed.max() * censored
-        times = self.rewards.stage.sample.censored(followed, censored).take(among)
+        times = self.rewards.timeline.sample.censored(followed, censored).take(among)
         # Nobody reads its coefficients, and weights that are extreme get their own warning.
         with located(f"{self.place}: The censoring model", ignore=(DataWarning,)):
             model = Cox().fit_censored(X[among], self.features.columns, times)
         return np.maximum(model.lifetimes(X).risk, 1e-100)
 
 
-def decision_ipcw(stage: StageTimeline, among: Bools, cap: float) -> Floats:
+def decision_ipcw(timeline: StageTimeline, among: Bools, cap: float) -> Floats:
     """One over the chance of not leaving at the decision, untreated, among like patients."""
-    totals = group_totals(stage, among)
+    totals = group_totals(timeline, among)
     everyone, treated = totals.sum(axis=1), totals[:, 1:].sum(axis=1)
     return np.minimum(
         np.divide(everyone, treated, out=np.ones(len(totals)), where=treated > 0), cap
@@ -212,12 +216,12 @@ def uneven_censoring(objective: Objective, trial: Trial, by_first_arm: bool = Fa
     pooled, cells = fit_censoring(whole, np.inf), []
     for k, timeline in enumerate(trial.timelines):
         rewards = Rewards.total(objective, trial, k).take(timeline.start < objective.cutoff)
-        stage, censored = rewards.stage, ~rewards.known
-        if leavers := int(np.sum(stage.arm < 0)):
+        timeline, censored = rewards.timeline, ~rewards.known
+        if leavers := int(np.sum(timeline.arm < 0)):
             return f"{counted(leavers, 'patient')} left at decision {k + 1}, untreated"
-        own = replace(pooled.take(stage.rows), entry=stage.start, exit=rewards.followed_to)
+        own = replace(pooled.take(timeline.rows), entry=timeline.start, exit=rewards.followed_to)
         expected = censored - censoring_residuals(rewards, own)
-        weight, sequence = stage.sample.weight, stage.sequence
+        weight, sequence = timeline.sample.weight, timeline.sequence
         cells.append(
             [
                 np.bincount(sequence, each)
@@ -237,15 +241,15 @@ def uneven_censoring(objective: Objective, trial: Trial, by_first_arm: bool = Fa
 
 def warn_if_cut_short(rewards: Rewards, weights: Floats) -> None:
     """Warn of a sequence of arms whose follow-up ends early, for IPCW loses its survivors."""
-    stage = rewards.stage
-    for sequence in np.unique(stage.sequence[stage.arm >= 0]):
-        own = np.flatnonzero(stage.sequence == sequence)
+    timeline = rewards.timeline
+    for sequence in np.unique(timeline.sequence[timeline.arm >= 0]):
+        own = np.flatnonzero(timeline.sequence == sequence)
         end = rewards.followed_to[own]
         if len(own) < _LEAST_PATIENTS or rewards.known[own][end == end.max()].all():
             continue
-        kept = np.average((weights * rewards.known)[own], weights=stage.sample.weight[own])
+        kept = np.average((weights * rewards.known)[own], weights=timeline.sample.weight[own])
         if end.max() < rewards.objective.cutoff and kept < 1 - _MATERIAL_LOSS:
-            place = arm_place(rewards.k, stage.arms[stage.arm[own[0]]])
+            place = arm_place(rewards.k, timeline.arms[timeline.arm[own[0]]])
             warn(
                 f"{place}: The {len(own)} patients of one sequence of arms are not followed beyond "
                 f"{end.max():.4g}. Nobody stands in for the {1 - kept:.0%} who live longer, so the "

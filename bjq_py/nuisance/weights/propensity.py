@@ -48,13 +48,15 @@ def fit_propensity(
     if min_propensity is None:
         min_propensity = training.design.min_propensity
     if given is None:
-        chances = sample_proportions(timeline, among)
+        propensity = sample_proportions(timeline, among)
     elif isinstance(given, Mapping):
-        chances = _known(given, timeline.arms, patients.available, k)
+        propensity = _known(given, timeline.arms, patients.available, k)
     elif given is AUTO_MODEL:
-        chances = _raised(auto_propensity(patients, timeline, among), min_propensity)
+        propensity = _raised(auto_propensity(patients, timeline, among), min_propensity)
     elif hasattr(given, "fit"):
-        chances = _raised(_fitted(given, patients, timeline, among, training.seed), min_propensity)
+        propensity = _raised(
+            _fitted(given, patients, timeline, among, training.seed), min_propensity
+        )
     else:
         table = trial.patients_at(k)
         require_columns(table, [given])
@@ -62,28 +64,30 @@ def fit_propensity(
         wrong = (timeline.arm >= 0) & ~((column > 0) & (column <= 1))
         refuse(table[given], wrong, "is not a chance above 0", "Give that of the arm received.")
         received = timeline.arm[:, None] == np.arange(len(timeline.arms))
-        chances = np.where(received, column[:, None], np.nan)
-    return np.where(patients.available, chances, np.nan)
+        propensity = np.where(received, column[:, None], np.nan)
+    return np.where(patients.available, propensity, np.nan)
 
 
-def treatment_weight(chances: Floats, arm: Ints) -> Floats:
+def treatment_weight(propensity: Floats, arm: Ints) -> Floats:
     """One over the chance of the arm received. It is 0 if none was, or its chance is unknown."""
-    return np.nan_to_num((arm >= 0) / chances[np.arange(len(arm)), arm])
+    return np.nan_to_num((arm >= 0) / propensity[np.arange(len(arm)), arm])
 
 
-def sample_proportions(stage: StageTimeline, among: Bools) -> Floats:
+def sample_proportions(timeline: StageTimeline, among: Bools) -> Floats:
     """Each arm's share of the treated patients of the same group, or NaN if none of them got it."""
-    totals = group_totals(stage, among)[:, 1:]
+    totals = group_totals(timeline, among)[:, 1:]
     unknown = np.full(totals.shape, np.nan)
     pooled = np.divide(totals, totals.sum(axis=1, keepdims=True), out=unknown, where=totals > 0)
-    return proportions_within_strata(pooled, stage, among) if stage.is_stratified else pooled
+    return proportions_within_strata(pooled, timeline, among) if timeline.is_stratified else pooled
 
 
-def group_totals(stage: StageTimeline, among: Bools) -> Floats:
+def group_totals(timeline: StageTimeline, among: Bools) -> Floats:
     """The weight in each patient's group of those who left untreated, and then of each arm."""
-    totals = np.zeros((stage.group.max(initial=0) + 1, len(stage.arms) + 1))
-    np.add.at(totals, (stage.group[among], stage.arm[among] + 1), stage.sample.weight[among])
-    return totals[stage.group]
+    totals = np.zeros((timeline.group.max(initial=0) + 1, len(timeline.arms) + 1))
+    np.add.at(
+        totals, (timeline.group[among], timeline.arm[among] + 1), timeline.sample.weight[among]
+    )
+    return totals[timeline.group]
 
 
 def propensity_source(propensity: Propensity, trial: Trial, k: int) -> Source:
@@ -128,18 +132,18 @@ def _known(given: Mapping[Any, float], arms: list[Any], available: Bools, k: int
         raise ValueError(f"propensity has no chance for arm {listing(absent)} of stage {k + 1}.")
     for arm in arms:
         check_positive(f"The chance of arm {show(arm)}", given[arm], most=1)
-    chances = available * np.array([given[arm] for arm in arms], dtype=float)
-    totals = chances.sum(axis=1)
+    propensity = available * np.array([given[arm] for arm in arms], dtype=float)
+    totals = propensity.sum(axis=1)
     if (wrong := abs(totals - 1) > 0.011).any():
         raise ValueError(
             f"The chances of the arms open to a patient at stage {k + 1} add up to "
             f"{totals[wrong][0]:.4g}, not 1. If they differ between patients, give a column."
         )
-    return chances / totals[:, None]
+    return propensity / totals[:, None]
 
 
 def _fitted(
-    classifier: Any, patients: StageFeatures, stage: StageTimeline, training: Bools, seed: int
+    classifier: Any, patients: StageFeatures, timeline: StageTimeline, among: Bools, seed: int
 ) -> Floats:
     if isinstance(classifier, type) or not (
         is_classifier(classifier) and hasattr(classifier, "predict_proba")
@@ -147,42 +151,42 @@ def _fitted(
         raise ValueError(
             f"A propensity model needs predict_proba, as LogisticRegression() has: {classifier!r}."
         )
-    chances, X = patients.available.astype(float), patients.features.to_numpy()
+    propensity, X = patients.available.astype(float), patients.features.to_numpy()
     if X.shape[1] == 0:
         raise ValueError("A propensity model needs covariates. Use propensity=None.")
-    order = stage.sample.order
-    rows = order[(training & (stage.arm >= 0))[order]]
-    if len(np.unique(stage.arm[rows])) > 1:
+    order = timeline.sample.order
+    rows = order[(among & (timeline.arm >= 0))[order]]
+    if len(np.unique(timeline.arm[rows])) > 1:
         # In standard units, so that a classifier's penalty does not depend on the user's.
-        spread, weight = X[rows].std(axis=0), unit_mean(stage.sample.weight[rows])
+        spread, weight = X[rows].std(axis=0), unit_mean(timeline.sample.weight[rows])
         X = (X - X[rows].mean(axis=0)) / np.where(spread > 0, spread, 1)
         weights = {} if (weight == 1).all() else {"sample_weight": weight}
         if weights and not has_fit_parameter(classifier, "sample_weight"):
             raise ValueError(f"{classifier!r} takes no weights. Use propensity='auto'.")
-        model = seeded_clone(classifier, seed).fit(X[rows], stage.arm[rows], **weights)
-        chances[:, model.classes_] *= np.maximum(model.predict_proba(X), 1e-300)
-    return np.where(patients.available, chances / chances.sum(axis=1, keepdims=True), np.nan)
+        model = seeded_clone(classifier, seed).fit(X[rows], timeline.arm[rows], **weights)
+        propensity[:, model.classes_] *= np.maximum(model.predict_proba(X), 1e-300)
+    return np.where(patients.available, propensity / propensity.sum(axis=1, keepdims=True), np.nan)
 
 
-def auto_propensity(patients: StageFeatures, stage: StageTimeline, training: Bools) -> Floats:
+def auto_propensity(patients: StageFeatures, timeline: StageTimeline, among: Bools) -> Floats:
     """The propensity scores of "auto": a multinomial logistic model, by model averaging."""
-    order, sample = stage.sample.order, stage.sample
-    chosen = training & (stage.arm >= 0) & (patients.available.sum(axis=1) > 1)
+    order, sample = timeline.sample.order, timeline.sample
+    chosen = among & (timeline.arm >= 0) & (patients.available.sum(axis=1) > 1)
     # A patient who got a closed arm tells nothing of the choice among the open ones.
-    chosen &= patients.available[np.arange(len(order)), stage.arm]
+    chosen &= patients.available[np.arange(len(order)), timeline.arm]
     if not chosen.any():
         return patients.available / patients.available.sum(axis=1, keepdims=True)
     X, cluster = patients.features.to_numpy(), sample.cluster if sample.clustered else None
     return fit_averaged_propensity(
-        X, stage.arm, patients.available, sample.weight, cluster, order[chosen[order]]
+        X, timeline.arm, patients.available, sample.weight, cluster, order[chosen[order]]
     )
 
 
-def _raised(chances: Floats, least: float) -> Floats:
-    if low := int((chances < least).any(axis=1).sum()):
+def _raised(propensity: Floats, least: float) -> Floats:
+    if low := int((propensity < least).any(axis=1).sum()):
         warn(
             f"The fitted chance of an arm was below {least} for {counted(low, 'patient')}, and was "
             "raised to that (min_propensity). The data say little about that arm for them.",
             WeightWarning,
         )
-    return np.maximum(chances, least)
+    return np.maximum(propensity, least)

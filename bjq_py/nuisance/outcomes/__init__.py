@@ -1,0 +1,1 @@
+"""Rewards, the models of their means, and their corrections for censoring."""

@@ -1,0 +1,1 @@
+"""The models of treatment and of censoring, and the weights that they give."""
