@@ -94,4 +94,6 @@ def warn_of_few_events(strategies: Iterable[Any], objective: Objective) -> None:
             f"outcome for the {objective}. The standard errors are too small there, so "
             "the intervals come from an exact binomial bound.",
             FewEventsWarning,
+            kind="few distinct outcomes",
+            size=len(strategies),
         )

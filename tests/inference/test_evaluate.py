@@ -209,7 +209,7 @@ def test_poor_weights_warn():
     with pytest.warns(WeightWarning) as caught:
         evaluate("A", one_stage(ONE), propensity=DecisionTreeClassifier(), random_state=0)
     said = " ".join(str(each.message) for each in caught)
-    assert "In 5 of 5 folds: The fitted chance of an arm was below 0.01" in said
+    assert "In 5 of 5 folds: The fitted propensity score of an arm was below 0.01" in said
     assert "chance of an arm is only 0.01" in said
     with pytest.warns(WeightWarning, match="effective sample is as small as"):
         evaluate("A", one_stage(ONE[:60]), random_state=0)
@@ -226,9 +226,9 @@ def test_poor_weights_warn():
         (BuckleyJames(), {}, r"QLearner\(model\)"),
         (QLearner(objective=GeometricMean()), {}, "Pass objective= with a horizon"),
         ("A", {"objective": RestrictedMean(99)}, "largest horizon that every arm supports"),
-        ("A", {"propensity": {"A": 0.5}}, "no chance for arm 'B'"),
+        ("A", {"propensity": {"A": 0.5}}, "no probability for arm 'B'"),
         ("A", {"propensity": {"A": 0.5, "B": 0.7}}, "add up to 1.2, not 1"),
-        ("A", {"propensity": "x"}, "'x' is not a chance above 0"),
+        ("A", {"propensity": "x"}, "'x' is not a probability above 0"),
         ("A", {"propensity": 0.5}, "a dict from arm to chance"),
         ("A", {"propensity": LinearRegression()}, "needs predict_proba"),
         ("A", {"censoring": "km"}, "'kaplan-meier', 'cox' and 'auto'"),

@@ -103,7 +103,7 @@ def test_the_remedy_for_poor_overlap_works(propensity):
     [
         ({"trim": 0.1}, "Pass propensity='auto'"),
         ({"trim": 0.6, "propensity": "auto"}, "trim"),
-        ({"trim": 0.3, "propensity": {0: 0.2, 1: 0.8}}, "No patient has a chance"),
+        ({"trim": 0.3, "propensity": {0: 0.2, 1: 0.8}}, "No patient has a propensity score"),
         ({"trim": 0.1, "propensity": "auto", "folds": np.arange(300) % 2}, "folds as a number"),
     ],
 )

@@ -24,7 +24,7 @@ def weighted_rewards(
     """Each patient's reward in a one-stage trial, and how much it counts."""
     objective, trial, features = training.objective, training.trial, training.patients[0].features
     rewards = Rewards.total(objective, trial, 0)
-    rewards.report_zeros("Stage 1")
+    rewards.report_zeros()
     seen, X, equal = rewards.observed(np.nan), features.to_numpy(), np.ones(len(trial))
     # The paper's model of censoring is Cox's, unless the design states another.
     censoring = first_stated(training.design, Design(censoring="cox")).censoring

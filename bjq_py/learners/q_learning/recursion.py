@@ -227,7 +227,7 @@ class StageProblem:
         rewards = Rewards.total(self._objective, self._trial, self._k, origin).take(self._useful)
         features, rows = self._patients.features[self._useful], rewards.timeline.rows
         if not self.is_last:
-            rewards.report_zeros(f"Stage {self._k + 1}")
+            rewards.report_zeros()
         seen = rewards.observed(np.nan if self.is_last else self._later[origin][rows])
         if rewards.known.all():
             return seen

@@ -31,13 +31,14 @@ _AUTO = setting("propensity", "auto")
 # By the source of the propensity scores: what an imbalance means, and its remedy.
 _IMBALANCE = {
     "proportions": (
-        "The treatment does not look randomized with one set of chances, so the arms cannot be "
-        "compared as they are.",
-        "Pass " + _AUTO + ", or the design's own chances.",
+        "The treatment does not look randomized with one set of probabilities, so the arms cannot "
+        "be compared as they are.",
+        "Pass " + _AUTO + ", or the design's own probabilities.",
     ),
     "supplied": (
-        "That is after weighting by the chances given, so the arms still cannot be compared.",
-        "Check those chances, or pass " + _AUTO + ".",
+        "That is after weighting by the propensity scores given, so the arms still cannot be "
+        "compared.",
+        "Check those scores, or pass " + _AUTO + ".",
     ),
     "fitted": (
         "That is after weighting, so the propensity model does not fit.",
@@ -143,10 +144,11 @@ def _require_whole_sample(training: Training, k: int, propensity: Floats) -> Non
         noise = found.std_error[0] / np.sqrt(min(mean, 1))
         if abs(mean - 1) > _CLEARLY * noise and not least <= mean <= most:
             raise ValueError(
-                f"Weighted by the chances given as propensity, the patients on arm "
+                "Weighted by the probabilities given as propensity, the patients on arm "
                 f"{show(timeline.arms[arm])} at stage {k + 1} stand for {mean:.0%} of the sample, "
-                "not about 100%. A column must hold each patient's chance of the arm that they "
-                "received, not the chance of one fixed arm. A dict must hold the design's chances."
+                "not about 100%. A column must hold each patient's probability of the arm that "
+                "they received, not that of one fixed arm. A dict must hold the design's "
+                "probabilities."
             )
 
 

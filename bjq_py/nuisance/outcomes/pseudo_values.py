@@ -123,7 +123,11 @@ def pseudo_rewards(
     if method in (None, "kaplan-meier"):
         uneven = uneven_censoring(objective, trial, by_arm)
         if uneven and method:
-            warn(f"{uneven}, which biases these pseudo-values. Use 'by-stage'.")
+            warn(
+                f"{uneven}, which biases these pseudo-values.",
+                kind="uneven censoring",
+                remedy="Use 'by-stage'.",
+            )
         if method or not uneven:
             return jackknifed(objective, trial, by_arm)
     weights = ipcw(objective, trial, cap, BY_HISTORY.get(method, "kaplan-meier"), histories)

@@ -100,13 +100,16 @@ class Rewards:
         reward = np.where(timeline.moved_on, continuation, at_event)
         return np.where(self._outlived, self.outliving, reward)
 
-    def report_zeros(self, place: str) -> None:
+    def report_zeros(self) -> None:
         """Warn of events at time 0, if the objective takes logarithms."""
         reward = self.objective.reward_in(self._accrued + self.timeline.duration, self._window)
         if zeros := int((self.timeline.died & (reward == -np.inf)).sum()):
             warn(
-                f"{place}: The time is 0 in {counted(zeros, 'row')}. In a geometric mean it "
-                f"counts as {self.least_time:.4g}, half the least positive time."
+                f"The time is 0 in {counted(zeros, 'row')}. In a geometric mean it "
+                f"counts as {self.least_time:.4g}, half the least positive time.",
+                kind="zero time",
+                size=zeros,
+                k=self.k,
             )
 
     def expected(self, lifetimes: Lifetimes, given_survival: bool) -> Floats:

@@ -25,7 +25,6 @@ from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.censoring import CensoringHazard
 from bjq_py.survival.two_clocks import FollowUp
 from bjq_py.trial.design import CensoringName
-from bjq_py.trial.follow_up.support import arm_place
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
@@ -94,7 +93,7 @@ def fit_censoring(
         risk = _averaged_risk(rewards, features.to_numpy(), among)
         return _with_risks(rewards, cap, among, lambda *_: risk)
     by_arm = [
-        _ArmCox(rewards, features, among & (timeline.arm == code), arm_place(rewards.k, arm))
+        _ArmCox(rewards, features, among & (timeline.arm == code), arm)
         for code, arm in enumerate(timeline.arms)
     ]
     return _with_risks(rewards, cap, among, lambda arm, pool: by_arm[arm].risk(pool))
@@ -168,7 +167,7 @@ class _ArmCox:
     rewards: Rewards
     features: pd.DataFrame
     on_arm: Bools
-    place: str
+    label: Any
 
     def risk(self, pool: Bools) -> Floats:
         if (self.on_arm & ~self.rewards.known).sum() < _LEAST_PATIENTS:
@@ -189,7 +188,10 @@ class _ArmCox:
         followed = followed + 1e-9 * followed.max() * censored
         times = self.rewards.timeline.sample.censored(followed, censored).take(among)
         # Nobody reads its coefficients, and weights that are extreme get their own warning.
-        with located(f"{self.place}: The censoring model", ignore=(DataWarning,)):
+        with (
+            located(k=self.rewards.k, arm=self.label),
+            located("The censoring model", ignore=(DataWarning,)),
+        ):
             model = Cox().fit_censored(X[among], self.features.columns, times)
         return np.maximum(model.lifetimes(X).risk, 1e-100)
 
@@ -249,12 +251,16 @@ def warn_if_cut_short(rewards: Rewards, weights: Floats) -> None:
             continue
         kept = np.average((weights * rewards.known)[own], weights=timeline.sample.weight[own])
         if end.max() < rewards.objective.cutoff and kept < 1 - _MATERIAL_LOSS:
-            place = arm_place(rewards.k, timeline.arms[timeline.arm[own[0]]])
             warn(
-                f"{place}: The {len(own)} patients of one sequence of arms are not followed beyond "
+                f"The {len(own)} patients of one sequence of arms are not followed beyond "
                 f"{end.max():.4g}. Nobody stands in for the {1 - kept:.0%} who live longer, so the "
-                "result is too low for them. Choose an earlier horizon.",
+                "result is too low for them.",
                 WeightWarning,
+                kind="short follow-up",
+                remedy="Choose an earlier horizon.",
+                size=1 - kept,
+                k=rewards.k,
+                arm=timeline.arms[timeline.arm[own[0]]],
             )
 
 
@@ -265,7 +271,10 @@ def warn_if_rarely_followed(weights: Floats, model: CensoringName = "kaplan-meie
         if model == "cox":
             remedy += " The 'cox' model of censoring may be fitting noise, and 'auto' is steadier."
         warn(
-            f"A patient's chance of being followed to the event or the horizon is only "
-            f"{1 / weights.max():.2g}, so the result is unstable. {remedy}",
+            "A patient's probability of being followed to the event or the horizon is only "
+            f"{1 / weights.max():.2g}, so the result is unstable.",
             WeightWarning,
+            kind="large censoring weights",
+            remedy=remedy,
+            size=1 / weights.max(),
         )

@@ -11,7 +11,7 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.averaging.fits import fit_averaged_propensity
 from bjq_py.checks.columns import as_numbers, refuse, require_columns
 from bjq_py.checks.messages import counted, listing
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import setting, show
 from bjq_py.checks.settings import check_positive, seeded_clone
 from bjq_py.checks.warning import warn
 from bjq_py.exceptions import WeightWarning
@@ -62,7 +62,9 @@ def fit_propensity(
         require_columns(table, [given])
         column = as_numbers(table[given])
         wrong = (timeline.arm >= 0) & ~((column > 0) & (column <= 1))
-        refuse(table[given], wrong, "is not a chance above 0", "Give that of the arm received.")
+        refuse(
+            table[given], wrong, "is not a probability above 0", "Give that of the arm received."
+        )
         received = timeline.arm[:, None] == np.arange(len(timeline.arms))
         propensity = np.where(received, column[:, None], np.nan)
     return np.where(patients.available, propensity, np.nan)
@@ -113,7 +115,8 @@ def propensity_at(propensity: Any, trial: Trial, k: int) -> Any:
     if listed and len(propensity) != n_stages:
         raise ValueError(
             f"A list for propensity needs one entry per stage, so {n_stages}, not "
-            f"{len(propensity)}. Known chances are a dict, such as {{'A': 0.5, 'B': 0.5}}."
+            f"{len(propensity)}. Known probabilities are a dict, such as "
+            "{'A': 0.5, 'B': 0.5}."
         )
     propensity = propensity[k] if listed else propensity
     if isinstance(propensity, str) and propensity == AUTO and AUTO not in trial.columns:
@@ -129,14 +132,16 @@ def propensity_at(propensity: Any, trial: Trial, k: int) -> Any:
 
 def _known(given: Mapping[Any, float], arms: list[Any], available: Bools, k: int) -> Floats:
     if absent := [arm for arm in arms if arm not in given]:
-        raise ValueError(f"propensity has no chance for arm {listing(absent)} of stage {k + 1}.")
+        raise ValueError(
+            f"propensity has no probability for arm {listing(absent)} of stage {k + 1}."
+        )
     for arm in arms:
-        check_positive(f"The chance of arm {show(arm)}", given[arm], most=1)
+        check_positive(f"The probability of arm {show(arm)}", given[arm], most=1)
     propensity = available * np.array([given[arm] for arm in arms], dtype=float)
     totals = propensity.sum(axis=1)
     if (wrong := abs(totals - 1) > 0.011).any():
         raise ValueError(
-            f"The chances of the arms open to a patient at stage {k + 1} add up to "
+            f"The probabilities of the arms open to a patient at stage {k + 1} add up to "
             f"{totals[wrong][0]:.4g}, not 1. If they differ between patients, give a column."
         )
     return propensity / totals[:, None]
@@ -162,7 +167,9 @@ def _fitted(
         X = (X - X[rows].mean(axis=0)) / np.where(spread > 0, spread, 1)
         weights = {} if (weight == 1).all() else {"sample_weight": weight}
         if weights and not has_fit_parameter(classifier, "sample_weight"):
-            raise ValueError(f"{classifier!r} takes no weights. Use propensity='auto'.")
+            raise ValueError(
+                f"{classifier!r} takes no weights. Use " + setting("propensity", AUTO) + "."
+            )
         model = seeded_clone(classifier, seed).fit(X[rows], timeline.arm[rows], **weights)
         propensity[:, model.classes_] *= np.maximum(model.predict_proba(X), 1e-300)
     return np.where(patients.available, propensity / propensity.sum(axis=1, keepdims=True), np.nan)
@@ -185,8 +192,12 @@ def auto_propensity(patients: StageFeatures, timeline: StageTimeline, among: Boo
 def _raised(propensity: Floats, least: float) -> Floats:
     if low := int((propensity < least).any(axis=1).sum()):
         warn(
-            f"The fitted chance of an arm was below {least} for {counted(low, 'patient')}, and was "
-            "raised to that (min_propensity). The data say little about that arm for them.",
+            f"The fitted propensity score of an arm was below {least} for "
+            f"{counted(low, 'patient')}, and was raised to that ("
+            + setting("min_propensity")
+            + "). The data say little about that arm for them.",
             WeightWarning,
+            kind="raised propensity scores",
+            size=low,
         )
     return np.maximum(propensity, least)

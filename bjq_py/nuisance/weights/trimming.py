@@ -42,7 +42,7 @@ def trim_trial(
         training = Training.of(trial, objective, seed, design=design)
         kept = _least_propensity(training, folds) >= trim
     if not kept.any():
-        raise ValueError(f"No patient has a chance of {trim} of every arm. Lower trim.")
+        raise ValueError(f"No patient has a propensity score of {trim} for every arm. Lower trim.")
 
     remaining = trial.take(np.flatnonzero(kept))
     remaining.is_part = False
@@ -73,8 +73,8 @@ def _least_propensity(training: Training, folds: Folds) -> Floats:
         n_unknown = (np.isnan(propensity) & patients.available[held_out]).sum(axis=1)
         if (n_unknown > 1).any():
             raise ValueError(
-                "With three or more arms, trim needs the chance of each, which a column does "
-                "not give. " + _FIT_PROPENSITY
+                "With three or more arms, trim needs the propensity score of each, which a column "
+                "does not give. " + _FIT_PROPENSITY
             )
         rest = np.where(n_unknown, 1 - np.nansum(propensity, axis=1), 1)
         least[held_out] = np.minimum(np.nanmin(propensity, axis=1, initial=1), rest)
