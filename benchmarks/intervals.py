@@ -151,7 +151,7 @@ def observational(trials=200) -> pd.DataFrame:
             "std_error": row["difference_std_error"],
             "coverage": row["difference_low"] <= truth <= row["difference_high"],
             "imbalance": any("predict" in each for each in result.warnings),
-            "poor overlap": any("chance of an arm" in each for each in result.warnings),
+            "poor overlap": any(finding.kind == "poor overlap" for finding in result.findings),
         }
 
     rows = {}

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bjq_py.arrays import Bools, Ints
 from bjq_py.checks.columns import codes_of
 from bjq_py.checks.messages import listing, rows
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import setting, show
 from bjq_py.inference.regimes import Regime
 from bjq_py.trial.arms.options import ArmOptions
 from bjq_py.trial.trial import Trial
@@ -88,7 +88,7 @@ def fixed_strategies(trial: Trial) -> dict[str, Policy]:
     if len(strategies) > _MOST_STRATEGIES:
         raise ValueError(
             f"The trial embeds more than {_MOST_STRATEGIES} fixed strategies, which is too many to "
-            "compare. Merge arms, or list fewer columns in arms_depend_on."
+            "compare. Merge arms, or list fewer columns in " + setting("arms_depend_on") + "."
         )
     spelling = (lambda _, arm: str(arm)), "{}={}".format
     return {f"always {_in_words(choices, *spelling)}": policy for choices, policy in strategies}

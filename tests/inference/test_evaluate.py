@@ -210,7 +210,7 @@ def test_poor_weights_warn():
         evaluate("A", one_stage(ONE), propensity=DecisionTreeClassifier(), random_state=0)
     said = " ".join(str(each.message) for each in caught)
     assert "In 5 of 5 folds: The fitted propensity score of an arm was below 0.01" in said
-    assert "chance of an arm is only 0.01" in said
+    assert "Stage 1: A patient's propensity score is only 0.01" in said
     with pytest.warns(WeightWarning, match="effective sample is as small as"):
         evaluate("A", one_stage(ONE[:60]), random_state=0)
 

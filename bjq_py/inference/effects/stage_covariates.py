@@ -8,7 +8,7 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import did_you_mean
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, show
 from bjq_py.checks.redundancy import redundant
 from bjq_py.inference.effects.projection import project
 from bjq_py.inference.scoring.stage_scores import ESTIMATES, StageScores
@@ -43,7 +43,9 @@ class StageCovariates:
             if name not in known:
                 raise ValueError(
                     f"{show(name)} is not a covariate at this stage.{did_you_mean(name, known)} If "
-                    "it was known before the decision, list it among the Trial's covariates."
+                    "it was known before the decision, list it among "
+                    + either("the Trial's covariates", "--covariates")
+                    + "."
                 )
         return [known[name] for name in wanted]
 

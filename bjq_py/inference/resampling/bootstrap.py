@@ -10,7 +10,7 @@ import pandas as pd
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, require_columns
 from bjq_py.checks.messages import counted, listing
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, setting, show
 from bjq_py.checks.settings import RandomState, check_confidence, draw_seed
 from bjq_py.checks.warning import warn
 from bjq_py.exceptions import IntervalWarning
@@ -108,8 +108,9 @@ class Bootstrap:
         terms = list(self._fits[0].coefficients)
         if not terms:
             raise AttributeError(
-                "This learner has no linear coefficients. Use contrast(). With tailor_on, "
-                "WeightedQLearner and ContrastLearner have them, but QLearner has none."
+                "This learner has no linear coefficients. Use contrast(). With "
+                + setting("tailor_on")
+                + ", WeightedQLearner and ContrastLearner have them, but QLearner has none."
             )
         values = [[fit.coefficients.get(term, 0.0) for term in terms] for fit in self._fits]
         index = pd.MultiIndex.from_tuples(terms, names=["arm", "term"])
@@ -164,15 +165,20 @@ class Bootstrap:
             warn(
                 "These intervals are for what this learner estimates. Boosting, forests and "
                 "penalties shrink that toward no effect, so they can cover the truth far less than "
-                f"{100 * self.confidence:g}% of the time. Those of QLearner('linear'), "
-                "QLearner('cox') and WeightedQLearner cover it, where their model holds.",
+                f"{100 * self.confidence:g}% of the time.",
                 IntervalWarning,
+                kind="shrinkage bias",
+                remedy="Those of "
+                + either("QLearner('linear'), QLearner('cox')", "--model linear, --model cox")
+                + " and WeightedQLearner cover it, where their model holds.",
             )
         if empty.any():
             warn(
                 f"Nearly all the resamples give one value in {counted(int(empty.sum()), 'row')}, "
                 "which shows a want of data, not certainty. Those rows have no interval.",
                 IntervalWarning,
+                kind="degenerate intervals",
+                size=empty.sum(),
             )
         return table
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import counted
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import message_of, show
 from bjq_py.checks.settings import check_count
 from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import DataWarning
@@ -44,8 +44,12 @@ def resample(
         commonest = Counter(errors).most_common(1)[0][0]
         told = f"{len(errors)} of {counted(n_resamples, 'resample')} failed"
         if len(errors) > n_resamples / 2:
-            raise ValueError(f"{told}, mostly with: {commonest}")
-        warn(f"{told} and are left out, so intervals may be too narrow. For example: {commonest}")
+            raise ValueError(f"{told}, mostly with: " + commonest)
+        warn(
+            f"{told} and are left out, so intervals may be too narrow. For example: " + commonest,
+            kind="failed resamples",
+            size=len(errors),
+        )
     return [result for result in results if not isinstance(result, str)], errors
 
 
@@ -103,4 +107,4 @@ def _one_resample(
         with located(ignore=(DataWarning,)):
             return statistic(sample.draw(m, np.random.default_rng(seed)))
     except (ValueError, np.linalg.LinAlgError) as error:
-        return str(error)
+        return message_of(error)

@@ -9,7 +9,7 @@ import pandas as pd
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import codes_of
 from bjq_py.checks.messages import listing
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import setting
 from bjq_py.inference.scoring.percentiles import Percentiles
 from bjq_py.nuisance.cross_fit import CrossFit, Fold
 from bjq_py.nuisance.few_events import ObservedRewards, effective_size
@@ -210,5 +210,6 @@ def check_reference(reference: Hashable | None, trial: Trial, k: int | None = No
     arms = list(dict.fromkeys(arm for timeline in timelines for arm in timeline.arms))
     if reference_code(reference, arms) < 0:
         raise ValueError(
-            f"reference={show(reference)} is not an arm. The arms are {listing(arms, most=20)}."
+            setting("reference", reference)
+            + f" is not an arm. The arms are {listing(arms, most=20)}."
         )
