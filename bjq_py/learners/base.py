@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_pandas
+from bjq_py.checks.phrases import either, setting
 from bjq_py.checks.settings import RandomState, draw_seed
 from bjq_py.checks.warning import located
 from bjq_py.learners.interception import answering_for
@@ -179,7 +180,8 @@ class Learner(BaseEstimator):
         if any(trial.only_adjusting) and not self.tailors:
             raise ValueError(
                 f"{type(self).__name__} lets every covariate decide, so it cannot honour "
-                "tailor_on. AutoLearner and the library's other learners can."
+                + setting("tailor_on")
+                + ". AutoLearner and the library's other learners can."
             )
         # A fit that fails must not leave the rules of an earlier one under new attributes.
         self.__dict__.pop("stages_", None)
@@ -329,10 +331,7 @@ class Learner(BaseEstimator):
     def check_time_objective(self) -> None:
         """Refuse an objective that a model of the time to the event cannot serve."""
         if not self.objective_.of_time_alone:
-            raise ValueError(
-                f"{type(self).__name__} models only the time, so it cannot serve the "
-                f"{self.objective_}. {self.objective_.served_by} can."
-            )
+            raise cannot_serve(self.objective_, f"{type(self).__name__} models only the time")
 
     def _decide(self, stage: FittedStage[Rule], patients: StageFeatures) -> tuple[Floats, Ints]:
         """The rule's answer, or the next best arm where a patient's level closes that one."""
@@ -408,6 +407,12 @@ class QValueLearner(Learner):
         result = pd.DataFrame(table, made.index, made.arms.rename(str(self.objective_)))
         result.attrs["objective"] = str(self.objective_)
         return result
+
+
+def cannot_serve(objective: Objective, reason: str) -> ValueError:
+    """The error of a learner that cannot serve an objective, which names one that can."""
+    remedy = either(f"{objective.served_by} can.", f"Use --learner {objective.served_by}.")
+    return ValueError(f"{reason}, so it cannot serve the {objective}. " + remedy)
 
 
 def has_fitted_attributes(estimator: object) -> bool:

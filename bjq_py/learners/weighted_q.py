@@ -11,9 +11,16 @@ from typing_extensions import override
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.boosting.base import combine
 from bjq_py.boosting.least_squares import LeastSquares
+from bjq_py.checks.phrases import setting
 from bjq_py.checks.settings import RandomState, check_choice
 from bjq_py.checks.warning import located, warn
-from bjq_py.learners.base import SAVED_FIELDS, Coefficients, FittedStage, QValueLearner
+from bjq_py.learners.base import (
+    SAVED_FIELDS,
+    Coefficients,
+    FittedStage,
+    QValueLearner,
+    cannot_serve,
+)
 from bjq_py.nuisance.diagnostics.assumptions import check_censoring
 from bjq_py.nuisance.outcomes.corrections import ipcw, pooled_ipcw
 from bjq_py.nuisance.outcomes.unseen_levels import UnseenLevelMap
@@ -152,10 +159,7 @@ class WeightedQLearner(QValueLearner):
         check_caps(self.max_censoring_weight)
         objective, trial = training.objective, training.trial
         if not isinstance(objective, RestrictedMean | TotalOutcome):
-            raise ValueError(
-                f"WeightedQLearner adds up the stages, so it cannot serve the {objective}. "
-                f"{objective.served_by} can."
-            )
+            raise cannot_serve(objective, "WeightedQLearner adds up the stages")
         weight = self._censoring_weights(training) * trial.sample.weight
         # What each patient got from the next decision on, plus what better arms would have added.
         onward, rules = np.zeros(len(trial)), []
@@ -188,7 +192,13 @@ class WeightedQLearner(QValueLearner):
         if self.censoring != "pooled":
             return ipcw(objective, trial, cap, training.design.censoring, training.patients)
         if reason := uneven_censoring(objective, trial):
-            warn(f"{reason}. One curve cannot allow for that, so use censoring='kaplan-meier'.")
+            warn(
+                reason
+                + ". One curve cannot allow for that, so use "
+                + setting("censoring", "kaplan-meier")
+                + ".",
+                kind="uneven censoring",
+            )
         return pooled_ipcw(objective, trial, cap)
 
 

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from typing_extensions import override
 
 from bjq_py.arrays import Bools, Floats
+from bjq_py.checks.phrases import either
 from bjq_py.checks.settings import RandomState, check_choice, check_positive
 from bjq_py.checks.warning import located, warn
 from bjq_py.learners.base import SAVED_FIELDS, Rule
@@ -197,7 +198,7 @@ class ContrastLearner(LinearRuleLearner):
     def check_assumptions(self, training: Training) -> None:
         check_propensity(training)
         if self._method(training) not in BY_HISTORY:
-            check_censoring(training, "pseudo_values='auto'")
+            check_censoring(training, either("pseudo_values='auto'", "--set pseudo_values=auto"))
 
     def _method(self, training: Training) -> PseudoValueMethod | None:
         return method_for(self.pseudo_values, training.design)
@@ -225,7 +226,10 @@ class ContrastLearner(LinearRuleLearner):
             if is_open.sum(axis=1).max() > 2:
                 warn(
                     "With three or more arms, the paper's contests are not doubly robust, and "
-                    "they find rules in noise. The defaults of contests and bound are sound."
+                    "they find rules in noise.",
+                    kind="biased contests",
+                    remedy="The defaults of contests and bound are sound.",
+                    size=is_open.sum(axis=1).max(),
                 )
             scores, n_contests = _winner_takes_all(scores, self.bound), 1
         else:

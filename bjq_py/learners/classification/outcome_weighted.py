@@ -11,6 +11,7 @@ import pandas as pd
 from typing_extensions import override
 
 from bjq_py.arrays import Bools, Floats
+from bjq_py.checks.phrases import either
 from bjq_py.checks.settings import (
     RandomState,
     check_choice,
@@ -50,6 +51,7 @@ from bjq_py.trial.trial import Trial
 _STRENGTHS = {"linear": 4.0 ** -np.arange(-1, 3), "gaussian": 4.0 ** -np.arange(2, 6)}
 _BANDWIDTHS = (1.0, 0.6)
 _MOST_FOR_GAUSSIAN = 10_000
+_FOREST = either("QLearner('forest')", "--model forest")
 
 
 @saved(
@@ -247,7 +249,11 @@ class OutcomeWeightedLearner(LinearRuleLearner):
         if len(trial.stages) > 1 or len(trial.arms()) > 2:
             raise ValueError(
                 "OutcomeWeightedLearner serves one decision between two arms. For more of either, "
-                "use ContrastLearner, or QLearner('forest')."
+                "use "
+                + either("ContrastLearner", "--learner ContrastLearner")
+                + ", or "
+                + _FOREST
+                + "."
             )
         check_choice("reward", self.reward, get_args(RewardName))
         check_choice("kernel", self.kernel, _STRENGTHS)
@@ -257,14 +263,18 @@ class OutcomeWeightedLearner(LinearRuleLearner):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
         if self.bandwidth and self.kernel == "linear":
-            raise ValueError("bandwidth belongs to kernel='gaussian'.")
+            raise ValueError("bandwidth belongs to " + _kernel("gaussian") + ".")
         if self.kernel == "gaussian" and len(trial) > _MOST_FOR_GAUSSIAN:
             raise ValueError(
                 f"The Gaussian kernel takes at most {_MOST_FOR_GAUSSIAN} patients, as its memory "
-                "grows with their square. Use kernel='linear', or QLearner('forest')."
+                "grows with their square. Use " + _kernel("linear") + ", or " + _FOREST + "."
             )
         check_caps(self.max_censoring_weight)
         self.check_time_objective()
+
+
+def _kernel(name: str) -> str:
+    return either(f"kernel='{name}'", f"--set kernel={name}")
 
 
 def _main_effect(features: pd.DataFrame, outcome: Censored) -> Floats:

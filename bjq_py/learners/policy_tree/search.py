@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.checks.phrases import either
 from bjq_py.checks.precision import SINGLE_BITS
 from bjq_py.kernels import kernel, part_of_kernels
 from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf, Sizes, numbers
@@ -100,7 +101,8 @@ def best_tree(X: Floats, scores: Floats, depth: int, min_leaf: int, max_bins: in
     if depth > 1 and np.log1p(steps) + (depth - 2) * np.log1p(n_bins.sum()) > np.log(_MOST_STEPS):
         raise ValueError(
             f"An exact search to depth {depth} over {len(cuts)} covariates would take too long. "
-            "Lower max_depth or max_bins, or use fewer covariates."
+            + either("Lower max_depth or max_bins", "Lower --set max_depth or --set max_bins")
+            + ", or use fewer covariates."
         )
     bins = np.array(
         [np.searchsorted(c, column) for c, column in zip(cuts, X.T, strict=True)], np.int32

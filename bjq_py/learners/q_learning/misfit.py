@@ -6,13 +6,12 @@ Earlier stages need none, since they are regressions of doubly robust outcomes.
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, show
 from bjq_py.checks.warning import warn
 from bjq_py.exceptions import MisfitWarning
 from bjq_py.learners.q_learning.q_function import QFunction
 from bjq_py.models.location import LocationModel
 from bjq_py.nuisance.means import estimate_mean
-from bjq_py.trial.follow_up.support import arm_place
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
@@ -40,11 +39,16 @@ def warn_if_misfit(trial: Trial, objective: Objective, values: Floats, outcomes:
             beyond_chance = np.ptp(means.value) > far * means.std_error[1]
             if beyond_chance and abs(fitted - seen) > objective.material(seen):
                 warn(
-                    f"{arm_place(k, label)}: The model puts the mean Q of this arm's patients"
+                    "The model puts the mean Q of this arm's patients"
                     f"{after} at {fitted:.4g}, but their own follow-up says {seen:.4g}. Usual "
                     "causes are times on a coarse grid, a cured fraction, a missed covariate "
-                    "effect, or pooling arms that differ in spread. Try another model.",
+                    "effect, or pooling arms that differ in spread.",
                     MisfitWarning,
+                    kind="model misfit",
+                    remedy="Try another model.",
+                    size=fitted - seen,
+                    k=k,
+                    arm=label,
                 )
                 break
 
@@ -59,11 +63,15 @@ def warn_if_tied_at_horizon(trial: Trial, function: QFunction, values: Floats) -
         own = values[on_arm, arm]
         if _ties_matter(trial, objective, on_arm) and np.ptp(own) > objective.material(own.mean()):
             warn(
-                f"{arm_place(len(trial.stages) - 1, label)}: Many events fall exactly on the "
+                "Many events fall exactly on the "
                 f"horizon {show(objective.cutoff)}. Buckley-James spreads them to both sides of "
-                "it, so its Q-values differ between patients more than the data say. "
-                "Use 'cox' or 'forest'.",
+                "it, so its Q-values differ between patients more than the data say.",
                 MisfitWarning,
+                kind="ties at horizon",
+                remedy=either("Use 'cox' or 'forest'.", "Use --model cox or --model forest."),
+                size=np.sum(on_arm & stage.died & (stage.end == objective.cutoff)),
+                k=len(trial.stages) - 1,
+                arm=label,
             )
             return
 
