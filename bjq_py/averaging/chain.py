@@ -6,171 +6,207 @@ import numpy as np
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.averaging.function import ShapeSum
-from bjq_py.averaging.sampler import EMPTY, SIZES, draw, sample
-from bjq_py.averaging.shapes import Shapes
-from bjq_py.averaging.terms import NONE, Terms
+from bjq_py.averaging.likelihoods import Derivatives
+from bjq_py.averaging.normal_equations import ReducedEquations, normal_equations
+from bjq_py.averaging.sampler import COEF_PRIOR_SD, EMPTY, draw, sample
+from bjq_py.averaging.screening import promising_terms
+from bjq_py.averaging.shapes import NONE
+from bjq_py.averaging.terms import Terms
 
+# A nearly flat prior, which keeps an intercept defined where the likelihood says nothing of it.
 INTERCEPT_PRECISION = 1e-3
-_ROWS_AT_ONCE, _SWEEPS = 1000, 7
-_SPARE_SLOTS, _MOST_SLOTS = 6, 64
-# A term that was in the model for less than this share of the steps is dropped.
-_RARE = 0.02
-# The standard deviations that all the lines of one direction may add together, and their chances.
+# For many weak effects: the prior standard deviations that all the lines of one direction may add
+# together, and their probabilities, which are judgements. At 0 there are no such lines.
 RIDGE_PRIOR_SD = np.array([0, 0.15, 0.25, 0.4, 0.7, 1.2])
-_DENSE_PRIOR = np.array([0.7, 0.1, 0.08, 0.06, 0.04, 0.02])
+_RIDGE_PRIOR_PROBABILITY = np.array([0.7, 0.1, 0.08, 0.06, 0.04, 0.02])
+
+# The rest trade time for accuracy, and are conventions.
+# How often the sampler visits each slot, between two draws of the ridge penalties.
+_SWEEPS = 7
+# The first iteration is burn-in, and one more in every so many.
+_ITERATIONS_PER_BURN_IN = 8
+# The sampler gets half as many slots again as the model has terms, and these, to grow into.
+_SPARE_SLOTS = 6
+_MOST_SLOTS = 64
+# With fewer slots than this empty on average, the model may have had no room to grow.
+_LEAST_EMPTY_SLOTS = 1.5
+# A candidate with no more than this inclusion probability is not kept for the next round.
+_RARE = 0.02
 
 
 class Chain:
-    """Its state lasts from round to round. Its seed is fixed, so it adds no randomness.
+    """A chain whose state lasts from round to round. Its seed is fixed, so it adds no randomness.
 
-    In the normal equations the intercepts come first, then the lines, then the terms tried.
+    In its normal equations the intercepts come first, then the ridge lines, then the candidates.
     """
 
     def __init__(self, terms: Terms, columns: Ints) -> None:
-        self._terms, self._columns, self._rng = terms, columns, np.random.default_rng(0)
-        self._lines = terms.lines(terms.directions.n_dense)
-        self._n_intercepts = terms.directions.loadings.shape[1]
-        self._tried: Ints = np.empty(0, dtype=np.int64)
-        self._share: Floats = np.empty(0)
-        self._filled, self._sizes, self.is_crowded = self._tried, self._tried, False
-        # By direction, the place of its lines' size in _DENSE_SIZES.
-        self._dense = (0,) * terms.directions.n_dense
+        self._terms = terms
+        self._columns = columns
+        self._rng = np.random.default_rng(0)
+        self._ridge_lines = terms.ridge_lines()
+        self._n_intercepts = terms.directions.n_responses
+
+        # The terms among which the sampler chooses, in order, and their inclusion probabilities.
+        self._candidates: Ints = np.empty(0, dtype=np.int64)
+        self._inclusion: Floats = np.empty(0)
+        # The terms in the model now, and each one's index into COEF_PRIOR_SD.
+        self._model: Ints = np.empty(0, dtype=np.int64)
+        self._sd_index: Ints = np.empty(0, dtype=np.int64)
+        # Each ridge direction's index into RIDGE_PRIOR_SD.
+        self._ridge_index = (0,) * terms.directions.n_ridge
+        self.is_crowded = False
 
     @property
     def n_parameters(self) -> int:
-        """Those that are in the model now."""
-        return len(self._filled) + len(self._columns) * int(np.count_nonzero(self._dense))
+        """The number of terms and ridge lines that are in the model now."""
+        return len(self._model) + len(self._columns) * int(np.count_nonzero(self._ridge_index))
 
-    def run(self, slope: Floats, root: Floats, fitted: Floats, turns: int) -> ShapeSum:
-        """The mean over some turns, from the likelihood's derivatives at the fitted responses."""
-        loadings = self._terms.directions.loadings
-        curvature = np.sum((root @ loadings.T) ** 2, axis=1)
-        found = self._terms.promising(slope @ loadings.T, curvature, self._tried, self._share)
-        self._tried = np.unique(np.r_[found, self._filled, self._tried[self._share > _RARE]])
-        gram, moment = self._normal_equations(slope, root, fitted)
-        priors = self._terms.prior(self._tried), self._terms.covariates(self._tried)
-        coef, self._share = np.zeros(len(moment)), np.zeros(len(self._tried))
-        burn_in = turns // 8 + 1
-        # The chain often returns to a state, so what depends on only that is kept.
-        conditional = cache(
-            partial(_Conditional, gram, moment, self._n_intercepts, len(self._columns))
+    def run(self, derivatives: Derivatives, fitted: Floats, n_iterations: int) -> ShapeSum:
+        """The posterior mean, under the normal approximation about the fitted responses.
+
+        An iteration samples the terms given the ridge penalties, and then those given the terms.
+        """
+        self._renew_candidates(derivatives)
+        gram, moment = normal_equations(
+            self._terms,
+            numbers=np.r_[self._ridge_lines, self._candidates],
+            derivatives=derivatives,
+            fitted=fitted,
         )
-        dense_odds = cache(partial(self._dense_odds, gram, moment))
-        for turn in range(turns):
-            equations = conditional(self._dense)
-            own, share = self._sample_terms(equations, *priors)
-            if turn >= burn_in:
-                coef += equations.completed(own) / (turns - burn_in)
-                self._share += share / (turns - burn_in)
-            odds = dense_odds(tuple(self._filled), tuple(self._sizes))
-            self._dense = tuple(draw(each, self._rng.random()) for each in odds)
-        return self._function(coef)
+        prior = self._terms.prior(self._candidates)
+        covariates = self._terms.covariates(self._candidates)
+        # The chain often returns to a state, so what depends on only that is kept.
+        reduced_equations = cache(partial(self._integrate_out_ridge, gram, moment))
+        ridge_odds = cache(partial(self._ridge_odds, gram, moment))
+
+        burn_in = n_iterations // _ITERATIONS_PER_BURN_IN + 1
+        n_kept = n_iterations - burn_in
+        mean_coef = np.zeros(len(moment))
+        self._inclusion = np.zeros(len(self._candidates))
+        for iteration in range(n_iterations):
+            equations = reduced_equations(self._ridge_index)
+            coef, inclusion = self._sample_terms(equations, prior, covariates)
+            if iteration >= burn_in:
+                mean_coef += equations.all_coefficients(coef) / n_kept
+                self._inclusion += inclusion / n_kept
+            by_direction = ridge_odds(tuple(self._model), tuple(self._sd_index))
+            self._ridge_index = tuple(draw(odds, self._rng.random()) for odds in by_direction)
+        return self._function(mean_coef)
+
+    def _renew_candidates(self, derivatives: Derivatives) -> None:
+        """Add the terms that the screen proposes, and drop those that the sampler seldom chose."""
+        gradient, hessian_root = derivatives
+        loadings = self._terms.directions.loadings
+        proposed = promising_terms(
+            self._terms,
+            gradient=gradient @ loadings.T,
+            information=np.sum((hessian_root @ loadings.T) ** 2, axis=1),
+            candidates=self._candidates,
+            inclusion=self._inclusion,
+        )
+        kept = self._candidates[self._inclusion > _RARE]
+        self._candidates = np.unique(np.r_[proposed, self._model, kept])
+
+    def _integrate_out_ridge(
+        self, gram: Floats, moment: Floats, ridge_index: tuple[int, ...]
+    ) -> ReducedEquations:
+        """The candidates' normal equations, with the intercepts and ridge lines integrated out."""
+        n_covariates = len(self._columns)
+        line_variance = RIDGE_PRIOR_SD[list(ridge_index)] ** 2 / n_covariates
+        prior_variance = np.append(
+            np.full(self._n_intercepts, 1 / INTERCEPT_PRECISION),
+            np.repeat(line_variance, n_covariates),
+        )
+        return ReducedEquations(gram, moment, prior_variance)
 
     def _sample_terms(
-        self, equations: "_Conditional", prior: Floats, covariates: Ints
+        self, equations: ReducedEquations, prior: Floats, covariates: Ints
     ) -> tuple[Floats, Floats]:
-        n_filled = len(self._filled)
-        n_slots = min(n_filled * 3 // 2 + _SPARE_SLOTS, _MOST_SLOTS)
-        slots, sizes = np.full(n_slots, EMPTY), np.full(n_slots, len(SIZES) // 2)
-        slots[:n_filled], sizes[:n_filled] = np.searchsorted(self._tried, self._filled), self._sizes
-        coef, share = sample(
-            equations.gram, equations.moment, prior, covariates, len(self._columns), slots, sizes,
-            self._rng.random((_SWEEPS * n_slots, 2)),
-        )  # fmt: skip
-        self._filled, self._sizes = self._tried[slots[slots != EMPTY]], sizes[slots != EMPTY]
-        self.is_crowded = n_slots < _MOST_SLOTS and share.sum() > n_slots - 1.5
-        return coef, share
+        """Move the model's terms on. Give each candidate's mean coefficient and inclusion."""
+        n_terms = len(self._model)
+        n_slots = min(n_terms * 3 // 2 + _SPARE_SLOTS, _MOST_SLOTS)
+        slots = np.full(n_slots, EMPTY)
+        slots[:n_terms] = np.searchsorted(self._candidates, self._model)
+        sd_index = np.full(n_slots, len(COEF_PRIOR_SD) // 2)
+        sd_index[:n_terms] = self._sd_index
 
-    def _dense_odds(
-        self, gram: Floats, moment: Floats, filled: tuple[int, ...], sizes: tuple[int, ...]
-    ) -> Floats:
-        """By direction and size, from the lines' marginal likelihood beside the model's terms."""
-        width, first, n_lines = len(self._columns), self._n_intercepts, len(self._lines)
-        given = np.append(np.arange(first), first + n_lines + self._tried.searchsorted(filled))
-        precision = np.append([INTERCEPT_PRECISION] * first, SIZES[list(sizes)] ** -2)
-        rows, lines = gram[given], slice(first, first + n_lines)
-        regression = np.linalg.solve(rows[:, given] + np.diag(precision), rows[:, lines])
-        pull = (moment[lines] - moment[given] @ regression).reshape(-1, 1, width)
-        left = (gram[lines, lines] - rows[:, lines].T @ regression).reshape(2 * (len(pull), width))
-        squares, axes = np.linalg.eigh(np.einsum("didj->dij", left))
-        variances = RIDGE_PRIOR_SD[:, None] ** 2 / width
-        growth = 1 + variances * np.maximum(squares[:, None], 0)
-        fit = np.sum((pull @ axes) ** 2 * variances / growth - np.log(growth), axis=2) / 2
-        return _DENSE_PRIOR * np.exp(fit - fit.max(axis=1, keepdims=True))
-
-    def _normal_equations(
-        self, slope: Floats, root: Floats, fitted: Floats
-    ) -> tuple[Floats, Floats]:
-        first, second, direction = self._terms.parts(np.r_[self._lines, self._tried])
-        first, second = (np.r_[np.full(self._n_intercepts, NONE), each] for each in (first, second))
-        loadings = np.vstack(
-            [np.eye(self._n_intercepts), self._terms.directions.loadings[direction]]
+        coef, inclusion = sample(
+            gram=equations.gram,
+            moment=equations.moment,
+            prior=prior,
+            covariates=covariates,
+            n_covariates=len(self._columns),
+            slots=slots,
+            sd_index=sd_index,
+            uniforms=self._rng.random((_SWEEPS * n_slots, 2)),
         )
-        target = slope + np.einsum("ipr,ip->ir", root, np.einsum("ipr,ir->ip", root, fitted))
-        gram, moment = np.zeros((len(first), len(first))), np.zeros(len(first))
-        # A row bears on only some of the responses, as on its own arm's, and so on only some terms.
-        bears_on = (root != 0).any(axis=1) | (target != 0)
-        group = bears_on.argmax(axis=1)
-        for rows in (np.flatnonzero(group == each) for each in np.unique(group)):
-            used = np.flatnonzero(loadings[:, bears_on[rows].any(axis=0)].any(axis=1))
-            terms = first[used], second[used], loadings[used]
-            own = _products(self._terms.shapes, *terms, rows, root, target)
-            gram[np.ix_(used, used)] += own[0]
-            moment[used] += own[1]
-        return gram, moment
 
-    def _function(self, coef: Floats) -> ShapeSum:
-        intercept, coef = np.split(coef, [self._n_intercepts])
-        shapes, terms = self._terms.shapes, np.r_[self._lines, self._tried][coef != 0]
-        first, second, direction = self._terms.parts(terms)
-        coef = coef[coef != 0, None] * self._terms.directions.loadings[direction]
-        values, alone = shapes.values.reshape(shapes.prior.size, -1), second == NONE
-        by_shape = np.zeros((shapes.prior.size, len(intercept)))
-        np.add.at(by_shape, first[alone], coef[alone])
-        curves = shapes.values.transpose(0, 2, 1) @ by_shape.reshape(*shapes.prior.shape, -1)
-        factors = np.column_stack([first, second])[~alone]
+        is_filled = slots != EMPTY
+        self._model = self._candidates[slots[is_filled]]
+        self._sd_index = sd_index[is_filled]
+        self.is_crowded = n_slots < _MOST_SLOTS and inclusion.sum() > n_slots - _LEAST_EMPTY_SLOTS
+        return coef, inclusion
+
+    def _ridge_odds(
+        self, gram: Floats, moment: Floats, model: tuple[int, ...], sd_index: tuple[int, ...]
+    ) -> Floats:
+        """The posterior odds of each ridge penalty, by direction and ``RIDGE_PRIOR_SD``.
+
+        Each direction is taken alone, given the intercepts and the model's terms. Let its lines
+        have the prior variance v, and the score U and information I along each principal axis:
+
+            log Bayes factor = sum over the axes of (U^2 v / (1 + I v) - log(1 + I v)) / 2
+        """
+        n_covariates = len(self._columns)
+        n_directions = len(self._ridge_index)
+        lines = slice(self._n_intercepts, self._n_intercepts + len(self._ridge_lines))
+        given = np.append(
+            np.arange(self._n_intercepts), lines.stop + self._candidates.searchsorted(model)
+        )
+        prior_precision = np.append(
+            np.full(self._n_intercepts, INTERCEPT_PRECISION), COEF_PRIOR_SD[list(sd_index)] ** -2
+        )
+
+        given_gram = gram[given]
+        cross = given_gram[:, lines]
+        regression = np.linalg.solve(given_gram[:, given] + np.diag(prior_precision), cross)
+        score = moment[lines] - moment[given] @ regression
+        score = score.reshape(n_directions, 1, n_covariates)
+        information = gram[lines, lines] - cross.T @ regression
+        blocks = information.reshape(n_directions, n_covariates, n_directions, n_covariates)
+        eigenvalues, axes = np.linalg.eigh(np.einsum("didj->dij", blocks))
+
+        # By direction, prior standard deviation and axis.
+        variance = RIDGE_PRIOR_SD[:, None] ** 2 / n_covariates
+        inflation = 1 + variance * np.maximum(eigenvalues[:, None], 0)
+        fit = (score @ axes) ** 2 * variance / inflation
+        log_bayes_factor = np.sum(fit - np.log(inflation), axis=2) / 2
+        largest = log_bayes_factor.max(axis=1, keepdims=True)
+        return _RIDGE_PRIOR_PROBABILITY * np.exp(log_bayes_factor - largest)
+
+    def _function(self, all_coef: Floats) -> ShapeSum:
+        """The function with these coefficients, with each covariate's single shapes added up."""
+        shapes = self._terms.shapes
+        intercept, coef = np.split(all_coef, [self._n_intercepts])
+        is_used = coef != 0
+        numbers = np.r_[self._ridge_lines, self._candidates][is_used]
+        first, second, direction = self._terms.decode(numbers)
+        # By term and response.
+        coef = coef[is_used, None] * self._terms.directions.loadings[direction]
+
+        is_single = second == NONE
+        shape_coef = np.zeros((shapes.prior.size, self._n_intercepts))
+        np.add.at(shape_coef, first[is_single], coef[is_single])
+        shape_coef = shape_coef.reshape(shapes.n_covariates, shapes.n_shapes, -1)
+
+        factors = np.column_stack([first, second])[~is_single]
         return ShapeSum(
-            intercept, self._columns, shapes.knots, curves, factors // shapes.prior.shape[1],
-            values[factors], coef[~alone],
-        )  # fmt: skip
-
-
-def _products(
-    shapes: Shapes, first: Ints, second: Ints, loadings: Floats, rows: Ints, root: Floats,
-    target: Floats,
-) -> tuple[Floats, Floats]:  # fmt: skip
-    """Some rows' share of the normal equations of some terms."""
-    gram, moment = np.zeros((len(first), len(first))), np.zeros(len(first))
-    is_moved = np.any(root[rows], axis=0) @ (loadings != 0).T
-    for some in np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE)):
-        values = shapes.at_rows(first, second, some)
-        moment += np.sum(values @ target[some] * loadings, axis=1)
-        for part, moved in zip(root[some].transpose(1, 2, 0), is_moved, strict=True):
-            # A slice copies nothing.
-            own, cells = (np.s_[:], np.s_[:]) if moved.all() else (moved, np.ix_(moved, moved))
-            design = np.dot(loadings[own], part)
-            design *= values[own]
-            gram[cells] += design @ design.T
-    return gram, moment
-
-
-class _Conditional:
-    """The normal equations of the terms tried, with the intercepts and lines integrated out."""
-
-    def __init__(
-        self, gram: Floats, moment: Floats, n_intercepts: int, width: int, dense: tuple[int, ...]
-    ) -> None:
-        lines = np.repeat(RIDGE_PRIOR_SD[list(dense)] ** 2 / width, width)
-        variance = np.append([1 / INTERCEPT_PRECISION] * n_intercepts, lines)
-        self._given, rest = variance > 0, slice(len(variance), None)
-        rows = np.flatnonzero(self._given)
-        right = np.column_stack([gram[rows, rest], moment[rows]])
-        self._regression = np.linalg.solve(gram[rows][:, rows] + np.diag(1 / variance[rows]), right)
-        self.gram = gram[rest, rest] - right[:, :-1].T @ self._regression[:, :-1]
-        self.moment = moment[rest] - right[:, :-1].T @ self._regression[:, -1]
-
-    def completed(self, coef: Floats) -> Floats:
-        """All the coefficients, given those of the terms tried."""
-        others = np.zeros(len(self._given))
-        others[self._given] = self._regression @ np.append(-coef, 1)
-        return np.append(others, coef)
+            intercept=intercept,
+            columns=self._columns,
+            knots=shapes.knots,
+            curves=shapes.values.transpose(0, 2, 1) @ shape_coef,
+            pairs=factors // shapes.n_shapes,
+            factors=shapes.values.reshape(shapes.prior.size, -1)[factors],
+            coef=coef[~is_single],
+        )

@@ -1,4 +1,4 @@
-"""Model averaging for means, for contrasts and for choices."""
+"""Model averaging for means, for contrasts and for propensity scores."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,54 +8,91 @@ from scipy.linalg import helmert
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.averaging.function import ShapeSum
-from bjq_py.averaging.likelihoods import choice_chances, multinomial, normal
+from bjq_py.averaging.likelihoods import choice_probabilities, multinomial, normal
 from bjq_py.averaging.posterior import Problem, posterior_mean
 from bjq_py.averaging.terms import Directions
+
+# A singular value or a standard deviation this small, in relative terms, is rounding error.
+_ROUNDING = 1e-10
 
 
 def fit_arm_means(
     X: Floats, y: Floats, arm: Ints, weight: Floats, cluster: Ints | None
 ) -> ShapeSum:
-    """Each arm's mean of y. The arms are numbered from 0."""
-    design = np.eye(n_arms := arm.max(initial=0) + 1)[arm][:, None]
-    return _fit_normal(X, y[:, None], design, weight, cluster, Directions.of_arms(n_arms))
+    """Fit E(y | x, arm), with a response for each arm. The arms are numbered from 0."""
+    n_arms = arm.max(initial=0) + 1
+    return _fit_normal(
+        X,
+        y[:, None],
+        design=np.eye(n_arms)[arm][:, None],
+        weight=weight,
+        cluster=cluster,
+        directions=Directions.of_arms(n_arms),
+    )
 
 
 def fit_contrasts(X: Floats, Y: Floats, weight: Floats, cluster: Ints | None = None) -> ShapeSum:
-    """The means of columns that add up to 0 in each row."""
-    basis, directions = helmert(Y.shape[1]), Directions.of_contrasts(Y.shape[1])
-    design = np.broadcast_to(basis, (len(X), *basis.shape))
-    return _fit_normal(X, Y @ basis.T, design, weight, cluster, directions)
+    """Fit E(Y | x), where Y is by row and arm and adds up to 0 in each row."""
+    n_arms = Y.shape[1]
+    # Such a row has one dimension fewer than it has arms. This is an orthonormal basis of those.
+    basis = helmert(n_arms)
+    return _fit_normal(
+        X,
+        Y @ basis.T,
+        design=np.broadcast_to(basis, (len(X), *basis.shape)),
+        weight=weight,
+        cluster=cluster,
+        directions=Directions.of_contrasts(n_arms),
+    )
 
 
 def fit_averaged_propensity(
     X: Floats, chosen: Ints, available: Bools, weight: Floats, cluster: Ints | None, rows: Ints
 ) -> Floats:
-    """Every row's chance of each choice that is available to it, learned from some ``rows``."""
-    likelihood = partial(multinomial, chosen[rows], available[rows])
+    """The propensity scores by row and arm, from a multinomial logit fitted on some ``rows``.
+
+    An arm that is not ``available`` to a row gets 0.
+    """
     problem = Problem(
-        X[rows], weight[rows], None if cluster is None else cluster[rows], likelihood,
-        Directions.of_contrasts(available.shape[1]),
-    )  # fmt: skip
-    return choice_chances(posterior_mean(problem).predict(X), available)
+        X=X[rows],
+        weight=weight[rows],
+        cluster=None if cluster is None else cluster[rows],
+        likelihood=partial(multinomial, chosen[rows], available[rows]),
+        directions=Directions.of_contrasts(available.shape[1]),
+    )
+    log_odds = posterior_mean(problem).predict(X)
+    return choice_probabilities(log_odds, available)
 
 
 def _fit_normal(
-    X: Floats, y: Floats, design: Floats, weight: Floats, cluster: Ints | None,
+    X: Floats,
+    y: Floats,
+    design: Floats,
+    weight: Floats,
+    cluster: Ints | None,
     directions: Directions,
-) -> ShapeSum:  # fmt: skip
-    """In units of y's standard deviation, for which the priors are meant."""
+) -> ShapeSum:
+    """Fit y[i] = design[i] @ f(X[i]) + normal noise. The axes are those of ``normal``."""
     if not len(X):
-        return ShapeSum.constant(np.zeros(design.shape[2]))
-    weighted = design * weight[:, None, None]
-    centre = np.linalg.lstsq(
-        np.einsum("ipr,ips->rs", weighted, design), np.einsum("ipr,ip->r", weighted, y), 1e-10
-    )[0]
+        return ShapeSum.constant(np.zeros(directions.n_responses))
+
+    # The priors are meant for a standardised y. Its centre is the best constant f.
+    weighted_design = design * weight[:, None, None]
+    gram = np.einsum("ipr,ips->rs", weighted_design, design)
+    moment = np.einsum("ipr,ip->r", weighted_design, y)
+    centre = np.linalg.lstsq(gram, moment, rcond=_ROUNDING)[0]
     centred = y - design @ centre
-    spread = np.sqrt(np.average(centred**2, axis=0, weights=weight).mean())
-    if not spread > 1e-10 * abs(y).max():
+    sd = np.sqrt(np.average(centred**2, axis=0, weights=weight).mean())
+    if not sd > _ROUNDING * abs(y).max():
         return ShapeSum.constant(centre)
-    likelihood = partial(normal, centred / spread, design)
-    fit = posterior_mean(Problem(X, weight, cluster, likelihood, directions, noise_unknown=True))
-    fit = fit.mixed(spread * np.eye(len(centre)))
+
+    problem = Problem(
+        X=X,
+        weight=weight,
+        cluster=cluster,
+        likelihood=partial(normal, centred / sd, design),
+        directions=directions,
+        noise_unknown=True,
+    )
+    fit = posterior_mean(problem).combined(sd * np.eye(len(centre)))
     return replace(fit, intercept=fit.intercept + centre)

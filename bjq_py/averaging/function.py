@@ -10,18 +10,25 @@ from bjq_py.kernels import kernel
 from bjq_py.schema.kinds import Sizes, integers, numbers
 from bjq_py.schema.records import saved
 
+# ``locate`` keeps a knot's number in one byte.
+_MOST_KNOTS = 255
 
-def _is_sound(function: "ShapeSum", sizes: Sizes) -> str | None:
-    known = np.isin(function.columns, range(sizes["features"])).all()
-    if not (known and np.isin(function.pairs, range(sizes["columns"])).all()):
+
+def _fault(function: "ShapeSum", sizes: Sizes) -> str | None:
+    """What is wrong with a saved function, if anything. The kernels check no index."""
+    columns_exist = np.isin(function.columns, range(sizes["features"])).all()
+    pairs_exist = np.isin(function.pairs, range(sizes["columns"])).all()
+    if not (columns_exist and pairs_exist):
         return "names an unknown feature"
-    return None if 2 <= sizes["knots"] <= 255 else "needs from 2 to 255 knots"
+    if not 2 <= sizes["knots"] <= _MOST_KNOTS:
+        return f"needs from 2 to {_MOST_KNOTS} knots"
+    return None
 
 
 @saved(
     "shape_sum",
     "surface",
-    check=_is_sound,
+    check=_fault,
     intercept=numbers("responses"),
     columns=integers("columns"),
     knots=numbers("columns", "knots"),
@@ -32,9 +39,13 @@ def _is_sound(function: "ShapeSum", sizes: Sizes) -> str | None:
 )
 @dataclass(frozen=True)
 class ShapeSum:
-    """Responses as ``curves`` of some ``columns``, plus ``coef`` times products of two ``factors``.
+    """An additive function of some ``columns`` of X, with two-way interactions.
 
-    Curves and factors are straight between the ``knots``, and flat beyond them.
+        f(x) = intercept + sum over j of curves[j](x[j])
+                         + sum over pairs (a, b) of coef * factors[0](x[a]) * factors[1](x[b])
+
+    Curves and factors are held as their values at the ``knots``. They are straight between the
+    knots, and flat beyond them. The record above gives each array's axes.
     """
 
     intercept: Floats
@@ -47,46 +58,70 @@ class ShapeSum:
 
     @classmethod
     def constant(cls, intercept: Floats) -> "ShapeSum":
-        """The same for everyone."""
-        none, width = np.empty(0, dtype=np.int64), len(intercept)
-        shapes = np.empty((0, 2)), np.empty((0, 2, width)), none.reshape(0, 2), np.empty((0, 2, 2))
-        return cls(intercept, none, *shapes, np.empty((0, width)))
+        """A function of no covariates."""
+        n_responses = len(intercept)
+        return cls(
+            intercept=intercept,
+            columns=np.empty(0, dtype=np.int64),
+            knots=np.empty((0, 2)),
+            curves=np.empty((0, 2, n_responses)),
+            pairs=np.empty((0, 2), dtype=np.int64),
+            factors=np.empty((0, 2, 2)),
+            coef=np.empty((0, n_responses)),
+        )
 
     def predict(self, X: Floats) -> Floats:
-        """One column per response."""
-        own = np.ascontiguousarray(X[:, self.columns], dtype=float)
-        return self.at_places(*locate(self.knots, own))
+        """The function's values, by row and response."""
+        covariates = np.ascontiguousarray(X[:, self.columns], dtype=float)
+        left_knot, fraction = locate(self.knots, covariates)
+        return self.predict_located(left_knot, fraction)
 
-    def at_places(self, place: Ints, fraction: Floats) -> Floats:
-        """The same for rows that are located among the knots already."""
-        total = _sum(place, fraction, self.curves, self.pairs, self.factors, self.coef)
+    def predict_located(self, left_knot: Ints, fraction: Floats) -> Floats:
+        """The function's values for rows that ``locate`` has placed among the knots already."""
+        total = _sum_terms(
+            left_knot=left_knot,
+            fraction=fraction,
+            curves=self.curves,
+            pairs=self.pairs,
+            factors=self.factors,
+            coef=self.coef,
+        )
         return self.intercept + total.T.copy()
 
-    def mixed(self, matrix: Floats) -> "ShapeSum":
-        """With the responses multiplied by a matrix."""
-        intercept, curves, coef = (a @ matrix for a in (self.intercept, self.curves, self.coef))
-        return replace(self, intercept=intercept, curves=curves, coef=coef)
+    def combined(self, matrix: Floats) -> "ShapeSum":
+        """The function f(x) @ matrix, whose responses are linear combinations of these."""
+        return replace(
+            self,
+            intercept=self.intercept @ matrix,
+            curves=self.curves @ matrix,
+            coef=self.coef @ matrix,
+        )
 
 
 @kernel
-def _sum(
-    place: Ints, fraction: Floats, curves: Floats, pairs: Ints, factors: Floats, coef: Floats
+def _sum_terms(
+    left_knot: Ints, fraction: Floats, curves: Floats, pairs: Ints, factors: Floats, coef: Floats
 ) -> Floats:
-    n_rows, width = place.shape[1], curves.shape[2]
-    total = np.zeros((width, n_rows))
+    """The sum of the curves and the products, by response and row."""
+    n_rows = left_knot.shape[1]
+    n_responses = curves.shape[2]
+    total = np.zeros((n_responses, n_rows))
     for j in range(len(curves)):
-        for response in range(width):
+        for response in range(n_responses):
             for i in range(n_rows):
-                left, right = curves[j, place[j, i], response], curves[j, place[j, i] + 1, response]
+                left = curves[j, left_knot[j, i], response]
+                right = curves[j, left_knot[j, i] + 1, response]
                 total[response, i] += left + fraction[j, i] * (right - left)
     for pair in range(len(pairs)):
         product = np.ones(n_rows)
         for side in range(2):
-            j, own = pairs[pair, side], factors[pair, side]
+            j = pairs[pair, side]
+            factor = factors[pair, side]
             for i in range(n_rows):
-                left = own[place[j, i]]
-                product[i] *= left + fraction[j, i] * (own[place[j, i] + 1] - left)
-        for response in range(width):
+                left = factor[left_knot[j, i]]
+                right = factor[left_knot[j, i] + 1]
+                product[i] *= left + fraction[j, i] * (right - left)
+        for response in range(n_responses):
             for i in range(n_rows):
                 total[response, i] += coef[pair, response] * product[i]
     return total

@@ -6,39 +6,61 @@ import numpy as np
 from scipy.special import exprel, softmax
 
 from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.survival.censored import TINY
 
-# At the fitted responses: each row's gradient, and by row, part and response a root of its
-# curvature, whose parts' outer products add up to that.
+# The derivatives of each row's log likelihood in its responses: ``gradient`` by row and response,
+# and ``hessian_root`` by row, part and response. With R = hessian_root[i], row i's Hessian is -R'R.
 Derivatives = tuple[Floats, Floats]
+# From the fitted responses, by row and response, to the derivatives there.
 Likelihood = Callable[[Floats], Derivatives]
+
+# Beyond this hazard an event is certain to within rounding. The cap keeps exp from overflowing.
+_CERTAIN_HAZARD = 50
 
 
 def normal(y: Floats, design: Floats, fitted: Floats) -> Derivatives:
-    """Each row's ``y`` is its ``design`` times the responses, plus noise of variance 1."""
+    """The derivatives where y[i] = design[i] @ fitted[i] + normal noise of variance 1.
+
+    ``y`` is by row and part, and ``design`` by row, part and response.
+    """
     residuals = y - np.einsum("ipr,ir->ip", design, fitted)
-    return np.einsum("ipr,ip->ir", design, residuals), design
+    gradient = np.einsum("ipr,ip->ir", design, residuals)
+    return gradient, design
 
 
 def multinomial(chosen: Ints, available: Bools, fitted: Floats) -> Derivatives:
-    """Each row chose one of those available, with log odds that are the responses."""
-    chances = choice_chances(fitted, available)
-    n_choices = chances.shape[1]
-    # The choice as a series of two: the first or a later one, the second or a later one, ...
-    later = chances[:, None] * np.triu(np.ones((n_choices - 1, n_choices)), 1)
-    first, rest = chances[:, :-1, None], np.maximum(later.sum(axis=2, keepdims=True), 1e-300)
-    root = np.sqrt(first * rest / (first + rest)) * (np.eye(n_choices)[:-1] - later / rest)
-    return np.eye(n_choices)[chosen] - chances, root
+    """The derivatives of the multinomial logit, among the choices available to each row.
+
+    With probabilities p, the gradient is onehot(chosen) - p and the Hessian is -(diag(p) - pp').
+    """
+    probability = choice_probabilities(fitted, available)
+    n_choices = probability.shape[1]
+    gradient = np.eye(n_choices)[chosen] - probability
+
+    # The root has a part for each of a series of binary choices: the first or a later one, the
+    # second or a later one, and so on.
+    is_later = np.triu(np.ones((n_choices - 1, n_choices)), 1)
+    later = probability[:, None] * is_later
+    all_later = np.maximum(later.sum(axis=2, keepdims=True), TINY)
+    current = probability[:, :-1, None]
+    variance = current * all_later / (current + all_later)
+    hessian_root = np.sqrt(variance) * (np.eye(n_choices)[:-1] - later / all_later)
+    return gradient, hessian_root
 
 
-def choice_chances(fitted: Floats, available: Bools) -> Floats:
-    """From log odds."""
+def choice_probabilities(fitted: Floats, available: Bools) -> Floats:
+    """The probability of each available choice, from log odds by row and choice."""
     return softmax(np.where(available, fitted, -np.inf), axis=1)
 
 
 def grouped_hazard(survived: Floats, fatal: Floats, event: Bools) -> tuple[Floats, Floats]:
-    """The gradient and the curvature in the log hazard, which are exact for tied times too.
+    """The gradient and the information in the log hazard, which are exact for tied times too.
 
-    ``survived`` is the cumulative hazard that a row outlived, and ``fatal`` that of its event.
+    ``survived`` is the cumulative hazard that a row outlived, and ``fatal`` the hazard's step at
+    its event. In Kalbfleisch and Prentice's form,
+
+        log likelihood = -survived + event * log(1 - exp(-fatal))
     """
-    pull = event / exprel(np.minimum(fatal, 50))
-    return pull - survived, survived + np.maximum(pull * (pull + fatal - 1), 0)
+    event_gradient = event / exprel(np.minimum(fatal, _CERTAIN_HAZARD))
+    event_information = np.maximum(event_gradient * (event_gradient + fatal - 1), 0)
+    return event_gradient - survived, survived + event_information

@@ -1,4 +1,11 @@
-"""The posterior mean of a sum of terms (docs/methods.md, "Model averaging")."""
+"""The posterior mean of a sum of terms (docs/methods.md, "Model averaging").
+
+It is found in rounds, as in Newton's method. Each round
+
+1. takes the likelihood as normal about the last fit (``normal_equations``),
+2. screens the terms by their score statistics (``screening``), and
+3. averages over models of the best terms, by Gibbs sampling (``chain`` and ``sampler``).
+"""
 
 from dataclasses import dataclass
 
@@ -7,19 +14,28 @@ import numpy as np
 from bjq_py.arrays import Floats, Ints
 from bjq_py.averaging.chain import INTERCEPT_PRECISION, Chain
 from bjq_py.averaging.function import ShapeSum
-from bjq_py.averaging.likelihoods import Likelihood
+from bjq_py.averaging.likelihoods import Derivatives, Likelihood
 from bjq_py.averaging.shapes import Shapes
 from bjq_py.averaging.terms import Directions, Terms
 from bjq_py.checks.redundancy import varies
 from bjq_py.survival.censored import unit_mean
 
-_MOST_COVARIATES, _LEAST_ROWS = 200, 10
+# The cost of the ridge lines, and of screening all pairs, grows with the square of this or faster.
+_MOST_COVARIATES = 200
+# With fewer rows, only the intercepts are fitted. It is a convention.
+_LEAST_ROWS = 10
+# Budgets of time. A round of the search only has to find terms, and the last gives the answer.
 _MOST_ROUNDS = 9
-# How often the sampler draws the ridge penalties, in a round of the search and in the last.
-_TURNS, _LAST_TURNS = 2, 10
-# A round's step is cut to this, and one of less than this root mean square ends the search.
-_LONGEST_STEP, _SETTLED = 1.5, 0.1
+_SEARCH_ITERATIONS = 2
+_FINAL_ITERATIONS = 10
+# Newton's method can overshoot in a log odds or a log hazard, so its steps are cut to this.
+_LONGEST_STEP = 1.5
+# A step of less than this root mean square ends the search. It is a convention.
+_SETTLED = 0.1
+# An exact fit must not make the information infinite.
 _LEAST_DISPERSION = 1e-3
+# This keeps a constant gradient from being divided by 0.
+_LEAST_SD = 1e-12
 
 
 @dataclass(frozen=True)
@@ -36,61 +52,82 @@ class Problem:
     directions: Directions
     noise_unknown: bool = False
 
-    def derivatives(self, fitted: Floats) -> tuple[Floats, Floats]:
-        """Weighted, and scaled down as far as the weights and the clusters cost information."""
-        (slope, root), weight = self.likelihood(fitted), unit_mean(self.weight)
-        slope, root = slope * weight[:, None], root * np.sqrt(weight)[:, None, None]
-        dispersion, squares = float(np.mean(weight**2)), np.sum(slope**2)
+    def derivatives(self, fitted: Floats) -> Derivatives:
+        """The derivatives of the weighted log likelihood, divided by its dispersion.
+
+        The dispersion is the design effect of the weights and the clusters, times the variance of
+        the noise where that is unknown.
+        """
+        gradient, hessian_root = self.likelihood(fitted)
+        weight = unit_mean(self.weight)
+        gradient = gradient * weight[:, None]
+        hessian_root = hessian_root * np.sqrt(weight)[:, None, None]
+
+        row_squares = np.sum(gradient**2)
         if self.noise_unknown:
-            dispersion = max(squares / np.sum(root**2), _LEAST_DISPERSION)
-        if self.cluster is not None and squares > 0:
-            totals = [np.bincount(self.cluster, each) for each in slope.T]
-            dispersion *= max(np.sum(np.square(totals)) / squares, 1)
-        return slope / dispersion, root / np.sqrt(dispersion)
+            dispersion = max(row_squares / np.sum(hessian_root**2), _LEAST_DISPERSION)
+        else:
+            dispersion = float(np.mean(weight**2))
+        if self.cluster is not None and row_squares > 0:
+            cluster_totals = [np.bincount(self.cluster, column) for column in gradient.T]
+            dispersion *= max(np.sum(np.square(cluster_totals)) / row_squares, 1)
+        return gradient / dispersion, hessian_root / np.sqrt(dispersion)
 
 
 def posterior_mean(problem: Problem) -> ShapeSum:
-    """Search in rounds. Each takes the likelihood as normal about the last round's fit."""
-    fitted = np.zeros((len(problem.X), problem.directions.loadings.shape[1]))
-    columns = _columns(problem, fitted)
+    """The posterior mean of the responses, as a function of the covariates."""
+    fitted = np.zeros((len(problem.X), problem.directions.n_responses))
+    columns = _screen_columns(problem, fitted)
     if not len(columns):
-        return ShapeSum.constant(_intercept(problem, fitted))
-    shapes = Shapes.of(problem.X if len(columns) == problem.X.shape[1] else problem.X[:, columns])
+        return ShapeSum.constant(_fit_intercepts(problem, fitted))
+    keeps_all = len(columns) == problem.X.shape[1]
+    shapes = Shapes.of(problem.X if keeps_all else problem.X[:, columns])
     chain = Chain(Terms(shapes, problem.directions), columns)
+
     for _ in range(_MOST_ROUNDS):
-        slope, root = problem.derivatives(fitted)
-        function = chain.run(slope, root, fitted, _TURNS)
-        step = function.at_places(shapes.place, shapes.fraction) - fitted
+        gradient, hessian_root = problem.derivatives(fitted)
+        function = chain.run((gradient, hessian_root), fitted, _SEARCH_ITERATIONS)
+        step = function.predict_located(shapes.left_knot, shapes.fraction) - fitted
+        # A normal likelihood is its own approximation, so it cannot overshoot.
         fitted += step if problem.noise_unknown else step.clip(-_LONGEST_STEP, _LONGEST_STEP)
-        moved = np.sum(np.einsum("ipr,ir->ip", root, step) ** 2)
-        # The sampler's own noise moves the fit too.
-        settled = moved < _SETTLED**2 * np.sum(root**2) + chain.n_parameters
-        if settled and not chain.is_crowded:
+
+        # In the metric of the Hessian, the sampler's own noise is allowed 1 for each parameter.
+        squared_length = np.sum(np.einsum("ipr,ir->ip", hessian_root, step) ** 2)
+        tolerance = _SETTLED**2 * np.sum(hessian_root**2) + chain.n_parameters
+        if squared_length < tolerance and not chain.is_crowded:
             break
-    return chain.run(*problem.derivatives(fitted), fitted, _LAST_TURNS)
+    return chain.run(problem.derivatives(fitted), fitted, _FINAL_ITERATIONS)
 
 
-def _columns(problem: Problem, fitted: Floats) -> Ints:
-    """Those that vary, or of very many, those whose line or parabola has the steepest slope."""
+def _screen_columns(problem: Problem, fitted: Floats) -> Ints:
+    """Drop constant columns. Above 200, screen by linear and quadratic score statistics."""
     columns = np.flatnonzero(varies(problem.X) & (len(problem.X) >= _LEAST_ROWS))
     if len(columns) <= _MOST_COVARIATES:
         return columns
-    slope = problem.derivatives(fitted)[0] @ problem.directions.loadings.T
-    slope = (slope - slope.mean(axis=0)) / np.maximum(slope.std(axis=0), 1e-12)
-    Z, steepest = problem.X[:, columns], np.zeros(len(columns))
-    for _ in ("line", "parabola"):
-        Z = (Z - Z.mean(axis=0)) / np.where(varies(Z), Z.std(axis=0), np.inf)
-        steepest, Z = np.maximum(steepest, abs(slope.T @ Z).max(axis=0)), Z**2
-    return np.sort(columns[np.argsort(-steepest, kind="stable")[:_MOST_COVARIATES]])
+    gradient, _ = problem.derivatives(fitted)
+    gradient = gradient @ problem.directions.loadings.T
+    gradient = (gradient - gradient.mean(axis=0)) / np.maximum(gradient.std(axis=0), _LEAST_SD)
+
+    Z = _standardised(problem.X[:, columns])
+    linear = abs(gradient.T @ Z).max(axis=0)
+    Z = _standardised(Z**2)
+    quadratic = abs(gradient.T @ Z).max(axis=0)
+    best = np.argsort(-np.maximum(linear, quadratic), kind="stable")[:_MOST_COVARIATES]
+    return np.sort(columns[best])
 
 
-def _intercept(problem: Problem, fitted: Floats) -> Floats:
-    intercept = fitted[0]
+def _standardised(X: Floats) -> Floats:
+    """Scale the columns to mean 0 and standard deviation 1. A constant one becomes 0."""
+    return (X - X.mean(axis=0)) / np.where(varies(X), X.std(axis=0), np.inf)
+
+
+def _fit_intercepts(problem: Problem, zeros: Floats) -> Floats:
+    """Fit a constant for each response, by Newton's method. ``zeros`` is by row and response."""
+    intercept = zeros[0]
+    damping = INTERCEPT_PRECISION * np.eye(len(intercept))
     for _ in range(_MOST_ROUNDS):
-        slope, root = problem.derivatives(fitted + intercept)
-        curvature = np.einsum("ipr,ips->rs", root, root) + INTERCEPT_PRECISION * np.eye(
-            len(intercept)
-        )
-        step = np.linalg.solve(curvature, slope.sum(axis=0))
+        gradient, hessian_root = problem.derivatives(zeros + intercept)
+        information = np.einsum("ipr,ips->rs", hessian_root, hessian_root) + damping
+        step = np.linalg.solve(information, gradient.sum(axis=0))
         intercept = intercept + step.clip(-_LONGEST_STEP, _LONGEST_STEP)
     return intercept

@@ -106,7 +106,7 @@ class AveragedMean(LocationModel):
         fit = fit_arm_means(X[order], own.value, arm[order], own.weight, own.cluster)
         models = [type(self)() for _ in fit.intercept]
         for model, column in zip(models, np.eye(len(models)), strict=True):
-            model._shared = fit.mixed(column[:, None])
+            model._shared = fit.combined(column[:, None])
         return models
 
     def fit_function(self, X: Floats, outcome: Censored) -> Regression:

@@ -7,13 +7,20 @@ import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
 
-LEFT_CENSORED, RIGHT_CENSORED, EXACT = -1, 0, 1
+# A value's status. An event indicator of 0 or 1 is a status too.
+LEFT_CENSORED = -1
+RIGHT_CENSORED = 0
+EXACT = 1
 # Times this close, relative to their size, differ by the rounding of a sum or a difference.
 SAME_TIME = 1e-12
 # Times in users' data this close are one time. It is the tolerance of R's survival package.
 TIED = 1.5e-8
 # A time this close to a horizon is on it. A file may keep times in single precision, as Stata does.
 AT_HORIZON = 2.5e-7
+# A floor that keeps 0 / 0 and log(0) out of a formula, and is too small to change any other value.
+TINY = 1e-300
+# Weights keep this many of their 53 bits, so that the rounding of their scale is lost.
+_WEIGHT_BITS = 36
 
 
 @dataclass(frozen=True)
@@ -49,7 +56,7 @@ class Censored:
         return Censored(self.value[rows], self.status[rows], self.weight[rows], cluster)
 
     def with_values(self, value: Floats) -> "Censored":
-        """The same censoring and weights, on other values."""
+        """A copy with other values, and this censoring and these weights."""
         return replace(self, value=value)
 
 
@@ -92,4 +99,4 @@ def unit_mean(weight: Floats) -> Floats:
         return weight
     # Rounded, since a fit can turn on the last bit.
     mantissa, exponent = np.frexp(weight / weight[weight > 0].mean())
-    return np.ldexp(np.round(mantissa * 2**36) / 2**36, exponent)
+    return np.ldexp(np.round(mantissa * 2**_WEIGHT_BITS) / 2**_WEIGHT_BITS, exponent)

@@ -29,24 +29,34 @@ def test_the_sampler_gives_the_exact_posterior_mean():
             product(range(3), repeat=count), product(range(4), repeat=count)
         ):
             terms, sizes = list(terms), list(sizes)
-            scaled = X[:, terms] * sampler.SIZES[sizes] ** 2
+            scaled = X[:, terms] * sampler.COEF_PRIOR_SD[sizes] ** 2
             covariance = np.eye(60) + scaled @ X[:, terms].T
-            chance = np.prod(prior[terms] * sampler.SIZE_PRIOR[sizes])
+            chance = np.prod(prior[terms] * sampler.COEF_PRIOR_PROBABILITY[sizes])
             odds.append(chance * stats.multivariate_normal(cov=covariance).pdf(y))
             means.append(np.bincount(terms, scaled.T @ np.linalg.solve(covariance, y), 3))
     found, _ = sampler.sample(
-        X.T @ X, X.T @ y, prior, np.tile([0, 1], (3, 1)), 1, np.full(2, sampler.EMPTY),
-        np.zeros(2, dtype=int), rng.random((200_000, 2)),
-    )  # fmt: skip
+        gram=X.T @ X,
+        moment=X.T @ y,
+        prior=prior,
+        covariates=np.tile([0, 1], (3, 1)),
+        n_covariates=1,
+        slots=np.full(2, sampler.EMPTY),
+        sd_index=np.zeros(2, dtype=int),
+        uniforms=rng.random((200_000, 2)),
+    )
     assert_allclose(found, np.average(means, axis=0, weights=odds), atol=0.002)
 
 
 def test_the_multinomial_derivatives():
     fitted, available = np.array([[0.3, -1, 2, 0.5]]), np.array([[True, False, True, True]])
-    slope, root = multinomial(np.array([2]), available, fitted)
+    gradient, hessian_root = multinomial(np.array([2]), available, fitted)
     chances = softmax(np.where(available, fitted, -np.inf))[0]
-    assert_allclose(slope[0], np.eye(4)[2] - chances)
-    assert_allclose(root[0].T @ root[0], np.diag(chances) - np.outer(chances, chances), atol=1e-12)
+    assert_allclose(gradient[0], np.eye(4)[2] - chances)
+    assert_allclose(
+        hessian_root[0].T @ hessian_root[0],
+        np.diag(chances) - np.outer(chances, chances),
+        atol=1e-12,
+    )
 
 
 def test_the_hazard_derivatives():
