@@ -198,14 +198,14 @@ class Chain:
         is_single = second == NONE
         shape_coef = np.zeros((shapes.prior.size, self._n_intercepts))
         np.add.at(shape_coef, first[is_single], coef[is_single])
-        shape_coef = shape_coef.reshape(shapes.n_covariates, shapes.n_shapes, -1)
+        by_covariate = shape_coef.reshape(shapes.n_covariates, shapes.n_shapes, -1)
 
         factors = np.column_stack([first, second])[~is_single]
         return ShapeSum(
             intercept=intercept,
             columns=self._columns,
             knots=shapes.knots,
-            curves=shapes.values.transpose(0, 2, 1) @ shape_coef,
+            curves=shapes.values.transpose(0, 2, 1) @ by_covariate,
             pairs=factors // shapes.n_shapes,
             factors=shapes.values.reshape(shapes.prior.size, -1)[factors],
             coef=coef[~is_single],

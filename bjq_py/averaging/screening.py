@@ -119,7 +119,7 @@ def _best_shapes(
     n_rows, n_directions = gradient.shape
     if parents is None:
         parents = np.array([NONE])
-        multiplier = np.ones((n_rows, 1, 1))
+        multiplier: Floats = np.ones((n_rows, 1, 1))
         shape_prior = shapes.prior
         n_wanted = _N_SINGLE_SHAPES
     else:

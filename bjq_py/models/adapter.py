@@ -8,17 +8,21 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import has_fit_parameter
 
 from bjq_py.arrays import Floats
+from bjq_py.checks.phrases import either
 from bjq_py.checks.redundancy import independent, varies
 from bjq_py.models.base import OutcomeModel
 from bjq_py.survival.censored import Censored, smallest_time
 
 # The curves are held for every patient, so a finer grid would cost much memory and change little.
 _MOST_TIMES = 1000
+# The estimator's own curves are on all its times, so only this many are held at once.
 _ROWS_AT_ONCE = 1000
+# Some estimators refuse a time of 0, so it becomes this share of the smallest time.
+_NEARLY_ZERO = 1e-9
 
 
 def is_survival_estimator(estimator: Any) -> bool:
-    """Whether it can be copied, fitted and asked for survival curves."""
+    """Whether an object can be copied, fitted and asked for survival curves."""
     methods = ("get_params", "fit", "predict_survival_function")
     return all(hasattr(estimator, name) for name in methods)
 
@@ -30,12 +34,16 @@ class SurvivalEstimator(OutcomeModel):
         self.estimator = estimator
 
     def fit_censored(
-        self, covariates: Floats, names: pd.Index, times: Censored, named: bool = True,
+        self,
+        covariates: Floats,
+        names: pd.Index,
+        times: Censored,
+        named: bool = True,
         least_time: float = 0.0,
-    ) -> Self:  # fmt: skip
-        """Keep the names, by which a pipeline may select columns."""
+    ) -> Self:
+        """Fit on checked arrays, and keep the names, by which a pipeline may select columns."""
         self._names = names.map(str)
-        return super().fit_censored(covariates, names, times, named, least_time)
+        return super().fit_censored(covariates, names, times, named=named, least_time=least_time)
 
     def learn(self, X: Floats, times: Censored) -> None:
         """Fit on the covariates that add something, since others make a Cox model singular."""
@@ -44,22 +52,22 @@ class SurvivalEstimator(OutcomeModel):
             raise ValueError(f"{self.estimator!r} needs a covariate that varies. Use 'cox'.")
         weights = {} if (times.weight == 1).all() else {"sample_weight": times.weight}
         if weights and not has_fit_parameter(self.estimator, "sample_weight"):
-            raise ValueError(f"{self.estimator!r} takes no weights. Use 'cox' or 'forest'.")
+            remedy = either("Use 'cox' or 'forest'.", "Use --model cox or --model forest.")
+            raise ValueError(f"{self.estimator!r} takes no weights. " + remedy)
         y = np.empty(len(X), dtype=[("event", bool), ("time", float)])
-        # Some estimators refuse a time of 0.
-        y["event"], y["time"] = (
-            times.exact,
-            np.maximum(times.value, 1e-9 * smallest_time(times.value)),
-        )
+        y["event"] = times.exact
+        y["time"] = np.maximum(times.value, _NEARLY_ZERO * smallest_time(times.value))
         self.estimator_ = clone(self.estimator)
         self.estimator_.fit(self._table(X), y, **weights)
-        self._times = np.unique(np.r_[y["time"][times.exact], y["time"].max()])
+
+        event_times = y["time"][times.exact]
+        self._times = np.unique(np.r_[event_times, y["time"].max()])
         if len(self._times) > _MOST_TIMES:
-            # Those of many events stay, such as the visits of a trial.
+            # Quantiles keep the times of many events, such as the visits of a trial.
             shares = np.linspace(0, 1, _MOST_TIMES)
-            typical = np.quantile(y["time"][times.exact], shares, method="lower")
-            even = self._times[np.searchsorted(self._times, shares * self._times[-1])]
-            self._times = np.union1d(typical, even)
+            quantiles = np.quantile(event_times, shares, method="lower")
+            evenly_spaced = self._times[np.searchsorted(self._times, shares * self._times[-1])]
+            self._times = np.union1d(quantiles, evenly_spaced)
 
     def survival_curves(self, X: Floats) -> tuple[Floats, Floats]:
         """Read the estimator's step functions at the times of the training events."""
@@ -68,7 +76,8 @@ class SurvivalEstimator(OutcomeModel):
             rows = self._table(X[start : start + _ROWS_AT_ONCE])
             for curve in self.estimator_.predict_survival_function(rows):
                 # A step function may refuse times beyond its last step.
-                curves.append(curve(np.minimum(self._times, getattr(curve, "x", [np.inf])[-1])))
+                last_step = curve.x[-1] if hasattr(curve, "x") else np.inf
+                curves.append(curve(np.minimum(self._times, last_step)))
         return self._times, np.array(curves)
 
     def _table(self, X: Floats) -> pd.DataFrame:

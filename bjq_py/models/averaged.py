@@ -10,24 +10,27 @@ from bjq_py.averaging.fits import fit_arm_means
 from bjq_py.averaging.function import ShapeSum
 from bjq_py.averaging.hazards import Baseline, fit_hazards, relative_risks
 from bjq_py.boosting.base import Regression
-from bjq_py.models.base import SAVED_FIELDS, OutcomeModel, canonical_order
+from bjq_py.models.base import SAVED_FIELDS, OutcomeModel
 from bjq_py.models.location import SAVED_LOCATION_FIELDS, LocationModel
 from bjq_py.schema.kinds import Sized, Sizes, integers, numbers
 from bjq_py.schema.records import Field, One, saved
 from bjq_py.survival.censored import Censored, unit_mean
 from bjq_py.survival.periods import PeriodLifetimes
+from bjq_py.survival.sorting import canonical_order
 
 
-def _has_baseline(model: "AveragedHazards", sizes: Sizes) -> str | None:
-    in_order = (np.diff(model._period, prepend=0) >= 0).all()
-    known = sizes["times"] and model._period[-1] < len(model._log_risks.intercept)
-    return None if in_order and known else "has no baseline hazard"
+def _fault(model: "AveragedHazards", sizes: Sizes) -> str | None:
+    """What is wrong with a saved model, if anything."""
+    n_periods = len(model._log_risks.intercept)
+    periods_rise = (np.diff(model._period, prepend=0) >= 0).all()
+    periods_exist = sizes["times"] > 0 and model._period[-1] < n_periods
+    return None if periods_rise and periods_exist else "has no baseline hazard"
 
 
 @saved(
     "averaged_hazards",
     "model",
-    check=_has_baseline,
+    check=_fault,
     **SAVED_FIELDS,
     log_risks=Field(One("surface"), "_log_risks"),
     times=Field(numbers("times"), "_times"),
@@ -41,33 +44,42 @@ class AveragedHazards(OutcomeModel):
     Its name is "auto".
     """
 
+    # From ``for_arms``, for the next fit: the log relative hazards, and the ends of the periods.
     _shared: tuple[ShapeSum, Floats] | None = None
 
     def for_arms(self, X: Floats, times: Censored, arm: Ints) -> list[Self]:
-        """Copies that know their hazard ratios, since the arms share most of those."""
+        """A copy for each arm, with hazard ratios that were fitted on all the arms together."""
         order = canonical_order(X, times)
-        fits, ends = _fit_hazards(X[order], times.take(order), arm[order])
-        models = [type(self)() for _ in fits]
-        for model, fit in zip(models, fits, strict=True):
-            model._shared = fit, ends
+        log_risks, period_ends = _fit_hazards(X[order], times.take(order), arm[order])
+        models = [type(self)() for _ in log_risks]
+        for model, arm_log_risks in zip(models, log_risks, strict=True):
+            model._shared = (arm_log_risks, period_ends)
         return models
 
     def learn(self, X: Floats, times: Censored) -> None:
         """Fit on checked arrays."""
         if self._shared is None:
-            (self._log_risks,), ends = _fit_hazards(X, times, np.zeros(len(X), dtype=int))
+            log_risks, period_ends = _fit_hazards(X, times, arm=np.zeros(len(X), dtype=int))
+            self._log_risks = log_risks[0]
         else:
-            (self._log_risks, ends), self._shared = self._shared, None
-        baseline = Baseline.of(times, ends)
+            self._log_risks, period_ends = self._shared
+            self._shared = None
+        baseline = Baseline.of(times, period_ends)
         steps = baseline.steps(relative_risks(self._log_risks.predict(X)))
         # The curves go on flat to the end of follow-up.
-        self._times, self._steps = np.r_[baseline.times, times.value.max()], np.r_[steps, 0]
+        self._times = np.r_[baseline.times, times.value.max()]
+        self._steps = np.r_[steps, 0]
         self._period = np.r_[baseline.period, baseline.period[-1]]
 
     def lifetimes(self, X: Floats) -> PeriodLifetimes:
         """Predict the distribution for each row of a checked array."""
-        risk = relative_risks(self._log_risks.predict(X))
-        return PeriodLifetimes(risk, self._times, self._steps, self._period, self.smallest_time_)
+        return PeriodLifetimes(
+            risk=relative_risks(self._log_risks.predict(X)),
+            times=self._times,
+            steps=self._steps,
+            period=self._period,
+            smallest_time=self.smallest_time_,
+        )
 
     def for_means(self) -> "AveragedMean":
         """An unfitted model of like flexibility for the mean of any number."""
@@ -83,6 +95,8 @@ def _fit_hazards(X: Floats, times: Censored, arm: Ints) -> tuple[list[ShapeSum],
 @saved("averaged", "function", shapes=Sized(One("surface"), lambda *_: {"responses": 1}))
 @dataclass(frozen=True)
 class _Mean:
+    """A function with one response, as the ``Regression`` that a LocationModel holds."""
+
     shapes: ShapeSum
 
     @property
@@ -95,27 +109,34 @@ class _Mean:
 
 @saved("averaged_mean", "model", **SAVED_LOCATION_FIELDS)
 class AveragedMean(LocationModel):
-    """The same search, for the mean of numbers that are not censored."""
+    """A regression by model averaging, for the mean of numbers that are not censored."""
 
-    learner, scale = "auto", "time"
+    learner = "auto"
+    scale = "time"
+    # From ``for_arms``, for the next fit.
     _shared: ShapeSum | None = None
 
     def for_arms(self, X: Floats, times: Censored, arm: Ints) -> list[Self]:
-        """Copies that know their means, since the arms share most of their terms."""
-        own = times.take(order := canonical_order(X, times))
-        fit = fit_arm_means(X[order], own.value, arm[order], own.weight, own.cluster)
-        models = [type(self)() for _ in fit.intercept]
-        for model, column in zip(models, np.eye(len(models)), strict=True):
-            model._shared = fit.combined(column[:, None])
+        """A copy for each arm, with a mean that was fitted on all the arms together."""
+        order = canonical_order(X, times)
+        means = _fit_means(X[order], times.take(order), arm[order])
+        models = [type(self)() for _ in means.intercept]
+        for model, is_arm in zip(models, np.eye(len(models)), strict=True):
+            model._shared = means.combined(is_arm[:, None])
         return models
 
     def fit_function(self, X: Floats, outcome: Censored) -> Regression:
         """Fit the function to exact values."""
-        shared, self._shared, one_arm = self._shared, None, np.zeros(len(X), dtype=int)
-        return _Mean(
-            shared or fit_arm_means(X, outcome.value, one_arm, outcome.weight, outcome.cluster)
-        )
+        mean = self._shared
+        self._shared = None
+        if mean is None:
+            mean = _fit_means(X, outcome, arm=np.zeros(len(X), dtype=int))
+        return _Mean(mean)
 
     def for_means(self) -> Self:
         """An unfitted copy."""
         return type(self)()
+
+
+def _fit_means(X: Floats, outcome: Censored, arm: Ints) -> ShapeSum:
+    return fit_arm_means(X, outcome.value, arm=arm, weight=outcome.weight, cluster=outcome.cluster)

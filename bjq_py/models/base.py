@@ -1,6 +1,7 @@
-"""What every outcome model shares: reading its inputs, and its predictions."""
+"""The base class of the outcome models: how each is fitted, and what it predicts."""
 
 import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from copy import deepcopy
@@ -15,29 +16,35 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from bjq_py.arrays import Floats, Ints
-from bjq_py.checks.codes import warn_of_codes, warn_of_odd_follow_up
-from bjq_py.checks.columns import as_numbers, require_columns
+from bjq_py.checks.columns import require_columns
 from bjq_py.checks.messages import counted
 from bjq_py.checks.redundancy import describe_redundant, redundant
 from bjq_py.checks.warning import is_heard, warn
 from bjq_py.exceptions import RedundantCovariateWarning, TailWarning
-from bjq_py.models.inputs import as_frame, read_covariates, read_like, read_outcome, time_column
+from bjq_py.models.inputs import (
+    as_frame,
+    one_time_per_row,
+    read_covariates,
+    read_like,
+    read_outcome,
+    read_times,
+    warn_of_odd_values,
+)
 from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf, numbers
 from bjq_py.schema.records import PLAIN, Field
-from bjq_py.survival.censored import (
-    AT_HORIZON,
-    LEFT_CENSORED,
-    RIGHT_CENSORED,
-    Censored,
-    merge_ties,
-    smallest_time,
-    unit_mean,
-)
+from bjq_py.survival.censored import AT_HORIZON, Censored, merge_ties, smallest_time, unit_mean
 from bjq_py.survival.lifetimes import Lifetimes, StepLifetimes
 from bjq_py.survival.ranks import concordance
-from bjq_py.survival.sorting import lexical_order
+from bjq_py.survival.sorting import canonical_order
 
+# One event says nothing of how times vary.
 LEAST_EVENTS = 2
+# Above this share, most of an unrestricted mean comes from beyond the data, and is reported.
+_HEAVY_TAIL = 0.5
+# That share is needed only roughly, so it is taken over at most this many patients.
+_TAIL_ROWS = 2000
+# A probability, or a rise in a survival curve, that is this small is rounding error.
+_ROUNDING = 1e-9
 # What a saved regime keeps of every model. The training times stay behind.
 SAVED_FIELDS: dict[str, Any] = {
     "columns": Field(ListOf(PLAIN, "features"), "columns_"),
@@ -107,18 +114,21 @@ class OutcomeModel(BaseEstimator, ABC):
         times : ndarray of shape (n_times,)
             In rising order.
         survival : ndarray of shape (n_patients, n_times)
-            The chance of outliving each time. A curve is flat between the times.
+            The probability of outliving each time. A curve is flat between the times.
         """
         raise NotImplementedError(f"{type(self).__name__} must implement survival_curves.")
 
     def lifetimes(self, X: Floats) -> Lifetimes:
         """Predict the distribution for each row of a checked array."""
-        times, curves = self.survival_curves(X) if len(X) else (np.ones(1), np.ones((0, 1)))
-        times, curves = np.asarray(times, dtype=float), np.asarray(curves, dtype=float)
+        if not len(X):
+            return StepLifetimes(np.ones(1), np.ones((0, 1)), self.smallest_time_)
+        times, curves = self.survival_curves(X)
+        times = np.asarray(times, dtype=float)
+        curves = np.asarray(curves, dtype=float)
         if not (
             curves.shape == (len(X), len(times))
             and (np.diff(times) > 0).all()
-            and (np.diff(curves, prepend=1.0, append=0.0) <= 1e-9).all()
+            and (np.diff(curves, prepend=1.0, append=0.0) <= _ROUNDING).all()
         ):
             raise ValueError(
                 f"{self!r} must give rising times, and for each row a curve on those times that "
@@ -127,11 +137,15 @@ class OutcomeModel(BaseEstimator, ABC):
         return StepLifetimes(times, curves, self.smallest_time_)
 
     def impute(self, X: Floats, times: Censored) -> Floats:
-        """Complete the censored times from the fitted model."""
-        imputed, censored = times.value.copy(), ~times.exact
-        lifetimes, seen = self.lifetimes(X[censored]), imputed[censored]
-        to_come = lifetimes.restricted_mean(np.inf) - lifetimes.restricted_mean(seen)
-        imputed[censored] += np.maximum(to_come, 0) / np.maximum(lifetimes.survival(seen), 1e-9)
+        """Replace each censored time by its conditional mean."""
+        # E(T | T > c) = c + (E T - E min(T, c)) / P(T > c)
+        censored = ~times.exact
+        censoring_time = times.value[censored]
+        lifetimes = self.lifetimes(X[censored])
+        area_beyond = lifetimes.restricted_mean(np.inf) - lifetimes.restricted_mean(censoring_time)
+        survival = np.maximum(lifetimes.survival(censoring_time), _ROUNDING)
+        imputed = times.value.copy()
+        imputed[censored] += np.maximum(area_beyond, 0) / survival
         return imputed
 
     @property
@@ -173,33 +187,37 @@ class OutcomeModel(BaseEstimator, ABC):
         times = read_outcome(X, y, sample_weight)
         if not self.takes_rows_as_given:
             times = times.with_values(merge_ties(times.value))
-        covariates, named = read_covariates(frame), hasattr(X, "columns")
-        time = time_column(y)
-        warn_of_codes(frame.columns, covariates)
-        warn_of_codes([time.name], times.value[:, None])
-        followed = np.where(times.status == LEFT_CENSORED, np.nan, times.value)
-        warn_of_odd_follow_up(time, followed, censored=times.status == RIGHT_CENSORED)
-        return self.fit_censored(covariates, frame.columns, times, named)
+        covariates = read_covariates(frame)
+        warn_of_odd_values(frame.columns, covariates, y=y, times=times)
+        return self.fit_censored(covariates, frame.columns, times, named=hasattr(X, "columns"))
 
     def fit_censored(
-        self, covariates: Floats, names: pd.Index, times: Censored, named: bool = True,
+        self,
+        covariates: Floats,
+        names: pd.Index,
+        times: Censored,
+        named: bool = True,
         least_time: float = 0.0,
-    ) -> Self:  # fmt: skip
+    ) -> Self:
         """Fit on checked arrays. Models to be compared share the ``least_time`` that replaces 0."""
         times = replace(times, weight=unit_mean(times.weight))
         used = np.flatnonzero(times.weight > 0)
         n_events = int(times.exact[used].sum())
         if n_events < LEAST_EVENTS:
+            verb = "is" if n_events == 1 else "are"
             raise ValueError(
-                f"There {'is' if n_events == 1 else 'are'} {counted(n_events, 'event')} in "
+                f"There {verb} {counted(n_events, 'event')} in "
                 f"{counted(len(used), 'row')}, and a model needs at least {LEAST_EVENTS}. "
                 "Check that 1 marks the event."
             )
         self.smallest_time_ = least_time or smallest_time(times.value[used])
         if not self.takes_rows_as_given:
             used = used[canonical_order(covariates[used], times.take(used))]
+        X = covariates[used]
+
+        # A subclass may set its own tail share, and that of an earlier fit must not pass for it.
         self.__dict__.pop("tail_share_", None)
-        self.learn(X := covariates[used], times.take(used))
+        self.learn(X, times.take(used))
         if not hasattr(self, "tail_share_"):
             self.tail_share_ = 0.0 if times.exact.all() else self._tail_share(X)
         if is_heard(RedundantCovariateWarning):
@@ -302,7 +320,7 @@ class OutcomeModel(BaseEstimator, ABC):
         ndarray of shape (n_patients, n_times)
         """
         lifetimes = self._predict_lifetimes(X)
-        beyond = _as_times("times", times) * (1 + AT_HORIZON)
+        beyond = read_times("times", times) * (1 + AT_HORIZON)
         return np.column_stack([lifetimes.survival(time) for time in beyond])
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
@@ -326,42 +344,29 @@ class OutcomeModel(BaseEstimator, ABC):
         return self.lifetimes(read_like(X, self.columns_, self.n_features_in_))
 
     def _tail_share(self, X: Floats) -> float:
-        lifetimes = self.lifetimes(X[:: -(-len(X) // 2000)])
+        """The share of the patients' total mean that comes from the end of their curves."""
+        stride = math.ceil(len(X) / _TAIL_ROWS)
+        lifetimes = self.lifetimes(X[::stride])
         end = lifetimes.last_time
         return float(end @ lifetimes.survival(end) / lifetimes.ranking.sum())
 
     def warn_if_tail_heavy(self) -> None:
         """Warn if the unrestricted mean rests on the end of follow-up."""
-        if self.tail_share_ > 0.5:
+        if self.tail_share_ > _HEAVY_TAIL:
             warn(
                 f"{self.tail_share_:.0%} of the unrestricted mean rests on the largest residual, "
                 "which stands in for everyone who outlives follow-up. The mean is probably too "
-                "low, by an amount that the data cannot tell. Use a restricted mean, with a "
-                "horizon inside follow-up.",
+                "low, by an amount that the data cannot tell.",
                 TailWarning,
+                kind="unidentified mean",
+                remedy="Use a restricted mean, with a horizon inside follow-up.",
+                size=self.tail_share_,
             )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
-
-
-def canonical_order(X: Floats, times: Censored) -> np.ndarray:
-    """An order of the rows that depends only on their contents: by status, then time."""
-    # Sums that are equal on paper differ by rounding, and differently in each unit of time.
-    rounded = np.round(times.value / (abs(times.value).max() or 1.0), 10)
-    order = np.lexsort((rounded, times.status))
-    tied = (np.diff(rounded[order]) == 0) & (np.diff(times.status[order]) == 0)
-    if not tied.any():
-        return order
-    # Only the tied rows need their covariates compared.
-    places = np.flatnonzero(np.r_[tied, False] | np.r_[False, tied])
-    rows = np.sort(order[places])
-    cluster = rows * 0 if times.cluster is None else times.cluster[rows]
-    keys = times.status[rows], rounded[rows], X[rows], times.weight[rows], cluster
-    order[places] = rows[lexical_order(np.column_stack([*keys, times.value[rows]]))]
-    return order
 
 
 def _warn_if_taken_for_risk() -> None:
@@ -371,32 +376,25 @@ def _warn_if_taken_for_risk() -> None:
         if frame.f_globals.get("__name__") == "sksurv.metrics" and frame.f_code.co_name == "score":
             warn(
                 "scikit-survival's scorers read predict as a risk, but it is a time, so this score "
-                "is reversed and a search would pick the worst model. Use the model's own score, "
-                "or give -model.predict(X) to a function of sksurv.metrics."
+                "is reversed and a search would pick the worst model.",
+                kind="reversed score",
+                remedy="Use the model's own score, or give -model.predict(X) to a function of "
+                "sksurv.metrics.",
             )
             return
         frame = frame.f_back
 
 
 def _warn_if_redundant(X: Floats, names: pd.Index) -> None:
-    constant, collinear = redundant(X)
-    if message := describe_redundant(list(names[constant]), list(names[collinear]), X.shape):
-        warn(message, RedundantCovariateWarning)
-
-
-def one_time_per_row(name: str, value: ArrayLike, X: Any) -> Floats:
-    """Read one time for all the rows of X, or one for each."""
-    times = _as_times(name, value)
-    if len(times) not in (1, len(X)):
-        raise ValueError(f"{name} must be one number or one per row, not {len(times)}.")
-    return times
-
-
-def _as_times(name: str, value: ArrayLike) -> Floats:
-    given = np.atleast_1d(np.asarray(value))
-    if given.ndim == 1 and given.dtype.kind in "mMO":
-        given = as_numbers(pd.Series(given, name=name).infer_objects())
-    times = given.astype(float)
-    if times.ndim != 1 or not len(times) or not (np.isfinite(times) & (times >= 0)).all():
-        raise ValueError(f"{name} must be one or more finite numbers, none of them negative.")
-    return times
+    is_constant, is_collinear = redundant(X)
+    constant = list(names[is_constant])
+    collinear = list(names[is_collinear])
+    problem = describe_redundant(constant, collinear, X.shape)
+    if problem:
+        warn(
+            problem,
+            RedundantCovariateWarning,
+            kind="redundant covariates",
+            columns=constant + collinear,
+            size=len(constant) + len(collinear),
+        )

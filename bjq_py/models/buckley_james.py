@@ -1,6 +1,5 @@
 """Buckley-James regression as a scikit-learn estimator."""
 
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, Literal, cast, get_args
 
@@ -18,13 +17,14 @@ from bjq_py.boosting.penalised import Penalised, Penalty
 from bjq_py.boosting.spline import Splines
 from bjq_py.boosting.tree import Trees, TreeSettings
 from bjq_py.checks.messages import counted
+from bjq_py.checks.phrases import either
 from bjq_py.checks.settings import check_choice, check_count, check_positive, draw_seed
 from bjq_py.checks.warning import warn
 from bjq_py.models.base import OutcomeModel
 from bjq_py.models.location import SAVED_LOCATION_FIELDS, LocationModel
 from bjq_py.models.loop import ENDINGS
-from bjq_py.models.running import run_loop, run_search
-from bjq_py.models.tuning import best_place, deal_folds
+from bjq_py.models.running import Prepare, run_loop, run_search
+from bjq_py.models.tuning import Folds, best_place, deal_folds
 from bjq_py.schema.kinds import INTEGER, TEXT, OrNone, numbers
 from bjq_py.schema.records import TABLE, Field, saved
 from bjq_py.survival.censored import Censored
@@ -32,7 +32,18 @@ from bjq_py.survival.censored import Censored
 LearnerName = Literal["linear", "componentwise", "twin", "tree", "spline", "lasso", "scad"]
 LEARNERS = get_args(LearnerName)
 _PENALISED = ("lasso", "scad")
+_WITH_STEPS = tuple(name for name in LEARNERS if name != "linear")
+
+# The search for a step count (docs/methods.md, "Step counts"). It ends when this many counts in a
+# row bring no gain, so that one noisy loss does not end it.
 _PATIENCE = 2
+# The first count takes learning rates that add up to this: 5 steps at the default rate.
+_FIRST_TOTAL_RATE = 0.5
+# How many doubling counts are tried at most. These are budgets, and a tree's step costs more.
+_N_COUNTS = 11
+_N_TREE_COUNTS = 9
+# This many steps take the lasso's or SCAD's penalty below a thousandth of its largest.
+_MOST_PENALTY_STEPS = 20
 
 
 @saved(
@@ -173,12 +184,12 @@ class BuckleyJames(LocationModel):
 
     @property
     def shrinks(self) -> bool:
-        """All but least squares lean toward no effect."""
+        """Whether its estimates lean toward no effect, as all but those of least squares do."""
         return not (isinstance(self.learner, str) and self.learner == "linear")
 
     @cached_property
     def cv_results_(self) -> pd.DataFrame:
-        """Made on demand, since it takes as long as a small fit."""
+        """The held-out losses. The table is made on demand, as it costs as much as a small fit."""
         return pd.DataFrame(self._tried, columns=["parameter", "count", "loss"])
 
     def fit_function(self, X: Floats, outcome: Censored) -> Regression:
@@ -187,62 +198,87 @@ class BuckleyJames(LocationModel):
         X = np.require(X, float, ["C", "W"])
         prepare = partial(self._prepare, seed=draw_seed(self.random_state))
         learner = prepare(X, outcome.weight)
-        steps = self._choose_steps(prepare, learner, X, outcome)
+        self._choose_steps(prepare, learner, X=X, outcome=outcome)
+        count = self.n_steps_
         if self.learner == "twin":
-            learner = Twin(learner, self.n_steps_ or 0, self.twin_rule)
-        solution = run_loop(learner, steps, outcome, float(self.tol), int(self.max_iter))
-        self.convergence_, self.changes_ = ENDINGS[solution.ending], solution.changes.copy()
+            learner = self._second_round(learner)
+            count = self.twin_steps_
+
+        solution = run_loop(
+            learner,
+            steps=() if count is None else (int(count),),
+            outcome=outcome,
+            tol=float(self.tol),
+            max_iter=int(self.max_iter),
+        )
+        self.convergence_ = ENDINGS[solution.ending]
+        self.changes_ = solution.changes.copy()
         self.n_iter_ = len(solution.changes) + 1
         if self.convergence_ == "max_iter":
             warn(
                 f"The fit was still moving after {counted(self.n_iter_, 'round')} of imputation, "
                 "and is that of the last one. A flexible fit drifts upward wherever every patient "
-                "is censored. Use a restricted mean or a stiffer learner, or raise max_iter.",
+                "is censored.",
                 ConvergenceWarning,
+                kind="imputation not converged",
+                remedy=either(
+                    "Use a restricted mean or a stiffer learner, or raise max_iter.",
+                    "Try another --model.",
+                ),
+                size=self.n_iter_,
             )
         return solution.last.function
 
-    def _choose_steps(
-        self, prepare: Callable[[Floats, Floats], Any], learner: Any, X: Floats, outcome: Censored
-    ) -> tuple[int, ...]:
-        """Settle the step counts, and give the one that each pass is to take, if any."""
-        boosted, twin = self.learner in LEARNERS[1:], self.learner == "twin"
-        self.n_steps_ = self.n_steps if boosted else None
-        self.twin_steps_ = self.twin_steps if twin else None
-        tried: list[tuple[str, int, float]] = []
-
-        def choose(parameter: str, prepare: Callable[[Floats, Floats], Any], like: Any) -> int:
-            counts = self._candidates()
-            # A penalised fit can stay the same for many counts, until the next covariate enters.
-            patience = len(counts) if self.learner in _PENALISED else _PATIENCE
-            losses = run_search(prepare, like, folds, np.array(counts), patience)
-            tried.extend((parameter, *each) for each in zip(counts, losses.tolist(), strict=False))
-            return counts[best_place(losses)]
-
-        def second_round(X: Floats, weight: Floats) -> Twin:
-            return Twin(prepare(X, weight), self.n_steps_ or 0, self.twin_rule)
-
-        if (boosted and self.n_steps is None) or (twin and self.twin_steps is None):
-            folds = deal_folds(X, outcome, self.cv)
-            if self.n_steps is None:
-                self.n_steps_ = choose("n_steps", prepare, learner)
-            if twin and self.twin_steps is None:
-                self.twin_steps_ = choose("twin_steps", second_round, None)
-        self._tried = tried
+    def _choose_steps(self, prepare: Prepare, learner: Any, X: Floats, outcome: Censored) -> None:
+        """Set ``n_steps_`` and ``twin_steps_``, by cross-validation where they were not given."""
+        has_steps = self.learner in _WITH_STEPS
+        is_twin = self.learner == "twin"
+        self.n_steps_ = self.n_steps if has_steps else None
+        self.twin_steps_ = self.twin_steps if is_twin else None
+        self._tried: list[tuple[str, int, float]] = []
         self.__dict__.pop("cv_results_", None)
-        count = self.twin_steps_ if twin else self.n_steps_
-        return () if count is None else (int(count),)
+
+        needs_steps = has_steps and self.n_steps is None
+        needs_twin_steps = is_twin and self.twin_steps is None
+        if not (needs_steps or needs_twin_steps):
+            return
+        folds = deal_folds(X, outcome, self.cv)
+        if needs_steps:
+            self.n_steps_ = self._best_count("n_steps", prepare, folds, like=learner)
+        if needs_twin_steps:
+
+            def prepare_twin(X: Floats, weight: Floats) -> Twin:
+                return self._second_round(prepare(X, weight))
+
+            self.twin_steps_ = self._best_count("twin_steps", prepare_twin, folds, like=None)
+
+    def _best_count(self, parameter: str, prepare: Prepare, folds: Folds, like: Any) -> int:
+        """The count with the least held-out loss. Those tried are kept for ``cv_results_``."""
+        counts = self._candidates()
+        # A penalised fit can stay the same for many counts, until the next covariate enters.
+        patience = len(counts) if self.learner in _PENALISED else _PATIENCE
+        losses = run_search(
+            prepare, like=like, folds=folds, counts=np.array(counts), patience=patience
+        )
+        for count, loss in zip(counts, losses.tolist(), strict=False):
+            self._tried.append((parameter, count, loss))
+        return counts[best_place(losses)]
 
     def _candidates(self) -> list[int]:
-        """No steps, then doubling counts. A smaller learning rate needs more of them."""
+        """The counts to try: 0, then doubling ones. A smaller learning rate needs more steps."""
         if self.learner in _PENALISED:
-            return list(range(21))
-        least = max(round(0.5 / self.learning_rate), 1)
-        return [0] + [least * 2**power for power in range(9 if self.learner == "tree" else 11)]
+            return list(range(_MOST_PENALTY_STEPS + 1))
+        first = max(round(_FIRST_TOTAL_RATE / self.learning_rate), 1)
+        n_counts = _N_TREE_COUNTS if self.learner == "tree" else _N_COUNTS
+        return [0] + [first * 2**power for power in range(n_counts)]
+
+    def _second_round(self, first: Componentwise) -> Twin:
+        return Twin(first, n_steps=self.n_steps_ or 0, rule=self.twin_rule)
 
     def _prepare(self, X: Floats, weight: Floats, seed: int) -> Any:
+        """The learner on these covariates, ready to fit any response."""
         if not isinstance(self.learner, str):
-            return External(X, weight, self.learner, seed)
+            return External(X, weight, regressor=self.learner, seed=seed)
         if self.learner == "linear":
             return LeastSquares(X, weight)
         if self.learner in _PENALISED:
@@ -251,9 +287,13 @@ class BuckleyJames(LocationModel):
             return Splines(X, weight, self.learning_rate)
         if self.learner == "tree":
             settings = TreeSettings(
-                self.learning_rate, self.n_splits, self.min_leaf, self.subsample, self.max_bins
+                rate=self.learning_rate,
+                n_splits=self.n_splits,
+                min_leaf=self.min_leaf,
+                subsample=self.subsample,
+                max_bins=self.max_bins,
             )
-            return Trees(X, weight, settings, np.random.default_rng(seed).random)
+            return Trees(X, weight, settings, uniforms=np.random.default_rng(seed).random)
         return Componentwise(X, weight, self.learning_rate)
 
     def _check_settings(self) -> None:

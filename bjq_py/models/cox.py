@@ -1,9 +1,13 @@
-"""The Cox model, with the predictions that Q-learning needs."""
+"""The Cox model, with the predictions that Q-learning needs.
+
+S(t | x) = exp(-H0(t) exp(coef'(x - mean of x)))        (docs/methods.md, equation 7)
+"""
 
 import numpy as np
 
 from bjq_py.arrays import Floats
 from bjq_py.checks.messages import counted
+from bjq_py.checks.phrases import either
 from bjq_py.checks.redundancy import independent, varies
 from bjq_py.checks.settings import check_positive
 from bjq_py.checks.warning import warn
@@ -15,7 +19,9 @@ from bjq_py.survival.censored import LEFT_CENSORED, RIGHT_CENSORED, Censored
 from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ProportionalLifetimes
 from bjq_py.survival.partial_likelihood import RiskSets, maximise
 
+# The ridge penalty where the likelihood has no maximum. Its size is a convention.
 _RESCUE_PENALIZER = 0.1
+# The information matrix of this many takes 200 MB.
 _MOST_COVARIATES = 5000
 
 
@@ -79,7 +85,7 @@ class Cox(OutcomeModel):
 
     @property
     def shrinks(self) -> bool:
-        """Only a penalty makes it lean toward no effect."""
+        """Whether its estimates lean toward no effect, as they do only with a penalty."""
         return self.penalizer != 0
 
     def learn(self, X: Floats, times: Censored) -> None:
@@ -95,7 +101,8 @@ class Cox(OutcomeModel):
             raise ValueError("The Cox model cannot use left-censored times. Use BuckleyJames.")
         self._means = np.average(X, axis=0, weights=times.weight) if X.size else np.empty(0)
         latest_first = np.argsort(-times.value, kind="stable")
-        X, times = X[latest_first], times.take(latest_first)
+        X = X[latest_first]
+        times = times.take(latest_first)
         risk_sets = RiskSets(times)
         self.coef_ = self._coefficients(X, risk_sets)
         importances = abs(self.coef_) * X.std(axis=0)
@@ -107,32 +114,42 @@ class Cox(OutcomeModel):
         self.tail_share_ = self.lifetimes(X).tail_share() if censored else 0.0
 
     def _coefficients(self, X: Floats, risk_sets: RiskSets) -> Floats:
+        """Maximise the partial likelihood, less n * penalizer * |standardised coef|^2 / 2."""
         self.penalizer_ = float(self.penalizer)
-        n_events = len(risk_sets.events)
-        kept = varies(X) if self.penalizer or varies(X).sum() >= len(X) else independent(X)
+        is_penalised = self.penalizer != 0
+        is_wide = varies(X).sum() >= len(X)
+        kept = varies(X) if is_penalised or is_wide else independent(X)
         coef = np.zeros(X.shape[1])
         if not kept.any():
             return coef
         Z = np.asfortranarray(X[:, kept])
-        spread = Z.std(axis=0, ddof=1)
+        sd = Z.std(axis=0, ddof=1)
         Z -= Z.mean(axis=0)
-        Z /= spread
-        solvable = self.penalizer or kept.sum() < n_events
-        found = maximise(Z, risk_sets, len(Z) * self.penalizer_) if solvable else None
-        if found is None and not self.penalizer:
+        Z /= sd
+
+        n_kept = int(kept.sum())
+        n_events = len(risk_sets.events)
+        standard_coef = None
+        if is_penalised or n_kept < n_events:
+            standard_coef = maximise(Z, risk_sets, ridge=len(Z) * self.penalizer_)
+        if standard_coef is None and not is_penalised:
             self.penalizer_ = _RESCUE_PENALIZER
             warn(
-                f"The Cox model has no stable fit with {counted(int(kept.sum()), 'covariate')} and "
+                f"The Cox model has no stable fit with {counted(n_kept, 'covariate')} and "
                 f"{counted(n_events, 'event')}, so it used penalizer={self.penalizer_}. "
-                "A small group with no events is the usual cause."
+                "A small group with no events is the usual cause.",
+                kind="monotone likelihood",
+                size=n_events,
             )
-            found = maximise(Z, risk_sets, len(Z) * self.penalizer_)
-        if found is None:
+            standard_coef = maximise(Z, risk_sets, ridge=len(Z) * self.penalizer_)
+        if standard_coef is None:
+            remedy = either(
+                "Raise it, or use boosting, such as 'componentwise'.", "Try --model componentwise."
+            )
             raise ValueError(
-                f"The Cox model did not converge with penalizer={self.penalizer_}. "
-                "Raise it, or use boosting, such as 'componentwise'."
+                f"The Cox model did not converge with penalizer={self.penalizer_}. " + remedy
             )
-        coef[kept] = found / spread
+        coef[kept] = standard_coef / sd
         return coef
 
     def _risk(self, X: Floats) -> Floats:
@@ -141,12 +158,16 @@ class Cox(OutcomeModel):
     def lifetimes(self, X: Floats) -> ProportionalLifetimes:
         """Predict the distribution for each row of a checked array."""
         return ProportionalLifetimes(
-            self._risk(X), self._knots, self._baseline, self.smallest_time_
+            risk=self._risk(X),
+            times=self._knots,
+            baseline=self._baseline,
+            smallest_time=self.smallest_time_,
         )
 
     def impute(self, X: Floats, times: Censored) -> Floats:
         """Replace each censored time by its conditional mean."""
-        imputed, censored = times.value.copy(), ~times.exact
+        censored = ~times.exact
+        imputed = times.value.copy()
         imputed[censored] = self.lifetimes(X[censored]).mean_given_survival(imputed[censored])
         return imputed
 
@@ -156,7 +177,8 @@ class Cox(OutcomeModel):
 
 
 def _baseline(times: Censored, steps: Floats) -> tuple[Floats, Floats]:
-    """The event times and the last time, and the cumulative hazard at each."""
-    of_events = times.value[times.exact]
-    knots = np.union1d(of_events, times.value.max())
-    return knots, np.cumsum(np.bincount(np.searchsorted(knots, of_events), steps, len(knots)))
+    """The event times and the last time, and the cumulative baseline hazard at each."""
+    event_times = times.value[times.exact]
+    knots = np.union1d(event_times, times.value.max())
+    hazard = np.bincount(np.searchsorted(knots, event_times), steps, len(knots))
+    return knots, np.cumsum(hazard)

@@ -1,4 +1,4 @@
-"""Recursively imputed survival trees."""
+"""Recursively imputed survival trees (Zhu and Kosorok 2012; docs/methods.md, "The forest")."""
 
 from typing import Any, Self
 
@@ -11,9 +11,10 @@ from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.phrases import show
 from bjq_py.checks.redundancy import varies
 from bjq_py.checks.settings import check_count, check_flag, check_positive, draw_seed
-from bjq_py.models.base import SAVED_FIELDS, OutcomeModel, one_time_per_row
+from bjq_py.models.base import SAVED_FIELDS, OutcomeModel
 from bjq_py.models.forest_curves import Forest, ForestLifetimes
 from bjq_py.models.forest_kernels import grow_tree
+from bjq_py.models.inputs import one_time_per_row
 from bjq_py.schema.kinds import numbers
 from bjq_py.schema.records import Field, One, saved
 from bjq_py.survival.censored import AT_HORIZON, LEFT_CENSORED, Censored, snap
@@ -131,54 +132,73 @@ class SurvivalForest(OutcomeModel):
     def learn(self, X: Floats, times: Censored) -> None:
         """Fit on checked arrays."""
         self._check_settings(times)
-        rng, end = np.random.default_rng(draw_seed(self.random_state)), times.value.max()
-        end = end if self.horizon is None else float(self.horizon)
+        rng = np.random.default_rng(draw_seed(self.random_state))
+        end = float(times.value.max() if self.horizon is None else self.horizon)
         time = snap(times.value, end)
-        time, event = np.minimum(time, end), times.exact & (time <= end)
-        self._forest = self._grow(X, times.weight, time, event, end, rng)
-        lost = ~event & (time < end)
-        for _ in range(self.n_imputations if lost.any() else 0):
-            uniforms = rng.random((lost.sum(), self.n_trees))
-            drawn = self.lifetimes(X[lost]).draw_beyond(time[lost], uniforms)
-            self._forest = self._grow(X, times.weight, time, event, end, rng, lost, drawn)
-        self.feature_importances_ = self._forest.importances / (self._forest.importances.sum() or 1)
+        event = times.exact & (time <= end)
+        outcome = Censored(np.minimum(time, end), event.astype(np.int8), times.weight)
+        self._forest = self._grow(X, outcome, end=end, rng=rng)
+
+        is_lost = ~event & (time < end)
+        if is_lost.any():
+            for _ in range(self.n_imputations):
+                uniforms = rng.random((is_lost.sum(), self.n_trees))
+                drawn = self.lifetimes(X[is_lost]).draw_beyond(time[is_lost], uniforms)
+                self._forest = self._grow(
+                    X, outcome, end=end, rng=rng, is_lost=is_lost, drawn=drawn
+                )
+
+        importances = self._forest.importances
+        self.feature_importances_ = importances / (importances.sum() or 1)
         if self.horizon is not None:
             self.tail_share_ = 0.0
 
     def _grow(
         self,
         X: Floats,
-        weight: Floats,
-        time: Floats,
-        event: Bools,
+        outcome: Censored,
         end: float,
         rng: np.random.Generator,
-        lost: Bools | None = None,
+        is_lost: Bools | None = None,
         drawn: Floats | None = None,
     ) -> Forest:
-        """One tree on each copy of the data, in which those ``lost`` have ``drawn`` times."""
-        columns = np.ascontiguousarray(X.T)
+        """Grow a tree on each copy of the data, with follow-up as far as ``end``.
+
+        Patients who were lost before that get the times ``drawn``, by lost patient and copy.
+        """
+        all_columns = np.ascontiguousarray(X.T)
         n_candidates = int(self.n_candidates or max(np.sqrt(varies(X).sum()), 1))
 
         def grow(copy: int, seed: int) -> Any:
-            data, filled, ended = (columns, weight), time, event
+            time = outcome.value.copy()
+            event = outcome.exact.copy()
             if drawn is not None:
-                filled, ended = time.copy(), event.copy()
-                filled[lost], ended[lost] = np.minimum(drawn[:, copy], end), drawn[:, copy] <= end
-            if len(X) > (self.max_rows or len(X)):
-                rows = np.sort(
-                    np.random.default_rng(seed).choice(len(X), self.max_rows, replace=False)
-                )
-                data, filled, ended = (X[rows].T.copy(), weight[rows]), filled[rows], ended[rows]
-            order = np.argsort(filled, kind="stable")
+                time[is_lost] = np.minimum(drawn[:, copy], end)
+                event[is_lost] = drawn[:, copy] <= end
+            columns = all_columns
+            weight = outcome.weight
+            if self.max_rows is not None and len(X) > self.max_rows:
+                sample = np.random.default_rng(seed).choice(len(X), self.max_rows, replace=False)
+                rows = np.sort(sample)
+                columns = X[rows].T.copy()
+                time = time[rows]
+                event = event[rows]
+                weight = weight[rows]
             return grow_tree(
-                data[0], order, filled, ended, data[1], int(self.min_events), n_candidates, seed
+                columns,
+                order=np.argsort(time, kind="stable"),
+                time=time,
+                event=event,
+                weight=weight,
+                min_events=int(self.min_events),
+                n_candidates=n_candidates,
+                seed=seed,
             )
 
         seeds = rng.integers(2**31, size=self.n_trees).tolist()
         tasks = (delayed(grow)(copy, seed) for copy, seed in enumerate(seeds))
         trees = Parallel(self.n_jobs, require="sharedmem")(tasks)
-        return Forest.join(trees, float(end), np.inf if self.horizon is None else float(end))
+        return Forest.join(trees, end=end, horizon=np.inf if self.horizon is None else end)
 
     def _check_settings(self, times: Censored) -> None:
         for name, least in [("n_trees", 1), ("min_events", 1), ("n_imputations", 0)]:
@@ -202,7 +222,8 @@ class SurvivalForest(OutcomeModel):
 
     def impute(self, X: Floats, times: Censored) -> Floats:
         """Replace each censored time by its conditional mean."""
-        imputed, censored = times.value.copy(), ~times.exact
+        censored = ~times.exact
+        imputed = times.value.copy()
         means = self.lifetimes(X[censored]).mean_given_survival(imputed[censored])
         imputed[censored] = np.maximum(means, imputed[censored])
         return imputed

@@ -1,4 +1,7 @@
-"""Outcome models in which a time, or its logarithm, is a fitted function plus a residual."""
+"""Outcome models in which a time, or its logarithm, is a fitted function plus a residual.
+
+log T = f(x) + e,  or  T = f(x) + e        (docs/methods.md, equation 1)
+"""
 
 from abc import abstractmethod
 from typing import Any, Self
@@ -21,6 +24,7 @@ from bjq_py.survival.censored import LEFT_CENSORED, RIGHT_CENSORED, Censored
 from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ShiftedLifetimes
 from bjq_py.survival.residuals import ResidualDistribution, residual_distribution
 
+# A larger share of events that are known only to precede follow-up is reported. It is a convention.
 _MOST_OPEN_BELOW = 0.05
 SAVED_LOCATION_FIELDS: dict[str, Any] = SAVED_FIELDS | {
     "log_scale": Field(FLAG, "_log_scale"),
@@ -56,6 +60,7 @@ class LocationModel(OutcomeModel):
         return importances / (importances.sum() or 1.0)
 
     def _part(self, public_name: str, name: str, needs: str | None = None) -> Any:
+        """An attribute of the fitted function, which not every learner's has."""
         check_is_fitted(self, "n_features_in_")
         if not hasattr(self._function, needs or name):
             raise AttributeError(f"The learner {show(self.learner)} has no {public_name}.")
@@ -65,10 +70,13 @@ class LocationModel(OutcomeModel):
         """Fit on checked arrays."""
         check_choice("scale", self.scale, ("log", "time"))
         self._log_scale = self.scale == "log"
-        if self._log_scale and (zeros := int((times.value == 0).sum())):
+        n_zeros = int((times.value == 0).sum())
+        if self._log_scale and n_zeros:
             warn(
-                f"The time is 0 in {counted(zeros, 'row')}. On the log scale it counts as "
-                f"{self.smallest_time_:.4g}, half the least positive time."
+                f"The time is 0 in {counted(n_zeros, 'row')}. On the log scale it counts as "
+                f"{self.smallest_time_:.4g}, half the least positive time.",
+                kind="zero time",
+                size=n_zeros,
             )
         outcome = self._on_scale(times)
         self._function = self.fit_function(X, outcome)
@@ -88,7 +96,12 @@ class LocationModel(OutcomeModel):
         location = self._function.predict(X) if len(X) else np.empty(0)
         if self._log_scale:
             location = np.clip(location, -LARGEST_EXPONENT, LARGEST_EXPONENT)
-        return ShiftedLifetimes(location, self._residuals, self._log_scale, self.smallest_time_)
+        return ShiftedLifetimes(
+            location=location,
+            residuals=self._residuals,
+            log_scale=self._log_scale,
+            smallest_time=self.smallest_time_,
+        )
 
     def impute(self, X: Floats, times: Censored) -> Floats:
         """Replace each censored time by its conditional mean."""
@@ -105,12 +118,16 @@ class LocationModel(OutcomeModel):
 
 
 def _warn_if_open_below(residuals: Censored, distribution: ResidualDistribution) -> None:
-    lowest = residuals.status[residuals.value == residuals.value.min()]
-    if (lowest == LEFT_CENSORED).any() and distribution.masses[0] > _MOST_OPEN_BELOW:
+    """Warn if left censoring leaves much of the distribution below the smallest residual."""
+    lowest_status = residuals.status[residuals.value == residuals.value.min()]
+    lowest_mass = distribution.masses[0]
+    if (lowest_status == LEFT_CENSORED).any() and lowest_mass > _MOST_OPEN_BELOW:
         warn(
-            f"{distribution.masses[0]:.0%} of the events came before the earliest time that "
-            "follow-up can speak for, and the model puts them at that time. Means, and survival "
-            "before it, are too high by an amount that the data cannot tell. Use only survival at "
-            "a time by which every patient was under observation.",
+            f"{lowest_mass:.0%} of the events came before the earliest time that follow-up can "
+            "speak for, and the model puts them at that time. Means, and survival before it, are "
+            "too high by an amount that the data cannot tell.",
             TailWarning,
+            kind="heavy left censoring",
+            remedy="Use only survival at a time by which every patient was under observation.",
+            size=lowest_mass,
         )

@@ -14,15 +14,16 @@ from bjq_py.models.forest import SurvivalForest
 
 ModelName = LearnerName | Literal["cox", "forest", "auto"]
 ModelLike: TypeAlias = ModelName | OutcomeModel | BaseEstimator
-_OTHERS: dict[str, Any] = {"cox": Cox, "forest": SurvivalForest, "auto": AveragedHazards}
+# Any other name is a learner of BuckleyJames.
+_CLASSES: dict[str, Any] = {"cox": Cox, "forest": SurvivalForest, "auto": AveragedHazards}
 DEFAULT_MODEL: Any = DefaultName("componentwise")
 
 
 def outcome_model(model: ModelLike, seed: int) -> OutcomeModel:
     """A fresh outcome model from a name or an example, seeded if it has no seed of its own."""
     if isinstance(model, str):
-        check_choice("model", model, (*LEARNERS, *_OTHERS))
-        model = _OTHERS[model]() if model in _OTHERS else BuckleyJames(model)
+        check_choice("model", model, (*LEARNERS, *_CLASSES))
+        model = _CLASSES[model]() if model in _CLASSES else BuckleyJames(model)
     if not isinstance(model, OutcomeModel | type) and is_survival_estimator(model):
         model = SurvivalEstimator(model)
     if not isinstance(model, OutcomeModel):

@@ -3,6 +3,7 @@
 As the loop is, the search is compiled for a learner that kernels can run.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,20 +12,26 @@ import pandas as pd
 from bjq_py.arrays import Floats, Ints
 from bjq_py.boosting.base import weighted_mean
 from bjq_py.checks.messages import counted
+from bjq_py.checks.phrases import either
 from bjq_py.checks.warning import warn
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.kernels import also_a_kernel, kernel
 from bjq_py.models.loop import solve
-from bjq_py.survival.censored import EXACT, Censored
+from bjq_py.survival.censored import EXACT, SAME_TIME, Censored
 from bjq_py.survival.imputation import Outcome, imputable
 from bjq_py.survival.ranks import gehan_loss
 
-_MOST_ROWS, _LEAST_EVENTS_KEPT = 20_000, 2000
+# The best count grows slowly with the rows, and its search would dwarf the fit. So the search thins
+# the rows to this many, unless that would leave fewer than so many events.
+_MOST_ROWS = 20_000
+_LEAST_EVENTS_KEPT = 2000
+# A larger count must lower the loss by this share, or else the simpler fit wins.
 _LEAST_GAIN = 1e-4
+# A fold's loop only has to rank the counts, and goes on from the last count's, so it is cut short.
 _FOLD_TOLERANCE = 0.01
 _FOLD_PASSES = 8
+# Copies of a row share a fold only if each fold then has this many events. It is a convention.
 _DISTINCT_EVENTS_PER_FOLD = 4
-_ROUNDING = 1e-12
 
 
 class Folds(NamedTuple):
@@ -36,8 +43,10 @@ class Folds(NamedTuple):
     n_folds: int
 
     def without_copies(self) -> "Folds":
-        """With a bootstrap's copies of a patient as one row, for a learner that goes by weight."""
-        outcome, is_copy = self.outcome, np.zeros(len(self.X), dtype=bool)
+        """Merge a bootstrap's copies of a patient into one row, with their summed weight."""
+        outcome = self.outcome
+        # Copies are neighbours. Only rows that agree in the rest need their covariates compared.
+        is_copy = np.zeros(len(self.X), dtype=bool)
         is_copy[1:] = (np.diff([outcome.value, outcome.status, self.fold_of_row]) == 0).all(axis=0)
         alike = np.flatnonzero(is_copy)
         is_copy[alike] = (self.X[alike] == self.X[alike - 1]).all(axis=1)
@@ -46,7 +55,7 @@ class Folds(NamedTuple):
         rows = np.flatnonzero(~is_copy)
         weight = np.add.reduceat(outcome.weight, rows)
         merged = imputable(Censored(outcome.value[rows], outcome.status[rows], weight))
-        return Folds(self.X[rows], merged, self.fold_of_row[rows], self.n_folds)
+        return Folds(self.X[rows], merged, fold_of_row=self.fold_of_row[rows], n_folds=self.n_folds)
 
 
 def deal_folds(X: Floats, outcome: Censored, n_folds: int) -> Folds:
@@ -54,19 +63,23 @@ def deal_folds(X: Floats, outcome: Censored, n_folds: int) -> Folds:
 
     Every fold so gets its share of events and of long and short times, with nothing left to chance.
     """
-    # The best count grows slowly with the rows, and its search would dwarf the fit.
-    stride = min(-(-len(X) // _MOST_ROWS), max(int(outcome.exact.sum()) // _LEAST_EVENTS_KEPT, 1))
+    stride = min(math.ceil(len(X) / _MOST_ROWS), int(outcome.exact.sum()) // _LEAST_EVENTS_KEPT)
     if stride > 1:
-        X, outcome = X[::stride].copy(), outcome.take(np.arange(0, len(X), stride))
+        outcome = outcome.take(np.arange(0, len(X), stride))
+        X = X[::stride].copy()
     n_events = int(outcome.exact.sum())
     if n_events < n_folds:
         warn(
             f"With {counted(n_events, 'event')}, some of the {n_folds} folds would have none, "
-            f"so the step count was chosen on {n_events} folds. Consider setting n_steps.",
+            f"so the step count was chosen on {n_events} folds.",
             FewEventsWarning,
+            kind="fewer tuning folds",
+            remedy=either("Consider setting n_steps.", ""),
+            size=n_events,
         )
         n_folds = n_events
-    return Folds(X, imputable(outcome), _deal(X, outcome, n_folds), int(n_folds))
+    fold_of_row = _deal(X, outcome, n_folds)
+    return Folds(X, imputable(outcome), fold_of_row=fold_of_row, n_folds=int(n_folds))
 
 
 @also_a_kernel
@@ -75,26 +88,37 @@ def search(recipe: Any, folds: Folds, counts: Ints, patience: int) -> Floats:
 
     ``recipe.prepare(X, weight, rows)`` gives a learner on those rows, with ``fit(y, count)``.
     """
-    X, outcome = folds.X, folds.outcome
-    parts, starts = [], []
+    X = folds.X
+    outcome = folds.outcome
+    parts = []
+    starts = []
     for fold in range(folds.n_folds):
         rows, held_out = _split(folds.fold_of_row, fold)
         training = outcome.take(rows)
-        parts.append((recipe.prepare(X, training.weight, rows), training, held_out))
+        learner = recipe.prepare(X, training.weight, rows)
+        parts.append((learner, training, held_out))
         starts.append(training.value)
-    losses, residuals = np.empty(len(counts)), np.empty(len(X))
+
+    losses = np.empty(len(counts))
+    residuals = np.empty(len(X))
     for tried in range(len(counts)):
         for fold in range(folds.n_folds):
             learner, training, held_out = parts[fold]
-            last = solve(
-                learner, (counts[tried],), training, starts[fold], _FOLD_TOLERANCE, _FOLD_PASSES
-            ).last
+            solution = solve(
+                learner,
+                steps=(counts[tried],),
+                outcome=training,
+                start=starts[fold],
+                tol=_FOLD_TOLERANCE,
+                max_iter=_FOLD_PASSES,
+            )
+            last = solution.last
             # Each fold's loop goes on from its imputations at the previous count.
             starts[fold] = training.impute(last.fitted)
             # Folds differ in level through their largest residual, which is not at issue here.
             level = weighted_mean(last.response, training.weight)
             predicted = last.function.predict(_rows_of(X, held_out))
-            _put_residuals(residuals, outcome.value, held_out, predicted, level)
+            _put_residuals(residuals, outcome.value, held_out, predicted=predicted, level=level)
         losses[tried] = _loss(residuals, outcome.status, outcome.weight)
         if tried - best_place(losses[: tried + 1]) >= patience:
             return losses[: tried + 1]
@@ -103,10 +127,11 @@ def search(recipe: Any, folds: Folds, counts: Ints, patience: int) -> Floats:
 
 @kernel
 def best_place(losses: Floats) -> int:
-    """That of the first loss that is as good as the least."""
-    least, place = np.inf, 0
+    """The index of the first loss that is as good as the least."""
+    least = np.inf
     for loss in losses:
         least = min(least, loss)
+    place = 0
     while place + 1 < len(losses) and losses[place] > least * (1 + _LEAST_GAIN):
         place += 1
     return place
@@ -114,18 +139,21 @@ def best_place(losses: Floats) -> int:
 
 def _deal(X: Floats, outcome: Censored, n_folds: int) -> Ints:
     """Each row's fold. Rows that would predict each other stay together, if enough are left."""
+    if outcome.cluster is not None:
+        # Clusters are numbered from the last row, where the events are, so every fold gets some.
+        cluster_number = pd.factorize(outcome.cluster[::-1])[0][::-1]
+        by_cluster = cluster_number % n_folds
+        if np.bincount(by_cluster[outcome.exact], minlength=n_folds).all():
+            return by_cluster
+
     # A bootstrap's copies of one patient are neighbours.
-    step = abs(np.diff(outcome.value, prepend=np.inf))
-    is_new = step > _ROUNDING * abs(outcome.value).max()
+    gap = abs(np.diff(outcome.value, prepend=np.inf))
+    is_new = gap > SAME_TIME * abs(outcome.value).max()
     tied = np.flatnonzero(~is_new)
     is_new[tied] = (X[tied] != X[tied - 1]).any(axis=1)
-    if outcome.cluster is not None:
-        # Those with events come first, so that every fold gets some.
-        dealt = pd.factorize(outcome.cluster[::-1])[0][::-1] % n_folds
-        if np.bincount(dealt[outcome.exact], minlength=n_folds).all():
-            return dealt
-    many = is_new[outcome.exact].sum() >= _DISTINCT_EVENTS_PER_FOLD * n_folds
-    return (np.cumsum(is_new) - 1 if many else np.arange(len(X))) % n_folds
+    if is_new[outcome.exact].sum() >= _DISTINCT_EVENTS_PER_FOLD * n_folds:
+        return (np.cumsum(is_new) - 1) % n_folds
+    return np.arange(len(X)) % n_folds
 
 
 # Plain loops, since numba takes far longer to compile NumPy's indexing.
@@ -133,12 +161,17 @@ def _deal(X: Floats, outcome: Censored, n_folds: int) -> Ints:
 
 @kernel
 def _split(fold_of_row: Ints, fold: int) -> tuple[Ints, Ints]:
-    n, n_out = len(fold_of_row), 0
-    rows, held_out = np.empty(n, dtype=np.int64), np.empty(n, dtype=np.int64)
+    """A fold's training rows, and its held-out rows."""
+    n = len(fold_of_row)
+    training = np.empty(n, dtype=np.int64)
+    held_out = np.empty(n, dtype=np.int64)
+    n_held_out = 0
     for row in range(n):
-        rows[row - n_out] = held_out[n_out] = row
-        n_out += fold_of_row[row] == fold
-    return rows[: n - n_out], held_out[:n_out]
+        # The row is written to both, and is overwritten in the one where it does not belong.
+        training[row - n_held_out] = row
+        held_out[n_held_out] = row
+        n_held_out += fold_of_row[row] == fold
+    return training[: n - n_held_out], held_out[:n_held_out]
 
 
 @kernel
@@ -160,8 +193,15 @@ def _put_residuals(
 
 @kernel
 def _loss(residuals: Floats, status: Ints, weight: Floats) -> float:
-    mean, squares, mass, is_censored = weighted_mean(residuals, weight), 0.0, 0.0, False
+    """Gehan's rank loss per pair, or with no censoring the variance of the residuals."""
+    mean = weighted_mean(residuals, weight)
+    squares = 0.0
+    total_weight = 0.0
+    is_censored = False
     for i in range(len(residuals)):
-        squares, mass = squares + weight[i] * (residuals[i] - mean) ** 2, mass + weight[i]
+        squares += weight[i] * (residuals[i] - mean) ** 2
+        total_weight += weight[i]
         is_censored |= status[i] != EXACT
-    return gehan_loss(residuals, status, weight) / mass**2 if is_censored else squares / mass
+    if is_censored:
+        return gehan_loss(residuals, status, weight) / total_weight**2
+    return squares / total_weight
