@@ -59,9 +59,12 @@ def nulls() -> pd.DataFrame:
         else:
             design, stage = design
             effects = treatment_effects(
-                design.trial(seed), objective=design.objective, stage=stage, random_state=seed,
+                design.trial(seed),
+                objective=design.objective,
+                stage=stage,
+                random_state=seed,
                 **design.advised,
-            )  # fmt: skip
+            )
             tables = effects.average, effects.by("x"), effects.by("stratum"), effects.by_risk()
             found = [covers(each, 0) for each in tables]
         return {

@@ -44,16 +44,18 @@ EXAMPLES = {
     "SCAD": ("chop_100", {"learner": "snet", **_TWENTIETH}),
     "100 spline steps": ("chop_100", {"learner": "pspline", "tuning": False, "mstop": 100}),
     "twin splines": (
-        "chop_100", {"learner": "pspline", "mstop": 100, "twin": True, "mstop2": 200, **_BY_FOLDS}
+        "chop_100",
+        {"learner": "pspline", "mstop": 100, "twin": True, "mstop2": 200, **_BY_FOLDS},
     ),
     "stumps": ("chop_100", {"learner": "tree", "mstop": 1000, **_BY_FOLDS}),
     "twin stumps": ("chop_100", {"learner": "tree", "mstop": 1000, "twin": True, **_BY_FOLDS}),
     "interactions": (
-        "chop_100", {"learner": "tree", "degree": 4, "mstop": 100, "rel_inf": True, **_BY_FOLDS}
+        "chop_100",
+        {"learner": "tree", "degree": 4, "mstop": 100, "rel_inf": True, **_BY_FOLDS},
     ),
     "linear by folds": ("chop", {"mstop": 1000, **_BY_FOLDS}),
     "twin linear": ("chop", {"mstop": 1000, "twin": True}),
-}  # fmt: skip
+}
 _SECONDS_OF_OUR_TURN = 1.0
 
 

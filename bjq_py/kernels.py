@@ -17,6 +17,8 @@ from numba.extending import overload_method, register_jitable
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Class = TypeVar("_Class", bound=type)
 
+# Division by zero gives inf or NaN, as in NumPy. No kernel is called from C, so none needs that
+# wrapper compiled.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # By module with compiled code: the size and date of its file, and of those whose code it takes in.
 _STAMPS: dict[str, set[tuple[int, float]]] = {}
@@ -24,7 +26,7 @@ _METHODS: dict[str, dict[type, FunctionType]] = {}
 
 
 class _SelfMendingCache(FunctionCache):
-    """Compiles again where a file that it takes in has changed, or a cached one is damaged."""
+    """A cache that compiles again if a source file has changed, or a cached file is damaged."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -58,7 +60,7 @@ def kernel_with_free_sums(function: _Function) -> _Function:
 
 
 def part_of_kernels(function: _Function) -> _Function:
-    """For what only kernels call. With no entry from Python, it compiles sooner."""
+    """Mark a function that only kernels call. With no entry from Python, it compiles sooner."""
     with suppress(OSError):
         _stamps(function.__module__)
     return register_jitable(**_OPTIONS)(function)
@@ -90,12 +92,16 @@ def kernel_class(cls: _Class) -> _Class:
 
 
 def _register(cls: type, name: str, method: FunctionType) -> None:
-    """Numba looks no further than the first method of a name, so that one serves every class."""
+    """Make a method callable in kernels.
+
+    numba looks no further than the first method of a name, so that one serves every class.
+    """
     if name not in _METHODS:
         choose = wraps(method)(lambda self, *_: _METHODS[name].get(self.instance_class))
-        overload_method(numba.types.BaseNamedTuple, name, strict=False, jit_options=_OPTIONS)(
-            choose
+        declare = overload_method(
+            numba.types.BaseNamedTuple, name, strict=False, jit_options=_OPTIONS
         )
+        declare(choose)
     _METHODS.setdefault(name, {})[cls] = method
 
 

@@ -19,7 +19,7 @@ def dashes(position: int) -> Any:
 
 
 def marker(position: int) -> str:
-    """A marker, likewise."""
+    """The marker of an arm or a method, for readers without colour."""
     return "sDo^v"[position % 5]
 
 

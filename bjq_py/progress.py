@@ -6,7 +6,10 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
-_SECONDS_BEFORE_PROGRESS, _SECONDS_BETWEEN_UPDATES = 2.0, 0.5
+# Work that ends sooner shows no bar.
+_SECONDS_BEFORE_PROGRESS = 2.0
+# The clock shows whole seconds, and at this pace it skips none.
+_SECONDS_BETWEEN_UPDATES = 0.5
 
 
 def progress(items: Iterable[_Item], total: int, noun: str) -> Iterator[_Item]:

@@ -21,15 +21,20 @@ _GAP_FOR_REPEATED = 0.75
 _GAP_FOR_SINGLE = 5.0
 # With this many different values, and none negative, a quantity plainly cannot be negative.
 _MANY_VALUES = 20
+# At either end of a column, as for refused, not asked and unknown.
 _MOST_CODES = 3
+# Further codes are only counted, so that wide data do not give pages of warnings.
 _MOST_NAMED = 10
 
 # A start in 1970 gives times about five times the longest of a ten-year study.
 _PLACEHOLDER_RATIO = 4.0
 # Times that are censored at one far horizon are common, so these must be farther.
 _PLACEHOLDER_RATIO_IF_CENSORED = 50.0
+# The last three are conventions. Fewer odd times than this make no pattern.
 _LEAST_ALIKE = 3
+# With fewer positive times, the data are too few to call the zeros odd.
 _LEAST_FOLLOWED = 10
+# Fewer distinct times may be a schedule of visits, which has wide gaps of its own.
 _LEAST_ORDINARY = 20
 
 
@@ -124,7 +129,7 @@ def _count_leading_codes(values: Floats, form: re.Pattern[str]) -> int:
 
 
 def _is_far(code: float, count: int, others: Floats) -> bool:
-    """``others`` are the column's other distinct values, in order."""
+    """Whether a code, held by ``count`` rows, stands apart from the sorted ``others``."""
     gap = max(code - others[-1], others[0] - code) / (others[-1] - others[0])
     if count == 1:
         return bool(abs(code) >= 99 and gap > _GAP_FOR_SINGLE)
@@ -144,10 +149,10 @@ def _far_group(times: Floats, censored: Bools) -> Bools:
     ordered = np.sort(times[times > 0])
     ratios = ordered[1:] / ordered[:-1]
     for last in np.flatnonzero(ratios > _PLACEHOLDER_RATIO)[::-1]:
-        longest, above = ordered[last], ordered[last + 1 :]
+        longest = ordered[last]
+        above = ordered[last + 1 :]
         far = times > longest
         is_tight = np.ptp(above) <= 2 * longest
-        # Times that fall on a few visits leave wide gaps of their own.
         is_below_usual = len(np.unique(ordered[: last + 1])) >= _LEAST_ORDINARY
         is_very_far = ratios[last] > _PLACEHOLDER_RATIO_IF_CENSORED
         has_events = len(above) >= _LEAST_ALIKE and not censored[far].all()

@@ -18,7 +18,9 @@ from bjq_py.checks.warning import warn
 
 # R's NA among integers, as reticulate passes it on.
 _R_INTEGER_NA = -(2**31)
+# A column with more distinct numbers than this is more likely the time than the event.
 _MOST_EVENT_CODES = 10
+# Codes that usually mean censored. They shape only the remedy that an error suggests.
 _CENSORED = re.compile(r"0\Z|alive|living|cens|no\b|none|event.free", re.IGNORECASE)
 REMOVE_ROWS = either("remove those rows", "leave those rows out with --where")
 
@@ -59,10 +61,12 @@ def require_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
         raise ValueError(
             f"The data have no column {listing(absent)}.{did_you_mean(absent[0], unused)}"
         )
-    if len(present) < frame.shape[1] and len(
-        repeated := frame.columns[frame.columns.duplicated()].intersection(names)
-    ):
-        raise ValueError(f"More than one column is named {listing(repeated)}. Rename or drop one.")
+    if len(present) < frame.shape[1]:
+        repeated = frame.columns[frame.columns.duplicated()].intersection(names)
+        if len(repeated):
+            raise ValueError(
+                f"More than one column is named {listing(repeated)}. Rename or drop one."
+            )
 
 
 def is_missing(column: pd.Series) -> Bools:
@@ -85,8 +89,10 @@ def is_missing(column: pd.Series) -> Bools:
 def codes_of(column: pd.Series, levels: Sequence[Any]) -> Ints:
     """Each value's position among the levels, or -1. Equal values match: 1, 1.0 and True."""
     position = {level: code for code, level in enumerate(levels)}
-    found, values = pd.factorize(column)
-    return np.array([*(position.get(value, -1) for value in values), -1])[found]
+    value_of_row, values = pd.factorize(column)
+    codes = [position.get(value, -1) for value in values]
+    # factorize gives a missing value the position -1, which picks the last entry.
+    return np.array([*codes, -1])[value_of_row]
 
 
 def is_number(value: Any) -> bool:
@@ -135,7 +141,7 @@ def as_numbers(column: pd.Series, remedy: str = "Convert it to numbers.") -> Flo
 
 
 def select_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
-    """``frame[names]`` for columns that ``require_columns`` found, in a third of pandas's time."""
+    """Select columns that ``require_columns`` found, in a third of the time of ``frame[names]``."""
     place = {name: j for j, name in enumerate(frame.columns.tolist())}
     places = [place[name] for name in names]
     return frame if places == list(range(frame.shape[1])) else frame.take(places, axis=1)
@@ -218,13 +224,14 @@ def as_events(column: pd.Series, event_value: Any = None, offer_value: bool = Tr
     return (column.astype(object) == event_value).to_numpy(dtype=bool)
 
 
-def _how_to_code(found: list[Any], offer_value: bool) -> str:
-    censored = next((code for code in found if _CENSORED.match(str(code))), found[0])
-    failures = [code for code in found if code != censored] or found
+def _how_to_code(codes: list[Any], offer_value: bool) -> str:
+    """The remedy for an event column whose codes are not 0 and 1."""
+    censored = next((code for code in codes if _CENSORED.match(str(code))), codes[0])
+    failures = [code for code in codes if code != censored] or codes
     event = show(failures[-1])
     if not offer_value:
         return f"If {event} marks the event, pass column == {event}."
-    if len(found) <= 2:
+    if len(codes) <= 2:
         return f"If {event} marks the event, pass " + setting("event_value", failures[-1]) + "."
     as_censored = setting("censored_value", censored)
     remedy = f"If just {show(censored)} means censored, pass " + as_censored + "."

@@ -11,7 +11,12 @@ from bjq_py.checks.phrases import either, show
 from bjq_py.checks.warning import warn
 
 # With more levels than this, text that looks like measurements is refused and not only doubted.
-_FEW_LEVELS, _MANY_LEVELS, _LEAST_ROWS = 10, 20, 8
+_FEW_LEVELS = 10
+# The other limits are conventions too. Up to this many levels, as of sites, may be a real category.
+_MANY_LEVELS = 20
+# In fewer rows, a real category may well differ in every row.
+_LEAST_ROWS = 8
+# The share of the levels that must look alike, which leaves room for a word such as "unknown".
 _MOSTLY = 0.8
 _NUMBER = r"[-+\u2212]?(?:\d[\d.,]*|[.,]\d+)"
 _UNITS = (
@@ -35,7 +40,10 @@ _DATE = re.compile(
 
 
 def check_category(name: Hashable, levels: Sequence[Any], n_values: int, is_declared: bool) -> None:
-    """Refuse or warn. What ``is_declared`` a category is doubted only if it has many levels."""
+    """Refuse or warn of a category that looks like dates, quantities or an identifier.
+
+    One that the user declared is never refused, and is doubted only if it has many levels.
+    """
     many = len(levels) > _FEW_LEVELS
     kind = _kind([str(level).strip() for level in levels], many)
     if kind == "quantities" and not any(isinstance(level, str) for level in levels):
@@ -75,20 +83,23 @@ def check_category(name: Hashable, levels: Sequence[Any], n_values: int, is_decl
 
 
 def _kind(texts: Sequence[str], many: bool) -> str | None:
+    """Whether the texts are mostly "dates" or "quantities". None if they are neither."""
     if sum(bool(_DATE.fullmatch(text)) for text in texts) >= max(_MOSTLY * len(texts), 1):
         return "dates"
     if any(map(_BAND.fullmatch, texts)):
         return None
-    found = [match for text in texts if (match := _QUANTITY.fullmatch(text))]
-    units = pd.Series([match["unit"] for match in found if match["unit"]], dtype=object)
+    matches = [match for match in map(_QUANTITY.fullmatch, texts) if match]
+    units = pd.Series([match["unit"] for match in matches if match["unit"]], dtype=object)
     # An unknown ending may be that of a stage or a code, as in 2a, unless many levels share it.
     shared = units.value_counts().index[:1] if many else []
-    found = [
-        m for m in found if not m["unit"] or m["unit"] in shared or _KNOWN_UNIT.fullmatch(m["unit"])
+    quantities = [
+        match
+        for match in matches
+        if not match["unit"] or match["unit"] in shared or _KNOWN_UNIT.fullmatch(match["unit"])
     ]
     # Bare numerals are codes, and bounds alone are bands, as in "<65" and ">=65".
-    is_marked = any(not re.fullmatch(_NUMBER, match[0]) for match in found)
-    is_measured = many or any(not match["bound"] for match in found)
-    return (
-        "quantities" if is_marked and is_measured and len(found) >= _MOSTLY * len(texts) else None
-    )
+    is_marked = any(not re.fullmatch(_NUMBER, match[0]) for match in quantities)
+    is_measured = many or any(not match["bound"] for match in quantities)
+    if is_marked and is_measured and len(quantities) >= _MOSTLY * len(texts):
+        return "quantities"
+    return None

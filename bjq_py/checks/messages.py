@@ -10,6 +10,7 @@ import pandas as pd
 from bjq_py.arrays import Bools
 from bjq_py.checks.phrases import show
 
+# A convention: enough values to show a pattern, and few enough for one line.
 _SHOWN = 5
 
 
@@ -35,12 +36,16 @@ def rows(index: pd.Index, where: Bools) -> str:
 def figure(value: float, like: float | None = None) -> str:
     """Write a number with as many decimals as give ``like``, or else itself, three figures."""
     size = abs(value if like is None else like)
-    return f"{value:z.{max(2 - int(np.floor(np.log10(size if size > 0 else 1))), 0)}f}"
+    magnitude = int(np.floor(np.log10(size))) if size > 0 else 0
+    decimals = max(2 - magnitude, 0)
+    return f"{value:z.{decimals}f}"
 
 
 def p_text(p_value: float) -> str:
     """Write "0.03" or "< 0.001"."""
-    return "< 0.001" if p_value < 0.001 else f"{p_value:.{3 if p_value < 0.1 else 2}f}"
+    if p_value < 0.001:
+        return "< 0.001"
+    return f"{p_value:.3f}" if p_value < 0.1 else f"{p_value:.2f}"
 
 
 def p_equals(p_value: float) -> str:
@@ -52,8 +57,9 @@ def with_range(estimate: float, low: float, high: float) -> str:
     """Write "1.2 (0.4 to 2.0)", with the decimals that the interval bears."""
     if np.isnan([estimate, low, high]).any():
         return "too few patients"
-    first, second, third = (figure(each, 2.5 * (high - low)) for each in (estimate, low, high))
-    return f"{first} ({second} to {third})"
+    # About ten standard errors, whose third figure is then the standard error's second.
+    scale = 2.5 * (high - low)
+    return f"{figure(estimate, scale)} ({figure(low, scale)} to {figure(high, scale)})"
 
 
 def did_you_mean(name: Any, known: Iterable[Any]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bjq_py.arrays import Floats
 
+# The significand of IEEE single precision.
 SINGLE_BITS = 24
 # Powers of ten up to this one are exact, so dividing by them gives the nearest double.
 _MOST_PLACES = 22
@@ -19,8 +20,8 @@ def typed_decimals(values: Floats, bits: int) -> Floats:
 
     A whole number stays as it is, and so does a value with no such decimal.
     """
-    found = np.array(values, dtype=float, order="C")
-    flat = found.reshape(-1)
+    recovered = np.array(values, dtype=float, order="C")
+    flat = recovered.reshape(-1)
     left = np.flatnonzero(np.isfinite(flat) & (flat != np.round(flat)))
     most_digits = int(bits * np.log10(2))
     # At the most digits two decimals may fit one value, so the shorter goes first.
@@ -32,7 +33,7 @@ def typed_decimals(values: Floats, bits: int) -> Floats:
         fits = abs(decimal - stored) <= abs(stored) * 2.0**-bits
         flat[left[fits]] = decimal[fits]
         left = left[~fits]
-    return found
+    return recovered
 
 
 def short_float_bits(dtype: Any) -> int | None:

@@ -11,11 +11,14 @@ from bjq_py.checks.messages import listing
 _COLLINEAR = 1e-10
 # A range this small, relative to the values, is rounding error.
 CONSTANT = 1e-14
+# Wide data are standardised in parts, so that no whole copy of them is made.
+_COLUMNS_AT_ONCE = 1000
 
 
 def varies(X: Floats) -> Bools:
     """Mark the columns that are not constant, rounding error aside."""
-    low, high = X.min(axis=0), X.max(axis=0)
+    low = X.min(axis=0)
+    high = X.max(axis=0)
     return high - low > CONSTANT * np.maximum(np.abs(low), np.abs(high))
 
 
@@ -45,9 +48,10 @@ def redundant(X: Floats) -> tuple[Bools, Bools]:
         return ~varying, varying & ~independent(X)
     # Copies agree in any direction, and other columns do not in three random ones.
     directions = np.random.default_rng(0).normal(size=(3, len(X)))
-    parts = np.array_split(np.flatnonzero(varying), X.shape[1] // 1000 + 1)
-    shadows = np.hstack([directions @ _unit_columns(X[:, part]) for part in parts])
-    _, first = np.unique(np.round(shadows, 8) + 0.0, axis=1, return_index=True)
+    parts = np.array_split(np.flatnonzero(varying), X.shape[1] // _COLUMNS_AT_ONCE + 1)
+    projections = np.hstack([directions @ _unit_columns(X[:, part]) for part in parts])
+    # Adding 0 turns -0.0 into 0.0.
+    _, first = np.unique(np.round(projections, 8) + 0.0, axis=1, return_index=True)
     copies = varying.copy()
     copies[np.flatnonzero(varying)[first]] = False
     return ~varying, copies

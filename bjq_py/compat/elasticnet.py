@@ -8,7 +8,9 @@ from bjq_py.compat.settings import Settings
 from bjq_py.compat.trace import PassLearner, SlopePath, Trace
 from bjq_py.kernels import kernel
 
+# A guard against an endless path. A covariate that enters once and stays takes one step.
 _MOST_STEPS_PER_COVARIATE = 50
+# Among correlations, anything smaller is rounding error.
 _COLLINEAR = 1e-12
 
 
@@ -17,8 +19,10 @@ class ElasticNetPath(PassLearner):
 
     def __init__(self, X: Floats, settings: Settings) -> None:
         super().__init__()
-        self._X, self._settings = X, settings
-        self._means, self._spread = X.mean(axis=0), X.std(axis=0)
+        self._X = X
+        self._settings = settings
+        self._means = X.mean(axis=0)
+        self._spread = X.std(axis=0)
         self._standard = (X - self._means) / self._spread
         correlations = self._standard.T @ self._standard / len(X)
         self._gram = (correlations + settings.lamb * np.eye(X.shape[1])) / (1 + settings.lamb)
@@ -31,11 +35,12 @@ class ElasticNetPath(PassLearner):
         fractions, slopes = self._path(y)
         row = float(np.interp(self._settings.s, fractions, np.arange(len(fractions))))
         coef = (1 - row % 1) * slopes[int(row)] + row % 1 * slopes[int(np.ceil(row))]
-        function = LinearFunction(float(y.mean() - self._means @ coef), coef, self._spread)
+        intercept = float(y.mean() - self._means @ coef)
+        function = LinearFunction(intercept, coef, self._spread)
         return function, function.predict(self._X)
 
     def report(self, index: int, function: Regression) -> tuple[Regression, Trace]:
-        """The function, with that pass's whole path."""
+        """The fitted function of the pass at this index, and its whole path of slopes."""
         fractions, slopes = self._path(self._responses[index])
         path = SlopePath.of("fraction of the final L1 norm", fractions, slopes, self._settings.s)
         return function, Trace(path=path)
@@ -47,7 +52,11 @@ class ElasticNetPath(PassLearner):
 
 
 def gcv_score(function: LinearFunction, X: Floats, y: Floats, lamb: float) -> float:
-    """Bujar's ``mse.tr``. Its degrees of freedom come from the covariates as given, uncentred."""
+    """The generalised cross-validation score that bujar calls ``mse.tr``: RSS / (n - df)^2.
+
+    df = sum(d^2 / (d^2 + lamb)), over the singular values d of the covariates in use. As in R,
+    those are not centred.
+    """
     used = X[:, function.coef != 0]
     df: float = used.shape[1]
     if lamb and df:
@@ -62,10 +71,14 @@ def _lasso_knots(gram: Floats, inner: Floats, most: int) -> Floats:
 
     scikit-learn's ``lars_path_gram`` gives the same, too slowly for ``gcv_enet``'s 2500 paths.
     """
-    coef, inner = np.zeros(len(inner)), inner.copy()
-    knots, is_free = [coef.copy()], np.ones(len(inner), dtype=np.bool_)
-    active, factor = np.empty(0, dtype=np.int64), np.zeros((most, most))
-    entering, level = int(np.argmax(np.abs(inner))), np.abs(inner).max()
+    coef = np.zeros(len(inner))
+    inner = inner.copy()
+    knots = [coef.copy()]
+    is_free = np.ones(len(inner), dtype=np.bool_)
+    active = np.empty(0, dtype=np.int64)
+    factor = np.zeros((most, most))
+    entering = int(np.argmax(np.abs(inner)))
+    level = np.abs(inner).max()
     for _ in range(_MOST_STEPS_PER_COVARIATE * most if level else 0):
         if entering >= 0:
             is_free[entering] = False
@@ -76,20 +89,29 @@ def _lasso_knots(gram: Floats, inner: Floats, most: int) -> Floats:
         for k in range(len(active)):
             fall += direction[k] * gram[active[k]]
 
-        step, entering, leaving = level, -1, -1
+        step = level
+        entering = -1
+        leaving = -1
         for j in range(len(inner) if len(active) < most else 0):
             for sign in (1.0, -1.0):
-                closing, gap = 1 - sign * fall[j], max(level - sign * inner[j], 0.0)
+                closing = 1 - sign * fall[j]
+                gap = max(level - sign * inner[j], 0.0)
                 if is_free[j] and closing > _COLLINEAR and gap < step * closing:
-                    step, entering = gap / closing, j
+                    step = gap / closing
+                    entering = j
         for k, until_zero in enumerate(-coef[active] / direction):
             if 0 < until_zero < step:
-                step, entering, leaving = until_zero, -1, active[k]
+                step = until_zero
+                entering = -1
+                leaving = active[k]
 
         coef[active] += step * direction
-        inner, level = inner - step * fall, level - step
+        inner = inner - step * fall
+        level = level - step
         if leaving >= 0:
-            coef[leaving], is_free[leaving], active = 0.0, True, active[active != leaving]
+            coef[leaving] = 0.0
+            is_free[leaving] = True
+            active = active[active != leaving]
             for k in range(len(active)):
                 _extend(factor, gram, active[:k], active[k])
         knots.append(coef.copy())
@@ -108,7 +130,8 @@ def _extend(factor: Floats, gram: Floats, active: Ints, j: int) -> bool:
     left_over = gram[j, j] - np.sum(row**2)
     if left_over <= _COLLINEAR:
         return False
-    factor[len(row), : len(row)], factor[len(row), len(row)] = row, np.sqrt(left_over)
+    factor[len(row), : len(row)] = row
+    factor[len(row), len(row)] = np.sqrt(left_over)
     return True
 
 

@@ -36,11 +36,12 @@ _LEARNERS: dict[str, Callable[[Floats, Settings], PassLearner]] = {
     **dict.fromkeys(PENALTIES, PenalisedPath),
 }
 _TWINS = _LEARNERS | {"pspline": TwinSplines, "tree": TwinStumps}
+# R's P-splines fail on a covariate with fewer distinct values (docs/from-r.md).
 _LEAST_SPLINE_VALUES = 5
 
 
 def fit_bujar(y: Any, cens: Any, x: Any, valdata: Any, settings: Settings) -> BujarFit:
-    """Fit with checked settings."""
+    """Fit bujar's model, with settings that have been checked."""
     X, names = _read_x(x)
     outcome = read_values(x, y, cens)
     if not outcome.exact.any():
@@ -53,13 +54,12 @@ def fit_bujar(y: Any, cens: Any, x: Any, valdata: Any, settings: Settings) -> Bu
     columns = list(names) if hasattr(x, "columns") else None
     test = None if valdata is None else _read_valdata(valdata, columns, X.shape[1])
 
-    learner = (_TWINS if settings.twin else _LEARNERS)[settings.learner](X, settings)
+    learners = _TWINS if settings.twin else _LEARNERS
+    learner = learners[settings.learner](X, settings)
     imputer = InROrder(outcome) if settings.learner == "tree" else imputable(outcome)
-    start, watch = (
-        first_response(X, names, outcome, settings.mimpu, imputer),
-        new_watch(settings, X),
-    )
-    last, reported, trace = learner.run(imputer, start, watch, settings.trace)
+    start = first_response(X, names, outcome, mimpu=settings.mimpu, imputer=imputer)
+    watch = new_watch(settings, X)
+    last, reported, trace = learner.run(imputer, start, watch, trace=settings.trace)
     done, contype = watch.progress.tolist()
     function = _as_bujar_predicts(reported)
     if settings.learner == LINEAR and learner.mselect[-1] == 0:
@@ -68,7 +68,8 @@ def fit_bujar(y: Any, cens: Any, x: Any, valdata: Any, settings: Settings) -> Bu
             kind="constant fit",
         )
 
-    n_passes, importances = settings.iter_bj + settings.max_cycle, function.importances
+    n_passes = settings.iter_bj + settings.max_cycle
+    importances = function.importances
     pred_bj = mse_bj_val = vim = interactions = mse_tr = None
     if isinstance(function, TreeSum) and not settings.twin:
         vim = 100 * importances / (importances.sum() or 1)
@@ -104,7 +105,9 @@ def fit_bujar(y: Any, cens: Any, x: Any, valdata: Any, settings: Settings) -> Bu
         ybstcon=watch.measures[:, RELATIVE].copy(),
         nonconv=contype != CONVERGED,
         cycleperiod=max(done - settings.iter_bj, 0),
-        **_coefficient_fields(reported, X, last, watch.lines[settings.iter_bj : done], settings),
+        **_coefficient_fields(
+            reported, X, last=last, cycle=watch.lines[settings.iter_bj : done], settings=settings
+        ),
         function=function,
         _columns=columns,
         _trace=trace,

@@ -14,12 +14,15 @@ from bjq_py.compat.rounding import GbmTrees
 from bjq_py.compat.settings import Settings
 from bjq_py.compat.trace import PassLearner
 
+# gbm's defaults: the rows in a leaf, and the share of the rows that each tree sees.
 _MIN_LEAF = 10
+_SUBSAMPLE = 0.5
+# gbm needs a subsample of more than 2 * _MIN_LEAF + 1 rows.
 _LEAST_ROWS = 4 * _MIN_LEAF + 3
 
 
 class TreeBoosting(PassLearner):
-    """Fits each pass's response, and lists the numbers of trees in ``mselect``."""
+    """Boosted trees as gbm fits them. ``mselect`` lists each pass's number of trees."""
 
     def __init__(self, X: Floats, settings: Settings) -> None:
         super().__init__()
@@ -34,7 +37,8 @@ class TreeBoosting(PassLearner):
 
     def fit(self, y: Floats) -> tuple[Regression, Floats]:
         """Fit one pass's response."""
-        settings, done = self._settings, len(self.mselect)
+        settings = self._settings
+        done = len(self.mselect)
         count = self.mselect[-1] if settings.tuning and done else settings.mstop[done]
         if settings.rng is None:
             self._draws = _Draws(self._draws.X, settings, self._seed())
@@ -106,5 +110,11 @@ class _Draws:
         return fold_of_row, [int(seed) for seed in seeds], stream
 
     def _trees(self, X: Floats, seed: int) -> Trees:
-        shape = TreeSettings(self.settings.nu, self.settings.degree, _MIN_LEAF, 0.5, max_bins=None)
+        shape = TreeSettings(
+            rate=self.settings.nu,
+            n_splits=self.settings.degree,
+            min_leaf=_MIN_LEAF,
+            subsample=_SUBSAMPLE,
+            max_bins=None,
+        )
         return GbmTrees(X, np.ones(len(X)), shape, RandomStream(seed).uniforms)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bjq_py.compat.interface import bujar
 
+# The grid of R's gcv.enet.
 _RIDGE_PENALTIES = (0, 0.001, 0.01, 0.1, 1, 10)
 _FRACTIONS = np.arange(0.01, 1, 0.05).round(2).tolist()
 
@@ -45,8 +46,9 @@ def gcv_enet(x: Any, y: Any, cens: Any) -> EnetChoice:
     """
 
     def score(choice: EnetChoice) -> Any:
-        return bujar(
+        fit = bujar(
             y, cens, x, learner="enet", lamb=choice.lambda_, s=choice.s, max_cycle=1, tol=1e-8
-        ).mse_tr
+        )
+        return fit.mse_tr
 
     return min((EnetChoice(*pair) for pair in product(_RIDGE_PENALTIES, _FRACTIONS)), key=score)

@@ -11,8 +11,10 @@ import pandas as pd
 from bjq_py.arrays import Floats
 from bjq_py.boosting.tree import TreeSum
 
+# As in R: the grid's points on each covariate, and the share of the pairs that rank_list holds.
 _GRID = 20
 _SHARE_RANKED = 0.1
+# A variance this small, relative to the mean square, is rounding error and no interaction.
 _ROUNDING = 1e-24
 
 
@@ -24,17 +26,18 @@ class Interactions(NamedTuple):
 
 
 def measure_interactions(trees: TreeSum, X: Floats, names: Sequence[Hashable]) -> Interactions:
-    """A pair's size is the variance that an additive fit leaves on a grid over their ranges."""
+    """Measure each pair's interaction: the variance that an additive fit leaves on their grid."""
     trees_of_pair: dict[tuple[int, int], list[int]] = {}
     for tree, (parent, feature) in enumerate(zip(trees.parent, trees.feature, strict=True)):
         for pair in combinations(np.unique(feature[parent >= 0]).tolist(), 2):
             trees_of_pair.setdefault(pair, []).append(tree)
 
-    sizes, means = np.zeros((len(names), len(names))), X.mean(axis=0)
-    for (i, j), own in trees_of_pair.items():
+    sizes = np.zeros((len(names), len(names)))
+    means = X.mean(axis=0)
+    for (i, j), with_pair in trees_of_pair.items():
         # The other trees are additive in this pair.
         fields = ("parent", "feature", "threshold", "value")
-        part = replace(trees, **{name: getattr(trees, name)[own] for name in fields})
+        part = replace(trees, **{name: getattr(trees, name)[with_pair] for name in fields})
         grid = np.tile(means, (_GRID, _GRID, 1))
         grid[..., i] = np.linspace(X[:, i].min(), X[:, i].max(), _GRID)[:, None]
         grid[..., j] = np.linspace(X[:, j].min(), X[:, j].max(), _GRID)

@@ -19,6 +19,7 @@ from bjq_py.kernels import kernel, kernel_class
 from bjq_py.models.loop import Pass, iterate
 from bjq_py.survival.imputation import Imputer
 
+# The learning rate of twin boosting's second round, which in bujar does not follow nu.
 TWIN_RATE = 0.1
 
 
@@ -31,7 +32,7 @@ class GlmboostFunction(LinearFunction):
 
 
 class _Boosting(PassLearner):
-    """Fits each pass's response, and lists the step counts in ``mselect``."""
+    """Boosting as mboost tunes it. ``mselect`` lists each pass's step count."""
 
     def __init__(self, n_rows: int, settings: Settings) -> None:
         super().__init__()
@@ -45,7 +46,8 @@ class _Boosting(PassLearner):
             # Consecutive blocks, of which the last takes the remainder.
             block = np.minimum(np.arange(n_rows) // (n_rows // settings.nfold), settings.nfold - 1)
             for fold in range(settings.nfold):
-                weight, held_out = (block != fold).astype(float), np.flatnonzero(block == fold)
+                weight = (block != fold).astype(float)
+                held_out = np.flatnonzero(block == fold)
                 learner = self._prepare(weight)
                 self._folds.append(
                     (learner, weight / weight.sum(), held_out, learner.basis(held_out))
@@ -81,7 +83,13 @@ class _Boosting(PassLearner):
         return int(np.argmin(risk))
 
     def _best_by_criterion(self, y: Floats, path: Path) -> int:
-        n, df = len(y), self._degrees_of_freedom(y, path)
+        """The step count with the least criterion, where s2 = RSS / n and S = RSS / (n - df).
+
+        Corrected AIC: log(s2) + (1 + df / n) / (1 - (df + 2) / n)
+        gMDL:          log(S) + df / n * log((y'y - RSS) / (df * S))
+        """
+        n = len(y)
+        df = self._degrees_of_freedom(y, path)
         with np.errstate(divide="ignore", invalid="ignore"):
             if self._settings.method == "corrected":
                 score = np.log(path.rss) + (1 + df / n) / (1 - (df + 2) / n)
@@ -114,38 +122,54 @@ class LinearBoosting(_Boosting):
     def run(
         self, imputer: Imputer, start: Floats, watch: Watch, trace: bool
     ) -> tuple[Pass, Regression, Trace]:
-        """In one compiled call, if the step counts are given."""
+        """Run the loop, in one compiled call if the step counts are given."""
         if self._settings.tuning or self._second or trace:
             return super().run(imputer, start, watch, trace)
         counts = np.array(self._settings.mstop, dtype=np.int64)
         learner = _GivenSteps(self._whole.design, self._means, watch.progress)
         last = _compiled_iterate(learner, (counts,), imputer, np.array(start), watch)
         done, contype = watch.progress
-        self.mselect, response = counts[:done].tolist(), last.response
+        self.mselect = counts[:done].tolist()
+        response = last.response
         if contype == UNSETTLED:
-            done, response = watch.iter_bj, watch.at_limit
+            done = watch.iter_bj
+            response = watch.at_limit
         self._paths = [self._whole.path(response, counts[done - 1])]
-        return last, *self.report(0, self._function(response, self._paths[0])[0])
+        function, _ = self._function(response, self._paths[0])
+        return last, *self.report(0, function)
 
     def _function(self, y: Floats, path: Path) -> tuple[Regression, Floats]:
         if self._second:
             priority = (path.coef[0] / self._whole.scale)[1:] ** 2
             path = self._paths[-1] = self._second.path(y, self._settings.mstop2, priority)
             twin, fitted = self._second.function(y, path)
-            intercept, coef, size = twin.intercept, twin.coef, int(np.count_nonzero(twin.coef))
-            return GlmboostFunction(intercept, coef, twin.spread, intercept, size), fitted
+            function = GlmboostFunction(
+                twin.intercept,
+                twin.coef,
+                twin.spread,
+                reported_intercept=twin.intercept,
+                reported_size=int(np.count_nonzero(twin.coef)),
+            )
+            return function, fitted
         first, fitted = self._whole.function(y, path)
-        constant, coef = float(first.coef[0]), first.coef[1:]
+        constant = float(first.coef[0])
+        coef = first.coef[1:]
         intercept = first.intercept + constant - float(self._means.dot(coef))
-        reported, size = intercept, int(np.count_nonzero(coef))
+        reported = intercept
+        size = int(np.count_nonzero(coef))
         if size and not (self._shifted or constant):
             # mboost then lists no intercept, and bujar takes the first slope for it.
-            reported, size = intercept + coef[coef != 0][0], size - 1
-        return GlmboostFunction(intercept, coef, self._spread, reported, size), fitted
+            reported = intercept + coef[coef != 0][0]
+            size -= 1
+        function = GlmboostFunction(
+            intercept, coef, self._spread, reported_intercept=reported, reported_size=size
+        )
+        return function, fitted
 
     def report(self, index: int, function: Regression) -> tuple[Regression, Trace]:
-        """The function, with that pass's steps. One that fits the constant has covariate -1."""
-        path, learner = self._paths[index], self._second or self._whole
+        """The function and the steps of the pass at this index. The constant is covariate -1."""
+        path = self._paths[index]
+        learner = self._second or self._whole
         columns = np.flatnonzero(np.bincount(path.chosen))
         position = columns.searchsorted(path.chosen)
         steps = np.arange(len(position) + 1.0)
@@ -155,7 +179,11 @@ class LinearBoosting(_Boosting):
         shift = 0 if self._second else 1
         real = columns >= shift
         drawn = SlopePath(
-            "boosting steps", steps, columns[real] - shift, slopes[:, real], steps[-1]
+            axis="boosting steps",
+            positions=steps,
+            used=columns[real] - shift,
+            slopes=slopes[:, real],
+            fitted_at=steps[-1],
         )
         return function, Trace(path.chosen - shift, drawn)
 
@@ -201,7 +229,7 @@ class SplineBoosting(_Boosting):
         return self._whole.function(y, self._path(y))
 
     def report(self, index: int, function: Regression) -> tuple[Regression, Trace]:
-        """The function, with that pass's steps."""
+        """The function and the steps of the pass at this index."""
         return function, Trace(self._paths[index].chosen)
 
     def _prepare(self, weight: Floats) -> Splines:

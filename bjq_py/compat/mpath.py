@@ -15,29 +15,32 @@ _ROUNDS = 2
 
 
 class PenalisedPath(PassLearner):
-    """glmreg. ``mselect`` holds positions among the penalties, counted from 1."""
+    """The penalised fits of mpath's glmreg. ``mselect`` holds R's positions among the penalties."""
 
     def __init__(self, X: Floats, settings: Settings) -> None:
         super().__init__()
         if settings.tuning and len(X) < settings.nfold:
             raise ValueError(f"nfold={settings.nfold} is more than the {len(X)} rows.")
-        self._X, self._settings, self._whole = X, settings, _prepare(X, settings)
+        self._X = X
+        self._settings = settings
+        self._whole = _prepare(X, settings)
         self._responses: list[Floats] = []
         # R deals new folds in every pass, from the session's generator.
         self._stream = RandomStream(draw_seed(None) if settings.rng is None else settings.rng)
 
     def fit(self, y: Floats) -> tuple[Regression, Floats]:
         """Fit one pass's response."""
-        penalties, position = self._penalties(y), self._settings.whichlambda
-        position = position or self._best_by_folds(y, penalties)
+        penalties = self._penalties(y)
+        position = self._settings.whichlambda or self._best_by_folds(y, penalties)
         self.mselect.append(position)
         self._responses.append(y)
         function = self._whole.function(y, self._whole.path(y, penalties[:position])[-1])
         return function, function.predict(self._X)
 
     def report(self, index: int, function: Regression) -> tuple[Regression, Trace]:
-        """That pass's fit, but at the position that the last pass chose."""
-        y, row = self._responses[index], int(self.mselect[-1]) - 1
+        """The fit of the pass at this index, but at the position that the last pass chose."""
+        y = self._responses[index]
+        row = int(self.mselect[-1]) - 1
         penalties = self._penalties(y)
         slopes = self._whole.path(y, penalties)
         path = SlopePath.of("penalty", penalties, slopes, penalties[row])
@@ -46,11 +49,13 @@ class PenalisedPath(PassLearner):
     def _penalties(self, y: Floats) -> Floats:
         if self._settings.lambda_ is not None:
             return self._settings.lambda_
+        # glmreg's smallest penalty, as a share of its largest.
         least = 0.05 if len(y) < self._X.shape[1] else 0.001
         return self._whole.largest_penalty(y) * least ** np.linspace(0, 1, N_PENALTIES)
 
     def _best_by_folds(self, y: Floats, penalties: Floats) -> int:
-        dealt, n_folds = self._stream.permutation(len(y)), self._settings.nfold
+        dealt = self._stream.permutation(len(y))
+        n_folds = self._settings.nfold
         squares = np.zeros(len(penalties))
         for fold in range(n_folds):
             held = np.isin(np.arange(len(y)), dealt[fold::n_folds])

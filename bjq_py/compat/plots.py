@@ -10,11 +10,12 @@ from bjq_py.boosting.base import Regression
 from bjq_py.compat.trace import SlopePath
 from bjq_py.plot_style import COLOURS, GREY, colour, dashes, plain
 
+# Enough for a curve to look smooth.
 _POINTS = 100
 
 
 def draw_slopes(ax: Any, path: SlopePath, spread: Floats, names: Sequence[Hashable]) -> None:
-    """Every slope along its path. Those that are largest in the fit are named."""
+    """Draw every slope along its path, and name those that are largest in the fit."""
     slopes = path.slopes * spread[path.used]
     in_fit = abs(slopes[np.argmin(abs(path.positions - path.fitted_at))])
     for rank, column in enumerate(np.argsort(-in_fit, kind="stable")):
@@ -34,8 +35,9 @@ def draw_slopes(ax: Any, path: SlopePath, spread: Floats, names: Sequence[Hashab
 def draw_partial_dependence(
     ax: Any, function: Regression, X: Floats, column: int, name: Hashable
 ) -> None:
-    """The mean prediction when every row is given one value of a covariate."""
-    distinct, changed = np.unique(X[:, column]), X.copy()
+    """Draw the mean prediction when every row is given one value of a covariate."""
+    distinct = np.unique(X[:, column])
+    changed = X.copy()
     is_binary = len(distinct) <= 2
     values = distinct if is_binary else np.linspace(distinct[0], distinct[-1], _POINTS)
     means = []

@@ -4,7 +4,9 @@ import numpy as np
 
 from bjq_py.arrays import Floats, Ints
 
+# The words of the Mersenne Twister's state.
 _STATE_SIZE = 624
+# R scrambles a seed 50 times, and spends one more term on the position in the state.
 _SCRAMBLES = 51
 
 
@@ -20,12 +22,13 @@ class RandomStream:
         self._bits.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": _STATE_SIZE}}
 
     def uniforms(self, n: int) -> Floats:
-        """``runif(n)``."""
+        """Draw what R's ``runif(n)`` draws."""
         return self._bits.random_raw(n) * 2.0**-32
 
     def permutation(self, n: int) -> Ints:
-        """``sample(n) - 1``."""
-        left, drawn = list(range(n)), []
+        """Draw what R's ``sample(n) - 1`` draws."""
+        left = list(range(n))
+        drawn = []
         while left:
             position = self._below(len(left))
             drawn.append(left[position])
@@ -34,11 +37,12 @@ class RandomStream:
         return np.array(drawn)
 
     def _below(self, limit: int) -> int:
-        """Rejection sampling from just enough bits, which come 16 to a draw."""
+        """Draw a whole number below the limit, by rejection. The bits come 16 to a draw."""
         n_bits = (limit - 1).bit_length()
         while True:
             value = 0
             for _ in range(n_bits // 16 + 1):
                 value = value << 16 | int(self._bits.random_raw()) >> 16
-            if (value := value % 2**n_bits) < limit:
+            value %= 2**n_bits
+            if value < limit:
                 return value

@@ -174,7 +174,8 @@ class BujarFit:
             raise ValueError(
                 f"x has no column {show(covariate)}.{did_you_mean(covariate, self._names)}"
             )
-        ax, names = axes(ax), self._names
+        ax = axes(ax)
+        names = self._names
         if covariate is None and self._trace.path is not None:
             draw_slopes(ax, self._trace.path, self.x.std(axis=0), names)
             return ax
@@ -195,8 +196,9 @@ class BujarFit:
             last = f"the last of {tuned[-1]:g} steps"
         else:
             last = f"the last at penalty number {tuned[-1]:g}"
+        twin = " and twin boosting" if self.twin else ""
         lines = [
-            f"bujar fit with learner {self.learner!r}{' and twin boosting' * self.twin}",
+            f"bujar fit with learner {self.learner!r}{twin}",
             f"It {_ENDINGS[self.contype]} in {len(self.mse_all) + 1} passes, {last}.",
         ]
         if self.coef_bj is not None:

@@ -25,6 +25,7 @@ from bjq_py.kernels import kernel, part_of_kernels
 from bjq_py.survival.censored import Censored
 from bjq_py.survival.sorting import sort_again
 
+# The leaf of a row outside the subsample. No tree has a node with this number.
 _NOT_DRAWN = 1 << 31
 
 
@@ -32,7 +33,8 @@ class InROrder:
     """Buckley-James imputation, rounded as R rounds it."""
 
     def __init__(self, outcome: Censored) -> None:
-        self._value, self._exact = outcome.value, outcome.exact
+        self._value = outcome.value
+        self._exact = outcome.exact
         self._order = np.arange(len(outcome.value))
 
     def impute(self, fitted: Floats) -> Floats:
@@ -48,16 +50,27 @@ def _product_limit(
     value: Floats, fitted: Floats, exact: Bools, order: Ints
 ) -> tuple[Ints, Floats, Floats]:
     """Each row's group of ties, and by group the survival after it and its mass x its value."""
-    n, count, first, events, before = len(order), 0, 0, 0, 1.0
-    group, survival, terms = np.empty(n, dtype=np.int64), np.empty(n), np.empty(n)
+    n = len(order)
+    count = 0
+    first = 0
+    events = 0
+    before = 1.0
+    group = np.empty(n, dtype=np.int64)
+    survival = np.empty(n)
+    terms = np.empty(n)
     residuals = sort_again(value - fitted, order)
     for position, row in enumerate(order):
+        group[row] = count
         # The largest residual counts as an event.
-        group[row], events = count, events + (exact[row] | (residuals[position] == residuals[-1]))
+        events += exact[row] | (residuals[position] == residuals[-1])
         if position + 1 == n or residuals[position + 1] > residuals[position]:
-            survival[count] = after = before * ((n - first - events) / (n - first))
+            after = before * ((n - first - events) / (n - first))
+            survival[count] = after
             terms[count] = (before - after) * residuals[position]
-            count, first, events, before = count + 1, position + 1, 0, after
+            count += 1
+            first = position + 1
+            events = 0
+            before = after
     return group, survival[:count], terms[:count]
 
 
@@ -65,6 +78,7 @@ def _product_limit(
 def _completed(
     value: Floats, fitted: Floats, exact: Bools, group: Ints, survival: Floats, moment: Floats
 ) -> Floats:
+    """Impute each censored value as its fitted value + E[residual | residual > its own]."""
     imputed = np.empty(len(value))
     for row, at in enumerate(group):
         mean = fitted[row] + (moment[-1] - moment[at]) / survival[at]
@@ -91,11 +105,21 @@ class GbmTrees(Trees):
         self.draw_subsamples(n_steps)
         mean = float(y.cumsum()[-1] / len(y))
         fitted = np.full(len(y), mean)
+        order, ends_tie, bins, masks, first_bin = self._layout
         trees = _boost(
-            self.columns, *self._layout,
-            self.drawn[:n_steps], int(settings.n_splits), int(settings.min_leaf),
-            float(settings.rate), y, fitted,
-        )  # fmt: skip
+            columns=self.columns,
+            order=order,
+            ends_tie=ends_tie,
+            bins=bins,
+            masks=masks,
+            first_bin=first_bin,
+            drawn=self.drawn[:n_steps],
+            n_splits=int(settings.n_splits),
+            min_leaf=int(settings.min_leaf),
+            rate=float(settings.rate),
+            y=y,
+            fitted=fitted,
+        )
         return TreeSum(mean, *trees), fitted
 
 
@@ -114,30 +138,47 @@ def _boost(
     y: Floats,
     fitted: Floats,
 ) -> tuple[Ints, Ints, Floats, Floats, Floats]:
-    """As ``boost_trees``, with one bin per value. ``order[j]`` sorts column j, ties by row.
+    """Boost trees with one bin per value, and settle each split in gbm's arithmetic.
 
-    If ``ends_tie`` is not empty, ``first_bin`` counts ranks and not values.
+    The results are those of ``boost_trees``. ``order[j]`` sorts column j, ties by row. If
+    ``ends_tie`` is not empty, ``first_bin`` counts ranks and not values.
     """
-    n, n_nodes = len(y), 2 * n_splits + 1
+    n = len(y)
+    n_nodes = 2 * n_splits + 1
     parent = np.full((len(drawn), n_splits), -1)
-    feature, threshold = np.zeros_like(parent), np.zeros(parent.shape)
-    value, importances = np.zeros((len(drawn), n_nodes)), np.zeros(len(columns))
-    sample, rows = np.empty(n + 1, dtype=np.uint32), np.empty(n + 1, dtype=np.uint32)
-    leaf, residual, entry = np.empty(n, dtype=np.uint32), np.empty(n), np.empty(n, dtype=np.int64)
-    scratch, spare = np.empty(first_bin[-1], dtype=np.float32), np.empty(n, dtype=np.int64)
+    feature = np.zeros_like(parent)
+    threshold = np.zeros(parent.shape)
+    value = np.zeros((len(drawn), n_nodes))
+    importances = np.zeros(len(columns))
+    sample = np.empty(n + 1, dtype=np.uint32)
+    rows = np.empty(n + 1, dtype=np.uint32)
+    leaf = np.empty(n, dtype=np.uint32)
+    residual = np.empty(n)
+    entry = np.empty(n, dtype=np.int64)
+    scratch = np.empty(first_bin[-1], dtype=np.float32)
+    spare = np.empty(n, dtype=np.int64)
     # By node: its sum and size, the same up to each bin, and each covariate's merit.
-    total, size = np.zeros(n_nodes), np.zeros(n_nodes)
+    total = np.zeros(n_nodes)
+    size = np.zeros(n_nodes)
     below = np.empty((n_nodes, len(scratch)), dtype=np.int64)
     merits = np.empty((n_nodes, len(columns)))
 
     for tree in range(len(drawn)):
         taken = sample[: unpack(drawn[tree], n, sample)]
         for i in range(n):
-            leaf[i], residual[i], entry[i] = _NOT_DRAWN, y[i] - fitted[i], 0
-        signed, absolute = 0.0, 1e-280
+            leaf[i] = _NOT_DRAWN
+            residual[i] = y[i] - fitted[i]
+            entry[i] = 0
+        signed = 0.0
+        # It starts above 0, so that the unit can be divided by even if every residual is 0.
+        absolute = 1e-280
         for row in taken:
-            leaf[row], signed, absolute = 0, signed + residual[row], absolute + abs(residual[row])
-        total[0], size[0], unit = signed, len(taken), absolute / UNITS
+            leaf[row] = 0
+            signed += residual[row]
+            absolute += abs(residual[row])
+        total[0] = signed
+        size[0] = len(taken)
+        unit = absolute / UNITS
         for row in taken:
             entry[row] = (np.int64(residual[row] * (1 / unit)) << 32) + 1
         if ends_tie.size:
@@ -145,26 +186,38 @@ def _boost(
         else:
             count_below(bins, masks, first_bin, taken, entry, spare, below[0])
         for split in range(n_splits):
-            left, right = 2 * split + 1, 2 * split + 2
+            left = 2 * split + 1
+            right = 2 * split + 2
             for node in range(max(left - 2, 0), left):
                 screen(below[node], first_bin, min_leaf, scratch, merits[node])
-            best, chosen, j, enough = (0.0, 0.0, 0.0, 0.0, 0.0), 0, 0, 0.0
+            best = (0.0, 0.0, 0.0, 0.0, 0.0)
+            chosen = 0
+            j = 0
+            enough = 0.0
             for node in range(left):
                 for rival in range(len(columns)):
                     enough = max(enough, merits[node, rival] - slack(len(taken)))
+            # A little below the best gain that the screen vouches for.
             least = 0.9 * (enough * unit) ** 2
             for node in range(left):
                 for rival in range(len(columns)):
                     if merits[node, rival] >= enough:
-                        own = rows[: select(order[rival], leaf, node, rows)]
-                        found = _scan(columns[rival], own, residual, total[node], min_leaf, least)
-                        if found[0] > best[0]:
-                            best, chosen, j = found, node, rival
+                        in_node = rows[: select(order[rival], leaf, node, rows)]
+                        candidate = _scan(
+                            columns[rival], in_node, residual, total[node], min_leaf, least
+                        )
+                        if candidate[0] > best[0]:
+                            best = candidate
+                            chosen = node
+                            j = rival
             gain, cut, total[left], total[right], size[left] = best
             if gain <= 0:
                 break
-            size[right], merits[chosen] = size[chosen] - size[left], NO_SPLIT
-            parent[tree, split], feature[tree, split], threshold[tree, split] = chosen, j, cut
+            size[right] = size[chosen] - size[left]
+            merits[chosen] = NO_SPLIT
+            parent[tree, split] = chosen
+            feature[tree, split] = j
+            threshold[tree, split] = cut
             importances[j] += gain
             for node in (left, right):
                 value[tree, node] = rate * (total[node] / size[node])
@@ -172,8 +225,8 @@ def _boost(
                 divide(leaf, chosen, split, columns[j], cut)
                 # Only the smaller child is counted. The larger is what remains of the parent.
                 small, large = (left, right) if size[left] < size[right] else (right, left)
-                own = rows[: select(taken, leaf, small, rows)]
-                count_below(bins, masks, first_bin, own, entry, spare, below[small])
+                in_node = rows[: select(taken, leaf, small, rows)]
+                count_below(bins, masks, first_bin, in_node, entry, spare, below[small])
                 for b in range(len(scratch)):
                     below[large, b] = below[chosen, b] - below[small, b]
         for i in range(n):
@@ -196,11 +249,19 @@ def _scan(
 
     Splits that gain less than ``least`` are passed over, which saves their divisions.
     """
-    best, left, right, n_left = (0.0, 0.0, 0.0, 0.0, 0.0), 0.0, total, 0.0
-    count, one = float(len(rows)), np.uint64(1)
+    best = (0.0, 0.0, 0.0, 0.0, 0.0)
+    left = 0.0
+    right = total
+    n_left = 0.0
+    count = float(len(rows))
+    one = np.uint64(1)
     for i in range(np.uint64(max(len(rows) - min_leaf, 0))):
-        below, above, n_left = rows[i], rows[i + one], n_left + 1
-        left, right, n_right = left + residual[below], right - residual[below], count - n_left
+        below = rows[i]
+        above = rows[i + one]
+        n_left += 1
+        n_right = count - n_left
+        left += residual[below]
+        right -= residual[below]
         if (left * n_right - right * n_left) ** 2 < least * count * n_left * n_right:
             continue
         gap = left / n_left - right / n_right

@@ -9,7 +9,7 @@ import numpy as np
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.kernels import part_of_kernels
 
-# A subsample's absolute residuals add up to this many units.
+# A subsample's absolute residuals add up to this many units, so that any sum fits in 32 bits.
 UNITS = 2.0**30
 NO_SPLIT = -1.0
 # Rows that land in the same few bins wait for each other, so such bins are summed under masks.
@@ -17,7 +17,7 @@ _FEW_BINS = 4
 
 
 def lay_out(bins: Ints, first_bin: Ints) -> tuple[Ints, Ints]:
-    """By row: the bin of each covariate with many, and a mask for each cut of the others."""
+    """Arrange by row the bins of covariates that have many, and masks for the others' cuts."""
     has_few = np.diff(first_bin) <= _FEW_BINS
     owner = np.repeat(np.arange(len(has_few)), np.diff(first_bin))
     cuts = np.flatnonzero(has_few[owner[:-1]] & (owner[:-1] == owner[1:]))
@@ -36,61 +36,75 @@ def count_below(
     bins: Ints, masks: Ints, first_bin: Ints, rows: Ints, entry: Ints, spare: Ints, below: Ints
 ) -> None:
     """Sum the rows' entries, up to each bin of each covariate."""
-    total, cut = 0, 0
+    total = 0
+    cut = 0
     for b in range(len(below)):
         below[b] = 0
     for i in range(len(spare)):
         spare[i] = 0
     for row in rows:
-        spare[row] = own = entry[row]
-        total += own
+        spare[row] = entry[row]
+        total += entry[row]
     # Here and below, two at a time halves the loop's own work.
     half = len(rows) // 2
     for column in range(len(bins)):
         for i in range(half):
-            row, other = rows[i], rows[half + i]
+            row = rows[i]
+            other = rows[half + i]
             below[bins[column, row]] += entry[row]
             below[bins[column, other]] += entry[other]
         if len(rows) % 2:
             below[bins[column, rows[-1]]] += entry[rows[-1]]
     for j in range(len(first_bin) - 1):
-        first, last, before = first_bin[j], first_bin[j + 1] - 1, 0
+        first = first_bin[j]
+        last = first_bin[j + 1] - 1
+        before = 0
         if last - first < _FEW_BINS:
             for b in range(first, last):
                 masked = 0
                 for i in range(len(spare)):
                     masked += spare[i] & masks[cut, i]
-                below[b], before, cut = masked - before, masked, cut + 1
+                below[b] = masked - before
+                before = masked
+                cut += 1
             below[last] = total - before
         # One running sum then starts again at each covariate.
         below[first] -= total * (j > 0)
     running = 0
     for pair in range(len(below) // 2):
-        below[2 * pair] = running = running + below[2 * pair]
-        below[2 * pair + 1] = running = running + below[2 * pair + 1]
+        running += below[2 * pair]
+        below[2 * pair] = running
+        running += below[2 * pair + 1]
+        below[2 * pair + 1] = running
     below[-1] = total
 
 
 @part_of_kernels
 def walk_below(order: Ints, ends_tie: Bools, entry: Ints, below: Ints) -> None:
-    """The same with a bin for each covariate and rank. One within a tie counts as empty."""
+    """Sum the rows' entries up to each rank of each covariate. A rank within a tie gets 0."""
     n_rows = order.shape[1]
     for j in range(len(order)):
-        running, own = 0, below[j * n_rows : (j + 1) * n_rows]
+        running = 0
+        by_rank = below[j * n_rows : (j + 1) * n_rows]
         for i in range(n_rows):
             running += entry[order[j, i]]
-            own[i] = running * ends_tie[j, i]
+            by_rank[i] = running * ends_tie[j, i]
 
 
 @part_of_kernels
 def screen(below: Ints, first_bin: Ints, min_leaf: int, scratch: Floats, merits: Floats) -> None:
     """Each covariate's merit, which is the root of its best gain in those units, or NO_SPLIT."""
     halves = below.view(np.int32)  # Every processor that numba serves has the lower half first.
-    total, size = np.float32(halves[-1]), np.float32(halves[-2])
-    mean, least, none = total / size, np.float32(min_leaf), np.float32(NO_SPLIT)
+    total = np.float32(halves[-1])
+    size = np.float32(halves[-2])
+    mean = total / size
+    least = np.float32(min_leaf)
+    none = np.float32(NO_SPLIT)
     for b in range(len(scratch)):
-        left, n_left = np.float32(halves[2 * b + 1]), np.float32(halves[2 * b])
-        excess, n_right = left - mean * n_left, size - n_left
+        left = np.float32(halves[2 * b + 1])
+        n_left = np.float32(halves[2 * b])
+        excess = left - mean * n_left
+        n_right = size - n_left
         gain = excess * excess / (n_left * n_right)
         scratch[b] = gain if (n_left >= least) & (n_right >= least) else none
     # Floats that are not negative sort as their bits do, and a maximum of integers is faster.

@@ -16,7 +16,9 @@ from bjq_py.checks.warning import warn
 LINEAR = "linear.regression"
 BOOSTED = (LINEAR, "tree", "pspline")
 PENALTIES: dict[str, Penalty] = {"enet2": "lasso", "mnet": "mcp", "snet": "scad"}
+# The length of mpath's own path of penalties.
 N_PENALTIES = 100
+# MCP is defined for gamma above 1, and SCAD for gamma above 2.
 _LEAST_GAMMA = {"mnet": 1, "snet": 2}
 _NOT_OFFERED = {
     "mars": "It stops with an error in bujar 0.2-11 on R 4.2.2, even in its help page's example. "
@@ -60,9 +62,8 @@ def read_settings(given: dict[str, Any], defaults: dict[str, Any]) -> Settings:
     """Check every argument but the data."""
     changed = [name for name, value in given.items() if not _same(value, defaults[name])]
     _refuse_unsupported(given, changed)
-    for name in {"center", "mimpu", "twin", "tuning", "cv", "rel_inf", "trace"}.intersection(
-        changed
-    ):
+    flags = {"center", "mimpu", "twin", "tuning", "cv", "rel_inf", "trace"}
+    for name in flags.intersection(changed):
         check_flag(name, given[name])
     least = {"degree": 1, "iter_bj": 2, "max_cycle": 1, "mstop2": 1, "nfold": 0, "n_cores": 1}
     for name in changed:
@@ -118,10 +119,13 @@ def _refuse_unsupported(given: dict[str, Any], changed: list[str]) -> None:
 
 
 def _penalty_choice(given: dict[str, Any]) -> dict[str, Any]:
-    """``lambda_`` as an array, and ``whichlambda`` as None where folds choose it."""
-    learner, penalties, position = given["learner"], given["lambda_"], given["whichlambda"]
+    """Check ``lambda_`` and make it an array. ``whichlambda`` is None where folds choose it."""
+    learner = given["learner"]
+    penalties = given["lambda_"]
+    position = given["whichlambda"]
     check_positive("gamma", given["gamma"])
-    if given["gamma"] <= (least := _LEAST_GAMMA.get(learner, 0)):
+    least = _LEAST_GAMMA.get(learner, 0)
+    if given["gamma"] <= least:
         raise ValueError(f"gamma must be above {least} for learner={learner!r}.")
     if given["tuning"]:
         check_count("With tuning=True, nfold", given["nfold"], 3)
@@ -132,18 +136,21 @@ def _penalty_choice(given: dict[str, Any]) -> dict[str, Any]:
             )
         return {"whichlambda": None}
     if penalties is not None:
-        for penalty in (penalties := np.ravel(penalties).tolist()):
+        penalties = np.ravel(penalties).tolist()
+        for penalty in penalties:
             if not _same(penalty, 0):
                 check_positive("Each lambda_", penalty)
         penalties = np.array(penalties, dtype=float)
     check_count("With tuning=False, whichlambda", position, 1)
-    if position > (count := N_PENALTIES if penalties is None else len(penalties)):
+    count = N_PENALTIES if penalties is None else len(penalties)
+    if position > count:
         raise ValueError(f"whichlambda is {position}, but the penalties run from 1 to {count}.")
     return {"lambda_": penalties}
 
 
 def _steps_by_pass(given: dict[str, Any]) -> list[int]:
-    counts, n_passes = np.ravel(given["mstop"]).tolist(), given["iter_bj"] + given["max_cycle"]
+    counts = np.ravel(given["mstop"]).tolist()
+    n_passes = given["iter_bj"] + given["max_cycle"]
     counts = [int(c) if isinstance(c, float) and c.is_integer() else c for c in counts]
     for count in counts:
         check_count("mstop", count, 1)
@@ -158,8 +165,11 @@ def _steps_by_pass(given: dict[str, Any]) -> list[int]:
 
 
 def _without_effect(settings: Settings) -> list[str]:
-    learner, tuning = settings.learner, settings.tuning
-    tree, boosted, penalised = learner == "tree", learner in BOOSTED, learner in PENALTIES
+    learner = settings.learner
+    tuning = settings.tuning
+    tree = learner == "tree"
+    boosted = learner in BOOSTED
+    penalised = learner in PENALTIES
     by_folds = tuning and (penalised or (boosted and settings.cv))
     has_effect = {
         "center": learner == LINEAR,

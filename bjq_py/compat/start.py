@@ -12,8 +12,14 @@ from bjq_py.models.loop import Pass, iterate
 from bjq_py.survival.censored import Censored
 from bjq_py.survival.imputation import Imputer, imputable
 
-# The defaults of rms::bj.
-_RELATIVE_CHANGE, _PASSES, _CYCLE_PASSES, _SAME_SUM = 1e-3, 21, 30, 1e-7
+# The defaults of rms::bj. It has converged once its sum of squares changes by this share.
+_RELATIVE_CHANGE = 1e-3
+# After this many passes it looks for a cycle,
+_PASSES = 21
+# for at most this many more,
+_CYCLE_PASSES = 30
+# and has found one when the sum of squares comes back to within this.
+_SAME_SUM = 1e-7
 
 
 def first_response(
@@ -29,7 +35,10 @@ def first_response(
     if mimpu:
         return imputer.impute(np.zeros(len(X)))
     fits = [_one_covariate(X[:, [j]], name, outcome) for j, name in enumerate(names)]
-    return min(fits, key=lambda fit: np.sum((outcome.value - fit[1])[outcome.exact] ** 2))[0]
+    errors = [np.sum((outcome.value - fitted)[outcome.exact] ** 2) for _, fitted in fits]
+    best = min(range(len(fits)), key=errors.__getitem__)
+    imputed, _ = fits[best]
+    return imputed
 
 
 def _one_covariate(x: Floats, name: Hashable, outcome: Censored) -> tuple[Floats, Floats]:
@@ -49,19 +58,23 @@ class _LikeRms:
     """The imputation and the stopping rule of rms::bj."""
 
     def __init__(self, x: Floats, outcome: Censored) -> None:
-        self._x, self._outcome, self._response = x, imputable(outcome), outcome.value
+        self._x = x
+        self._outcome = imputable(outcome)
+        self._response = outcome.value
         self._sums = [0.0]
         self.cycle: list[Floats] = []
 
     def impute(self, fitted: Floats) -> Floats:
-        """The largest residual keeps whatever was imputed for it before."""
-        residual, imputed = self._outcome.value - fitted, self._outcome.impute(fitted)
+        """Impute censored values. The largest residual keeps whatever it was given before."""
+        residual = self._outcome.value - fitted
+        imputed = self._outcome.impute(fitted)
         self._response = np.where(residual == residual.max(), self._response, imputed)
         return self._response
 
     def has_ended(self, current: Pass) -> bool:
-        """It leaves the intercept in the residuals whose sum of squares it watches."""
-        centred, sums = self._x - self._x.mean(), self._sums
+        """Whether rms::bj stops here. The residuals that it watches still hold the intercept."""
+        centred = self._x - self._x.mean()
+        sums = self._sums
         slope = centred @ current.fitted / np.sum(centred**2)
         sums.append(float(np.sum((current.response - slope * self._x) ** 2)))
         if len(sums) - 1 <= _PASSES:

@@ -9,8 +9,14 @@ from bjq_py.compat.settings import LINEAR, Settings
 from bjq_py.kernels import kernel_class, kernel_with_free_sums
 from bjq_py.models.loop import Pass
 
-CONVERGED, CYCLED, UNSETTLED = 0, 1, 2
-LARGEST, RELATIVE, ERROR = range(3)
+# bujar's values of contype.
+CONVERGED = 0
+CYCLED = 1
+UNSETTLED = 2
+# The columns of ``Watch.measures``.
+LARGEST = 0
+RELATIVE = 1
+ERROR = 2
 
 
 @kernel_class
@@ -31,41 +37,55 @@ class Watch(NamedTuple):
     progress: Ints
 
     def has_ended(self, current: Pass) -> bool:
-        """For a linear fit."""
-        function, line = current.function, self.lines[self.progress[0]]
+        """Record a linear fit's coefficients, and say whether bujar would stop at this pass."""
+        function = current.function
+        line = self.lines[self.progress[0]]
         line[0] = function.intercept
         _copy(function.coef, line[1:])
         return has_settled(self, current.response, current.fitted)
 
 
 def new_watch(settings: Settings, X: Floats) -> Watch:
-    """For a loop that has not begun."""
-    most = settings.iter_bj + settings.max_cycle
-    lines = np.empty((most, X.shape[1] + 1 if settings.learner == LINEAR else 0))
+    """Make the stopping rule for a loop that has not begun."""
+    most_passes = settings.iter_bj + settings.max_cycle
+    n_coefficients = X.shape[1] + 1 if settings.learner == LINEAR else 0
     return Watch(
-        float(settings.tol), int(settings.iter_bj), np.full((most, 3), np.nan), lines,
-        np.zeros(len(X)), np.empty(len(X)), np.zeros(2, dtype=np.int64),
-    )  # fmt: skip
+        tol=float(settings.tol),
+        iter_bj=int(settings.iter_bj),
+        measures=np.full((most_passes, 3), np.nan),
+        lines=np.empty((most_passes, n_coefficients)),
+        before=np.zeros(len(X)),
+        at_limit=np.empty(len(X)),
+        progress=np.zeros(2, dtype=np.int64),
+    )
 
 
 @kernel_with_free_sums
 def has_settled(watch: Watch, response: Floats, fitted: Floats) -> bool:
     """Record a pass, and say whether bujar would stop there."""
-    done, limit, tol, measures = watch.progress[0], watch.iter_bj - 1, watch.tol, watch.measures
+    done = watch.progress[0]
+    limit = watch.iter_bj - 1
+    tol = watch.tol
+    measures = watch.measures
     largest = moved = size = error = 0.0
     for i in range(len(fitted)):
         change = fitted[i] - watch.before[i]
-        largest, moved = abs(change) if abs(change) > largest else largest, moved + change**2
-        size, error = size + watch.before[i] ** 2, error + (fitted[i] - response[i]) ** 2
+        largest = abs(change) if abs(change) > largest else largest
+        moved += change**2
+        size += watch.before[i] ** 2
+        error += (fitted[i] - response[i]) ** 2
     _copy(fitted, watch.before)
     if done == limit:
         _copy(response, watch.at_limit)
-    watch.progress[0], measures[done, ERROR] = done + 1, error / len(fitted)
+    watch.progress[0] = done + 1
+    measures[done, ERROR] = error / len(fitted)
     if done == 0:
         return False
     relative = moved / size if size else np.nan
-    measures[done, LARGEST], measures[done, RELATIVE] = largest, relative
-    is_linear, gap = watch.lines.shape[1] > 0, 0.0
+    measures[done, LARGEST] = largest
+    measures[done, RELATIVE] = relative
+    is_linear = watch.lines.shape[1] > 0
+    gap = 0.0
     for j in range(1, watch.lines.shape[1]):
         gap += (watch.lines[done, j] - watch.lines[min(done - 1, limit), j]) ** 2
     if done <= limit:

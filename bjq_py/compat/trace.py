@@ -24,9 +24,9 @@ class SlopePath:
 
     @classmethod
     def of(cls, axis: str, positions: Floats, slopes: Floats, fitted_at: float) -> "SlopePath":
-        """Leave out the covariates that never enter."""
+        """Make a path from slopes by position and covariate, without those that never enter."""
         used = np.flatnonzero(slopes.any(axis=0))
-        return cls(axis, positions, used, slopes[:, used], fitted_at)
+        return cls(axis, positions, used=used, slopes=slopes[:, used], fitted_at=fitted_at)
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Trace:
 
 
 class PassLearner(ABC):
-    """Fits each pass's response, and lists what each was tuned to in ``mselect``."""
+    """A learner for each pass of the loop. ``mselect`` lists what each pass was tuned to."""
 
     def __init__(self) -> None:
         self.mselect: list[int] = []
@@ -73,7 +73,8 @@ class _Keeping:
             has_ended = self.watch.has_ended(current)
         else:
             has_ended = has_settled(self.watch, current.response, current.fitted)
-        if self.trace and (count := len(self.functions)) > 1:
+        count = len(self.functions)
+        if self.trace and count > 1:
             largest, relative, _ = self.watch.measures[count - 1]
             print(f"pass {count}: ybstdiff {largest:.6g}, ybstcon {relative:.6g}")
         return has_ended

@@ -25,22 +25,24 @@ _MIN_LEAF = 7
 
 class _Twin(PassLearner):
     def __init__(self, X: Floats, settings: Settings, first: PassLearner) -> None:
-        self._X, self._n_steps, self._first = X, settings.mstop2, first
+        self._X = X
+        self._n_steps = settings.mstop2
+        self._first = first
         self.mselect = first.mselect
         self._chosen: list[Ints] = []
 
     def report(self, index: int, function: Regression) -> tuple[Regression, Trace]:
-        """The function, with the covariates of that pass's second round."""
+        """The function of the pass at this index, and the covariates of its second round."""
         return function, Trace(self._chosen[index])
 
     def _first_round(self, y: Floats) -> tuple[Ints, Floats]:
-        """The covariates that it used, and its centred fit."""
+        """Fit the first round, and give the covariates that it used and its centred fit."""
         function, fitted = self._first.fit(y)
         return np.flatnonzero(function.importances), fitted - fitted.mean()
 
 
 class TwinSplines(_Twin):
-    """P-splines, and then smoothing splines."""
+    """Twin boosting with P-splines in the first round, and smoothing splines in the second."""
 
     def __init__(self, X: Floats, settings: Settings) -> None:
         super().__init__(X, settings, SplineBoosting(X, settings))
@@ -58,8 +60,11 @@ class TwinSplines(_Twin):
         vectors = np.vstack([each.vectors.T for each in smoothers])
         shrink = np.concatenate([each.shrink for each in smoothers])
         edges = np.cumsum([0, *(len(each.shrink) for each in smoothers)])
-        residual, likeness = y - y.mean(), vectors @ first
-        taken, chosen, gains = np.zeros(len(shrink)), [], np.zeros(self._X.shape[1])
+        residual = y - y.mean()
+        likeness = vectors @ first
+        taken = np.zeros(len(shrink))
+        chosen = []
+        gains = np.zeros(self._X.shape[1])
         for _ in range(self._n_steps):
             projection = vectors @ residual
             smooth = shrink * projection
@@ -80,12 +85,19 @@ class TwinSplines(_Twin):
             if gains[j]
         ]
         covariate, knot, value, slope = map(np.concatenate, zip(*pieces, strict=True))
-        function = SplineSum(float(y.mean()), covariate, knot, value, slope, gains)
+        function = SplineSum(
+            intercept=float(y.mean()),
+            covariate=covariate,
+            knot=knot,
+            value=value,
+            slope=slope,
+            importances=gains,
+        )
         return function, function.predict(self._X)
 
 
 class TwinStumps(_Twin):
-    """gbm's stumps on subsamples, and then rpart's on all the rows."""
+    """Twin boosting with gbm's stumps on subsamples, and then rpart's on all the rows."""
 
     def __init__(self, X: Floats, settings: Settings) -> None:
         super().__init__(X, settings, TreeBoosting(X, settings))
@@ -97,7 +109,13 @@ class TwinStumps(_Twin):
         used, first = self._first_round(y)
         mean = float(y.mean(dtype=np.longdouble))
         feature, threshold, value, gains = _boost_stumps(
-            self._columns, self._order, used, first, y, mean, self._n_steps
+            columns=self._columns,
+            order=self._order,
+            used=used,
+            first=first,
+            y=y,
+            mean=mean,
+            n_steps=self._n_steps,
         )
         self._chosen.append(feature[feature >= 0])
         parent = np.minimum(feature, 0)[:, None]
@@ -110,20 +128,31 @@ def _boost_stumps(
     columns: Floats, order: Ints, used: Ints, first: Floats, y: Floats, mean: float, n_steps: int
 ) -> tuple[Ints, Floats, Floats, Floats]:
     """Each stump's covariate (-1 for none), threshold and nodes' values, and the gains."""
-    n, fitted, gains = len(y), np.full(len(y), mean), np.zeros(len(columns))
-    feature, threshold, value = np.full(n_steps, -1), np.zeros(n_steps), np.zeros((n_steps, 3))
+    n = len(y)
+    fitted = np.full(len(y), mean)
+    gains = np.zeros(len(columns))
+    feature = np.full(n_steps, -1)
+    threshold = np.zeros(n_steps)
+    value = np.zeros((n_steps, 3))
     for step in range(n_steps):
-        residual, best, best_gain, best_size = y - fitted, -1.0, 0.0, 0
+        residual = y - fitted
+        best = -1.0
+        best_gain = 0.0
+        best_size = 0
         for j in used:
             gain, n_left, first_on_left = _best_cut(columns[j], order[j], residual, first)
             # The stump's squared correlation with the first fit, up to a constant.
             score = gain * first_on_left**2 / max(n_left * (n - n_left), 1)
             if n_left and score > best * TIE:
-                best, best_gain, best_size, feature[step] = score, gain, n_left, j
+                best = score
+                best_gain = gain
+                best_size = n_left
+                feature[step] = j
         if feature[step] < 0:
             break
         j = feature[step]
-        left, right = order[j, :best_size], order[j, best_size:]
+        left = order[j, :best_size]
+        right = order[j, best_size:]
         threshold[step] = (columns[j, left[-1]] + columns[j, right[0]]) / 2
         value[step, 1] = TWIN_RATE * residual[left].mean()
         value[step, 2] = TWIN_RATE * residual[right].mean()
@@ -136,10 +165,14 @@ def _boost_stumps(
 @kernel
 def _best_cut(x: Floats, rows: Ints, residual: Floats, first: Floats) -> tuple[float, int, float]:
     """The gain, the number of rows on the left, and their sum of ``first``. Residuals sum to 0."""
-    n, left, first_on_left, best = len(rows), 0.0, 0.0, (0.0, 0, 0.0)
+    n = len(rows)
+    left = 0.0
+    first_on_left = 0.0
+    best = (0.0, 0, 0.0)
     for n_left in range(1, n - _MIN_LEAF + 1):
         row = rows[n_left - 1]
-        left, first_on_left = left + residual[row], first_on_left + first[row]
+        left += residual[row]
+        first_on_left += first[row]
         gain = left**2 * n / (n_left * (n - n_left))
         if gain > best[0] and n_left >= _MIN_LEAF and x[row] != x[rows[n_left]]:
             best = (gain, n_left, first_on_left)

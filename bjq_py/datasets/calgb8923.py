@@ -68,8 +68,9 @@ def load_calgb8923(
             return load_r_data("calgb8923", package="mets").reset_index(drop=True)
         if download:
             return read_rda(_download(), "calgb8923", package="mets")
+    absence = f"There is no file {file}. " if file else ""
     raise FileNotFoundError(
-        f"{f'There is no file {file}. ' if file else ''}CALGB 8923 is the file data/{_FILE} in the "
+        f"{absence}CALGB 8923 is the file data/{_FILE} in the "
         "source of the R package mets, 1.3.6 or later. Pass its path, or set BJQ_DATA to its "
         "folder, or install that package and rpy2, or pass download=True and no path to fetch a "
         "checksummed copy."
@@ -118,7 +119,8 @@ def calgb8923_trial(path: str | os.PathLike[str] | None = None, *, download: boo
     needed = ["id", "Count2", "consent", "stop", "status", "A0", "TR", "A1"]
     require_columns(rows, [*needed, "age", "wbc", "sex", "race"])
     rows = rows.set_index(rows["id"].astype(int))
-    first, second = rows[rows["Count2"] == 0], rows[rows["Count2"] == 1]
+    first = rows[rows["Count2"] == 0]
+    second = rows[rows["Count2"] == 1]
     last = second.combine_first(first)
     frame = pd.DataFrame(
         {

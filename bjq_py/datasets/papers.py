@@ -110,8 +110,11 @@ def simulate_cd4_trial(
     if censored is not None:
         check_positive("censored", censored, most=0.99)
     rng = np.random.default_rng(draw_seed(random_state))
-    sex, bmi, age = rng.integers(2, size=n), rng.normal(25, 5, n), rng.normal(50, 10, n)
-    bmi, age = np.maximum(bmi, 1.0), np.maximum(age, 0.0)
+    sex = rng.integers(2, size=n)
+    bmi = rng.normal(25, 5, n)
+    age = rng.normal(50, 10, n)
+    bmi = np.maximum(bmi, 1.0)
+    age = np.maximum(age, 0.0)
     level = 10 + 0.4 * sex - 0.4 * np.log(bmi) - 0.01 * np.sqrt(age)
 
     def location(cd4: Floats, arm: Any) -> Floats:
@@ -119,7 +122,15 @@ def simulate_cd4_trial(
         return level - centred + arm * (0.05 + 1.3 * centred)
 
     baseline = pd.DataFrame({"sex": sex, "bmi": bmi, "age": age})
-    return _simulate(baseline, "cd4", (1, 3), location, n_stages, rng, censored=censored)
+    return _simulate(
+        baseline,
+        marker="cd4",
+        marker_range=(1, 3),
+        location=location,
+        n_stages=n_stages,
+        rng=rng,
+        censored=censored,
+    )
 
 
 def simulate_tumor_trial(
@@ -165,7 +176,15 @@ def simulate_tumor_trial(
     def location(tumor: Floats, arm: Any) -> Floats:
         return 10 + 0.1 * sex - tumor + arm * (0.01 + 1.3 * tumor)
 
-    return _simulate(pd.DataFrame({"sex": sex}), "tumor", (-1, 3), location, n_stages, rng, missing)
+    return _simulate(
+        pd.DataFrame({"sex": sex}),
+        marker="tumor",
+        marker_range=(-1, 3),
+        location=location,
+        n_stages=n_stages,
+        rng=rng,
+        missing=missing,
+    )
 
 
 def exponential_censoring(times: Floats, share: float, rng: np.random.Generator) -> Floats:
@@ -186,9 +205,10 @@ def _simulate(
     missing: float = 0.0,
     censored: float | None = None,
 ) -> SimulatedTrial:
-    """Each stage draws a new uniform marker, and lasts ``location`` plus a standard normal."""
+    """Simulate stages that each draw a uniform marker, and last ``location`` + N(0, 1)."""
     check_count("n_stages", n_stages, least=1)
-    n, baseline = len(frame), list(frame.columns)
+    n = len(frame)
+    baseline = list(frame.columns)
     markers = rng.uniform(*marker_range, (n_stages, n))
     arms = rng.integers(2, size=(n_stages, n))
     durations = np.maximum(location(markers, arms) + rng.normal(size=arms.shape), _SHORTEST_STAGE)
@@ -201,6 +221,7 @@ def _simulate(
     recorded = np.where(rng.random(markers.shape) < missing, np.nan, markers)
 
     def mean_durations(values: Any) -> Floats:
+        """Means by patient and arm: E[max(m + Z, c)] = c + (m - c) Phi(m - c) + phi(m - c)."""
         above = np.array([location(values, arm) for arm in (0, 1)]).T - _SHORTEST_STAGE
         return _SHORTEST_STAGE + above * ndtr(above) + np.exp(-(above**2) / 2) / np.sqrt(2 * np.pi)
 
@@ -208,16 +229,21 @@ def _simulate(
     grid = np.linspace(*marker_range, 401)[1::2] if n_stages > 1 else np.empty(0)
     future = sum((mean_durations(value).max(axis=1) / len(grid) for value in grid), np.zeros(n))
 
-    stages, truths = [], []
+    stages = []
+    truths = []
     for k in range(n_stages):
-        names = [f"{marker}_{k + 1}", f"arm_{k + 1}", f"start_{k + 1}"]
-        frame[names[0]], frame[names[1]] = recorded[k], arms[k]
+        marker_name = f"{marker}_{k + 1}"
+        arm_name = f"arm_{k + 1}"
+        frame[marker_name] = recorded[k]
+        frame[arm_name] = arms[k]
         if k:
-            frame[names[2]] = ends[k - 1]
+            start_name = f"start_{k + 1}"
+            frame[start_name] = ends[k - 1]
+            names = [marker_name, arm_name, start_name]
             frame[names] = frame[names].where(pd.Series(ends[k - 1] < censoring), axis=0)
-            stages.append(Stage(names[1], [names[0]], start=names[2]))
+            stages.append(Stage(arm_name, [marker_name], start=start_name))
         else:
-            stages.append(Stage(names[1], [*baseline, names[0]]))
+            stages.append(Stage(arm_name, [*baseline, marker_name]))
         later = (n_stages - 1 - k) * future[:, None]
         truths.append(pd.DataFrame(mean_durations(markers[k]) + later))
     frame["time"] = np.minimum(ends[-1], censoring)

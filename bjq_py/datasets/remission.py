@@ -14,7 +14,9 @@ from bjq_py.trial.trial import Trial
 
 _INDUCTIONS = ["intensive", "standard"]
 _MAINTENANCES = ["chemotherapy", "targeted"]
+# The design is our own. This is the standard deviation of each stage's log time.
 _SPREAD = 0.5
+# Censoring is uniform up to this many months.
 _LONGEST_FOLLOW_UP = 72
 
 
@@ -45,7 +47,8 @@ def simulate_remission_trial(n: int = 600, *, random_state: Any = None) -> Simul
     """
     check_count("n", n, least=2)
     rng = np.random.default_rng(draw_seed(random_state))
-    age, wbc = rng.integers(45, 81, n), np.round(np.exp(rng.normal(2.5, 0.7, n)), 1)
+    age = rng.integers(45, 81, n)
+    wbc = np.round(np.exp(rng.normal(2.5, 0.7, n)), 1)
     marker = np.round(rng.uniform(0, 10, n), 1)
     intensive, targeted = rng.random((2, n)) < 0.5
     decade = (age - 62) / 10
@@ -53,14 +56,14 @@ def simulate_remission_trial(n: int = 600, *, random_state: Any = None) -> Simul
     def first_median(intensive: Any) -> Floats:
         return np.exp(1.4 - 0.01 * wbc - 0.1 * intensive)
 
-    def response_chance(intensive: Any) -> Floats:
+    def response_probability(intensive: Any) -> Floats:
         return expit(0.7 - 0.2 * decade + intensive * (0.1 - 0.9 * decade))
 
     def second_median(marker: Any, targeted: Any) -> Floats:
         return np.exp(2.7 - 0.1 * decade + targeted * 0.12 * (marker - 4.55))
 
     first = first_median(intensive) * rng.lognormal(0, _SPREAD, n)
-    responds = rng.random(n) < response_chance(intensive)
+    responds = rng.random(n) < response_probability(intensive)
     death = first + responds * second_median(marker, targeted) * rng.lognormal(0, _SPREAD, n)
     censoring = rng.uniform(0, _LONGEST_FOLLOW_UP, n)
     reached = responds & (first < censoring)
@@ -81,11 +84,15 @@ def simulate_remission_trial(n: int = 600, *, random_state: Any = None) -> Simul
         Stage("maintenance", start="response_month", covariates=["marker"]),
     ]
 
+    # The ratio of a log-normal time's mean to its median.
     to_mean = np.exp(_SPREAD**2 / 2)
     # Rounding leaves the two end values of the marker half the chance of the others.
-    best_by_marker = [np.maximum(*(second_median(m / 10, t) for t in (0, 1))) for m in range(101)]
+    best_by_marker = [
+        np.maximum(second_median(value, targeted=0), second_median(value, targeted=1))
+        for value in np.arange(101) / 10
+    ]
     best_second = np.trapezoid(best_by_marker, dx=1 / 100, axis=0)
-    first_q = [first_median(i) + response_chance(i) * best_second for i in (1, 0)]
+    first_q = [first_median(i) + response_probability(i) * best_second for i in (1, 0)]
     second_q = [second_median(marker, t) for t in (0, 1)]
     truths = [
         pd.DataFrame(dict(zip(arms, values, strict=True))) * to_mean

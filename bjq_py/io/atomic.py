@@ -117,7 +117,7 @@ def _drafted(target: Path, content: bytes) -> Iterator[Callable[[], None]]:
 
 
 def _nameless_file(folder: Path) -> int | None:
-    """On Linux a draft needs no name, so that even a killed process leaves no patients' data."""
+    """Open a draft with no name, on Linux, so that a killed process leaves no patients' data."""
     if not (hasattr(os, "O_TMPFILE") and Path("/proc/self/fd").is_dir()):
         return None
     try:

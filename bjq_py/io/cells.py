@@ -26,7 +26,12 @@ YES_NO = [
     {"y": 1, "n": 0},
     {"t": 1, "f": 0},
 ]
-_MOSTLY_NUMBERS, _MOST_SPELLINGS, _CELLS_FOR_MARKS = 0.8, 50, 1000
+# A convention. In a column with this share of numbers, a word is an error and not a label.
+_MOSTLY_NUMBERS = 0.8
+# Yes and no have few spellings, so a column with more texts need not be searched for them.
+_MOST_SPELLINGS = 50
+# The decimal mark is judged by this many distinct cells, to save time.
+_CELLS_FOR_MARKS = 1000
 _SPACES = " \u00a0\u202f"
 
 
@@ -48,7 +53,7 @@ class Texts:
 
     @classmethod
     def of(cls, cells: pa.Array | Iterable[str | None], words_are_missing: bool) -> "Texts":
-        """A blank cell is always missing. ``cells`` may be dictionary-encoded already."""
+        """Encode cells, which may be dictionary-encoded already. A blank one is always missing."""
         cells = cells if isinstance(cells, pa.Array) else pa.array(cells, pa.large_string())
         encoded = pc.dictionary_encode(cells)
         texts = pc.utf8_trim_whitespace(encoded.dictionary.cast(pa.large_string()))
@@ -66,7 +71,7 @@ class Texts:
         return self.codes >= 0
 
     def take(self, positions: Ints, blank: Bools) -> "Texts":
-        """Some cells, with some of those made missing. Texts that are left over go."""
+        """The cells at these positions, with the ``blank`` ones missing and no unused text."""
         codes = np.where(blank, -1, self.codes[positions])
         used, places = np.unique(np.append(codes, -1), return_inverse=True)
         return Texts(places[:-1] - 1, self.texts.take(used[1:]))
@@ -91,11 +96,13 @@ class Texts:
         return self.by_cell(np.array(self.texts.to_pylist(), dtype=object), None)
 
     def decimal_marks(self) -> set[str]:
-        """Those that some cell can only be read with."""
-        marked = self.texts.filter(pc.match_substring_regex(self.texts, "[.,]"))[:_CELLS_FOR_MARKS]
-        some = Texts(self.codes, marked)
-        point, comma = (some.matching(_NUMBER[mark]) for mark in ".,")
-        return {mark for mark, only in [(".", point > comma), (",", comma > point)] if only.any()}
+        """The decimal marks that some cell needs in order to be a number."""
+        has_mark = pc.match_substring_regex(self.texts, "[.,]")
+        marked = Texts(self.codes, self.texts.filter(has_mark)[:_CELLS_FOR_MARKS])
+        fits_point = marked.matching(_NUMBER["."])
+        fits_comma = marked.matching(_NUMBER[","])
+        needs = {".": fits_point & ~fits_comma, ",": fits_comma & ~fits_point}
+        return {mark for mark, cells in needs.items() if cells.any()}
 
 
 @dataclass(frozen=True)
@@ -118,8 +125,10 @@ class Guess:
             return answers
         bare = _without_percent(cells)
         mark = self._mark(bare)
-        if (stray := bare.by_cell(~bare.matching(_NUMBER[mark or "."]), False)).any():
-            n_cells, n_stray = bare.present.sum(), stray.sum()
+        stray = bare.by_cell(~bare.matching(_NUMBER[mark or "."]), missing=False)
+        if stray.any():
+            n_cells = bare.present.sum()
+            n_stray = stray.sum()
             if n_stray <= (1 - _MOSTLY_NUMBERS) * n_cells + 1e-9 or n_stray == 1 < n_cells - 1:
                 remedy = either(
                     "Correct that, or make it missing if it is unknown, or list the column in "
@@ -142,12 +151,11 @@ class Guess:
         return whole_if_possible(values)
 
     def among_numbers(self, cells: Texts, numbers: Floats) -> Any:
-        """A workbook's column that has both. The decimal mark is for its text alone."""
+        """The values of a workbook's column of numbers and text. The mark is for the text alone."""
         is_number = ~np.isnan(numbers)
-        mark, is_padded = self._mark(cells), cells.matching("0[0-9]+").any()
-        if cells.matching(_NUMBER[mark or "."]).all() and (
-            self.is_declared_number or not is_padded
-        ):
+        mark = self._mark(cells)
+        is_identifier = not self.is_declared_number and cells.matching("0[0-9]+").any()
+        if cells.matching(_NUMBER[mark or "."]).all() and not is_identifier:
             return whole_if_possible(np.where(is_number, numbers, self._numbers(cells, mark)))
         # What is left gives yes and no, or labels, or the error for a word among numbers.
         return self.typed(all_as_text(cells, numbers, mark or "."))
@@ -157,16 +165,17 @@ class Guess:
         used = {mark for mark in ".," if cells.has(mark)}
         if self.decimal or not used:
             return self.decimal or "."
-        if len(own := cells.decimal_marks()) == 1:
-            return next(iter(own))
+        of_column = cells.decimal_marks()
+        if len(of_column) == 1:
+            return next(iter(of_column))
         of_file = self.marks_of_file()
         # Another column may hold codes, so it cannot make thousands against the delimiter's custom.
         unusual = {",": ",", ";": "."}.get(self.delimiter or "")
-        if not own and of_file == {unusual} and {".", ","} - of_file <= used:
+        if not of_column and of_file == {unusual} and {".", ","} - of_file <= used:
             return None
         if len(of_file) == 1:
             return next(iter(of_file))
-        return "." if own or not ("," in used or self.delimiter == ";") else None
+        return "." if of_column or not ("," in used or self.delimiter == ";") else None
 
     def _numbers(self, cells: Texts, mark: str | None) -> Floats:
         if mark is None and (unclear := cells.by_cell(cells.matching(".*[.,].*"), False)).any():
@@ -186,7 +195,7 @@ class Guess:
 
 
 def as_bools(answers: pa.Array) -> Bools:
-    """Arrow's own conversion would wake its default allocator, which reserves a gigabyte."""
+    """Convert Arrow's booleans without its default allocator, which reserves a gigabyte."""
     return answers.cast(pa.uint8()).to_numpy().view(bool)
 
 
@@ -230,7 +239,7 @@ def _integers(cells: Texts) -> Any:
 
 
 def _without_percent(cells: Texts) -> Texts:
-    """55% is 55, if every cell has the sign. Beside 0.55 it would not be clear."""
+    """Read 55% as 55, if every cell has the sign. Beside 0.55 it would not be clear."""
     if not pc.all(pc.ends_with(cells.texts, "%")).as_py():
         return cells
     return Texts(cells.codes, pc.utf8_rtrim(cells.texts, f"%{_SPACES}"))

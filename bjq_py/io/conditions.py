@@ -26,6 +26,7 @@ _TOKEN = re.compile(
 _SYNONYMS = {"=": "==", "<>": "!=", "&": "and", "&&": "and", "|": "or", "||": "or", "%in%": "in"}
 _KEYWORDS = {"and", "or", "not", "in", "is", "missing", "if"}
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+# Deeper brackets are refused with a message, well before Python's limit on recursion.
 _DEEPEST = 50
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
 # Beyond the 15 digits that programs show, as in 0.1 + 0.2, a difference is rounding error.
@@ -48,7 +49,7 @@ class Comparison:
 
     @property
     def columns(self) -> list[str]:
-        """Those that it reads."""
+        """The columns that the condition reads."""
         return [self.column]
 
     def holds(self, table: pd.DataFrame, date_format: str | None = None) -> pd.Series:
@@ -60,12 +61,12 @@ class Comparison:
         labels = table.attrs.get("value_labels", {}).get(self.column, {})
         column = column.mask(missing) if missing.any() else column
         if self.relation == "in" and not _are_dates(column, self.values):
-            found = _is_among(column, self.values, labels)
+            holds = _is_among(column, self.values, labels)
         else:
             compare = _ORDERS.get(self.relation, operator.eq)
             pairs = (_in_order(column, text, date_format) for text in self.values)
-            found = reduce(operator.or_, (compare(*pair) for pair in pairs))
-        return found.astype("boolean").mask(missing)
+            holds = reduce(operator.or_, (compare(*pair) for pair in pairs))
+        return holds.astype("boolean").mask(missing)
 
 
 @dataclass(frozen=True)
@@ -77,15 +78,15 @@ class Compound:
 
     @property
     def columns(self) -> list[str]:
-        """Those that it reads."""
+        """The columns that any part of the condition reads."""
         return list(dict.fromkeys(name for part in self.parts for name in part.columns))
 
     def holds(self, table: pd.DataFrame, date_format: str | None = None) -> pd.Series:
-        """As in R and SQL, it is NA where a missing value leaves that open."""
-        found = [part.holds(table, date_format) for part in self.parts]
+        """True, false, or NA where a missing value leaves it open, as in R and SQL."""
+        by_part = [part.holds(table, date_format) for part in self.parts]
         if self.connective == "not":
-            return ~found[0]
-        return reduce(operator.and_ if self.connective == "and" else operator.or_, found)
+            return ~by_part[0]
+        return reduce(operator.and_ if self.connective == "and" else operator.or_, by_part)
 
 
 Condition = Comparison | Compound
@@ -103,31 +104,39 @@ def parse_missing(text: str) -> tuple[str, Condition]:
         column = parser.text("a column")
         parser.expect("if")
         return column, parser.whole()
-    if len((condition := parser.whole()).columns) > 1:
+    condition = parser.whole()
+    if len(condition.columns) > 1:
         raise ValueError(f"Say which column is missing, as in: {condition.columns[0]} if {text}")
     return condition.columns[0], condition
 
 
 class _Token(NamedTuple):
-    """The ``kind`` is a sign or a keyword itself, or else "word", "quoted" or "end"."""
+    """A piece of a condition. Its ``kind`` is the sign or keyword, "word", "quoted" or "end"."""
 
     kind: str
     text: str
 
 
 class _Parser:
+    """A recursive descent parser. The next token is the last of ``_tokens``."""
+
     def __init__(self, source: str) -> None:
-        self._source, self._tokens, position = source, [], 0
+        self._source = source
+        tokens = []
+        position = 0
         while source[position:].strip():
-            if not (match := _TOKEN.match(source, position)):
+            match = _TOKEN.match(source, position)
+            if not match:
                 self._fail("a closing quote or a sign such as !=", source[position:].strip())
-            kind, text, position = str(match.lastgroup), match[match.lastindex or 0], match.end()
-            if kind == "sign" or (kind == "word" and text.lower() in _KEYWORDS):
+            kind = str(match.lastgroup)
+            text = match[kind]
+            position = match.end()
+            if kind in ("double", "single", "ticks"):
+                kind = "quoted"
+            elif kind == "sign" or text.lower() in _KEYWORDS:
                 kind = _SYNONYMS.get(text, text.lower())
-            self._tokens.append(
-                _Token("quoted" if kind in ("double", "single", "ticks") else kind, text)
-            )
-        self._tokens = [_Token("end", ""), *reversed(self._tokens)]
+            tokens.append(_Token(kind, text))
+        self._tokens: list[_Token] = [_Token("end", ""), *reversed(tokens)]
 
     def has(self, kind: str) -> bool:
         return any(token.kind == kind for token in self._tokens)
@@ -142,7 +151,7 @@ class _Parser:
             self._fail("the end" if kind == "end" else show(kind))
 
     def text(self, what: str) -> str:
-        """Something quoted, or a run of words."""
+        """Take the next name or value, which is quoted or a run of words."""
         if self._tokens[-1].kind == "quoted":
             return self._tokens.pop().text
         words = []
@@ -151,7 +160,11 @@ class _Parser:
         return " ".join(words) or self._fail(what)
 
     def _take(self, kind: str) -> bool:
-        return self._tokens[-1].kind == kind and bool(self._tokens.pop())
+        """Step over the next token if it is of this kind, and say whether it was."""
+        is_next = self._tokens[-1].kind == kind
+        if is_next:
+            self._tokens.pop()
+        return is_next
 
     def _fail(self, wanted: str, found: str | None = None) -> NoReturn:
         found = self._tokens[-1].text if found is None else found
@@ -181,7 +194,8 @@ class _Parser:
             negated = self._take("not")
             self.expect("missing")
             return negated, Comparison(column, "missing")
-        if (negated := self._take("not")) or self._tokens[-1].kind == "in":
+        negated = self._take("not")
+        if negated or self._tokens[-1].kind == "in":
             self.expect("in")
             self.expect("(")
             values = [self.text("a value")]
@@ -205,23 +219,28 @@ def _are_dates(column: pd.Series, texts: Sequence[str]) -> bool:
 
 def _is_among(column: pd.Series, texts: Sequence[str], labels: dict[Any, str]) -> pd.Series:
     levels = levels_of(column)
-    has_fractions = any(isinstance(level, float) for level in levels) and all(
-        map(is_number, levels)
-    )
-    found = []
+    has_fractions = any(isinstance(level, float) for level in levels)
+    are_measurements = has_fractions and all(map(is_number, levels))
+    matches = []
     for text in texts:
-        if has_fractions and np.isfinite(number := _number_in(text)):
-            found.append(_as_typed(column, number) == number)
+        number = _number_in(text) if are_measurements else np.nan
+        if np.isfinite(number):
+            matches.append(_as_typed(column, number) == number)
         else:
-            found.append(column.isin([_level(column, levels, text, labels)]))
-    return reduce(operator.or_, found)
+            matches.append(column.isin([_level(column, levels, text, labels)]))
+    return reduce(operator.or_, matches)
 
 
 def _level(column: pd.Series, levels: list[Any], text: str, labels: dict[Any, str]) -> Any:
-    """A mistyped word would keep or drop every row, so it must occur. A number need not."""
-    if (value := as_written(text, levels, labels)) in levels:
+    """The level that a text names.
+
+    A mistyped word would keep or drop every row, so it must occur. A number need not.
+    """
+    value = as_written(text, levels, labels)
+    if value in levels:
         return value
-    if all(map(is_number, levels)) and np.isfinite(number := _number_in(text)):
+    number = _number_in(text) if all(map(is_number, levels)) else np.nan
+    if np.isfinite(number):
         return number
     known = [labels.get(level, level) for level in levels]
     remedy = did_you_mean(text, known)
@@ -234,7 +253,7 @@ def _level(column: pd.Series, levels: list[Any], text: str, labels: dict[Any, st
 
 
 def _in_order(column: pd.Series, text: str, date_format: str | None) -> tuple[pd.Series, Any]:
-    """Both sides as numbers, or both as dates."""
+    """A column and the text that it is compared with, both as numbers or both as dates."""
     if column.dtype.kind == "M" or _ISO_DATE.fullmatch(text):
         typed = pd.Series([text], name=column.name)
         # A date that names no zone is in the column's own.
@@ -242,7 +261,8 @@ def _in_order(column: pd.Series, text: str, date_format: str | None) -> tuple[pd
         with located("Write a date as 2020-12-31"):
             moment = as_dates(typed, ISO, in_utc)[0]
         return as_dates(column, date_format, in_utc), moment
-    numbers, bound = pd.to_numeric(column.astype(object), "coerce"), _number_in(text)
+    numbers = pd.to_numeric(column.astype(object), "coerce")
+    bound = _number_in(text)
     if np.isnan(bound) or numbers.count() < column.count() or column.dtype.kind == "m":
         raise ValueError(
             f"Only numbers and dates have an order, so column {show(column.name)} cannot be "

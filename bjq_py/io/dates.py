@@ -29,7 +29,9 @@ _PLACEHOLDERS = np.array(
     ],
     dtype="datetime64[D]",
 )
-_FIRST_YEAR, _LAST_YEAR = 1850, 2150
+# No trial has dates outside these years, so such a date is a placeholder too.
+_FIRST_YEAR = 1850
+_LAST_YEAR = 2150
 # Such a date may be real if the study's other dates come this near to it.
 _NEAR = np.timedelta64(5 * 365, "D")
 

@@ -12,9 +12,12 @@ _FORMULA = re.compile(r"(?![-+]?[0-9.]+\Z)\s*[-=+@\t\r]")
 
 
 def recommendations_csv(
-    regime: Learner, patients: pd.DataFrame, stages: Iterable[int], ids: pd.Series | None,
+    regime: Learner,
+    patients: pd.DataFrame,
+    stages: Iterable[int],
+    ids: pd.Series | None,
     trimmed: Collection[Hashable] = (),
-) -> str:  # fmt: skip
+) -> str:
     """Each patient's identifier or row number, and each stage's arm and Q-values."""
     numbered = pd.Series(range(1, len(patients) + 1), patients.index, name="row")
     columns = [numbered if ids is None else ids]
@@ -22,22 +25,21 @@ def recommendations_csv(
         prefix = f"stage{stage}_" if len(regime.n_patients_) > 1 else ""
         columns.append(regime.recommend(patients, stage).rename(f"{prefix}recommended"))
         if isinstance(regime, QValueLearner):
-            columns += [
-                q.rename(f"{prefix}q_{arm}") for arm, q in regime.q_values(patients, stage).items()
-            ]
+            q_values = regime.q_values(patients, stage)
+            columns += [q.rename(f"{prefix}q_{arm}") for arm, q in q_values.items()]
     if len(trimmed):
-        columns.append(pd.Series(1 * patients.index.isin(trimmed), patients.index, name="trimmed"))
+        is_trimmed = patients.index.isin(trimmed)
+        columns.append(pd.Series(is_trimmed.astype(int), patients.index, name="trimmed"))
     return _csv(columns)
 
 
 def table_csv(table: pd.DataFrame) -> str:
     """A table with its index, which is left unnamed if it has no name."""
-    labels = [
-        table.index.get_level_values(j).to_series(table.index) for j in range(table.index.nlevels)
-    ]
-    columns = [each.rename(each.name or "") for each in labels] + [
-        each for _, each in table.items()
-    ]
+    columns = []
+    for j in range(table.index.nlevels):
+        labels = table.index.get_level_values(j).to_series()
+        columns.append(labels.rename(labels.name or ""))
+    columns += [column for _, column in table.items()]
     return _csv([column.reset_index(drop=True) for column in columns])
 
 

@@ -67,7 +67,7 @@ _RENAMED = {
 
 
 def upgrade(regime: Json, arrays: list[np.ndarray]) -> Json:
-    """The same regime in format 2. Arrays that it needs are added to the list."""
+    """Rewrite a regime's JSON in format 2. Arrays that it needs are added to the list."""
     if not (isinstance(regime, dict) and "class" in regime):
         raise SchemaError("it holds no fitted learner")
     return _Upgrade(arrays).value(regime)
@@ -86,7 +86,8 @@ class _Upgrade:
             return self._plain(old["table"])
         if "class" not in old:
             return old
-        name, state = old["class"], dict(old["state"])
+        name = old["class"]
+        state = dict(old["state"])
         if name in _LEARNERS:
             return {"type": _LEARNERS[name], **self._learner(state)}
         if name in _MODELS:
@@ -137,7 +138,9 @@ class _Upgrade:
             {"type": "stage", **dict(zip(keys, stage, strict=True))}
             for stage in zip(*columns, strict=True)
         ]
-        fingerprint, marks, seen = state.pop("_fingerprint"), state.pop("_marks"), None
+        fingerprint = state.pop("_fingerprint")
+        marks = state.pop("_marks")
+        seen = None
         if marks is not None:
             patients = SeenPatients.of(fingerprint, self._arrays[marks["array"]])
             seen = One("seen").write(patients, self._arrays)
@@ -147,7 +150,8 @@ class _Upgrade:
     # Each method below is named after the record whose state it reshapes.
 
     def _variable(self, state: State) -> None:
-        state["levels"] = state["levels"] and state["levels"]["tuple"]
+        if state["levels"]:
+            state["levels"] = state["levels"]["tuple"]
 
     def _node(self, state: State) -> None:
         state["children"] = state["children"]["tuple"]
@@ -163,6 +167,7 @@ class _Upgrade:
     def _open_arms(self, state: State) -> None:
         del state["n_arms"]
         pairs = state.pop("open_arms")["dict"]
+        state["groups"] = {"array": len(self._arrays)}
         self._arrays.append(np.array([group["tuple"] for group, _ in pairs], dtype=np.int64))
+        state["is_open"] = {"array": len(self._arrays)}
         self._arrays.append(np.array([self._arrays[is_open["array"]] for _, is_open in pairs]))
-        state["groups"], state["is_open"] = ({"array": len(self._arrays) - n} for n in (2, 1))

@@ -29,7 +29,9 @@ class RawColumn:
 
     def check(self, is_asked_for: bool) -> None:
         """Refuse what cannot be analysed, if it was asked for by name."""
-        values, lost, name = self.column.values, self.column.lost, show(self.guess.name)
+        values = self.column.values
+        lost = self.column.lost
+        name = show(self.guess.name)
         if lost is not None and lost.any():
             problem = (
                 f"Column {name} has an impossible date or time in {rows(self.guess.index, lost)}."
@@ -52,7 +54,7 @@ class RawColumn:
         return isinstance(self.column.values, Texts) and not self.is_label
 
     def typed(self, leniently: bool = False) -> Column:
-        """``leniently``, what is not clear stays text."""
+        """The column with its type. What is unclear is an error, or ``leniently`` stays text."""
         try:
             values = self._values()
         except ValueError:
@@ -62,25 +64,24 @@ class RawColumn:
         return replace(self.column, values=values, numbers=None, padded=None)
 
     def take(self, positions: Ints, blank: Bools) -> "RawColumn":
-        """Some rows of a column that ``is_guessed``, with some of those made missing."""
-        column = self.column
-        numbers = (
-            None if column.numbers is None else np.where(blank, np.nan, column.numbers[positions])
-        )
-        padded = column.padded and column.padded.take(positions, blank)
-        part = replace(
-            column, values=column.values.take(positions, blank), numbers=numbers, padded=padded
-        )
-        return replace(
-            self, column=part, guess=replace(self.guess, index=self.guess.index[positions])
-        )
+        """Take rows of a column that ``is_guessed``, and make the ``blank`` ones missing."""
+        part = replace(self.column, values=self.column.values.take(positions, blank))
+        if part.numbers is not None:
+            part.numbers = np.where(blank, np.nan, part.numbers[positions])
+        if part.padded is not None:
+            part.padded = part.padded.take(positions, blank)
+        guess = replace(self.guess, index=self.guess.index[positions])
+        return replace(self, column=part, guess=guess)
 
     def _values(self) -> Any:
-        values, numbers, guess = self.column.values, self.column.numbers, self.guess
+        values = self.column.values
+        numbers = self.column.numbers
+        guess = self.guess
         # A number that is only shown with zeros is still a number, unless it tells the rows apart.
         padded = None if guess.is_declared_number else self.column.padded
         if padded is not None and (self.is_label or len(padded.texts) == len(guess.index)):
-            values, numbers = padded, None
+            values = padded
+            numbers = None
         if isinstance(values, pd.Categorical) and not self.is_label:
             words = values.remove_unused_categories()
             if pd.api.types.infer_dtype(words.categories) == "string":
@@ -94,10 +95,10 @@ class RawColumn:
 
 
 def as_frame(columns: Mapping[Any, Column], index: pd.Index) -> pd.DataFrame:
-    """With the labels and the units in its ``attrs``."""
+    """A DataFrame of the columns, with their labels and units in its ``attrs``."""
     frame = pd.DataFrame({name: each.values for name, each in columns.items()}, index, copy=False)
     for key, attribute in _ATTRS.items():
-        found = {name: getattr(each, attribute) for name, each in columns.items()}
-        if any(found.values()):
-            frame.attrs[key] = {name: each for name, each in found.items() if each}
+        by_column = {name: getattr(column, attribute) for name, column in columns.items()}
+        if any(by_column.values()):
+            frame.attrs[key] = {name: value for name, value in by_column.items() if value}
     return frame

@@ -118,9 +118,8 @@ class ResultsFolder:
             for entry in (self.path / subfolder).iterdir():
                 name = Path(subfolder, entry.name).as_posix()
                 # On Windows and macOS, Values.csv is the file that values.csv would replace.
-                if not re.fullmatch(self.names, name) and is_same_file(
-                    entry, self.path / name.lower()
-                ):
+                in_lower_case = self.path / name.lower()
+                if not re.fullmatch(self.names, name) and is_same_file(entry, in_lower_case):
                     name = name.lower()
                 if re.fullmatch(self.names, name):
                     found.append(name)

@@ -22,8 +22,24 @@ from bjq_py.schema.kinds import Scope
 from bjq_py.schema.records import One
 from bjq_py.trial.covariates.imputation import DonorImputer
 
-_FORMAT, _VERSION, _DOCUMENT = "bjq_py regime", 2, "regime.json"
+_FORMAT = "bjq_py regime"
+_VERSION = 2
+_DOCUMENT = "regime.json"
+# A file that unpacks to more is refused unread, so that a damaged one cannot use up the memory.
 _MOST_BYTES = 2**33
+# What unpacking, parsing or checking a damaged file can raise.
+_SIGNS_OF_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    ValueError,
+    RuntimeError,
+    OSError,
+    ArithmeticError,
+)
 
 
 def save_regime(regime: Learner, path: str | os.PathLike[str]) -> None:
@@ -66,11 +82,13 @@ def pack_regime(regime: Learner) -> bytes:
     arrays: list[np.ndarray] = []
     document = {"format": _FORMAT, "version": _VERSION, "written_by": version("bjq_py")}
     document |= {"regime": One("learner").write(regime, arrays), "n_arrays": len(arrays)}
-    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
         # Entries made this way carry no date, so the same regime gives the same bytes.
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document), zipfile.ZIP_DEFLATED)
         for number, array in enumerate(arrays):
-            np.save(stream := io.BytesIO(), array, allow_pickle=False)
+            stream = io.BytesIO()
+            np.save(stream, array, allow_pickle=False)
             archive.writestr(
                 zipfile.ZipInfo(f"{number}.npy"), stream.getvalue(), zipfile.ZIP_DEFLATED
             )
@@ -116,10 +134,7 @@ def load_regime(path: str | os.PathLike[str]) -> Learner:
                 raise ValueError("it has no version")
             if document["version"] <= _VERSION:
                 return _regime(document, archive)
-    except (
-        zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, AttributeError,
-        ValueError, RuntimeError, OSError, ArithmeticError,
-    ) as error:  # fmt: skip
+    except _SIGNS_OF_DAMAGE as error:
         raise ValueError(f"{file} is not a whole saved regime ({error}).") from error
     raise ValueError(
         f"{file} is in format {document['version']}, from bjq_py {document.get('written_by')}. "
@@ -129,7 +144,8 @@ def load_regime(path: str | os.PathLike[str]) -> Learner:
 
 def _regime(document: dict[str, Any], archive: zipfile.ZipFile) -> Learner:
     streams = (io.BytesIO(archive.read(f"{number}.npy")) for number in range(document["n_arrays"]))
-    arrays, data = [np.load(each, allow_pickle=False) for each in streams], document["regime"]
+    arrays = [np.load(each, allow_pickle=False) for each in streams]
+    data = document["regime"]
     built_in_learners()
     if document["version"] == 1:
         data = upgrade(data, arrays)

@@ -5,7 +5,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import pandas as pd
 import pyarrow as pa
@@ -88,16 +88,19 @@ def read_table(
     2       1.50   True
     3      20.25  False
     """
-    reading: dict[str, Any] = {
-        "sheet": sheet,
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "decimal": decimal,
-    }
-    found, index, _ = read_columns(
-        path, columns, optional, labels, numbers, RawColumn.typed, **reading
+    typed, index, _ = read_columns(
+        path,
+        columns=columns,
+        optional=optional,
+        labels=labels,
+        numbers=numbers,
+        finish=RawColumn.typed,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
     )
-    return as_frame(found, index)
+    return as_frame(typed, index)
 
 
 def read_columns(
@@ -114,8 +117,9 @@ def read_columns(
     decimal: str | None = None,
     keep_headings: bool = False,
 ) -> tuple[dict[Hashable, _Finished], pd.Index, Mapping[int, str]]:
-    """Each column goes through ``finish`` before the next is read, so that its text can go.
+    """Read a file's columns by name, its index, and the errors for any further rows of headings.
 
+    Each column goes through ``finish`` before the next is read, so that its text can go.
     Further rows of headings are an error. With ``keep_headings`` they are read, and the last result
     has the error for each, to be given unless the caller leaves that row out.
     """
@@ -124,28 +128,42 @@ def read_columns(
         raise FileNotFoundError(f"There is no file {file}.")
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    asked, optional = None if columns is None else as_names(columns), as_names(optional)
-    as_typed, declared, found = set(as_names(labels)), set(as_names(numbers)), {}
-    with located(file.name), _source(file, sheet, encoding, delimiter, asked or ()) as source:
+    asked = None if columns is None else as_names(columns)
+    optional = as_names(optional)
+    as_typed = set(as_names(labels))
+    declared = set(as_names(numbers))
+    opening = _source(file, sheet=sheet, encoding=encoding, delimiter=delimiter, wanted=asked or ())
+    with located(file.name), opening as source:
         has_names = has_headings(source.names, asked or ())
         for problem in source.further_headings.values():
             if not (keep_headings and has_names):
                 raise ValueError(problem)
-        positions, names_at = select(source.names, asked, optional), defaultdict(list)
+        positions = select(source.names, asked, optional)
+        names_at = defaultdict(list)
         for name, j in positions.items():
             names_at[j].append(name)
         # Only a column that is read shows how many rows there are.
-        distinct, marks = sorted(names_at) or [0], (decimal, source.delimiter, source.decimal_marks)
+        distinct = sorted(names_at) or [0]
+        finished = {}
         for column, j in zip(source.read(distinct), distinct, strict=True):
             for name in names_at[j]:
-                guess = Guess(name, source.index, name in declared, *marks)
+                guess = Guess(
+                    name=name,
+                    index=source.index,
+                    is_declared_number=name in declared,
+                    decimal=decimal,
+                    delimiter=source.delimiter,
+                    marks_of_file=source.decimal_marks,
+                )
                 is_asked_for = asked is not None or name in optional
                 # What a typed format calls text may stay so, unless the user expects more of it.
                 may_stay_text = source.has_types and not (is_asked_for or name in declared)
-                raw = RawColumn(column, guess, name in as_typed, may_stay_text)
+                raw = RawColumn(
+                    column, guess, is_label=name in as_typed, may_stay_text=may_stay_text
+                )
                 raw.check(is_asked_for)
-                found[name] = finish(raw)
-        return {name: found[name] for name in positions}, source.index, source.further_headings
+                finished[name] = finish(raw)
+        return {name: finished[name] for name in positions}, source.index, source.further_headings
 
 
 def read_headings(
@@ -156,7 +174,10 @@ def read_headings(
     delimiter: str | None = None,
 ) -> list[str]:
     """The names of a file's columns. Of several sheets, it takes that with the ``wanted`` ones."""
-    with _source(Path(path).expanduser(), sheet, encoding, delimiter, wanted) as source:
+    file = Path(path).expanduser()
+    with _source(
+        file, sheet=sheet, encoding=encoding, delimiter=delimiter, wanted=wanted
+    ) as source:
         return source.names
 
 
@@ -184,20 +205,20 @@ def _source(
             raise ValueError(f"A {suffix} file has no delimiter or encoding to name.")
         source: Source
         if suffix in _TEXT:
-            source = DelimitedFile(
-                stack.enter_context(as_utf8(stream, encoding)), delimiter, bool(encoding)
-            )
+            text = stack.enter_context(as_utf8(stream, encoding))
+            source = DelimitedFile(text, delimiter, is_told=bool(encoding))
         elif suffix in _EXCEL:
-            source = Workbook(stream, suffix, sheet, wanted)
+            source = Workbook(stream, suffix, sheet=sheet, wanted=wanted)
         elif suffix in r_files.SUFFIXES:
-            source = r_files.RFile(
-                stack.enter_context(uncompressed(stream)), suffix, sheet, file.stem
-            )
+            plain = stack.enter_context(uncompressed(stream))
+            source = r_files.RFile(plain, suffix, sheet=sheet, stem=file.stem)
         elif suffix == ".parquet":
             source = ParquetFile(stream)
         else:
             source = stack.enter_context(
-                statistical.open_statistical(stream, suffix, encoding, sheet, wanted)
+                statistical.open_statistical(
+                    stream, suffix, encoding=encoding, sheet=sheet, wanted=wanted
+                )
             )
         if len(source.names) > MOST_COLUMNS:
             raise ValueError(f"The file has more than the limit of {MOST_COLUMNS} columns.")

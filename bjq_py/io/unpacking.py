@@ -15,7 +15,9 @@ import pyarrow as pa
 from bjq_py.checks.messages import listing
 from bjq_py.io.formats.source import parsing
 
+# The documented limit (docs/command-line.md), so that a small archive cannot fill the disk.
 MOST_BYTES = 2**30
+# The bytes unpacked at a time, which bounds the memory.
 _BLOCK = 2**22
 _OPENERS: dict[str, Any] = {
     ".gz": gzip.open,
@@ -55,7 +57,7 @@ def opened(file: Path) -> Iterator[tuple[IO[bytes], str]]:
 
 
 def uncompressed(stream: IO[bytes]) -> contextlib.AbstractContextManager[IO[bytes]]:
-    """For R's files, whose extension does not show how they are compressed."""
+    """Unpack a stream by its first bytes, since R's extensions do not show the compression."""
     start = stream.read(6)
     stream.seek(0)
     for signature, suffix in _SIGNATURES.items():
@@ -65,7 +67,7 @@ def uncompressed(stream: IO[bytes]) -> contextlib.AbstractContextManager[IO[byte
 
 
 def check_size(n_bytes: int, verb: str) -> None:
-    """Refuse what is above the limit."""
+    """Refuse a file that "is", or "unpacks to", more bytes than the limit."""
     if n_bytes > MOST_BYTES:
         raise ValueError(
             f"The file {verb} more than the limit of 1 GB. Keep only the columns you need."
@@ -73,7 +75,7 @@ def check_size(n_bytes: int, verb: str) -> None:
 
 
 def _only_file(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
-    """A Mac adds hidden files of its own."""
+    """The one file in an archive, apart from the hidden ones that a Mac adds."""
     entries = [
         each
         for each in archive.infolist()
@@ -93,7 +95,7 @@ def _decompressed(stream: IO[bytes], suffix: str) -> contextlib.AbstractContextM
 
 @contextlib.contextmanager
 def _unpacked(packed: IO[bytes], suffix: str) -> Iterator[IO[bytes]]:
-    """In a file with no name, which goes with the process however that ends."""
+    """Unpack into a file with no name, which goes with the process however that ends."""
     with tempfile.TemporaryFile() as plain:
         while True:
             with parsing(suffix):

@@ -52,7 +52,8 @@ def format_of(columns: list[pd.Series]) -> str:
     days = pd.Index(dict.fromkeys(_CLOCK.sub("", text) for text in texts))
     readings = {each: _parsed(days, each) for each in _FORMATS}
     n_read = {each: np.sum(~np.isnat(dates)) for each, dates in readings.items()}
-    first, *others = (each for each in _FORMATS if n_read[each] == max(n_read.values()))
+    most_read = max(n_read.values())
+    first, *others = (each for each in _FORMATS if n_read[each] == most_read)
     for other in others:
         differ = ~np.isnat(readings[first]) & (readings[first] != readings[other])
         if differ.any():
@@ -105,7 +106,9 @@ def _parsed(texts: pd.Index, date_format: str, in_utc: bool = False) -> np.ndarr
 def _time_of_day(clock: re.Match[str], in_utc: bool) -> np.timedelta64:
     hour = int(clock["hour"])
     if clock["half"]:
-        hour = hour % 12 + 12 * (clock["half"].upper() == "PM")
+        hour %= 12
+        if clock["half"].upper() == "PM":
+            hour += 12
     minutes = 60 * hour + int(clock["minute"] or 0)
     if in_utc and clock["sign"]:
         offset = 60 * int(clock["zone_hours"]) + int(clock["zone_minutes"] or 0)

@@ -101,13 +101,16 @@ def compare_with_r(
     """
     check_trial(trial, "compare_with_r")
     require_packages("bujar")
-    seed, objective = draw_seed(random_state), settle_objective(objective, trial)
+    seed = draw_seed(random_state)
+    objective = settle_objective(objective, trial)
     models = {"python": Bujar(**arguments), "r": RBujar(**arguments)}
     samples = {_IN_SAMPLE: (trial, trial)}
     for number, (training, held_out) in enumerate(split(trial, folds, seed), start=1):
         samples[f"fold {number}"] = trial.take(training), trial.take(held_out)
 
-    seconds, fits, patients = dict.fromkeys(models, 0.0), [], []
+    seconds = dict.fromkeys(models, 0.0)
+    fits = []
+    patients = []
     for sample, (training_part, tested) in samples.items():
         regimes = []
         for side, model in models.items():
@@ -126,12 +129,12 @@ def compare_with_r(
 
     decisions = pd.concat(patients).groupby(["sample", "stage"], sort=False)
     return Comparison(
-        pd.DataFrame(fits).set_index(["sample", "stage", "arm"]),
-        decisions.agg(
+        fits=pd.DataFrame(fits).set_index(["sample", "stage", "arm"]),
+        decisions=decisions.agg(
             patients=("same", "size"), q_values=("gap", "max"), same_recommendation=("same", "mean")
         ),
-        pd.Series(seconds),
-        objective,
+        seconds=pd.Series(seconds),
+        objective=objective,
     )
 
 
@@ -152,13 +155,11 @@ def _compare_stage(
 def _compare_fits(ours: Any, theirs: Any, X: np.ndarray) -> dict[str, Any]:
     coefficients = np.nan
     if hasattr(ours, "coef_"):
-        coefficients = abs(
-            np.r_[ours.intercept_ - theirs.intercept_, ours.coef_ - theirs.coef_]
-        ).max()
+        differences = np.r_[ours.intercept_ - theirs.intercept_, ours.coef_ - theirs.coef_]
+        coefficients = abs(differences).max()
+    gaps = abs(ours.lifetimes(X).location - theirs.lifetimes(X).location)
     return {
-        "predictions": abs(ours.lifetimes(X).location - theirs.lifetimes(X).location).max(
-            initial=0
-        ),
+        "predictions": gaps.max(initial=0),
         "coefficients": coefficients,
         "contype_python": ours.contype_,
         "contype_r": theirs.contype_,

@@ -85,7 +85,8 @@ def _frame(table: dict[str, Any]) -> pd.DataFrame:
     frame = as_frame(columns, pd.RangeIndex(int(table["n"][0])))
     frame.columns = names
     frame.attrs = {
-        key: {names[j]: each for j, each in own.items()} for key, own in frame.attrs.items()
+        key: {names[j]: value for j, value in by_position.items()}
+        for key, by_position in frame.attrs.items()
     }
     return frame if table["index"] is None else frame.set_axis(_column(table["index"]).values)
 

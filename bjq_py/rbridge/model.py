@@ -57,11 +57,13 @@ class RBujar(BujarModel):
         self, X: Floats, outcome: Censored, arguments: dict[str, Any]
     ) -> tuple[Regression, int, Floats, int]:
         require_packages("bujar")
-        data = {"y": outcome.value, "cens": outcome.status, "x": X}
-        fit = call_r(
-            _SCRIPT, "fit_bujar", {**data, "arguments": r_arguments(arguments)},
-            echo=arguments.get("trace", False),
-        )  # fmt: skip
+        inputs = {
+            "y": outcome.value,
+            "cens": outcome.status,
+            "x": X,
+            "arguments": r_arguments(arguments),
+        }
+        fit = call_r(_SCRIPT, "fit_bujar", inputs, echo=arguments.get("trace", False))
         function: Regression = _RFunction(fit["saved"], fit["vim"])
         if fit["coef"] is not None:
             function = LinearFunction(float(fit["coef"][0]), fit["coef"][1:], X.std(axis=0))

@@ -25,7 +25,7 @@ class Scope:
     fields: dict[str, Any] = field(default_factory=dict)
 
     def at(self, step: str) -> "Scope":
-        """The same scope, one step further along the path."""
+        """A copy of this scope, one step further along the path."""
         return replace(self, path=self.path + step)
 
     def require(self, holds: Any, problem: str) -> None:
@@ -62,11 +62,11 @@ class Scalar(Kind):
     python_type: type
 
     def write(self, value: Any, arrays: list[np.ndarray]) -> Json:
-        """Write it as it is."""
+        """Write the value as Python's own type."""
         return self.python_type(value)
 
     def read(self, data: Json, scope: Scope) -> Any:
-        """Require its type."""
+        """Read a value, which must have exactly this type."""
         scope.require(type(data) is self.python_type, f"must be {self.words}")
         return data
 
@@ -78,7 +78,7 @@ class Number(Kind):
     """A number. JSON has no infinity, which is therefore ``{"float": "inf"}``."""
 
     def write(self, value: Any, arrays: list[np.ndarray]) -> Json:
-        """Write it as it is, if it is finite."""
+        """Write a finite number as it is, and any other under a tag."""
         return float(value) if np.isfinite(value) else {"float": str(float(value))}
 
     def read(self, data: Json, scope: Scope) -> float:
@@ -92,7 +92,9 @@ class Number(Kind):
         return "number"
 
 
-TEXT, FLAG, INTEGER = Scalar("text", str), Scalar("flag", bool), Scalar("integer", int)
+TEXT = Scalar("text", str)
+FLAG = Scalar("flag", bool)
+INTEGER = Scalar("integer", int)
 NUMBER = Number()
 
 
@@ -105,12 +107,12 @@ class Array(Kind):
     allows: Literal["finite", "infinity", "nan"] = "finite"
 
     def write(self, value: Any, arrays: list[np.ndarray]) -> Json:
-        """Write its number among the arrays."""
+        """Add the array to the list, and write its position there."""
         arrays.append(np.ascontiguousarray(value, dtype=self.dtype))
         return {"array": len(arrays) - 1}
 
     def read(self, data: Json, scope: Scope) -> np.ndarray:
-        """Require its type, its shape and sound values."""
+        """Fetch the array that the JSON names, and check its type, shape and values."""
         number = data.get("array") if isinstance(data, dict) else None
         scope.require(number in range(len(scope.arrays)), "must name one of the arrays")
         array = scope.arrays[data["array"]]
@@ -155,11 +157,11 @@ class ListOf(Kind):
     distinct: bool = False
 
     def write(self, value: Any, arrays: list[np.ndarray]) -> Json:
-        """Write each."""
+        """Write the values as a list."""
         return [self.kind.write(item, arrays) for item in value]
 
     def read(self, data: Json, scope: Scope) -> Any:
-        """Read each."""
+        """Read a list, and check its length and every value."""
         scope.require(isinstance(data, list), "must be a list")
         if self.size is not None:
             scope.match(self.size, len(data))
@@ -169,7 +171,8 @@ class ListOf(Kind):
         return self.container(values)
 
     def __str__(self) -> str:
-        return f"list{f'[{self.size}]' if self.size else ''} of {self.kind}"
+        size = f"[{self.size}]" if self.size else ""
+        return f"list{size} of {self.kind}"
 
 
 @dataclass(frozen=True)
@@ -179,11 +182,11 @@ class OrNone(Kind):
     kind: Kind
 
     def write(self, value: Any, arrays: list[np.ndarray]) -> Json:
-        """Write it, or null."""
+        """Write the value, or null for None."""
         return None if value is None else self.kind.write(value, arrays)
 
     def read(self, data: Json, scope: Scope) -> Any:
-        """Read it, unless it is null."""
+        """Read the value, or None for null."""
         return None if data is None else self.kind.read(data, scope)
 
     def __str__(self) -> str:
@@ -198,11 +201,11 @@ class Sized(Kind):
     sizes: Callable[[dict[str, Any], Sizes], Sizes]
 
     def write(self, value: Any, arrays: list[np.ndarray]) -> Json:
-        """Write it as its kind does."""
+        """Write the value as its kind does."""
         return self.kind.write(value, arrays)
 
     def read(self, data: Json, scope: Scope) -> Any:
-        """Read it with those sizes."""
+        """Work out the named sizes, and read the value against them."""
         sizes = scope.sizes | self.sizes(scope.fields, scope.sizes)
         return self.kind.read(data, replace(scope, sizes=sizes))
 

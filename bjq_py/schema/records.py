@@ -52,7 +52,9 @@ class Record:
     def read(self, data: dict[str, Json], outer: Scope) -> Any:
         """Check every field, build the object, and check that the fields agree."""
         scope = Scope(outer.arrays, outer.path, dict(outer.sizes))
-        known = {"type", *self.fields, *["settings"] * self.is_estimator}
+        known = {"type", *self.fields}
+        if self.is_estimator:
+            known.add("settings")
         scope.require(data.keys() <= known, f"has the unknown key {sorted(data.keys() - known)}")
         for key, field in self.fields.items():
             scope.require(key in data or field.optional, f"lacks {key}")
@@ -150,7 +152,7 @@ class Plain(Kind):
         return record.write(value, arrays)
 
     def read(self, data: Json, scope: Scope) -> Any:
-        """Undo ``write``."""
+        """Read a label or a setting, and rebuild the types that were tagged."""
         if isinstance(data, list):
             return [self.read(item, scope) for item in data]
         if not isinstance(data, dict):
@@ -182,12 +184,12 @@ class Table(Kind):
     """A small DataFrame, for people to read."""
 
     def write(self, value: Any, arrays: list[np.ndarray]) -> Json:
-        """Write its columns by name, and then its index."""
+        """Write the table's columns by name, and then its index."""
         columns = {name: column.tolist() for name, column in value.items()}
         return PLAIN.write([columns, value.index.tolist()], arrays)
 
     def read(self, data: Json, scope: Scope) -> pd.DataFrame:
-        """Undo ``write``."""
+        """Rebuild the table from its columns and its index."""
         scope.require(isinstance(data, list) and len(data) == 2, "must be a table")
         columns, index = PLAIN.read(data, scope)
         return pd.DataFrame(columns, pd.Index(index, tupleize_cols=False))

@@ -38,28 +38,28 @@ _STAGEWISE = "As in the paper, each stage's time is modelled on its own and the 
 
 
 def boosting_table_1(run: Run) -> Reproduction:
-    """One stage."""
+    """Table 1 of Lee and Kim (2026): right decisions in one stage."""
     published = [0.8917, 0.8832, 0.9221, 0.4402, 0.9002, 0.8882, 0.9285, 0.4405]
     table = _accuracy(run, partial(_cd4, n_stages=1), (500, 1000), published)
     return Reproduction(f"Each method has its default settings. {_COX}", {"accuracy": table})
 
 
 def boosting_table_2(run: Run) -> Reproduction:
-    """Two stages."""
+    """Table 2 of Lee and Kim (2026): right decisions in two stages."""
     published = [0.7876, 0.7759, 0.8475, 0.1897, 0.8052, 0.7874, 0.8482, 0.1932]
     table = _accuracy(run, partial(_cd4, n_stages=2), (500, 1000), published)
     return Reproduction(f"Both decisions must be right. {_STAGEWISE} {_COX}", {"accuracy": table})
 
 
 def linear_table_1(run: Run) -> Reproduction:
-    """One stage, with missing covariates."""
+    """Table 1 of Lee and Kim (2025): right decisions in one stage, with missing covariates."""
     published = [0.919, 0.721, 0.961, 0.752, 0.973, 0.768]
     table = _accuracy(run, partial(_tumor, n_stages=1), (100, 500, 1000), published)
     return Reproduction(f"{_MISSING} {_COX}", {"accuracy": table})
 
 
 def linear_table_2(run: Run) -> Reproduction:
-    """Two stages, with missing covariates."""
+    """Table 2 of Lee and Kim (2025): right decisions in two stages, with missing covariates."""
     published = [
         0.934, 0.907, 0.850, 0.737, 0.677, 0.503, 0.950, 0.933, 0.886,
         0.706, 0.719, 0.508, 0.956, 0.940, 0.900, 0.712, 0.709, 0.506,
@@ -70,34 +70,34 @@ def linear_table_2(run: Run) -> Reproduction:
 
 
 def boosting_figure_1(run: Run) -> Reproduction:
-    """One replicate of one stage."""
+    """Figure 1 of Lee and Kim (2026): Q-values in one replicate of one stage."""
     return _box_plots({n: _cd4(n, run.seed, 1) for n in (500, 1000)}, _OVERSHOOT)
 
 
 def boosting_figure_2(run: Run) -> Reproduction:
-    """One replicate of two stages."""
+    """Figure 2 of Lee and Kim (2026): Q-values in one replicate of two stages."""
     return _box_plots({n: _cd4(n, run.seed, 2) for n in (500, 1000)}, _STAGEWISE)
 
 
 def linear_figure_2(run: Run) -> Reproduction:
-    """One replicate of one stage, with missing covariates."""
+    """Figure 2 of Lee and Kim (2025): Q-values in one stage, with missing covariates."""
     return _box_plots({n: _tumor(n, run.seed, 1) for n in (100, 500, 1000)}, "")
 
 
 def linear_figure_3(run: Run) -> Reproduction:
-    """One replicate of two stages, with missing covariates."""
+    """Figure 3 of Lee and Kim (2025): Q-values in two stages, with missing covariates."""
     return _box_plots({n: _tumor(n, run.seed, 2) for n in (100, 500, 1000)}, _STAGEWISE)
 
 
 def censoring(run: Run) -> Reproduction:
-    """The study that Lee and Kim (2026) leaves open."""
+    """Accuracy from 10% to 90% censoring, a study that Lee and Kim (2026) leaves open."""
     means = run.simulate(_by_censoring).mean().rename_axis(["measure", "censored %", "method"])
     tables = {name: means[name].unstack() for name in ("accuracy", "error")}
     figure, panels = new_figure(1, 2, size=(4.6, 3.4))
     labels = ["share of right decisions", "root mean square error of Q"]
     for ax, table, label in zip(panels, tables.values(), labels, strict=True):
-        for k, (method, marker) in enumerate(zip(table, "os^d", strict=True)):
-            ax.plot(table[method], marker=marker, color=colour(k), label=method)
+        for j, (method, marker) in enumerate(zip(table, "os^d", strict=True)):
+            ax.plot(table[method], marker=marker, color=colour(j), label=method)
         ax.set(xlabel="patients censored (%)", ylabel=label)
     panels[1].legend(frameon=False)
     note = (
@@ -121,21 +121,25 @@ def _by_censoring(seed: int) -> dict[tuple[str, int, str], float]:
 
 def _cd4(n: int, seed: int, n_stages: int, censored: float | None = None) -> _Estimates:
     simulated = simulate_cd4_trial(n, n_stages, censored=censored, random_state=seed)
-    frame, stages = simulated.trial.frame, []
+    frame = simulated.trial.frame
+    stages = []
     complete = frame.notna().all(axis=1).to_numpy()
-    for k, timeline in enumerate(simulated.trial.timelines, start=1):
-        own = frame.iloc[timeline.rows].assign(time=timeline.duration, event=timeline.ended)
-        trial = Trial(own, "time", "event", f"arm_{k}", ["sex", "bmi", "age", f"cd4_{k}"])
-        truth = simulated.stage_means[k - 1][complete]
+    for k, timeline in enumerate(simulated.trial.timelines):
+        reached = frame.iloc[timeline.rows].assign(time=timeline.duration, event=timeline.ended)
+        covariates = ["sex", "bmi", "age", f"cd4_{k + 1}"]
+        trial = Trial(
+            reached, time="time", event="event", treatment=f"arm_{k + 1}", covariates=covariates
+        )
+        truth = simulated.stage_means[k][complete]
         stages.append({_TRUE: truth, **_fit(trial, frame[complete], _BOOSTING, seed)})
     return _stacked(stages)
 
 
 def _tumor(n: int, seed: int, n_stages: int) -> _Estimates:
     stages = []
-    for own_seed in range(seed, seed + n_stages):
-        trial = simulate_tumor_trial(n, missing=0.5, random_state=own_seed).trial
-        whole = simulate_tumor_trial(n, random_state=own_seed)
+    for stage_seed in range(seed, seed + n_stages):
+        trial = simulate_tumor_trial(n, missing=0.5, random_state=stage_seed).trial
+        whole = simulate_tumor_trial(n, random_state=stage_seed)
         truth = whole.q_values().to_numpy()
         stages.append({_TRUE: truth, **_fit(trial, whole.trial.frame, _LINEAR, seed)})
     return _stacked(stages)
@@ -175,9 +179,12 @@ def _shares_right(
         best = estimates.pop(_TRUE).argmax(-1)
         for method, q_values in estimates.items():
             right = q_values.argmax(-1) == best
-            for k, share in enumerate(right.mean(axis=1) if by_stage else [], start=1):
-                shares[n, method, f"stage {k}"] = share
-            shares[(n, method, "both") if by_stage else (n, method)] = right.all(axis=0).mean()
+            if by_stage:
+                for stage, share in enumerate(right.mean(axis=1), start=1):
+                    shares[n, method, f"stage {stage}"] = share
+                shares[n, method, "both"] = right.all(axis=0).mean()
+            else:
+                shares[n, method] = right.all(axis=0).mean()
     return shares
 
 

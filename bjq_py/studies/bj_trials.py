@@ -39,7 +39,7 @@ _SIGNED_RANKS = (
 
 
 def table_3(run: Run) -> Reproduction:
-    """How many patients are recommended each arm."""
+    """Table 3 of Lee and Kim (2026): how many patients of ACTG 175 are recommended each arm."""
     published = {"BJ-LS": (2051, 88), "BJ-Tree": (2110, 29)}
     rows = {
         (comparison, method): _counts(_actg_q_values(comparison, method), *counts)
@@ -55,7 +55,7 @@ def table_3(run: Run) -> Reproduction:
 
 
 def table_4(run: Run) -> Reproduction:
-    """Baseline covariates by recommendation."""
+    """Table 4 of Lee and Kim (2026): baseline covariates of ACTG 175, by recommendation."""
     published = {
         "BJ-LS": {
             "hemo": (0.02, 0.09), "karnof": (86.70, 95.82), "z30": (0.01, 0.57),
@@ -70,9 +70,8 @@ def table_4(run: Run) -> Reproduction:
     tables = {}
     for method, means in published.items():
         recommended = pd.Series(_actg_q_values("the rest against arm 0", method).argmax(axis=1))
-        table = compare_groups(load_actg175()[list(BASELINE)], recommended).sort_index(axis=1)[
-            ["mean", "sd", "p"]
-        ]
+        groups = compare_groups(load_actg175()[list(BASELINE)], recommended)
+        table = groups.sort_index(axis=1)[["mean", "sd", "p"]]
         for arm, column in pd.DataFrame(means).T.items():
             table["paper's mean", arm] = column
         tables[method] = table[(table["p"] < 0.05) | table.index.isin(means)]
@@ -85,15 +84,16 @@ def table_4(run: Run) -> Reproduction:
 
 
 def table_5(run: Run) -> Reproduction:
-    """The second stage."""
+    """Table 5 of Lee and Kim (2026): recommendations at the second stage of CALGB 8923."""
     rows = load_calgb8923().astype(float).query("Count2 == 1 and consent == 1")
     rows = rows.assign(months=np.maximum(rows["time"] - rows["TR"], 0.1), died=rows["status"] == 1)
     published = [(95, 74, 4476), (96, 73, 5307), (95, 74, np.nan), (94, 75, 8702)]
-    return Reproduction(f"{_SETTINGS} {_SIGNED_RANKS}", _calgb(rows, "A1", published, 2, run))
+    tables = _calgb(rows, arm="A1", published=published, stage=2, run=run)
+    return Reproduction(f"{_SETTINGS} {_SIGNED_RANKS}", tables)
 
 
 def table_6(run: Run) -> Reproduction:
-    """The first stage."""
+    """Table 6 of Lee and Kim (2026): recommendations at the first stage of CALGB 8923."""
     rows = load_calgb8923().astype(float).query("Count2 == 0")
     rows = rows.assign(months=rows["time"], died=rows["status"] == 1)
     published = [(309, 79, 64757), (311, 77, 62966), (203, 185, 39314), (295, 93, 58717)]
@@ -101,13 +101,19 @@ def table_6(run: Run) -> Reproduction:
         "As in the paper, the 205 responders count as censored at response, though response is an "
         f"observed end of the stage. QLearner does not do that. {_SETTINGS} Here V is for Q1 - Q0."
     )
-    return Reproduction(note, _calgb(rows, "A0", published, 1, run))
+    return Reproduction(note, _calgb(rows, arm="A0", published=published, stage=1, run=run))
 
 
 def figure_4(run: Run) -> Reproduction:
-    """Observed and imputed survival."""
+    """Figure 4 of Lee and Kim (2025): observed and imputed survival in ACTG 175."""
     frame = load_actg175().query("arms in (1, 3)")
-    trial = Trial(frame.assign(arms=frame["arms"].map(ARM_NAMES)), "days", "cens", "arms", BASELINE)
+    trial = Trial(
+        frame.assign(arms=frame["arms"].map(ARM_NAMES)),
+        time="days",
+        event="cens",
+        treatment="arms",
+        covariates=BASELINE,
+    )
     figure, (ax,) = new_figure(size=(7, 4))
     plot_survival(trial, "linear", ax=ax).set_xlim(0, 4000)
     note = (

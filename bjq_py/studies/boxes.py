@@ -14,13 +14,18 @@ def draw_boxes(
     """Draw ``values[method][group]``, with the truth in white."""
     width = 0.8 / len(values)
     for j, (method, by_group) in enumerate(values.items()):
-        fill = "white" if j < first_is_truth else colour(j - first_is_truth)
+        position = j - 1 if first_is_truth else j
         ax.boxplot(
-            by_group, positions=np.arange(len(groups)) + (j + 0.5) * width - 0.4,
-            widths=0.8 * width, patch_artist=True, label=method, manage_ticks=False,
-            boxprops={"facecolor": fill}, medianprops={"color": "black"},
+            by_group,
+            positions=np.arange(len(groups)) + (j + 0.5) * width - 0.4,
+            widths=0.8 * width,
+            patch_artist=True,
+            label=method,
+            manage_ticks=False,
+            boxprops={"facecolor": "white" if position < 0 else colour(position)},
+            medianprops={"color": "black"},
             flierprops={"markersize": 2, "color": GREY},
-        )  # fmt: skip
+        )
     ax.set(xticks=range(len(groups)), xticklabels=groups)
 
 

@@ -17,6 +17,7 @@ from bjq_py.studies import (
 )
 from bjq_py.studies.base import Reproduction, Run
 
+# A convention: enough to fill every table, and too few to judge by.
 _QUICK_REPLICATES = 4
 
 

@@ -16,7 +16,9 @@ from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 
 _BASELINE = [f"x{j}" for j in range(1, 11)]
+# The patients on whom a rule is judged. A share then has a standard error of at most 0.005.
 _TEST_PATIENTS = 10_000
+# With competing risks, the baseline probability of ever failing from cause 1.
 _LEVEL = 0.5
 
 
@@ -33,41 +35,48 @@ class TwoStages:
 
     @property
     def objective(self) -> Objective:
-        """What is to be made best."""
+        """The incidence of cause 1 by time 3, or without competing risks the survival then."""
         return Incidence(3, cause=1) if self.competing else SurvivalAt(3)
 
     def trial(self, n: int, censored: float, seed: int) -> Trial:
         """Simulate a trial."""
         rng = np.random.default_rng(seed)
-        x, bent = _covariates(n, rng), self.assignment == "quadratic"
-        odds = (
-            x["x2"] - 0.6 * x["x3"] - 0.4 * bent * x["x3"] ** 2,
-            -0.5 * x["z"] - 0.2 * bent * x["z"] ** 2,
-        )
-        first, second = (rng.random(n) < expit(o * (self.assignment != "random")) for o in odds)
+        x = _covariates(n, rng)
+        is_quadratic = self.assignment == "quadratic"
+        is_confounded = self.assignment != "random"
+        first_log_odds = x["x2"] - 0.6 * x["x3"] - 0.4 * is_quadratic * x["x3"] ** 2
+        second_log_odds = -0.5 * x["z"] - 0.2 * is_quadratic * x["z"] ** 2
+        first = rng.random(n) < expit(first_log_odds * is_confounded)
+        second = rng.random(n) < expit(second_log_odds * is_confounded)
         cause = np.ones(n, dtype=int)
         if self.competing:
-            power, uniform = 1 / self._scale(x, first, second), rng.random(n)
+            # Invert the incidence of cause 1, F(t) = 1 - (1 - _LEVEL * (1 - exp(-t)))^power.
+            power = 1 / self._scale(x, first, second)
+            uniform = rng.random(n)
             is_first = uniform < 1 - (1 - _LEVEL) ** power
             level = (1 - (1 - uniform * is_first) ** (1 / power)) / _LEVEL
             rate = np.exp(1 + 3 * x["x1"] + first * (x["x2"] + 0.8) - second * (x["z"] - 0.5))
             time = np.where(is_first, -np.log1p(-level), rng.exponential(1 / rate))
-            censoring, cause = exponential_censoring(time, censored, rng), 2 - is_first
+            censoring = exponential_censoring(time, censored, rng)
+            cause = 2 - is_first
             reached = np.ones(n, dtype=bool)
         else:
-            before, after = (
-                self._scale(x, first, a) * rng.exponential(size=n) for a in (0, second)
-            )
+            before = self._scale(x, first, 0) * rng.exponential(size=n)
+            after = self._scale(x, first, second) * rng.exponential(size=n)
             censoring = exponential_censoring(after.to_numpy(), censored, rng)
-            reached, regret = before < censoring, ((x["z"] > 0.5) * 1 - second) * (x["z"] - 0.5)
+            reached = before < censoring
+            regret = ((x["z"] > 0.5) * 1 - second) * (x["z"] - 0.5)
             time = np.where(reached, after, before * np.exp(regret))
         frame = x.assign(
-            first=first * 1, second=np.where(reached, second, np.nan),
-            start=np.where(reached, 0, np.nan), time=np.minimum(time, censoring),
+            first=first * 1,
+            second=np.where(reached, second, np.nan),
+            start=np.where(reached, 0, np.nan),
+            time=np.minimum(time, censoring),
             event=cause * (time <= censoring),
-        )  # fmt: skip
+        )
         stages = [Stage("first", _BASELINE), Stage("second", ["z"], start="start")]
-        return Trial(frame, "time", "event", stages=stages, causes=[1, 2][: 1 + self.competing])
+        causes = [1, 2] if self.competing else [1]
+        return Trial(frame, "time", "event", stages=stages, causes=causes)
 
     def judge(self, rule: Regime | int, seed: int = 0) -> dict[str, float]:
         """The true value of a regime or of one arm for all, and its shares of right decisions."""
@@ -76,17 +85,18 @@ class TwoStages:
         if isinstance(rule, Regime):
             first = rule.recommend(x)
             second = rule.recommend(x.assign(first=first, start=0), stage=2)
-        best = (
-            (x["x2"] < 0.8 / 3.6, x["z"] > 0.5 / 1.7)
-            if self.competing
-            else (x["x2"] > 0.5, x["z"] > 0.5)
-        )
+        if self.competing:
+            best_first = x["x2"] < 0.8 / 3.6
+            best_second = x["z"] > 0.5 / 1.7
+        else:
+            best_first = x["x2"] > 0.5
+            best_second = x["z"] > 0.5
         scale = self._scale(x, first, second)
         incidence = 1 - (1 + _LEVEL * np.expm1(-3)) ** (1 / scale)
         return {
             "value": np.mean(incidence if self.competing else np.exp(-3 / scale)),
-            "first right": np.mean(best[0] == first),
-            "both right": np.mean((best[0] == first) & (best[1] == second)),
+            "first right": np.mean(best_first == first),
+            "both right": np.mean((best_first == first) & (best_second == second)),
         }
 
     def _scale(self, x: pd.DataFrame, first: Any, second: Any) -> pd.Series:
@@ -112,9 +122,8 @@ def three_arm_trial(n: int, seed: int) -> Trial:
     x = _covariates(n, rng)[_BASELINE[:3]]
     log_odds = np.column_stack([x["x2"] - 0.6 * x["x3"], x["x2"] + 0.2 * x["x3"], np.zeros(n)])
     arm = np.argmax(log_odds + rng.gumbel(size=(n, 3)), axis=1)
-    time = np.exp(1.5 + 0.5 * x["x1"] + three_arm_effects(x)[np.arange(n), arm]) * rng.exponential(
-        size=n
-    )
+    effect = three_arm_effects(x)[np.arange(n), arm]
+    time = np.exp(1.5 + 0.5 * x["x1"] + effect) * rng.exponential(size=n)
     censoring = exponential_censoring(time.to_numpy(), 0.3, rng)
     frame = x.assign(arm=arm + 1, time=np.minimum(time, censoring), event=time <= censoring)
-    return Trial(frame, "time", "event", "arm", _BASELINE[:3])
+    return Trial(frame, time="time", event="event", treatment="arm", covariates=_BASELINE[:3])

@@ -26,7 +26,9 @@ METHODS: dict[str, dict[str, Any]] = {
     "PDWL": {},
 }
 _ENDPOINTS = {"survival": False, "incidence": True}
-_SIZES, _ASSIGNMENTS = (500, 1000), ("logistic", "quadratic")
+# The paper's sample sizes, and its models for confounded treatment.
+_SIZES = (500, 1000)
+_ASSIGNMENTS = ("logistic", "quadratic")
 # In hundredths, for always 0, always 1 and the four methods: the true value, the estimated one,
 # and the two shares of right decisions.
 _TABLE_1 = {
@@ -72,8 +74,9 @@ _DESIGN = (
 
 
 def table_1(run: Run) -> Reproduction:
-    """Randomized trials."""
-    found, names = run.simulate(_randomized), ["endpoint", "n", "censored %", "method"]
+    """Table 1 of Choi, Lee and Choi: values and right decisions in randomized trials."""
+    found = run.simulate(_randomized)
+    names = ["endpoint", "n", "censored %", "method"]
     means, deviations = (widen(each).rename_axis(names) for each in (found.mean(), found.std()))
     means[[f"paper's {name}" for name in means]] = np.reshape([*_TABLE_1.values()], (-1, 4)) / 100
     note = (
@@ -86,8 +89,9 @@ def table_1(run: Run) -> Reproduction:
 
 
 def observational(run: Run) -> Reproduction:
-    """Treatment that depends on the history: Figures 1 and 2."""
-    found, figures = run.simulate(_observational), {}
+    """Figures 1 and 2 of Choi, Lee and Choi: treatment that depends on the history."""
+    found = run.simulate(_observational)
+    figures = {}
     means = widen(found.mean()).rename_axis(["endpoint", "assignment", "n", "method"])
     by_name = found.sort_index(axis=1)
     for endpoint in _ENDPOINTS:
@@ -111,10 +115,9 @@ def observational(run: Run) -> Reproduction:
 
 
 def three_arms(run: Run) -> Reproduction:
-    """Three arms through both bounds."""
-    grid = pd.DataFrame(product(np.linspace(-2, 2, 61), repeat=2), columns=["x1", "x2"]).assign(
-        x3=0
-    )
+    """Scenario 3 of Choi, Lee and Choi: rules for three arms, from each of the two bounds."""
+    points = product(np.linspace(-2, 2, 61), repeat=2)
+    grid = pd.DataFrame(points, columns=["x1", "x2"]).assign(x3=0)
     shares = run.simulate(partial(_three_arm_shares, grid))
     figure, panels = new_figure(2, 2, size=(3.2, 2.9), sharex=True, sharey=True)
     for ax, (name, arms) in zip(panels, _three_arm_rules(grid, run.seed).items(), strict=True):
@@ -139,7 +142,7 @@ def three_arms(run: Run) -> Reproduction:
 
 def _regimes(design: TwoStages, trial: Trial, seed: int, **options: Any) -> dict[str, Any]:
     learner = partial(ContrastLearner, objective=design.objective, random_state=seed, **options)
-    return {method: learner(**own).fit(trial) for method, own in METHODS.items()}
+    return {method: learner(**settings).fit(trial) for method, settings in METHODS.items()}
 
 
 def _estimate(rule: Regime | int, trial: Trial, outcomes: pd.Series) -> float:
@@ -159,9 +162,8 @@ def _randomized(seed: int) -> dict[Any, float]:
         design = TwoStages(_ENDPOINTS[endpoint])
         trial = design.trial(n, percent / 100, seed)
         outcomes = pseudo_values(trial, design.objective, method="kaplan-meier")
-        for method, rule in (
-            {"always 0": 0, "always 1": 1} | _regimes(design, trial, seed)
-        ).items():
+        rules = {"always 0": 0, "always 1": 1} | _regimes(design, trial, seed)
+        for method, rule in rules.items():
             judged = design.judge(rule, seed)
             row = {"value": judged["value"], "estimate": _estimate(rule, trial, outcomes)} | judged
             found |= {(endpoint, n, percent, method, key): value for key, value in row.items()}
@@ -180,7 +182,8 @@ def _observational(seed: int) -> dict[Any, float]:
 
 
 def _three_arm_rules(patients: pd.DataFrame, seed: int) -> dict[str, pd.Series]:
-    trial, rules = three_arm_trial(1000, seed), {}
+    trial = three_arm_trial(1000, seed)
+    rules = {}
     for (name, options), bound in product({"DR": {}, "IPW": _WEIGHTED}.items(), ("lower", "upper")):
         learner = ContrastLearner(
             objective=SurvivalAt(3),
@@ -190,7 +193,8 @@ def _three_arm_rules(patients: pd.DataFrame, seed: int) -> dict[str, pd.Series]:
             random_state=seed,
             **options,
         )
-        rules[f"{name}{1 + (bound == 'upper')}"] = learner.fit(trial).recommend(patients)
+        number = 1 if bound == "lower" else 2
+        rules[f"{name}{number}"] = learner.fit(trial).recommend(patients)
     return rules
 
 

@@ -19,12 +19,14 @@ from bjq_py.trial.objectives.survival import SurvivalAt
 from bjq_py.trial.trial import Trial
 
 _COVARIATES = ["age", "cd40", "karnof", "gender", "wtkg", "preanti"]
+# The paper's horizon.
 _DAYS = 1000
 _RULES: dict[str, dict[str, Any]] = {
     **METHODS,
     "PDWL2": {"pseudo_values": "cox"},
     "MDWL": {"penalty": "l2", "bound": "lower"},
 }
+# The survival that the paper says PDWL exceeds.
 _PAPERS_PDWL = 0.83
 _PUBLISHED = {
     "as randomized": "below 0.80",
@@ -37,23 +39,21 @@ _PUBLISHED = {
 
 def actg175(run: Run) -> Reproduction:
     """Figure 4: survival on each arm, and under each rule."""
-    frame, (figure, (by_arm, by_rule)) = (
-        load_actg175(),
-        new_figure(1, 2, size=(4.8, 4), sharey=True),
-    )
-    for arm, own in frame.groupby("arms"):
-        draw_curve(by_arm, _times(own), color=colour(arm), linestyle=dashes(arm), label=arm)
+    frame = load_actg175()
+    figure, (by_arm, by_rule) = new_figure(1, 2, size=(4.8, 4), sharey=True)
+    for arm, on_arm in frame.groupby("arms"):
+        draw_curve(by_arm, _times(on_arm), color=colour(arm), linestyle=dashes(arm), label=arm)
     rows: dict[str, dict[str, Any]] = {
         "as randomized": {"in-sample": _survival(frame.query("arms in (1, 2)"))}
     }
-    for k, (method, options) in enumerate(_RULES.items()):
-        own = frame[frame["arms"].isin([1, 2, 3] if method == "MDWL" else [1, 2])]
-        trial = Trial(own, "days", "cens", "arms", _COVARIATES)
+    for j, (method, options) in enumerate(_RULES.items()):
+        patients = frame[frame["arms"].isin([1, 2, 3] if method == "MDWL" else [1, 2])]
+        trial = Trial(patients, time="days", event="cens", treatment="arms", covariates=_COVARIATES)
         learner = ContrastLearner(objective=SurvivalAt(_DAYS), random_state=run.seed, **options)
         result = evaluate(learner, trial, random_state=run.seed)
         recommended = learner.fit(trial).recommend(trial)
-        agreed = own[recommended == own["arms"]]
-        draw_curve(by_rule, _times(agreed), color=colour(k), linestyle=dashes(k), label=method)
+        agreed = patients[recommended == patients["arms"]]
+        draw_curve(by_rule, _times(agreed), color=colour(j), linestyle=dashes(j), label=method)
         rows[method] = {
             "in-sample": _survival(agreed),
             "arms used": recommended.nunique(),
@@ -77,7 +77,8 @@ def actg175(run: Run) -> Reproduction:
 
 def verdict(table: pd.DataFrame) -> str:
     """What the table says of the paper's figure, and of the rules' worth."""
-    ours, better = table.loc["PDWL", "in-sample"], table.index[table["gain at least"] > 0]
+    ours = table.loc["PDWL", "in-sample"]
+    better = table.index[table["gain at least"] > 0]
     agreement = f"where the paper has above {_PAPERS_PDWL}. We do not know the cause"
     if ours > _PAPERS_PDWL:
         agreement = "as in the paper"

@@ -16,11 +16,13 @@ from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
 
 OBJECTIVE = QualityAdjusted(5, [{"a1": 1, "a2": 1}, {"b1": 0.8, "b2": 0.6}])
+# The share of the patients who respond. ``_DESIGN`` states this design to the reader.
 _RESPONDING = 0.45
 # Means of exponential times: to death with no response, to response, and after it on each arm.
 _MEANS = pd.DataFrame(
     [[1.5, 1.0, 3.0, 2.0], [2.0, 0.8, 1.5, 3.5]], ["a1", "a2"], ["death", "response", "b1", "b2"]
 )
+# Censoring is uniform up to this time.
 _LAST_CENSORING = 20
 _PROFILES: dict[str, tuple[int, dict[str, Any]]] = {
     "b1 against b2, after a1": (2, {"first": "a1", "start": 1.0}),
@@ -43,17 +45,17 @@ _DESIGN = (
 
 
 def table_1(run: Run) -> Reproduction:
-    """Coverage over a grid of weights, with 1000 patients."""
+    """Table 1 of Johnson (2016): coverage over a grid of weights, with 1000 patients."""
     return _coverage_table(run, 1000)
 
 
 def table_2(run: Run) -> Reproduction:
-    """The same with 2000, as the table's caption has it. The text says 200."""
+    """Table 2 of Johnson (2016): coverage with the caption's 2000 patients. The text says 200."""
     return _coverage_table(run, 2000)
 
 
 def calibration(run: Run) -> Reproduction:
-    """Our choice of m and the paper's, on the same trials of 300 patients."""
+    """Coverage with our resample size m and with the paper's, in trials of 300 patients."""
     summaries = {
         name: _away_from_zero(_coverage(run, 300, papers_m))
         for name, papers_m in {"from the data": False, "the paper's": True}.items()
@@ -66,7 +68,8 @@ def calibration(run: Run) -> Reproduction:
 
 
 def _coverage_table(run: Run, n: int) -> Reproduction:
-    summary = _away_from_zero(covered := _coverage(run, n, papers_m=False))
+    covered = _coverage(run, n, papers_m=False)
+    summary = _away_from_zero(covered)
     summary[["paper's min", "paper's max"]] = _PUBLISHED[n]
     note = (
         f"With {n} patients and 200 resamples; the paper has 5000 replicates of 500. {_DESIGN} m "
@@ -88,7 +91,7 @@ def _away_from_zero(covered: pd.Series) -> pd.DataFrame:
 
 
 def figure_1(run: Run) -> Reproduction:
-    """The planes, true and estimated from 300 patients."""
+    """Figure 1 of Johnson (2016): the threshold planes, true and estimated from 300 patients."""
     trial = simulate(300, run.seed)
     figure, panels = new_figure(3, 2, size=(3.7, 4.0))
     for row, (name, (stage, patient)) in enumerate(_PROFILES.items()):
@@ -107,7 +110,8 @@ def simulate(n: int, seed: int) -> Trial:
     """Simulate the two-stage trial."""
     rng = np.random.default_rng(seed)
     first, second = rng.integers(2, size=(2, n))
-    responds, times = rng.random(n) < _RESPONDING, rng.exponential(_MEANS.to_numpy()[first])
+    responds = rng.random(n) < _RESPONDING
+    times = rng.exponential(_MEANS.to_numpy()[first])
     death = np.where(responds, times[:, 1] + times[np.arange(n), 2 + second], times[:, 0])
     censoring = rng.uniform(0, _LAST_CENSORING, n)
     reached = responds & (times[:, 1] < censoring)
@@ -125,23 +129,26 @@ def simulate(n: int, seed: int) -> Trial:
 
 def true_q(first: str, weight: Any) -> Any:
     """The true first-stage Q-value of an arm with this weight."""
-    means, horizon = _MEANS.loc[first], OBJECTIVE.horizon
+    means = _MEANS.loc[first]
+    horizon = OBJECTIVE.horizon
+    # Times of response at evenly spaced quantiles, which integrate by the midpoint rule.
     start = -means["response"] * np.log((np.arange(4000) + 0.5) / 4000)
     left = np.maximum(horizon - start, 0)
     later = np.max([u * _restricted(means[b], left) for b, u in OBJECTIVE.utilities[1].items()], 0)
-    own = _restricted(means[["death", "response"]], horizon) @ [1 - _RESPONDING, _RESPONDING]
-    return weight * own + _RESPONDING * later.mean()
+    first_stage = _restricted(means[["death", "response"]], horizon)
+    return weight * (first_stage @ [1 - _RESPONDING, _RESPONDING]) + _RESPONDING * later.mean()
 
 
 def true_contrast(stage: int, patient: dict[str, Any], weight: Any, other_weight: Any) -> Any:
     """The first arm's true Q-value less the second's."""
     if stage == 1:
         return true_q("a1", weight) - true_q("a2", other_weight)
-    own = _restricted(_MEANS.loc[patient["first"]], OBJECTIVE.horizon - patient["start"])
-    return weight * own["b1"] - other_weight * own["b2"]
+    by_arm = _restricted(_MEANS.loc[patient["first"]], OBJECTIVE.horizon - patient["start"])
+    return weight * by_arm["b1"] - other_weight * by_arm["b2"]
 
 
 def _restricted(mean: Any, horizon: Floats | float) -> Any:
+    """The restricted mean of an exponential time: mean * (1 - exp(-horizon / mean))."""
     return -mean * np.expm1(-horizon / mean)
 
 

@@ -11,7 +11,9 @@ from bjq_py.arrays import Floats
 from bjq_py.inference.regimes import Regime
 from bjq_py.trial.trial import Trial
 
+# A convention: the new patients on whom a rule's regret is averaged.
 _TEST_PATIENTS = 10_000
+# By scenario, the time at which the paper truncates survival.
 _LONGEST = {1: 2.5, 2: 8, 3: 8, 4: 2}
 
 
@@ -24,17 +26,16 @@ class Scenario:
     def trial(self, n: int, seed: int, censored: float | None = None) -> Trial:
         """Simulate a trial, with the censoring as printed, or rescaled to censor this share."""
         rng = np.random.default_rng(seed)
-        x, arm = self._covariates(n, rng), rng.choice([-1, 1], n)
-        errors = [rng.normal(size=n), np.log(rng.exponential(size=n)) / 2]
-        time = np.exp(self._location(x, arm) + errors[self.number == 2]).clip(
-            max=_LONGEST[self.number]
-        )
-        errors = [rng.normal(size=n), np.log(rng.exponential(size=n)) / 2]
-        censoring = np.exp(self._censoring_location(x, arm) + errors[self.number > 2])
+        x = self._covariates(n, rng)
+        arm = rng.choice([-1, 1], n)
+        error = _log_time_errors(n, rng, proportional_hazards=self.number == 2)
+        time = np.exp(self._location(x, arm) + error).clip(max=_LONGEST[self.number])
+        error = _log_time_errors(n, rng, proportional_hazards=self.number > 2)
+        censoring = np.exp(self._censoring_location(x, arm) + error)
         if censored is not None:
             censoring *= np.quantile(time / censoring, 1 - censored) if censored else np.inf
         frame = x.assign(arm=arm, time=np.minimum(time, censoring), event=time <= censoring)
-        return Trial(frame, "time", "event", "arm", list(x))
+        return Trial(frame, time="time", event="event", treatment="arm", covariates=list(x))
 
     def regret(self, regime: Regime, seed: int = 0) -> float:
         """The mean log time that the best rule has above this one, times 1000."""
@@ -47,6 +48,7 @@ class Scenario:
         return pd.DataFrame(rng.random((n, p)), columns=[f"x{j + 1}" for j in range(p)])
 
     def _mean_log(self, x: pd.DataFrame, arm: Any) -> Floats:
+        """The true mean of the log of the truncated time."""
         location = self._location(x, arm)
         room = np.log(_LONGEST[self.number]) - location
         if self.number == 2:
@@ -54,7 +56,7 @@ class Scenario:
         return location + room * ndtr(-room) - np.exp(-(room**2) / 2) / np.sqrt(2 * np.pi)
 
     def _location(self, x: pd.DataFrame, a: Any) -> Floats:
-        """With the hazard 2t exp(h), the log time is -h / 2 plus half a log exponential."""
+        """The log time without its error. Under the hazard 2t exp(h), that is -h / 2."""
         x1, x2, x3, x4, x5 = x.to_numpy().T[:5]
         if self.number == 1:
             return (
@@ -83,3 +85,11 @@ class Scenario:
         if self.number == 3:
             return -(-1.5 + x1 + (1 + 0.6 * x2**1.5) * a) / 2
         return -(-0.5 * x1 - 0.5 * x2 + 0.2 * x3 - (1 - 0.5 * x1 + 0.3 * x2 - 0.5 * x3) * a) / 2
+
+
+def _log_time_errors(n: int, rng: np.random.Generator, proportional_hazards: bool) -> Floats:
+    """Standard normal errors, or under the hazard 2t exp(h) half the log of an exponential."""
+    # Both are always drawn, so that later draws do not depend on the choice.
+    normal = rng.normal(size=n)
+    extreme_value = np.log(rng.exponential(size=n)) / 2
+    return extreme_value if proportional_hazards else normal

@@ -33,6 +33,7 @@ _REWARDS: dict[str, RewardName] = {
 }
 _KERNELS: tuple[Literal["linear", "gaussian"], ...] = ("linear", "gaussian")
 _FOLDS = "We tune the penalty on five folds, and the paper on ten."
+# The paper's best value x 1000 in each scenario, once for each kernel.
 _BEST = np.repeat([31, 181, 1079, -389], 2)[:, None]
 # Values x 1000 by scenario and kernel: the oracle, R1, R2, ICO, DR, and Cox where it is legible.
 _TABLE_1 = [
@@ -56,17 +57,20 @@ _TABLE_5 = [
 
 
 def table_1(run: Run) -> Reproduction:
-    """The printed formulas censor 43%, 38%, 63% and 37%, where the paper says 45%."""
+    """Table 1 of Cui, Zhu and Kosorok: regrets with the censoring as printed.
+
+    The printed formulas censor 43%, 38%, 63% and 37%, where the paper says 45%.
+    """
     return _regrets(run, None, _TABLE_1)
 
 
 def table_4(run: Run) -> Reproduction:
-    """30% censored."""
+    """Table 4 of Cui, Zhu and Kosorok: regrets with 30% censored."""
     return _regrets(run, 0.3, _TABLE_4)
 
 
 def table_5(run: Run) -> Reproduction:
-    """60% censored."""
+    """Table 5 of Cui, Zhu and Kosorok: regrets with 60% censored."""
     return _regrets(run, 0.6, _TABLE_5)
 
 
@@ -90,7 +94,8 @@ def actg175(run: Run) -> Reproduction:
 
 
 def _regrets(run: Run, censored: float | None, published: list[Any]) -> Reproduction:
-    found, names = run.simulate(partial(_one_replicate, censored)), ["scenario", "kernel"]
+    found = run.simulate(partial(_one_replicate, censored))
+    names = ["scenario", "kernel"]
     table = widen(found.mean())
     paper = pd.DataFrame(_BEST - np.array(published), table.index, table.columns)
     tables = {
@@ -113,7 +118,7 @@ def _regrets(run: Run, censored: float | None, published: list[Any]) -> Reproduc
 
 
 def _draw_methods(ax: Any, found: pd.DataFrame, methods: list[str], **options: bool) -> None:
-    """Cox has no kernel, and stands beside both."""
+    """Draw each method's results by kernel. Cox has no kernel, and stands beside both."""
     values = {
         method: [found.get((kernel, method), found.get(("", method))) for kernel in _KERNELS]
         for method in methods
@@ -138,10 +143,10 @@ def _one_replicate(censored: float | None, seed: int) -> dict[Any, float]:
     found: dict[Any, float] = {}
     learners = _learners(GeometricMean(), seed)
     for scenario in map(Scenario, range(1, 5)):
-        trial, uncensored = scenario.trial(200, seed, censored), scenario.trial(200, seed, 0)
-        cox = scenario.regret(
-            QLearner("cox", objective=GeometricMean(), pooled=True).fit(trial), seed
-        )
+        trial = scenario.trial(200, seed, censored)
+        uncensored = scenario.trial(200, seed, 0)
+        cox_regime = QLearner("cox", objective=GeometricMean(), pooled=True).fit(trial)
+        cox = scenario.regret(cox_regime, seed)
         for kernel in _KERNELS:
             row = {"T": scenario.regret(learners[kernel, "ICO"].fit(uncensored), seed)}
             row |= {m: scenario.regret(learners[kernel, m].fit(trial), seed) for m in _REWARDS}
@@ -150,21 +155,25 @@ def _one_replicate(censored: float | None, seed: int) -> dict[Any, float]:
 
 
 def _held_out_values(seed: int) -> dict[Any, float]:
-    frame, objective = load_actg175().query("arms in (1, 2)"), GeometricMean(1000)
+    frame = load_actg175().query("arms in (1, 2)")
+    objective = GeometricMean(1000)
     trial = Trial(
-        frame, "days", "cens", "arms", ["karnof", "symptom", "race", "gender", "age", "cd40"]
+        frame,
+        time="days",
+        event="cens",
+        treatment="arms",
+        covariates=["karnof", "symptom", "race", "gender", "age", "cd40"],
     )
     learners: dict[tuple[str, str], Learner | int] = {
         **_learners(objective, seed),
         ("", "Cox"): QLearner("cox", pooled=True),
         **{("", f"always {arm}"): arm for arm in (1, 2)},
     }
-    training, forest = (
-        Training.of(trial, objective, seed),
-        SurvivalForest(n_trees=50, random_state=seed),
-    )
+    training = Training.of(trial, objective, seed)
+    forest = SurvivalForest(n_trees=50, random_state=seed)
     imputed = weighted_rewards("imputed", training, forest, np.inf)[0]
-    robust, plain = {}, {}
+    robust = {}
+    plain = {}
     for name, learner in learners.items():
         result = evaluate(learner, trial, objective=objective, folds=4, random_state=seed)
         robust["doubly robust", *name] = np.log(result.value)

@@ -9,8 +9,14 @@ import pandas as pd
 
 from bjq_py.validation import inputs
 
-# docs/from-r.md gives the cause of each tolerance above the first.
-_EXACT, _SPLINES, _NEWTON, _CYCLE = 1e-8, 1e-6, 1e-6, 1e-3
+# The tolerances (docs/from-r.md, "Known differences"). The first allows only for rounding.
+_EXACT = 1e-8
+# R finds a spline's penalty from a nearly singular matrix.
+_SPLINES = 1e-6
+# The two sides stop Newton's method at different points.
+_NEWTON = 1e-6
+# The two sides average differently over the fits among which Buckley-James oscillates.
+_CYCLE = 1e-3
 # In days. The smallest of the four arms' standard errors is a little above this.
 _ONE_STANDARD_ERROR = 8
 
@@ -34,7 +40,7 @@ class Case:
 
 
 def _bujar(label: str, data: str, function: str = "one_fit", **arguments: Any) -> list[Case]:
-    """The same call on each of several data sets."""
+    """A case for each of several data sets, all with one call of bujar."""
     tolerance = _SPLINES if arguments.get("learner") == "pspline" else _EXACT
     options = {"arguments": arguments}
     return [
@@ -44,25 +50,40 @@ def _bujar(label: str, data: str, function: str = "one_fit", **arguments: Any) -
 
 
 def _q_learning(label: str, **arguments: Any) -> list[Case]:
-    one = {"horizon": 1000, "arguments": arguments}
-    return [
-        Case(f"one_stage_{label}.actg175", "one_stage", "actg175", inputs.one_stage, one),
-        *(
-            Case(
-                f"two_stages_{label}_{recursion}.remission", "two_stages", "remission",
-                inputs.two_stages_with_folds,
-                {"horizon": 36, "recursion": recursion, "arguments": arguments},
-            )
-            for recursion in ("corrected", "paper")
-        ),
-    ]  # fmt: skip
+    """The cases of Q-learning on bujar's fits: one stage, and then two with each recursion."""
+    one_stage = Case(
+        name=f"one_stage_{label}.actg175",
+        function="one_stage",
+        data="actg175",
+        prepare=inputs.one_stage,
+        options={"horizon": 1000, "arguments": arguments},
+    )
+    two_stages = [
+        Case(
+            name=f"two_stages_{label}_{recursion}.remission",
+            function="two_stages",
+            data="remission",
+            prepare=inputs.two_stages_with_folds,
+            options={"horizon": 36, "recursion": recursion, "arguments": arguments},
+        )
+        for recursion in ("corrected", "paper")
+    ]
+    return [one_stage, *two_stages]
 
 
 def _package(
     package: str, function: str, data: str, prepare: Any, tolerance: float = _EXACT, **options: Any
 ) -> list[Case]:
     return [
-        Case(f"{package}_{function}.{name}", function, name, prepare, options, package, tolerance)
+        Case(
+            name=f"{package}_{function}.{name}",
+            function=function,
+            data=name,
+            prepare=prepare,
+            options=options,
+            package=package,
+            tolerance=tolerance,
+        )
         for name in data.split()
     ]
 

@@ -37,9 +37,8 @@ def load_table(name: str) -> pd.DataFrame:
             return frame[["time", "cens", "arms", *BASELINE]]
         smooth = name == "actg175_smooth"
         covariates = ["age", "wtkg", "preanti", "cd40", "cd80"] if smooth else BASELINE
-        return frame.loc[
-            frame["arms"] == (1 if smooth else int(name[-1])), ["time", "cens", *covariates]
-        ]
+        arm = 1 if smooth else int(name[-1])
+        return frame.loc[frame["arms"] == arm, ["time", "cens", *covariates]]
     if name in _LIFELINES:
         file, time, event, covariates = _LIFELINES[name]
         frame = pd.read_csv(lifelines_file(file))[[time, event, *covariates]]
@@ -49,7 +48,8 @@ def load_table(name: str) -> pd.DataFrame:
         rows = rows.assign(time=np.maximum(rows["time"] - rows["TR"], 0.1))
         return rows[["time", "status", "A1", "age", "wbc", "sex", "race"]]
     if name == "chop":
-        if not ((path := find_file("chop.rda")) and path.is_file()):
+        path = find_file("chop.rda")
+        if not (path and path.is_file()):
             raise FileNotFoundError("BJQ_DATA has no chop.rda, from the R package bujar.")
         frame = pd.DataFrame(np.asarray(read_rda(path, "chop", package="bujar")))
         return frame.rename(columns={0: "time"}).assign(time=frame[0] + 1)
@@ -66,12 +66,16 @@ def checksum(table: pd.DataFrame) -> str:
 def regression(table: pd.DataFrame) -> dict[str, Any]:
     """The arguments of bujar, and new rows that lie between and beyond the old ones."""
     values = table.to_numpy(dtype=float)
-    y, x = np.log(values[:, 0]) if "time" in table else values[:, 0], values[:, 2:]
+    y = np.log(values[:, 0]) if "time" in table else values[:, 0]
+    x = values[:, 2:]
     return {"y": y, "cens": values[:, 1], "x": x, "newx": 1.25 * x[:20] - 0.25 * x[20:40]}
 
 
 def off_grid(table: pd.DataFrame) -> dict[str, Any]:
-    """The same with no covariate midway between two others, where rounding picks gbm's side."""
+    """The arguments of bujar, with no value midway between two others.
+
+    At such a value, rounding would pick the side of gbm's split.
+    """
     data = regression(table)
     return {**data, "x": np.exp(data["x"] / 3), "newx": np.exp(data["newx"] / 3)}
 
@@ -85,7 +89,8 @@ def survival(table: pd.DataFrame) -> dict[str, Any]:
 
 def scores(table: pd.DataFrame, weighted: bool = False, clustered: bool = False) -> dict[str, Any]:
     """Stand-ins for patients' effect scores, with three covariates, of which the first ranks."""
-    data, row = regression(table), np.arange(len(table))
+    data = regression(table)
+    row = np.arange(len(table))
     x = data["x"][:, :3].copy()
     # With weights, grf's area depends on the order of tied rows.
     x[:, 0] += weighted * 1e-9 * row
@@ -104,7 +109,7 @@ def one_stage(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def logged_one_stage(table: pd.DataFrame) -> dict[str, Any]:
-    """The same under bujar's names, with log times."""
+    """A one-stage trial under bujar's names, with log times."""
     trial = one_stage(table)
     return {"y": np.log(trial.pop("time")), "cens": trial.pop("event"), **trial}
 
@@ -124,8 +129,9 @@ def two_stages(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def two_stages_with_folds(table: pd.DataFrame) -> dict[str, Any]:
-    """The same, with the folds on which Q-learning checks its regrets."""
-    columns, fold = two_stages(table), np.zeros(len(table))
+    """The remission trial, with the folds on which Q-learning checks its regrets."""
+    columns = two_stages(table)
+    fold = np.zeros(len(table))
     second = as_trial(**columns).timelines[1]
     fold[second.rows] = regret_folds(second.sample).argmax(axis=0)
     return columns | {"fold": fold}

@@ -63,14 +63,26 @@ def cross_validated(
 
 def one_stage(x: Floats, horizon: float, arguments: Results, **columns: Floats) -> Results:
     """The first hundred patients' Q-values."""
-    trial = Trial(pd.DataFrame(x).assign(**columns), "time", "event", "arm", range(x.shape[1]))
+    trial = Trial(
+        pd.DataFrame(x).assign(**columns),
+        time="time",
+        event="event",
+        treatment="arm",
+        covariates=range(x.shape[1]),
+    )
     regime = QLearner(Bujar(**arguments), objective=RestrictedMean(horizon)).fit(trial)
     return {"q": regime.q_values(trial)[:100]}
 
 
 def fixed_arms(x: Floats, horizon: float, **columns: Floats) -> Results:
     """Each arm's doubly robust restricted mean."""
-    trial = Trial(pd.DataFrame(x).assign(**columns), "time", "event", "arm", range(x.shape[1]))
+    trial = Trial(
+        pd.DataFrame(x).assign(**columns),
+        time="time",
+        event="event",
+        treatment="arm",
+        covariates=range(x.shape[1]),
+    )
     table = evaluate(0, trial, objective=RestrictedMean(horizon), random_state=0).table
     return {"value": table["value"].iloc[1:-1]}
 
@@ -108,7 +120,7 @@ def table_5(y: Floats, cens: Floats, x: Floats, arm: Floats) -> Results:
 
 
 def kaplan_meier(time: Floats, event: Floats, x: Floats, times: Floats) -> Results:
-    """A Buckley-James model that takes no steps."""
+    """The curve and restricted mean of a Buckley-James model that takes no steps."""
     model = BuckleyJames(n_steps=0).fit(x, (time, event))
     return {
         "survival": model.predict_survival(x[:1], times),
@@ -141,10 +153,10 @@ def trees(y: Floats, cens: Floats, x: Floats, newx: Floats, arguments: Results) 
 
 
 def pseudo_values(time: Floats, event: Floats, x: Floats, times: Floats) -> Results:
-    """For survival, an incidence, and the restricted mean as a share of its horizon."""
+    """Pseudo-values of survival, an incidence, and the restricted mean over its horizon."""
     cause = event * (1 + (x[:, 0] > np.median(x[:, 0])))
     frame = pd.DataFrame({"time": time, "cause": cause, "arm": 0})
-    trial = Trial(frame, "time", "cause", "arm", causes=[1, 2])
+    trial = Trial(frame, time="time", event="cause", treatment="arm", causes=[1, 2])
     return {
         "survival": our_pseudo_values(trial, SurvivalAt(times.max())),
         "incidence": our_pseudo_values(trial, Incidence(times.max(), cause=2)),
@@ -154,16 +166,18 @@ def pseudo_values(time: Floats, event: Floats, x: Floats, times: Floats) -> Resu
 
 def effect_summaries(scores: Floats, x: Floats, weight: Floats, cluster: Floats) -> Results:
     """The average effect, its linear projection, and the targeting curve of the first covariate."""
-    rows, zeros = np.arange(len(scores)), np.zeros(len(scores), dtype=int)
+    rows = np.arange(len(scores))
+    zeros = np.zeros(len(scores), dtype=int)
     sample = SamplingDesign.of(
         rows, cluster.astype(int) if len(set(cluster)) < len(rows) else None, weight
     )
-    average, line = estimate_mean(scores, sample), project(scores[None], x[None], sample)
+    average = estimate_mean(scores, sample)
+    line = project(scores[None], x[None], sample)
     by_arm = np.column_stack([zeros, scores])[None]
-    made = Predictions(
+    predictions = Predictions(
         np.tile(x[:, 0], (2, 1)), np.tile(zeros + 1, (2, 1)), zeros, rows % 2, by_arm, sample
     )
-    ranking = rank([made], "score", 0.95)
+    ranking = rank([predictions], "score", 0.95)
     return {
         "average": [*average.value, *average.std_error],
         "projection": line.value,
@@ -175,7 +189,8 @@ def effect_summaries(scores: Floats, x: Floats, weight: Floats, cluster: Floats)
 
 def linear_program(y: Floats, cens: Floats, x: Floats, newx: Floats) -> Results:
     """The objective at our solution, for three strengths of an uneven penalty."""
-    sign, objective = np.where(y > np.median(y), 1.0, -1.0), []
+    sign = np.where(y > np.median(y), 1.0, -1.0)
+    objective = []
     for strength in (0.002, 0.02, 0.2):
         penalty = strength * (np.arange(1, x.shape[1] + 1) % 3)
         plane = solve_l1(x, sign, 1 + cens, penalty)

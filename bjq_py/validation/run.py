@@ -65,8 +65,8 @@ def compare(case: Case, live: bool) -> Outcome:
     theirs = _run_r(case) if live else _recorded(case)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        found = getattr(ours, case.function)(**case.prepare(table), **case.options)
-    largest = max(_difference(found[name], values) for name, values in theirs.items())
+        results = getattr(ours, case.function)(**case.prepare(table), **case.options)
+    largest = max(_difference(results[name], values) for name, values in theirs.items())
     return Outcome(case, "live" if live else "recorded", largest)
 
 
@@ -87,10 +87,10 @@ def record(cases: Sequence[Case]) -> Iterator[Case]:
     ):
         raise ValueError("Versions or inputs have changed, so every case must be recorded again.")
     for case in cases:
-        lines = [
-            f'"{name}": {json.dumps([None if np.isnan(v) else float(f"{v:.14g}") for v in values])}'
-            for name, values in _run_r(case).items()
-        ]
+        lines = []
+        for name, values in _run_r(case).items():
+            rounded = [None if np.isnan(value) else float(f"{value:.14g}") for value in values]
+            lines.append(f'"{name}": {json.dumps(rounded)}')
         text = "{\n" + ",\n".join(lines) + "\n}\n"
         write_file(_FOLDER / "recorded" / f"{case.name}.json", text.encode())
         yield case

@@ -48,7 +48,14 @@ class CateDesign:
         frame = _named(x).assign(
             arm=arm, time=np.minimum(death, censoring), event=death <= censoring
         )
-        return Trial(frame, "time", "event", "arm", list(_named(x)), **options)
+        return Trial(
+            frame,
+            time="time",
+            event="event",
+            treatment="arm",
+            covariates=list(_named(x)),
+            **options,
+        )
 
     def new_patients(self, seed, n=2000):
         """Their covariates, and their true restricted means by arm."""
@@ -173,81 +180,130 @@ def _registry(x, a):
 
 
 DESIGNS = {
-    "Cui 1": CateDesign(2000, 1.5, uniform(15), _first_lifetime, _first_censoring, _beta_chance),
+    "Cui 1": CateDesign(
+        n=2000,
+        horizon=1.5,
+        covariates=uniform(15),
+        lifetime=_first_lifetime,
+        censoring=_first_censoring,
+        chance=_beta_chance,
+    ),
     "Cui 2": CateDesign(
-        2000, 2, uniform(15), lambda x, a: weibull(x[0] + a * (x[1] - 0.5), 0.5), until(0, 3),
-        _beta_chance,
+        n=2000,
+        horizon=2,
+        covariates=uniform(15),
+        lifetime=lambda x, a: weibull(x[0] + a * (x[1] - 0.5), 0.5),
+        censoring=until(0, 3),
+        chance=_beta_chance,
     ),
     "Cui 3": CateDesign(
-        2000, 15, uniform(15),
-        lambda x, a: stats.poisson(x[1] ** 2 + x[2] + 6 + 2 * a * (np.sqrt(x[0]) - 0.3)),
-        lambda x, a: stats.poisson(12 + np.logaddexp(0, x[2])), _beta_chance,
+        n=2000,
+        horizon=15,
+        covariates=uniform(15),
+        lifetime=lambda x, a: stats.poisson(x[1] ** 2 + x[2] + 6 + 2 * a * (np.sqrt(x[0]) - 0.3)),
+        censoring=lambda x, a: stats.poisson(12 + np.logaddexp(0, x[2])),
+        chance=_beta_chance,
     ),
     "Cui 4": CateDesign(
-        2000, 3, uniform(15),
-        lambda x, a: stats.poisson(x[1] + x[2] + a * np.maximum(x[0] - 0.3, 0)),
-        lambda x, a: stats.poisson(1 + np.logaddexp(0, x[2])),
-        lambda x: expit(x[0]) * expit(x[1]),
+        n=2000,
+        horizon=3,
+        covariates=uniform(15),
+        lifetime=lambda x, a: stats.poisson(x[1] + x[2] + a * np.maximum(x[0] - 0.3, 0)),
+        censoring=lambda x, a: stats.poisson(1 + np.logaddexp(0, x[2])),
+        chance=lambda x: expit(x[0]) * expit(x[1]),
     ),
     "small trial": CateDesign(
-        300, 10, normal(8, 0.3),
-        lambda x, a: weibull(-2.6 + 0.5 * x[0] + 0.3 * x[2] + a * (np.tanh(x[1]) / 2 - 0.2), 1.2),
-        until(2, 20),
+        n=300,
+        horizon=10,
+        covariates=normal(8, 0.3),
+        lifetime=lambda x, a: weibull(
+            -2.6 + 0.5 * x[0] + 0.3 * x[2] + a * (np.tanh(x[1]) / 2 - 0.2), 1.2
+        ),
+        censoring=until(2, 20),
     ),
-    "real covariates, subgroup": CateDesign(1500, 36, real_covariates, _threshold, until(10, 70)),
+    "real covariates, subgroup": CateDesign(
+        n=1500, horizon=36, covariates=real_covariates, lifetime=_threshold, censoring=until(10, 70)
+    ),
     "cured fraction": CateDesign(
-        1000, 12, normal(10),
-        lambda x, a: Cured(
+        n=1000,
+        horizon=12,
+        covariates=normal(10),
+        lifetime=lambda x, a: Cured(
             expit(-0.8 + 0.6 * x[0] + a * (1.3 * (x[1] > 0.3) - 0.4)),
             weibull(-1.5 + 0.4 * x[2] - 0.3 * a * x[3], 1.3),
         ),
-        until(4, 24),
+        censoring=until(4, 24),
     ),
     "crossing curves": CateDesign(
-        1000, 4, normal(10),
-        lambda x, a: log_normal(1.1 + 0.3 * x[0], 0.9 * np.exp(-0.7 * a * np.tanh(2 * x[1]))),
-        until(0, 14),
+        n=1000,
+        horizon=4,
+        covariates=normal(10),
+        lifetime=lambda x, a: log_normal(
+            1.1 + 0.3 * x[0], 0.9 * np.exp(-0.7 * a * np.tanh(2 * x[1]))
+        ),
+        censoring=until(0, 14),
     ),
     "100 covariates": CateDesign(
-        1000, 6, normal(100, 0.5),
-        lambda x, a: log_normal(
-            1.2 + 0.4 * x[0] - 0.3 * x[10] + 0.2 * x[20] ** 2
+        n=1000,
+        horizon=6,
+        covariates=normal(100, 0.5),
+        lifetime=lambda x, a: log_normal(
+            1.2
+            + 0.4 * x[0]
+            - 0.3 * x[10]
+            + 0.2 * x[20] ** 2
             + a * (0.5 * np.maximum(x[30], 0) - 0.25 * x[10] - 0.15)
         ),
-        until(0, 18),
+        censoring=until(0, 18),
     ),
     "visits, many weak modifiers": CateDesign(
-        2000, 12, normal(15), _diffuse, lambda x, a: AtVisits(stats.uniform(0, 30))
+        n=2000,
+        horizon=12,
+        covariates=normal(15),
+        lifetime=_diffuse,
+        censoring=lambda x, a: AtVisits(stats.uniform(0, 30)),
     ),
     "confounded": CateDesign(
-        3000, 5, normal(8),
-        lambda x, a: weibull(
+        n=3000,
+        horizon=5,
+        covariates=normal(8),
+        lifetime=lambda x, a: weibull(
             -2.2 + 0.35 * x[0] ** 2 + 0.4 * (x[1] > 0) + 0.2 * x[3] + a * (-0.1 - 0.35 * x[2]), 1.1
         ),
-        lambda x, a: weibull(-2.9 + 0.6 * abs(x[0]) - 0.4 * x[1] + 0.3 * a, 1),
-        lambda x: expit(
+        censoring=lambda x, a: weibull(-2.9 + 0.6 * abs(x[0]) - 0.4 * x[1] + 0.3 * a, 1),
+        chance=lambda x: expit(
             0.7 * np.minimum(x[0] ** 2, 4) - 0.9 + 0.5 * (x[1] > 0) + 0.3 * np.tanh(x[1] * x[3])
         ),
     ),
     "registry, interaction": CateDesign(
-        20_000, 60, registry, _registry, lambda x, a: AtVisits(stats.uniform(0, 150)),
-        lambda x: expit(-0.6 * np.tanh(x[0]) + 0.5 * x[6] - 0.4 * (x[1] > 1)),
+        n=20_000,
+        horizon=60,
+        covariates=registry,
+        lifetime=_registry,
+        censoring=lambda x, a: AtVisits(stats.uniform(0, 150)),
+        chance=lambda x: expit(-0.6 * np.tanh(x[0]) + 0.5 * x[6] - 0.4 * (x[1] > 1)),
     ),
-}  # fmt: skip
+}
 
 # Confounding and censoring that no linear model fits.
 OBSERVATIONAL = {
     "confounded": DESIGNS["confounded"],
     "squares": CateDesign(
-        3000, 5, normal(5),
-        lambda x, a: log_normal(1.5 - 0.4 * x[0] ** 2 + 0.2 * x[1] + 0.15 * a, 0.8),
-        lambda x, a: log_normal(2.3 - 0.25 * np.minimum(x[0] ** 2, 4) + 0.3 * x[1]),
-        lambda x: 0.05 + 0.9 * expit(x[0] ** 2 - 1),
+        n=3000,
+        horizon=5,
+        covariates=normal(5),
+        lifetime=lambda x, a: log_normal(1.5 - 0.4 * x[0] ** 2 + 0.2 * x[1] + 0.15 * a, 0.8),
+        censoring=lambda x, a: log_normal(2.3 - 0.25 * np.minimum(x[0] ** 2, 4) + 0.3 * x[1]),
+        chance=lambda x: 0.05 + 0.9 * expit(x[0] ** 2 - 1),
     ),
     "products and steps": CateDesign(
-        3000, 5, uniform(10),
-        lambda x, a: weibull(4 * (x[0] - 0.5) * (x[1] - 0.5) + 0.7 * (x[2] > 0.6) - 0.3 * a - 2, 1),
-        lambda x, a: weibull(-3 + 1.2 * (x[2] > 0.6) + 0.6 * np.sin(6 * x[0]), 1),
-        lambda x: expit(8 * (x[0] - 0.5) * (x[1] - 0.5) + 0.8 * (x[2] > 0.6) - 0.3),
+        n=3000,
+        horizon=5,
+        covariates=uniform(10),
+        lifetime=lambda x, a: weibull(
+            4 * (x[0] - 0.5) * (x[1] - 0.5) + 0.7 * (x[2] > 0.6) - 0.3 * a - 2, 1
+        ),
+        censoring=lambda x, a: weibull(-3 + 1.2 * (x[2] > 0.6) + 0.6 * np.sin(6 * x[0]), 1),
+        chance=lambda x: expit(8 * (x[0] - 0.5) * (x[1] - 0.5) + 0.8 * (x[2] > 0.6) - 0.3),
     ),
-}  # fmt: skip
+}

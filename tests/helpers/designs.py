@@ -45,21 +45,26 @@ class Design:
         def one(*options):
             return options[rng.integers(len(options))]
 
-        n_stages, allocation = (
-            one(1, 1, 2, 2, 3),
-            one("equal", "equal", "unequal", "stratified", "confounded"),
-        )
+        n_stages = one(1, 1, 2, 2, 3)
+        allocation = one("equal", "equal", "unequal", "stratified", "confounded")
         by_patient = allocation in ("stratified", "confounded")
         clusters = one("none", "none", "none", "within", "within" if by_patient else "whole")
         return cls(
-            seed, n, n_stages, one(2, 2, 3, 4 if n_stages < 3 else 2), allocation,
-            one("everyone", "responders", "first arm") if n_stages > 1 else "everyone",
-            one(False, False, True), one(False, False, False, True),
-            one("random", "by arm", "by covariate"), one(False, False, False, True),
-            one(False, False, True),
-            clusters,
-            one("none", "constant", "varying"), one(False, False, True),
-        )  # fmt: skip
+            seed=seed,
+            n=n,
+            n_stages=n_stages,
+            n_arms=one(2, 2, 3, 4 if n_stages < 3 else 2),
+            allocation=allocation,
+            again=one("everyone", "responders", "first arm") if n_stages > 1 else "everyone",
+            cured=one(False, False, True),
+            visits=one(False, False, False, True),
+            dropout=one("random", "by arm", "by covariate"),
+            competing=one(False, False, False, True),
+            missing=one(False, False, True),
+            clusters=clusters,
+            effect=one("none", "constant", "varying"),
+            at_a_time=one(False, False, True),
+        )
 
     def __str__(self):
         changed = (f for f in fields(self) if getattr(self, f.name) != f.default)
@@ -90,9 +95,13 @@ class Design:
             keys = [f"responded{k}"] if self.again == "responders" else []
             stages.append(Stage(f"arm{k}", [f"marker{k}"], start=f"start{k}", arms_depend_on=keys))
         return Trial(
-            frame, "time", "event", stages=stages, causes=[1, 2] if self.competing else None,
+            frame,
+            "time",
+            "event",
+            stages=stages,
+            causes=[1, 2] if self.competing else None,
             cluster=None if self.clusters == "none" else "clinic",
-        )  # fmt: skip
+        )
 
     def outcomes(self, rule, n=100_000):
         """New patients, and what each gets. ``rule(frame, stage)`` gives arms, or None as designed.

@@ -32,20 +32,26 @@ from bjq_py.io.formats.layout import (
 from bjq_py.io.formats.source import Column, Source
 from bjq_py.io.formats.splitting import choose_delimiter, lines_of, split, split_plain
 
+# These sizes bound the memory. The fast reader takes this many bytes at a time.
 _BLOCK = 2**22
-_FIRST_ROWS, _FIRST_CELLS, _CELLS_PER_CHUNK = 1000, 200_000, 200_000
+# The reader that goes row by row takes this many cells at a time.
+_CELLS_PER_CHUNK = 200_000
+# The header and the decimal mark are judged by this many rows, or in a wide file this many cells.
+_FIRST_ROWS = 1000
+_FIRST_CELLS = 200_000
 # Text takes more room than its numbers, so many columns are read in several passes.
 _BYTES_PER_PASS = 2**27
 _IDENTIFIER = re.compile("id|no|num|nr|pat|subj|obs|row|case", re.IGNORECASE)
 # pyarrow's reader reserves a whole block for each column, so it is given only so many.
 _MOST_FAST_COLUMNS = 500
+# The most that it may reserve for all of them. With more columns, the blocks are smaller.
 _BYTES_RESERVED = 2**28
 # Each row's line, and the cells of one column after another.
 _Chunk = tuple[Ints, pa.Array]
 
 
 class DelimitedFile(Source):
-    """From UTF-8 bytes, or from Windows-1252 ones unless the encoding ``is_told``."""
+    """A text file in UTF-8, or else in Windows-1252 unless the encoding ``is_told``."""
 
     delimiter: str
     has_types = False
@@ -53,7 +59,8 @@ class DelimitedFile(Source):
     def __init__(self, stream: IO[bytes], delimiter: str | None, is_told: bool) -> None:
         self._stream = stream
         self._decoder = Decoder("UTF-8" if is_told else None)
-        self._start = len(codecs.BOM_UTF8) * (stream.read(3) == codecs.BOM_UTF8)
+        has_mark = stream.read(3) == codecs.BOM_UTF8
+        self._start = len(codecs.BOM_UTF8) if has_mark else 0
         with closing(lines_of(stream, self._start)) as lines:
             first_lines = list(islice(lines, ROWS_FOR_HEADER))
         declared = re.fullmatch(r'"?sep=(.)"?\s*', "".join(first_lines[:1]))
@@ -62,7 +69,8 @@ class DelimitedFile(Source):
         self.delimiter = choose_delimiter(first_lines[self._skipped :], given)
         rows = self._first_rows()
         top = find_header(rows)
-        (self._header_line, header), self._head = rows[top], rows[top + 1 :]
+        (self._header_line, header) = rows[top]
+        self._head = rows[top + 1 :]
         if self._head and all(len(cells) == len(header) + 1 for _, cells in self._head):
             header = self._with_extra_field(header, first_lines)
         names = column_names(header, self._head, row_above(rows, top))
@@ -71,7 +79,7 @@ class DelimitedFile(Source):
         self.further_headings = find_further_headings(self._head, "Line")
 
     def read(self, positions: Sequence[int]) -> Iterator[Column]:
-        """These columns, in turn."""
+        """Read the columns at these positions, in as few passes as the memory allows."""
         self._decoder([self._headings[j] for j in positions], lambda _: f"Line {self._header_line}")
         share = self._stream.seek(0, 2) / len(self.names)
         step = max(int(_BYTES_PER_PASS / share), 1)
@@ -81,7 +89,7 @@ class DelimitedFile(Source):
         self._decoder.warn_if_guessed()
 
     def decimal_marks(self) -> set[str]:
-        """By the first rows."""
+        """The decimal marks that some cell of the first rows needs in order to be a number."""
         return self._marks
 
     @cached_property
@@ -94,10 +102,12 @@ class DelimitedFile(Source):
         return set().union(*(Texts.of(part, True).decimal_marks() for part in parts))
 
     def _first_rows(self) -> list[Row]:
-        rows, n_cells = [], 0
+        rows = []
+        n_cells = 0
         with closing(lines_of(self._stream, self._start)) as lines:
             for row in split(islice(lines, self._skipped, None), self.delimiter, self._skipped + 1):
-                rows += [] if is_blank(row[1]) else [row]
+                if not is_blank(row[1]):
+                    rows.append(row)
                 n_cells += len(row[1])
                 if len(rows) >= _FIRST_ROWS or (n_cells > _FIRST_CELLS and len(rows) > 10):
                     break
@@ -108,7 +118,8 @@ class DelimitedFile(Source):
         first = [cells[0] for _, cells in self._head]
         last_is_empty = is_blank([cells[-1] for _, cells in self._head])
         # Among commas an extra field is more likely a decimal comma, unless it is quoted as by R.
-        may_be_rs = self.delimiter != "," or [e for e in first_lines if e.strip()][-1][0] == '"'
+        last_line = [line for line in first_lines if line.strip()][-1]
+        may_be_rs = self.delimiter != "," or last_line.startswith('"')
         counts_up = first == [str(number + 1) for number in range(len(first))]
         if last_is_empty and may_be_rs and counts_up and not _IDENTIFIER.search(header[0]):
             raise ValueError(
@@ -122,7 +133,8 @@ class DelimitedFile(Source):
         """Each column's cells, from one pass over the file. It also finds the index."""
         self._tail: deque[Row] = deque(maxlen=ROWS_FOR_SUMMARY)
         chunks = [(np.empty(0, dtype=int), pa.array([], pa.binary()))]
-        chunks += self._chunks(positions) if self._head else []
+        if self._head:
+            chunks += self._chunks(positions)
         refuse_summary(self._head, self._tail, "Line")
         self.index = pd.Index(np.concatenate([lines for lines, _ in chunks]), name="line")
         sizes = np.array([len(lines) for lines, _ in chunks])
@@ -136,8 +148,9 @@ class DelimitedFile(Source):
             yield cells.take(first + j * step)
 
     def _chunks(self, positions: Sequence[int]) -> Iterator[_Chunk]:
-        """By the fast reader for as long as the lines are plain, and then row by row."""
-        line, width = self._head[0][0], len(self._head[0][1])
+        """Read the rows, by the fast reader for as long as the lines are plain, then one by one."""
+        line = self._head[0][0]
+        width = len(self._head[0][1])
         with closing(lines_of(self._stream, self._start)) as lines:
             start = self._start + sum(len(_as_bytes(each)) for each in islice(lines, line - 1))
         self._stream.seek(start)
@@ -154,9 +167,11 @@ class DelimitedFile(Source):
             ):
                 yield from self._careful_chunks(positions, start, line)
                 return
-            cells, numbers = table.columns[: len(positions)], line + np.arange(len(table))
+            cells = table.columns[: len(positions)]
+            numbers = line + np.arange(len(table))
             # Only its whole line shows whether a row with none of these cells is blank.
-            texts, kept = block.split(b"\n"), np.ones(len(table), dtype=bool)
+            texts = block.split(b"\n")
+            kept = np.ones(len(table), dtype=bool)
             for row in np.flatnonzero(reduce(np.logical_and, map(_blanks, cells))):
                 kept[row] = not is_blank(self._row(texts[row], 0)[1])
             self._tail += [
@@ -166,10 +181,12 @@ class DelimitedFile(Source):
                 numbers[kept],
                 pa.concat_arrays([each.combine_chunks().filter(kept) for each in cells]),
             )
-            start, line = start + len(block), line + len(texts) - 1
+            start += len(block)
+            line += len(texts) - 1
 
     def _careful_chunks(self, positions: Sequence[int], start: int, line: int) -> Iterator[_Chunk]:
-        width, size = len(self.names), max(_CELLS_PER_CHUNK // len(self.names), 1)
+        width = len(self.names)
+        size = max(_CELLS_PER_CHUNK // len(self.names), 1)
         with closing(lines_of(self._stream, start)) as lines:
             rows = (row for row in split(lines, self.delimiter, line) if not is_blank(row[1]))
             while chunk := list(islice(rows, size)):
@@ -197,7 +214,8 @@ class DelimitedFile(Source):
             def line_of(position: int) -> str:
                 return f"Line {self.index[pc.index(encoded.indices, position).as_py()]}"
 
-            if (first := pc.index(pc.match_substring(cells, "\0"), True).as_py()) >= 0:
+            first = pc.index(pc.match_substring(cells, "\0"), True).as_py()
+            if first >= 0:
                 raise ValueError(f"{line_of(first)} is not text. Is the file damaged?")
             cells = pa.array(self._decoder(cells.to_pylist(), line_of), pa.large_string())
         return Texts.of(

@@ -16,12 +16,15 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_BLOCK, _BYTES_SNIFFED = 2**22, 400
+# The bytes converted at a time, which bounds the memory.
+_BLOCK = 2**22
+# In UTF-16 every other byte of Latin text is 0, so a line or two shows it.
+_BYTES_SNIFFED = 400
 _NAME_ENCODING = either("Name the file's encoding", "Give --encoding")
 
 
 def decode(data: bytes) -> str:
-    """A small file, such as a configuration."""
+    """Decode the whole of a small file, such as a configuration."""
     if wide := _wide_encoding(data):
         return data.decode(wide)
     lines = data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
@@ -33,12 +36,15 @@ def as_utf8(stream: IO[bytes], encoding: str | None) -> Iterator[IO[bytes]]:
     """The bytes of a file that is told or seen to be in another encoding, as UTF-8."""
     start = stream.read(_BYTES_SNIFFED)
     stream.seek(0)
-    if not (encoding := encoding or _wide_encoding(start)) and b"\0" in start.partition(b"\n")[0]:
+    encoding = encoding or _wide_encoding(start)
+    if not encoding and b"\0" in start.partition(b"\n")[0]:
         raise ValueError("This is not UTF-8 text. " + _NAME_ENCODING + ", or check its extension.")
-    if (codec := codec_named(encoding or "utf-8")).name.startswith("utf-8"):
+    codec = codec_named(encoding or "utf-8")
+    if codec.name.startswith("utf-8"):
         yield stream
         return
-    decoder, line = codec.incrementaldecoder(), 1
+    decoder = codec.incrementaldecoder()
+    line = 1
     with tempfile.TemporaryFile() as converted:
         while True:
             block = stream.read(_BLOCK)
@@ -79,7 +85,7 @@ class Decoder:
         self._first_label: str | None = None
 
     def __call__(self, cells: Sequence[bytes], place_of: Callable[[int], str]) -> list[str]:
-        """``place_of`` words where a position among the cells is, as in "Line 7"."""
+        """Decode cells. For a message, ``place_of`` words a cell's position, as in "Line 7"."""
         texts = []
         for position, cell in enumerate(cells):
             try:
@@ -119,12 +125,13 @@ class Decoder:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32, by its mark or by its zeros."""
+    """Recognise UTF-16 or UTF-32, by its mark or by its zeros. None for any other encoding."""
     for mark, name in _MARKS.items():
         if data.startswith(mark):
             return name
     start = data[:_BYTES_SNIFFED]
-    even, odd = start[::2].count(0), start[1::2].count(0)
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < max(even, odd) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None

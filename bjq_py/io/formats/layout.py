@@ -10,11 +10,14 @@ from bjq_py.io.formats.source import MOST_COLUMNS
 
 # A row's number, and its cells.
 Row = tuple[int, list[str]]
-ROWS_FOR_HEADER, ROWS_FOR_SUMMARY = 100, 5
+# Conventions: how far from the top a header is looked for, and from the bottom a row of totals.
+ROWS_FOR_HEADER = 100
+ROWS_FOR_SUMMARY = 5
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?totals?|sum|summe|gesamt|mean|average|median|mittelwert|moyenne",
     re.IGNORECASE,
 )
+# A convention: the rows that it takes to show what a column usually holds.
 _ENOUGH_ROWS = 10
 _NUMBER = re.compile(r"\s*-?[0-9.,]*[0-9](e[-+]?[0-9]+)?\s*", re.IGNORECASE)
 _NUMBER_OR_DATE = re.compile(r"[-+]?\.?\d[\d.,:/ T-]*(e[-+]?\d+)?", re.IGNORECASE)
@@ -28,16 +31,18 @@ def is_blank(cells: Sequence[str]) -> bool:
 
 
 def find_header(rows: Sequence[Row]) -> int:
-    """Its position among the first rows that are not blank. Titles are passed over."""
+    """The header's position among the first rows that are not blank. Titles are passed over."""
     if len(rows) < 2:
         raise ValueError("The file needs a header row and at least one row of data.")
     filled = [_count_filled(cells) for _, cells in rows[:ROWS_FOR_HEADER]]
     top = next(i for i, count in enumerate(filled) if count > max(filled) / 2)
     # A title with commas has fewer fields than the row of words below it.
-    while top + 2 < len(rows) and _is_title(*(cells for _, cells in rows[top : top + 3])):
+    grid = [cells for _, cells in rows]
+    while top + 2 < len(grid) and _is_title(grid[top], grid[top + 1], grid[top + 2]):
         top += 1
     # A header with many blank cells looks like a title, but then no header follows it.
-    if top and _heads_patients(*(cells for _, cells in rows[top - 1 : top + 2])):
+    further = grid[top + 1] if top + 1 < len(grid) else []
+    if top and _heads_patients(grid[top - 1], grid[top], further):
         top -= 1
     if len(rows[top][1]) > MOST_COLUMNS:
         raise ValueError(
@@ -89,7 +94,8 @@ def find_further_headings(rows: Sequence[Row], noun: str) -> dict[int, str]:
         present = [value for value in values if value not in MISSING_WORDS]
         return bool(present) and all(map(_NUMBER_OR_DATE.fullmatch, present))
 
-    numbers, examples = [], []
+    numbers = []
+    examples = []
     for number, cells in rows[:_MOST_FURTHER_HEADINGS]:
         texts = (
             cell
@@ -132,14 +138,14 @@ def _is_title(cells: list[str], below: list[str], further: list[str]) -> bool:
     return len(cells) < len(below) and not has_number(below) and has_number(further)
 
 
-def _heads_patients(cells: list[str], below: list[str], further: Sequence[str] = ()) -> bool:
+def _heads_patients(cells: list[str], below: list[str], further: list[str]) -> bool:
     """Whether a row of words stands over a number, in a row that is like the one after it."""
     if has_number(cells) or (len(cells) < len(below) and _count_filled(cells) < 2):
         return False
     is_alike = all(
-        bool(_NUMBER.fullmatch(own)) == bool(_NUMBER.fullmatch(other))
-        for own, other in zip(below, further, strict=False)
-        if own.strip() not in MISSING_WORDS and other.strip() not in MISSING_WORDS
+        bool(_NUMBER.fullmatch(upper)) == bool(_NUMBER.fullmatch(lower))
+        for upper, lower in zip(below, further, strict=False)
+        if upper.strip() not in MISSING_WORDS and lower.strip() not in MISSING_WORDS
     )
     headed = [value for name, value in zip(cells, below, strict=False) if name.strip()]
     return is_alike and has_number(headed)

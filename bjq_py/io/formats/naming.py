@@ -14,7 +14,7 @@ from bjq_py.checks.settings import check_choice
 
 
 def heading(name: Any) -> str:
-    """Without what only typing would vary."""
+    """A name with its spaces and accents normalised, since only typing varies them."""
     return unicodedata.normalize("NFC", " ".join(str(name).split()))
 
 
@@ -25,7 +25,7 @@ def has_headings(headings: Iterable[Any], wanted: Iterable[Hashable]) -> bool:
 
 
 def pick_table(names: Sequence[str], sheet: str | None) -> str:
-    """The only one, or the one that is named."""
+    """The name of the file's only table, or of the one that ``sheet`` names."""
     if not names:
         raise ValueError("The file holds no table.")
     if sheet is None and len(names) > 1:
@@ -43,20 +43,22 @@ def select(
     names: Sequence[str], columns: Sequence[Hashable] | None, optional: Sequence[Hashable]
 ) -> dict[Hashable, int]:
     """The position of each column that is wanted. An exact name beats one of another case."""
-    exact, folded = defaultdict(list), defaultdict(list)
-    for j, name in enumerate(headings := list(map(heading, names))):
-        exact[name].append(j)
-        folded[name.casefold()].append(j)
+    headings = [heading(name) for name in names]
+    exact = defaultdict(list)
+    folded = defaultdict(list)
+    for j, text in enumerate(headings):
+        exact[text].append(j)
+        folded[text.casefold()].append(j)
     required = list(filter(None, headings) if columns is None else columns)
-    found = {
-        name: heading(name) and (exact.get(heading(name)) or folded.get(heading(name).casefold()))
-        for name in dict.fromkeys([*required, *optional])
-    }
-    used = {j for own in found.values() for j in own or ()}
+    matches = {}
+    for name in dict.fromkeys([*required, *optional]):
+        text = heading(name)
+        positions = exact.get(text) or folded.get(text.casefold())
+        if text and positions:
+            matches[name] = positions
+    used = {j for positions in matches.values() for j in positions}
     # As a frame has them, so that an absent or a repeated name gets the usual message.
-    spelled = [name for name, own in found.items() for _ in own or ()]
-    spelled += [name for j, name in enumerate(headings) if name and j not in used]
-    require_columns(
-        pd.DataFrame(columns=spelled), [*required, *(n for n, own in found.items() if own)]
-    )
-    return {name: own[0] for name, own in found.items() if own}
+    spelled = [name for name, positions in matches.items() for _ in positions]
+    spelled += [text for j, text in enumerate(headings) if text and j not in used]
+    require_columns(pd.DataFrame(columns=spelled), [*required, *matches])
+    return {name: positions[0] for name, positions in matches.items()}

@@ -25,12 +25,14 @@ from bjq_py.io.formats.source import (
 )
 from bjq_py.io.unpacking import check_size
 
+# A convention: what a cell counts for against the limit on a file's size.
 _BYTES_PER_CELL = 4
+# Types whose stored numbers are not their values.
 _NOT_AS_STORED = ("pandas.period", "pandas.interval")
 
 
 class ParquetFile(Source):
-    """An index that pandas saved is a column if it has a name."""
+    """A Parquet file. An index that pandas saved is a column if it has a name."""
 
     def __init__(self, stream: IO[bytes]) -> None:
         with parsing(".parquet"):
@@ -54,7 +56,7 @@ class ParquetFile(Source):
         self.names = [*self._ranges, *sorted(named, key=lambda name: name not in indexes)]
 
     def read(self, positions: Sequence[int]) -> Iterator[Column]:
-        """These columns, in turn."""
+        """Read the columns at these positions, one at a time."""
         # A column of one value takes no room on disk, however long it is.
         check_size(len(self.index) * len(positions) * _BYTES_PER_CELL, "unpacks to")
         for name in (self.names[j] for j in positions):
@@ -96,7 +98,8 @@ def _moments(cells: pa.ChunkedArray) -> Column:
 
 
 def _values(cells: pa.ChunkedArray) -> object:
-    kind, types = cells.type, pa.types
+    kind = cells.type
+    types = pa.types
     if types.is_binary(kind) or types.is_large_binary(kind):
         # Hive and Impala do not mark their text as such.
         with contextlib.suppress(pa.ArrowInvalid):

@@ -29,7 +29,7 @@ _Part = tuple[str, Callable[[], Column]]
 
 
 class RFile(Source):
-    """From uncompressed bytes. A column with columns of its own becomes several, as R prints it."""
+    """A data frame in an uncompressed file of R. A matrix column becomes several, as R prints."""
 
     def __init__(self, stream: IO[bytes], suffix: str, sheet: str | None, stem: str) -> None:
         self._suffix = suffix
@@ -49,7 +49,7 @@ class RFile(Source):
         self.names = [name for name, _ in self._parts]
 
     def read(self, positions: Sequence[int]) -> Iterator[Column]:
-        """These columns, in turn."""
+        """Read the columns at these positions, one at a time."""
         for j in positions:
             name, read = self._parts[j]
             with located(f"Column {show(name)}"), parsing(self._suffix):
@@ -69,7 +69,7 @@ def _is_table(found: RObject) -> bool:
 
 
 def _n_rows(table: RObject) -> int:
-    """R's automatic row names are saved as NA and their count."""
+    """The number of rows. R saves its automatic row names as NA and their count."""
     names = table.attributes["row.names"]
     if names.type == Type.ALTREP:
         names.load()
@@ -79,17 +79,18 @@ def _n_rows(table: RObject) -> int:
 
 
 def _parts_of(table: RObject, prefix: str, n_rows: int) -> Iterator[_Part]:
-    for own, column in zip(table.attribute("names"), table.items, strict=False):
-        name, shape = f"{prefix}{own or ''}", column.attribute("dim")
+    """Each column's name, and the function that reads it."""
+    for stored_name, column in zip(table.attribute("names"), table.items, strict=False):
+        name = f"{prefix}{stored_name or ''}"
+        shape = column.attribute("dim")
         if _is_table(column):
             yield from _parts_of(column, f"{name}.", n_rows)
         elif "POSIXlt" in column.attribute("class"):
             yield name, partial(_clock_times, column)
         elif column.type in _KINDS and len(shape) == 2:
-            names = column.attributes.get("dimnames")
-            for j, heading in enumerate(
-                (names and names.items[1].load()) or range(1, shape[1] + 1)
-            ):
+            dimnames = column.attributes.get("dimnames")
+            headings = dimnames.items[1].load() if dimnames else ()
+            for j, heading in enumerate(headings or range(1, shape[1] + 1)):
                 rows = slice(j * n_rows, (j + 1) * n_rows)
                 yield f"{name}.{heading}" if shape[1] > 1 else name, partial(_vector, column, rows)
         elif column.type in _KINDS and column.length == n_rows:
@@ -123,7 +124,7 @@ def _vector(vector: RObject, rows: slice) -> Column:
 
 
 def _clock_times(times: RObject) -> Column:
-    """R's POSIXlt, which is a list of the calendar's and the clock's fields."""
+    """Read R's POSIXlt, which is a list of the calendar's and the clock's fields."""
     part = dict(zip(times.attribute("names"), map(_values, times.items), strict=False))
     months = (12 * (part["year"] - 70) + part["mon"]).astype("datetime64[M]")
     days = (months.astype("datetime64[D]") - np.datetime64(0, "D")) / np.timedelta64(1, "D")

@@ -18,19 +18,46 @@ from bjq_py.io.formats.source import Unreadable
 
 
 class Type(IntEnum):
-    """The codes of the format."""
+    """The format's code for each type of object."""
 
-    SYMBOL, PAIRS, CLOSURE, ENVIRONMENT, PROMISE, CALL, SPECIAL, BUILTIN, CHARS, LOGICAL = range(
-        1, 11
-    )
-    INTEGER, DOUBLE, COMPLEX, CHARACTER, DOTS = range(13, 18)
-    LIST, EXPRESSION, BYTECODE, POINTER, WEAK_REFERENCE, RAW, S4 = range(19, 26)
-    ALTREP, PAIRS_WITH_ATTRIBUTES, CALL_WITH_ATTRIBUTES, BASE, EMPTY, SHARED, SHARING = range(
-        238, 245
-    )
-    PERSISTENT, PACKAGE, NAMESPACE, BASE_NAMESPACE, ABSENT, UNBOUND, GLOBAL, NULL, REFERENCE = (
-        range(247, 256)
-    )
+    SYMBOL = 1
+    PAIRS = 2
+    CLOSURE = 3
+    ENVIRONMENT = 4
+    PROMISE = 5
+    CALL = 6
+    SPECIAL = 7
+    BUILTIN = 8
+    CHARS = 9
+    LOGICAL = 10
+    INTEGER = 13
+    DOUBLE = 14
+    COMPLEX = 15
+    CHARACTER = 16
+    DOTS = 17
+    LIST = 19
+    EXPRESSION = 20
+    BYTECODE = 21
+    POINTER = 22
+    WEAK_REFERENCE = 23
+    RAW = 24
+    S4 = 25
+    ALTREP = 238
+    PAIRS_WITH_ATTRIBUTES = 239
+    CALL_WITH_ATTRIBUTES = 240
+    BASE = 241
+    EMPTY = 242
+    SHARED = 243
+    SHARING = 244
+    PERSISTENT = 247
+    PACKAGE = 248
+    NAMESPACE = 249
+    BASE_NAMESPACE = 250
+    ABSENT = 251
+    UNBOUND = 252
+    GLOBAL = 253
+    NULL = 254
+    REFERENCE = 255
 
 
 _LINKED = {Type.PAIRS, Type.CLOSURE, Type.PROMISE, Type.CALL, Type.DOTS}
@@ -44,9 +71,13 @@ _BARE = {
     Type.NULL,
 }
 _CODE = {
-    Type.CALL, Type.PAIRS, Type.CALL_WITH_ATTRIBUTES, Type.PAIRS_WITH_ATTRIBUTES, Type.SHARED,
+    Type.CALL,
+    Type.PAIRS,
+    Type.CALL_WITH_ATTRIBUTES,
+    Type.PAIRS_WITH_ATTRIBUTES,
+    Type.SHARED,
     Type.SHARING,
-}  # fmt: skip
+}
 _ARRAYS = {
     Type.LOGICAL: "i4",
     Type.INTEGER: "i4",
@@ -62,13 +93,18 @@ _OF_ARROW = {
     "arrow::array_large_string_vector",
     "arrow::array_factor",
 }
-_HAS_ATTRIBUTES, _HAS_TAG = 1 << 9, 1 << 10
+# Bits of an object's flags, whose lowest byte is its type.
+_HAS_ATTRIBUTES = 1 << 9
+_HAS_TAG = 1 << 10
 NA_INTEGER = np.iinfo(np.int32).min
 
 
 @dataclass
 class RObject:
-    """A vector has a ``length`` and can ``load`` its values. A list has ``items``, and ``tags``."""
+    """An object of R.
+
+    A vector has a ``length`` and can ``load`` its values. A list has ``items`` and ``tags``.
+    """
 
     type: int
     length: int = 0
@@ -78,7 +114,7 @@ class RObject:
     attributes: dict[str, "RObject"] = field(default_factory=dict)
 
     def attribute(self, name: str) -> list[Any]:
-        """Its values, or none."""
+        """The values of an attribute, or an empty list if the object lacks it."""
         return list(self.attributes[name].load()) if name in self.attributes else []
 
     @property
@@ -93,7 +129,8 @@ _Step = Generator[Any, Any, Any]
 
 def unserialize(data: mmap.mmap | bytes, start: int) -> RObject:
     """The object that begins at this byte."""
-    stack, result = [_Reader(open_input(data, start)).item()], None
+    stack = [_Reader(open_input(data, start)).item()]
+    result = None
     while stack:
         try:
             stack.append(stack[-1].send(result))
@@ -106,11 +143,14 @@ def unserialize(data: mmap.mmap | bytes, start: int) -> RObject:
 
 class _Reader:
     def __init__(self, source: RInput) -> None:
-        self._in, self._seen = source, list[RObject]()
+        self._in = source
+        # The objects that a later reference may point to.
+        self._seen: list[RObject] = []
 
     def item(self, flags: int | None = None) -> _Step:
         flags = self._in.integer() if flags is None else flags
-        found = RObject(kind := Type(flags & 0xFF))
+        kind = Type(flags & 0xFF)
+        found = RObject(kind)
         if kind in _BARE:
             return found
         if kind == Type.REFERENCE:
@@ -118,7 +158,9 @@ class _Reader:
         if kind in _LINKED:
             return (yield self._linked(found, flags))
         if kind == Type.ALTREP:
-            info, state, attributes = (yield self.item()), (yield self.item()), (yield self.item())
+            info = yield self.item()
+            state = yield self.item()
+            attributes = yield self.item()
             vector = _expanded(info.items[0].load(), info.items[1].load(), state)
             return replace(vector, attributes=attributes.by_tag)
         if kind == Type.SYMBOL:
@@ -140,7 +182,8 @@ class _Reader:
         return found
 
     def _content(self, found: RObject) -> _Step:
-        kind, source = found.type, self._in
+        kind = found.type
+        source = self._in
         if kind in _ARRAYS:
             found.length = source.length()
             found.load = source.deferred_array(_ARRAYS[Type(kind)], found.length)
@@ -172,7 +215,8 @@ class _Reader:
             found.items.append((yield self.item()))
             flags = self._in.integer()
         # A pair may end in something other than NULL.
-        if (last := (yield self.item(flags))).type != Type.NULL:
+        last = yield self.item(flags)
+        if last.type != Type.NULL:
             found.tags.append("")
             found.items.append(last)
         return found
@@ -190,7 +234,8 @@ class _Reader:
             self._in.integer()
         else:
             if kind == Type.SHARING:
-                _, kind = self._in.integer(), self._in.integer()
+                self._in.integer()  # Its place among the shared objects.
+                kind = self._in.integer()
             if kind in (Type.CALL_WITH_ATTRIBUTES, Type.PAIRS_WITH_ATTRIBUTES):
                 yield self.item()
             yield self.item()
@@ -211,7 +256,8 @@ def _expanded(name: str, package: str, state: RObject) -> RObject:
     if name in _OF_ARROW:
         return state
     if name == "deferred_string":
-        numbers, (penalty,) = state.items[0], state.items[1].load()
+        numbers = state.items[0]
+        (penalty,) = state.items[1].load()
         return RObject(Type.CHARACTER, numbers.length, lambda: _as_character(numbers, penalty))
 
     def refuse() -> NoReturn:
@@ -224,12 +270,18 @@ def _expanded(name: str, package: str, state: RObject) -> RObject:
 
 
 def _as_character(numbers: RObject, penalty: int) -> list[str | None]:
-    """R writes 15 digits, and with an exponent if that is shorter by more than the ``penalty``."""
+    """Write numbers as R's as.character does.
+
+    That is with 15 digits, and with an exponent if that is shorter by more than the ``penalty``.
+    """
 
     def written(value: float) -> str | None:
-        if not np.isfinite(value):
-            return None if np.isnan(value) else "Inf" if value > 0 else "-Inf"
-        fixed = np.format_float_positional(value := float(f"{value:z.15g}"), trim="-")
+        if np.isnan(value):
+            return None
+        if np.isinf(value):
+            return "Inf" if value > 0 else "-Inf"
+        value = float(f"{value:z.15g}")
+        fixed = np.format_float_positional(value, trim="-")
         short = np.format_float_scientific(value, trim="-")
         return fixed if len(fixed) <= len(short) + penalty else short
 

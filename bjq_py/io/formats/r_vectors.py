@@ -32,42 +32,48 @@ _HARMLESS = {
     *("labelled", "labelled_spss", "haven_labelled", "haven_labelled_spss", "vctrs_vctr"),
     *("avector", "impute", "pseries", "glue", "formattable", "pillar_num", "pillar_vctr"),
 }
+# By R's name for a difftime's unit: ours, and its seconds.
 _UNITS = {
-    "secs": ("seconds", 1), "mins": ("minutes", 60), "hours": ("hours", 3600),
-    "days": ("days", 86400), "weeks": ("weeks", 604800),
-}  # fmt: skip
+    "secs": ("seconds", 1),
+    "mins": ("minutes", 60),
+    "hours": ("hours", 3600),
+    "days": ("days", _DAY),
+    "weeks": ("weeks", 7 * _DAY),
+}
 
 
 def read_vector(kind: str, values: np.ndarray, attributes: Mapping[str, Sequence[Any]]) -> Column:
-    """``kind`` is R's typeof. The values are floats with NaN for NA, or else text and None."""
-    own = {name: list(attributes.get(name, ())) for name in (*ATTRIBUTES, "label_names")}
-    classes = set(own["class"])
+    """Turn an R vector into a column, by its class.
+
+    ``kind`` is R's typeof. The values are floats with NaN for NA, or else text and None.
+    """
+    attrs = {name: list(attributes.get(name, ())) for name in (*ATTRIBUTES, "label_names")}
+    classes = set(attrs["class"])
     if "integer64" in classes:
         numbers = values.view(np.int64).copy()
         column = Column(pd.arrays.IntegerArray(numbers, numbers == np.iinfo(np.int64).min))
     elif "factor" in classes:
-        column = Column(_factor(values, own["levels"], "ordered" in classes))
+        column = Column(_factor(values, attrs["levels"], "ordered" in classes))
     elif "Date" in classes:
         column = instants(values * _DAY)
     elif "POSIXct" in classes:
-        column = instants(values, zone=zone_of_r(next(iter(own["tzone"]), None)))
+        column = instants(values, zone=zone_of_r(next(iter(attrs["tzone"]), None)))
     elif "difftime" in classes:
-        unit, seconds = _UNITS[own["units"][0]]
+        unit, seconds = _UNITS[attrs["units"][0]]
         column = durations(values * seconds)
         column.unit = unit
     elif classes & {"Period", "Duration", "Interval", "ITime"}:
-        slots = (np.array(own[name] or 0) * seconds for name, seconds in _PERIOD_SLOTS.items())
+        slots = (np.array(attrs[name] or 0) * seconds for name, seconds in _PERIOD_SLOTS.items())
         column = durations(values + sum(slots))
         column.unit = None if "ITime" in classes else "days"
     elif (unknown := classes - _HARMLESS) and not classes & _TYPES:
-        raise unknown_kind(next(name for name in own["class"] if name in unknown))
+        raise unknown_kind(next(name for name in attrs["class"] if name in unknown))
     else:
-        column = Column(_plain(kind, _without_missing_codes(values, own)))
-        if len(own["labels"]) == len(own["label_names"]):
-            column = labelled(
-                column, dict(zip(np.array(own["labels"]).tolist(), own["label_names"], strict=True))
-            )
-    column.label = next((text for text in own["label"] if isinstance(text, str)), None)
+        column = Column(_plain(kind, _without_missing_codes(values, attrs)))
+        if len(attrs["labels"]) == len(attrs["label_names"]):
+            codes = np.array(attrs["labels"]).tolist()
+            column = labelled(column, dict(zip(codes, attrs["label_names"], strict=True)))
+    column.label = next((text for text in attrs["label"] if isinstance(text, str)), None)
     return column
 
 
@@ -86,11 +92,11 @@ def _factor(codes: np.ndarray, levels: list[Any], ordered: bool) -> pd.Categoric
     return pd.Categorical.from_codes(positions, pd.Index(list(distinct)), ordered)
 
 
-def _without_missing_codes(values: np.ndarray, own: Mapping[str, list[Any]]) -> np.ndarray:
-    """Those that haven carries over from SPSS."""
-    declared = pd.Series(values).isin(own["na_values"]).to_numpy()
-    if own["na_range"] and values.dtype != object:
-        declared = declared | ((values >= own["na_range"][0]) & (values <= own["na_range"][1]))
+def _without_missing_codes(values: np.ndarray, attrs: Mapping[str, list[Any]]) -> np.ndarray:
+    """Blank the codes for missing that haven carries over from SPSS."""
+    declared = pd.Series(values).isin(attrs["na_values"]).to_numpy()
+    if attrs["na_range"] and values.dtype != object:
+        declared = declared | ((values >= attrs["na_range"][0]) & (values <= attrs["na_range"][1]))
     kept = values.copy()
     kept[declared] = None if values.dtype == object else np.nan
     return kept

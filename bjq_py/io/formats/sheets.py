@@ -15,7 +15,10 @@ from bjq_py.io.unpacking import check_size
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z$\d]+:[A-Z$\d]+)["']""")
 # A formula's end tag, or an empty one as a shared formula has, and then a result other than 0.
 _NONZERO_RESULT = re.compile(rb"(?:f>|/>)\s*<(?:\w+:)?v>(?!0?<)")
-_BLOCK, _OVERLAP = 2**22, 200
+# The bytes of XML searched at a time, which bounds the memory.
+_BLOCK = 2**22
+# Longer than a merged cell's tag or a formula's result, so none is lost between two blocks.
+_OVERLAP = 200
 
 
 class NoValue(enum.Enum):
@@ -33,7 +36,7 @@ class Cell(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Merged cells, by their rows' numbers (from 1) and their columns' positions."""
+    """Merged cells, by the sheet's own row numbers and by their columns' positions."""
 
     rows: range
     columns: range
@@ -53,7 +56,7 @@ class Sheet:
 
 def open_sheets(stream: IO[bytes], suffix: str) -> dict[str, Sheet]:
     """A workbook's sheets, by name."""
-    return (_xls_sheets if suffix == ".xls" else _xlsx_sheets)(stream, suffix)
+    return _xls_sheets(stream, suffix) if suffix == ".xls" else _xlsx_sheets(stream, suffix)
 
 
 def _is_filled(value: Any) -> bool:
@@ -86,7 +89,7 @@ class _XlsxSheet:
     part: str
 
     def rows(self) -> Iterator[SheetRow]:
-        """Read by openpyxl's own parser.
+        """Read the rows that are not blank, by openpyxl's own parser.
 
         Its ``iter_rows`` makes a cell for every gap in a row, and cannot tell a formula with no
         stored result from an empty cell.
@@ -129,7 +132,7 @@ class _XlsxSheet:
         return blocks
 
     def _has_results(self) -> bool:
-        """A program that cannot calculate, such as XlsxWriter, stores 0 for every formula."""
+        """Whether formulas were calculated. A program such as XlsxWriter stores 0 for every one."""
         settings = self.reader.archive.read(self.reader.parser.workbook_part_name)
         awaits_calculation = re.search(rb"""fullCalcOnLoad=["'](1|true)""", settings)
         return not awaits_calculation or any(self._search(_NONZERO_RESULT))
@@ -193,11 +196,11 @@ def _xls_sheets(stream: IO[bytes], suffix: str) -> dict[str, Sheet]:
 
     def rows_of(name: str) -> Iterator[SheetRow]:
         for number, row in enumerate(book.sheet_by_name(name).get_rows(), start=1):
-            filled = {
-                j: Cell(value, format_of(cell))
-                for j, cell in enumerate(row)
-                if _is_filled(value := value_of(cell))
-            }
+            filled = {}
+            for j, cell in enumerate(row):
+                value = value_of(cell)
+                if _is_filled(value):
+                    filled[j] = Cell(value, format_of(cell))
             if filled:
                 yield number, filled
 

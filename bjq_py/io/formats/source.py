@@ -16,8 +16,9 @@ from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.phrases import message_of
 from bjq_py.io.cells import Texts
 
+# The documented limit (docs/command-line.md).
 MOST_COLUMNS = 100_000
-# Microseconds reach the years that nanoseconds do not.
+# Just below the largest int64. Microseconds reach the years that nanoseconds do not.
 MOST_MICROSECONDS = 9e18
 _EXTRAS = {"openpyxl": "excel", "xlrd": "excel", "pyreadstat": "stats"}
 
@@ -28,9 +29,10 @@ class Unreadable(ValueError):
 
 @dataclass
 class Column:
-    """``values`` are text that is still to be understood, or else an array that has its type.
+    """A column as a reader gives it.
 
-    A workbook's column may have both ``numbers`` and text. ``padded`` has its numbers as they are
+    ``values`` are text that is still to be understood, or else an array that has its type. A
+    workbook's column may have both ``numbers`` and text. ``padded`` has its numbers as they are
     shown, if that is with leading zeros. ``unit`` is the one that a duration was written in. The
     cells that are ``lost`` are dates that no calendar holds.
     """
@@ -57,11 +59,11 @@ class Source:
     further_headings: Mapping[int, str] = {}
 
     def read(self, positions: Sequence[int]) -> Iterator[Column]:
-        """These columns, in turn."""
+        """Read the columns at these positions, one at a time."""
         raise NotImplementedError
 
     def decimal_marks(self) -> set[str]:
-        """Those that some cell of any column can only be read with."""
+        """The decimal marks that some cell of any column needs in order to be a number."""
         return set()
 
 
@@ -71,7 +73,7 @@ def numbered_rows(n_rows: int) -> pd.Index:
 
 
 def durations(seconds: Floats) -> Column:
-    """Lengths of time, or times of day."""
+    """A column of lengths of time, or of times of day."""
     microseconds = np.round(seconds * 1e6)
     lost = abs(microseconds) > MOST_MICROSECONDS
     counts = np.where(lost | np.isnan(seconds), np.iinfo(np.int64).min, microseconds)
@@ -89,7 +91,10 @@ def instants(
 
 
 def labelled(column: Column, value_labels: Mapping[Any, str]) -> Column:
-    """Three or more codes that all have labels are categories, whose spacing means nothing."""
+    """Attach value labels to a column.
+
+    Three or more codes that all have labels become categories, whose spacing means nothing.
+    """
     is_text = isinstance(column.values, Texts) or column.values.dtype == object
     column.value_labels = {
         int(code) if isinstance(code, float) and code.is_integer() else code: text
@@ -118,7 +123,7 @@ def library(name: str, suffix: str) -> ModuleType:
 
 @contextlib.contextmanager
 def parsing(suffix: str) -> Iterator[None]:
-    """Around another library's reading, or our own of a binary format."""
+    """Turn whatever a parser raises inside into a ValueError that calls the file damaged."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl|pyreadstat")

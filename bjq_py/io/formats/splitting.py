@@ -13,11 +13,12 @@ from bjq_py.checks.phrases import show
 from bjq_py.io.formats.layout import Row
 
 _DELIMITERS = "\t;|,"
+# The csv module stops at 131,072 characters, which a column of notes may exceed.
 _LONGEST_CELL = 2**24
 
 
 def lines_of(stream: IO[bytes], start: int) -> Generator[str, None, None]:
-    """From a byte on. What is not UTF-8 is kept, since it may be in a column that nobody wants."""
+    """Read lines from a byte on. What is not UTF-8 is kept, as it may be in an unwanted column."""
     stream.seek(start)
     text = io.TextIOWrapper(stream, "utf-8", "surrogateescape", newline="")
     try:
@@ -29,7 +30,7 @@ def lines_of(stream: IO[bytes], start: int) -> Generator[str, None, None]:
 
 
 def choose_delimiter(first_lines: Sequence[str], given: str | None) -> str:
-    """The one that gives the most rows of one length. Without any, spaces divide the cells."""
+    """The delimiter that gives the most rows of one length, or a space if none divides them."""
     given = "\t" if given in ("tab", r"\t") else given
     if given is not None and len(given) != 1:
         raise ValueError(f"The delimiter must be one character or 'tab', not {show(given)}.")
@@ -42,7 +43,8 @@ def split(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator
     if delimiter == " ":
         lines = (f"{line.strip()}\n" for line in lines)
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
-    reader, done = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    done = 0
     try:
         for cells in reader:
             spans_lines = reader.line_num > done + 1
@@ -59,7 +61,10 @@ def split(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator
 def split_plain(
     block: bytes, delimiter: str, width: int, positions: Sequence[int]
 ) -> pa.Table | None:
-    """The same cells as bytes, several times as fast, or None unless each line is a plain row."""
+    """Split a block into cells of bytes, by Arrow. None unless each line is a plain row.
+
+    It gives the cells that ``split`` gives, several times as fast.
+    """
     if delimiter == " " or not delimiter.isascii() or b"\x1a" in block[-4:]:
         return None
     if b'"' in block and (block.count(b'"') % 2 or _has_space_before_quote(block, delimiter)):
@@ -98,7 +103,10 @@ def _evenness(lines: Sequence[str], delimiter: str) -> int:
     except ValueError:
         pass  # The lines may end inside quotes.
     width, count = widths.most_common(1)[0] if widths else (0, 0)
-    return count and count + bool(widths[width - 1])
+    if not count:
+        return 0
+    # A row with one field fewer may be a header that leaves R's row names unnamed.
+    return count + 1 if widths[width - 1] else count
 
 
 def _holds_rows(cell: str, delimiter: str, width: int) -> bool:

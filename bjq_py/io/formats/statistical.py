@@ -75,18 +75,16 @@ def open_statistical(
     sheet: str | None,
     wanted: Sequence[Hashable],
 ) -> Iterator["StatisticalFile"]:
-    """Of a transport file's data sets, the one that is named or has the ``wanted`` columns."""
+    """Open a file. In a transport file, take the data set that is named or has what is wanted."""
     if encoding is not None:
         codec_named(encoding)
     members = transport.list_members(stream) if suffix == ".xpt" else []
     with contextlib.ExitStack() as stack:
         tables: dict[str, StatisticalFile] = {}
         for member in members:
-            alone = (
-                stream
-                if len(members) == 1
-                else stack.enter_context(transport.copy_member(stream, member))
-            )
+            alone = stream
+            if len(members) > 1:
+                alone = stack.enter_context(transport.copy_member(stream, member))
             name = member.name if member.name not in tables else f"{member.name} {len(tables) + 1}"
             tables[name] = StatisticalFile(alone, suffix, encoding)
         if not tables:
@@ -97,10 +95,11 @@ def open_statistical(
 
 
 class StatisticalFile(Source):
-    """Declared missing values are missing. Dates are converted here, one column at a time."""
+    """A table of SAS, Stata or SPSS. Its declared missing values are missing."""
 
     def __init__(self, stream: IO[bytes], suffix: str, encoding: str | None) -> None:
-        self._stream, self._suffix = stream, suffix
+        self._stream = stream
+        self._suffix = suffix
         self._reader = getattr(library("pyreadstat", suffix), f"read_{READERS[suffix]}")
         self._decoder = Decoder(encoding)
         # A transport file does not state its encoding.
@@ -108,7 +107,7 @@ class StatisticalFile(Source):
         self._read_names()
 
     def read(self, positions: Sequence[int]) -> Iterator[Column]:
-        """These columns, in turn."""
+        """Read the columns at these positions, and convert their dates one column at a time."""
         if self._suffix == ".xpt":
             transport.check_rows(self._stream, self._row_length)
         step = len(positions) if self._states_rows else _COLUMNS_PER_PASS
@@ -144,7 +143,7 @@ class StatisticalFile(Source):
         self.names = list(map(self._label, self._stored_names))
 
     def _parse(self, positions: Sequence[int] | None) -> tuple[pd.DataFrame, Any]:
-        """Some columns with what the file says of them, or with None just the latter for all."""
+        """Read columns and their metadata. With None, read only the metadata, of every column."""
         options: dict[str, Any] = {"metadataonly": True}
         if positions is not None:
             options = {"disable_datetime_conversion": True}

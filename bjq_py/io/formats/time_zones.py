@@ -14,7 +14,7 @@ _FIXED_OFFSET = re.compile(r"(?:[A-Za-z]{3,}|<[^>]+>)([-+]?)([01]?\d|2[0-3])(?::
 
 
 def zone_of_r(name: str | None) -> str | datetime.tzinfo:
-    """With no name, R shows and compares times in the zone of the computer that it runs on."""
+    """The time zone that R means by a name. With none, R takes that of the computer it runs on."""
     name = name or _local_name()
     if name is None:
         from dateutil.tz import tzlocal
@@ -42,7 +42,6 @@ def _local_name() -> str | None:
     setting = os.environ.get("TZ", "").lstrip(":")
     if setting and not setting.startswith("/"):
         return setting
-    _, is_named, name = (
-        Path(setting or "/etc/localtime").resolve().as_posix().partition("zoneinfo/")
-    )
+    zone_file = Path(setting or "/etc/localtime").resolve()
+    _, is_named, name = zone_file.as_posix().partition("zoneinfo/")
     return name if is_named else None

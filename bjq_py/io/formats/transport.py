@@ -21,6 +21,7 @@ _MEMBER = (
     b"HEADER RECORD*******MEMBV8  HEADER RECORD",
 )
 _ROWS = (b"HEADER RECORD*******OBS     HEADER RECORD", b"HEADER RECORD*******OBSV8   HEADER RECORD")
+# The bytes copied at a time, which bounds the memory.
 _BLOCK = 2**22
 _CUT_SHORT = "The file is cut short: {}. Copy or export it again."
 
@@ -83,7 +84,7 @@ def check_rows(stream: IO[bytes], row_length: int) -> None:
 
 
 def _records(data: mmap.mmap, beginning: bytes) -> Iterator[int]:
-    """The positions of the records that begin so."""
+    """The positions of the records that start with these bytes."""
     position = data.find(beginning, 0)
     while position >= 0:
         if position % _RECORD == 0:

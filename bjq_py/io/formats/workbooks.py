@@ -29,6 +29,7 @@ from bjq_py.io.formats.naming import has_headings, pick_table
 from bjq_py.io.formats.sheets import Block, Cell, NoValue, SheetRow, open_sheets
 from bjq_py.io.formats.source import Column, Source, parsing
 
+# A convention: the rows searched for the wanted names when choosing among sheets.
 _ROWS_FOR_HEADINGS = 20
 
 
@@ -40,7 +41,8 @@ class Workbook(Source):
     def __init__(
         self, stream: IO[bytes], suffix: str, sheet: str | None, wanted: Sequence[Hashable]
     ) -> None:
-        self._suffix, self._wants_all = suffix, not wanted
+        self._suffix = suffix
+        self._wants_all = not wanted
         sheets = open_sheets(stream, suffix)
         with parsing(suffix):
             heads = {
@@ -57,9 +59,10 @@ class Workbook(Source):
         self._read_header(heads[name])
 
     def read(self, positions: Sequence[int]) -> Iterator[Column]:
-        """These columns, in turn."""
+        """Read the columns at these positions, in one pass over the sheet."""
         width = len(self.names)
-        numbers, outside = list[int](), list[int]()
+        numbers: list[int] = []
+        outside: list[int] = []
         # By column, each filled cell with its row's position.
         filled: dict[int, list[tuple[int, Cell]]] = {j: [] for j in positions}
         tail: deque[SheetRow] = deque(maxlen=ROWS_FOR_SUMMARY)
@@ -147,15 +150,12 @@ def _column(values: list[Any], digits: list[int]) -> Column:
     texts = Texts.of((None if v is None or _is_number(v) else str(v) for v in values), True)
     numbers = np.array([v if _is_number(v) else np.nan for v in values], dtype=float)
     if not np.isnan(numbers).all():
-        column = (
-            Column(texts, numbers=numbers)
-            if len(texts.texts)
-            else Column(whole_if_possible(numbers))
-        )
+        has_text = len(texts.texts) > 0
+        column = Column(texts, numbers=numbers) if has_text else Column(whole_if_possible(numbers))
         if any(digits) and np.nanmax(numbers % 1) == 0:
             padded = (
-                f"{v:0{n}.0f}" if _is_number(v) else t
-                for v, n, t in zip(values, digits, texts.as_objects(), strict=True)
+                f"{value:0{width}.0f}" if _is_number(value) else text
+                for value, width, text in zip(values, digits, texts.as_objects(), strict=True)
             )
             column.padded = Texts.of(padded, False)
         return column
@@ -195,5 +195,5 @@ def _has_headings(head: Sequence[SheetRow], names: Sequence[Hashable]) -> bool:
     """Whether one of the first rows has these names, with any help from the row above it."""
     texts = [[cell.value for cell in cells.values()] for _, cells in head[:_ROWS_FOR_HEADINGS]]
     return any(
-        has_headings([*own, *above], names) for own, above in zip(texts, [[], *texts], strict=False)
+        has_headings([*row, *above], names) for row, above in zip(texts, [[], *texts], strict=False)
     )
