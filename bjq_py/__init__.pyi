@@ -3,6 +3,8 @@ from . import datasets as datasets
 from . import exceptions as exceptions
 from . import rbridge as rbridge
 from . import report as report
+from .analysis.analyze import analyze as analyze
+from .analysis.result import Analysis as Analysis
 from .checks.findings import Finding as Finding
 from .inference.effects.result import Effects as Effects
 from .inference.effects.treatment_effects import treatment_effects as treatment_effects

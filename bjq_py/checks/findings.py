@@ -1,6 +1,6 @@
 """What a check found, as fields."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,6 +75,14 @@ class Finding:
 
     def __repr__(self) -> str:
         return self.message()
+
+
+def distinct(findings: Iterable[Finding]) -> list[Finding]:
+    """The findings in their order, without any that repeats an earlier one's message."""
+    by_message: dict[str, Finding] = {}
+    for finding in findings:
+        by_message.setdefault(finding.message(), finding)
+    return list(by_message.values())
 
 
 def place_in_words(stage: int | None, arm: Any) -> str:

@@ -60,9 +60,7 @@ def _message_for(error: Exception, options: argparse.Namespace) -> str | None:
     if not isinstance(error, ValueError | OSError | ImportError | MemoryError):
         return None
     from bjq_py.checks.phrases import message_of, worded
-    from bjq_py.cli.hints import for_command_line
 
     has_config = bool(getattr(options, "config", None))
     message = worded(message_of(error), "config" if has_config else "flags")
-    message = for_command_line(message, has_config)
     return f"There is not enough memory. {message}" if isinstance(error, MemoryError) else message

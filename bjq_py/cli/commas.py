@@ -8,7 +8,14 @@ from bjq_py.checks.warning import collecting
 from bjq_py.io.formats.naming import heading
 from bjq_py.io.tables import read_headings
 
-_LISTS_OF_COLUMNS = ("covariates", "categorical", "modifiers", "tailor_on", "arms_depend_on")
+_LISTS_OF_COLUMNS = (
+    "covariates",
+    "categorical",
+    "strata",
+    "modifiers",
+    "tailor_on",
+    "arms_depend_on",
+)
 
 
 def restore_commas(plan: dict[str, Any], path: str) -> dict[str, list[str]]:

@@ -11,17 +11,16 @@ from typing import Any
 
 import pandas as pd
 
+from bjq_py.analysis.analyze import analyze
+from bjq_py.analysis.result import Analysis
 from bjq_py.datasets import load_actg175, simulate_remission_trial
 from bjq_py.datasets.actg175 import ARM_NAMES
-from bjq_py.inference.effects.treatment_effects import effects_beside
-from bjq_py.inference.value.evaluate import evaluate
-from bjq_py.inference.value.result import Evaluation
 from bjq_py.io.results_folder import ResultsFolder
-from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.models.buckley_james import BuckleyJames
-from bjq_py.report import write_report
 from bjq_py.report.files.unrecorded import read_our_page
+from bjq_py.report.page import compose
+from bjq_py.trial.design import Design
 from bjq_py.trial.objectives.survival import RestrictedMean
 from bjq_py.trial.trial import Trial
 
@@ -29,6 +28,7 @@ _ACTG = "ACTG 175: which antiretroviral regimen, for whom?"
 _LEUKAEMIA = "A simulated leukaemia trial: which induction, and which maintenance after a response?"
 _GBSG = "GBSG2: who gains from tamoxifen after breast cancer surgery?"
 _PAGES = {"report.html": _ACTG, "no_variation.html": _GBSG, "two_stages.html": _LEUKAEMIA}
+# One fewer than usual, so that the demo is quick.
 _FOLDS = 4
 _GBSG_COVARIATES = {
     "age": "age",
@@ -87,14 +87,19 @@ def _actg175(page: Path | None) -> None:
         load_actg175().rename(columns=_ACTG_COVARIATES).astype({"male": bool, "symptomatic": bool})
     )
     frame["regimen"] = pd.Categorical(frame["arms"].map(ARM_NAMES), list(ARM_NAMES.values()))
-    covariates = list(_ACTG_COVARIATES.values())
-    trial = Trial(frame, time="days", event="cens", treatment="regimen", covariates=covariates)
-    # bujar's default count. Choosing one by cross-validation would double the demo's time.
-    model = BuckleyJames("tree", n_steps=50)
     # The young, and those with no prior therapy, dropped out more.
-    regime, result = _analyse(trial, model, horizon=1000, censoring="cox")
+    trial = Trial(
+        frame,
+        time="days",
+        event="cens",
+        treatment="regimen",
+        covariates=list(_ACTG_COVARIATES.values()),
+        design=Design(censoring="cox"),
+    )
+    # bujar's default count. Choosing one by cross-validation would double the demo's time.
+    analysis = _analyse(trial, BuckleyJames("tree", n_steps=50), horizon=1000)
     if page:
-        write_report(page, regime, trial, result, title=_ACTG)
+        _write(analysis, page, _ACTG)
 
 
 def _gbsg2(page: Path | None) -> None:
@@ -103,45 +108,62 @@ def _gbsg2(page: Path | None) -> None:
     _heading(_GBSG, "The event is recurrence or death. Times are in days.")
     frame = load_gbsg2().rename(columns=_GBSG_COVARIATES)
     frame["therapy"] = frame["horTh"].map({"no": "no tamoxifen", "yes": "tamoxifen"})
-    trial = Trial(frame, "time", "cens", "therapy", list(_GBSG_COVARIATES.values()))
     # More women after the menopause got tamoxifen, so the arms are not alike as they stand.
-    regime, result = _analyse(trial, BuckleyJames(), horizon=1825, propensity="logistic")
+    trial = Trial(
+        frame,
+        time="time",
+        event="cens",
+        treatment="therapy",
+        covariates=list(_GBSG_COVARIATES.values()),
+        design=Design(propensity="logistic"),
+    )
+    analysis = _analyse(trial, BuckleyJames(), horizon=1825, time_unit="days")
     if page:
-        write_report(page, regime, trial, result, title=_GBSG, time_unit="days")
+        _write(analysis, page, _GBSG)
 
 
 def _leukaemia(page: Path | None) -> None:
     _heading(_LEUKAEMIA, "The event is death. Times are in months.")
     simulated = simulate_remission_trial(1000, random_state=0)
-    trial = simulated.trial
-    regime, result = _analyse(trial, BuckleyJames("componentwise"), horizon=36)
+    analysis = _analyse(
+        simulated.trial,
+        BuckleyJames("componentwise"),
+        horizon=36,
+        simple_rule=page is not None,
+        labels={"wbc": "white cell count", "response_month": "month of response"},
+    )
     print("\nHere the truth is known. The recommended arm is the one with the longer true survival")
     for stage in (1, 2):
-        recommended = regime.recommend(trial, stage).dropna()
+        recommended = analysis.regime.recommend(simulated.trial, stage).dropna()
         right = recommended == simulated.best_arm(stage)[recommended.index]
         print(f"  for {right.mean():.0%} of the patients at stage {stage}")
     if page:
-        tree = PolicyTree("auto", objective=result.objective, random_state=0)
-        judged = evaluate(tree, trial, folds=_FOLDS, random_state=0)
-        labels = {"wbc": "white cell count", "response_month": "month of response"}
-        write_report(
-            page, regime, trial, result, tree=tree.fit(trial), tree_evaluation=judged,
-            title=_LEUKAEMIA, labels=labels,
-        )  # fmt: skip
+        _write(analysis, page, _LEUKAEMIA)
 
 
 def _analyse(
-    trial: Trial, model: BuckleyJames, horizon: float, **weights: Any
-) -> tuple[QLearner, Evaluation]:
+    trial: Trial, model: BuckleyJames, horizon: float, simple_rule: bool = False, **words: Any
+) -> Analysis:
     print(f"The method is Q-learning with Buckley-James {model.learner} boosting.\n", flush=True)
-    learner = QLearner(model, objective=RestrictedMean(horizon), random_state=0)
-    result = evaluate(learner, trial, folds=_FOLDS, random_state=0, **weights)
-    verdicts = [effects.verdict for effects in effects_beside(result)]
-    if len(verdicts) > 1:
-        verdicts = [f"Stage {k}: {text}" for k, text in enumerate(verdicts, start=1)]
-    verdicts = [textwrap.fill(text, 88) for text in verdicts]
-    print(learner.fit(trial).summary(), "\n".join(verdicts), result, sep="\n\n", flush=True)
-    return learner, result
+    analysis = analyze(
+        trial,
+        QLearner(model),
+        objective=RestrictedMean(horizon),
+        folds=_FOLDS,
+        simple_rule=simple_rule,
+        **words,
+    )
+    print(analysis.regime.summary(), end="\n\n")
+    for effects in analysis.effects_by_stage:
+        stage = f"Stage {effects.stage}: " if len(trial.stages) > 1 else ""
+        print(textwrap.fill(stage + effects.verdict, 88))
+    print(f"\n{analysis.evaluation}", flush=True)
+    return analysis
+
+
+def _write(analysis: Analysis, path: Path, title: str) -> None:
+    page, _ = compose(analysis, title)
+    path.write_bytes(page)
 
 
 def _heading(question: str, setting: str) -> None:

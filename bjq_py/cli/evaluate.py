@@ -9,13 +9,12 @@ from bjq_py.checks.warning import warn
 from bjq_py.cli.cohort import Cohort
 from bjq_py.cli.command import Command
 from bjq_py.cli.plan import Plan, read_stages
-from bjq_py.cli.settings import evaluation_settings, make_objective
+from bjq_py.cli.settings import make_objective
 from bjq_py.inference.regimes import is_fitted_on
-from bjq_py.inference.value.evaluate import evaluate
 from bjq_py.io.dates import DAYS_IN
 from bjq_py.io.saving import load_regime
 from bjq_py.learners.base import Learner
-from bjq_py.trial.follow_up.support import default_horizon
+from bjq_py.trial.follow_up.support import default_horizon, settle_objective
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.survival import Incidence
 from bjq_py.trial.stage import Stage
@@ -27,7 +26,8 @@ _EARLY = 0.1
 
 def run(options: argparse.Namespace) -> int:
     """Judge a saved regime on patients that it has not seen, and write the results."""
-    command, regime = Command(options), load_regime(options.regime)
+    command = Command(options)
+    regime = load_regime(options.regime)
     plan = command.plan
     stages = read_stages(plan) if "stages" in plan else _stages(regime, plan)
     if len(stages) != len(regime.stages_):
@@ -35,28 +35,32 @@ def run(options: argparse.Namespace) -> int:
     _add_defaults(plan, regime)
     with command.step(f"Reading {options.file}"):
         if plan["learner"]:
-            warn("The regime is applied as it is, so the [learner] of the TOML file is not used.")
+            warn(
+                "The regime is applied as it is, so the [learner] of the TOML file is not used.",
+                kind="unused setting",
+            )
         cohort = Cohort.read(options.file, plan, stages, _levels(regime, stages))
         trial = cohort.trial
         _check_cohort(regime, trial)
         objective = make_objective(plan, trial, regime.objective_)
+        if objective is None:
+            # The regime has no horizon, and an evaluation needs one.
+            objective = settle_objective(None, trial)
         if objective == regime.objective_:
             _warn_if_other_unit(objective, trial)
-        words, settings = command.wording(cohort, objective), evaluation_settings(plan, trial)
-    command.prepare_workers(trial, settings)
-    with command.step("Evaluating the regime on these patients"):
-        result = evaluate(regime, trial, objective=objective, n_jobs=options.jobs, **settings)
-    analysis = command.analysis(cohort, words, regime, result)
-    if options.out:
-        with command.step(f"Writing the report in {options.out}"):
-            command.write(analysis, regime, {})
-    command.print_results(analysis, f"External validation of {options.regime} on {options.file}.")
+    analysis = command.analyze("Evaluating the regime on these patients", cohort, regime, objective)
+    command.write(analysis)
+    if options.json:
+        print(analysis.to_json())
+    else:
+        print(f"External validation of {options.regime} on {options.file}.\n\n{analysis}")
     return 0
 
 
 def _add_defaults(plan: Plan, regime: Learner) -> None:
     """The cohort is read as the regime's own trial was, where the plan does not say."""
-    coding, objective = getattr(regime, "coding_", None), plan["objective"]
+    coding = getattr(regime, "coding_", None)
+    objective = plan["objective"]
     if coding and coding.time_unit in DAYS_IN and "time" not in plan:
         plan.setdefault("time_unit", coding.time_unit)
     if isinstance(regime.objective_, Incidence) and objective.get("name") in (None, "Incidence"):
@@ -64,11 +68,16 @@ def _add_defaults(plan: Plan, regime: Learner) -> None:
 
 
 def _warn_if_other_unit(objective: Objective, trial: Trial) -> None:
-    """A regime need not know its unit. One that is too small makes the horizon an error anyway."""
-    if objective.cutoff < _EARLY * (usual := default_horizon(trial)):
+    """Warn of a horizon so early that the regime's unit of time may be a larger one."""
+    usual = default_horizon(trial)
+    if objective.cutoff < _EARLY * usual:
         warn(
             f"The regime's horizon is {objective.cutoff:g}, and this cohort is followed to "
-            f"{usual:g}. Check that their times are in the same unit."
+            f"{usual:g}.",
+            kind="other unit",
+            remedy="Check that their times are in the same unit.",
+            columns=[trial.time],
+            size=objective.cutoff / usual,
         )
 
 
@@ -78,12 +87,12 @@ def _stages(regime: Learner, plan: Plan) -> list[Stage]:
         raise ValueError("A regime of several stages reads its own treatment columns by name.")
     stages: list[Stage] = []
     for fitted in regime.stages_:
-        history, known = fitted.history, [n for s in stages for n in (s.treatment, *s.covariates)]
-        if (
-            treatment := plan.get("treatment", fitted.summary and fitted.summary.treatment)
-        ) is None:
+        history = fitted.history
+        treatment = plan.get("treatment", fitted.summary.treatment if fitted.summary else None)
+        if treatment is None:
             raise ValueError("Give --treatment, or else [[stages]] in a --config file.")
-        names = [each.name for each in history.variables] + plan.get("covariates", [])
+        known = [name for stage in stages for name in (stage.treatment, *stage.covariates)]
+        names = [variable.name for variable in history.variables] + plan.get("covariates", [])
         covariates = [name for name in dict.fromkeys(names) if name not in [*known, history.start]]
         keys = [key.name for key in history.options.keys[len(stages) :]]
         stages.append(Stage(treatment, covariates, start=history.start, arms_depend_on=keys))
@@ -112,4 +121,4 @@ def _check_cohort(regime: Learner, trial: Trial) -> None:
         if set(fitted.arms).isdisjoint(timeline.arms):
             raise ValueError(f"{arms} Give the cohort the regime's labels.")
         if set(fitted.arms) != set(timeline.arms):
-            warn(f"{arms} Check that each code means the same in both.")
+            warn(arms, kind="other arms", remedy="Check that each code means the same in both.")

@@ -69,7 +69,7 @@ def _analyze(parser: Any) -> None:
         **_LIST,
     )
     add("--keep-open", metavar="ARM", help="arms to allow where hardly anyone got them", **_LIST)
-    _weights(parser)
+    _design(parser)
     _run(parser, "write report.html, its tables and figures, recommendations.csv and regime.bjq")
     _rows(parser)
     _table(parser)
@@ -83,7 +83,7 @@ def _evaluate(parser: Any) -> None:
     parser.add_argument("regime", metavar="REGIME", help="a .bjq file")
     _columns(parser, "to adjust for, besides those that the regime reads")
     _question(parser, "default: the regime's")
-    _weights(parser)
+    _design(parser)
     _run(parser, "write report.html, its tables and figures, and recommendations.csv")
     _rows(parser)
     _table(parser)
@@ -147,20 +147,21 @@ def _question(parser: Any, horizon: str) -> None:
     add("--confidence", type=float, metavar="LEVEL", help="default: 0.95")
 
 
-def _weights(parser: Any) -> None:
-    add = parser.add_argument_group("confounding and censoring").add_argument
+def _design(parser: Any) -> None:
+    add = parser.add_argument_group("the design").add_argument
+    add("--strata", metavar="A,B", help="the factors by which it was randomized", **_LIST)
     add(
         "--propensity",
         action=ByArm,
         metavar="HOW",
-        help="if not randomized: auto or logistic; or a column, or ARM=CHANCE,...",
+        help="if not randomized: auto or logistic; or a column, or ARM=P,...",
     )
     add("--censoring", metavar="HOW", help="kaplan-meier (default), or by covariates: auto or cox")
-    add("--trim", type=float, metavar="CHANCE", help="leave out those with less chance of some arm")
+    add("--trim", type=float, metavar="P", help="leave out those with a lower propensity score")
     add(
         "--min-propensity",
         type=float,
-        metavar="CHANCE",
+        metavar="P",
         help="raise lower ones to this; default: 0.01",
     )
 

@@ -5,6 +5,7 @@ import inspect
 import re
 import tomllib
 from collections.abc import Collection, Iterable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from bjq_py.checks.settings import check_choice
 from bjq_py.checks.warning import located
 from bjq_py.io.dates import DAYS_IN
 from bjq_py.io.formats.encodings import decode
+from bjq_py.trial.design import Design
 from bjq_py.trial.stage import Stage
 
 Plan = dict[str, Any]
@@ -21,21 +23,42 @@ Plan = dict[str, Any]
 FILE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal")
 IDENTITY = ("id", "cluster", "weight")
 _OF_ONE_STAGE = ("treatment", "covariates", "tailor_on", "arms_depend_on", "keep_open")
-_TEXTS = [
-    "time", "start_date", "end_date", "date_format", "time_unit", "event", "censored", "treatment",
-    "join", "join_sheet", "title", *IDENTITY, *FILE_OPTIONS,
-]  # fmt: skip
+_TEXTS = (
+    "time",
+    "start_date",
+    "end_date",
+    "date_format",
+    "time_unit",
+    "event",
+    "censored",
+    "treatment",
+    "join",
+    "join_sheet",
+    "title",
+    *IDENTITY,
+    *FILE_OPTIONS,
+)
+_LISTS = (*_OF_ONE_STAGE[1:], "categorical", "causes", "modifiers", "stages", "strata")
+_TABLES = ("objective", "learner", "design", "evaluation", "labels")
+# The type of each top-level key of a TOML file.
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(_TEXTS, str),
-    **dict.fromkeys([*_OF_ONE_STAGE[1:], "categorical", "causes", "modifiers", "stages"], list),
-    **dict.fromkeys(["objective", "learner", "evaluation", "labels"], dict),
+    **dict.fromkeys(_LISTS, list),
+    **dict.fromkeys(_TABLES, dict),
     **dict.fromkeys(["event_value", "censored_value", "where", "missing"], object),
     "seed": int,
 }
-_EVALUATION = [
-    "folds", "repeats", "reference", "propensity", "censoring", "outcome_model", "min_propensity",
-    "max_censoring_weight", "trim", "min_gain", "confidence",
-]  # fmt: skip
+_DESIGN = tuple(field.name for field in fields(Design))
+_EVALUATION = (
+    "folds",
+    "repeats",
+    "reference",
+    "outcome_model",
+    "max_censoring_weight",
+    "trim",
+    "min_gain",
+    "confidence",
+)
 OBJECTIVES = {
     "rmst": "RestrictedMean",
     "survival": "SurvivalAt",
@@ -47,7 +70,7 @@ OBJECTIVES = {
 
 def read_plan(options: argparse.Namespace) -> Plan:
     """The file's settings, with the command's options on top."""
-    plan: Plan = {"seed": 0, "objective": {}, "learner": {}, "evaluation": {}, "labels": {}}
+    plan: Plan = {"seed": 0} | {table: {} for table in _TABLES}
     if options.config:
         with located(options.config):
             plan |= _read_config(options.config)
@@ -61,9 +84,11 @@ def read_plan(options: argparse.Namespace) -> Plan:
     plan |= {key: value for key, value in flags.items() if _TYPES.get(key, dict) is not dict}
     plan["labels"] |= _pairs(flags.get("label", []), "--label", example="age='Age (years)'")
     plan["evaluation"] |= {key: flags[key] for key in _EVALUATION if key in flags}
-    for key in ("min_gain", "propensity"):
-        if key in flags and (key == "min_gain" or "=" in flags[key]):
-            plan["evaluation"][key] = _numbers_by_arm(flags[key], key)
+    plan["design"] |= {key: flags[key] for key in _DESIGN if key in flags}
+    if "min_gain" in flags:
+        plan["evaluation"]["min_gain"] = _numbers_by_arm(flags["min_gain"], "min_gain")
+    if "=" in flags.get("propensity", ""):
+        plan["design"]["propensity"] = _numbers_by_arm(flags["propensity"], "propensity")
     _add_objective(plan["objective"], flags)
     _add_learner(plan["learner"], flags)
     _check_outcome(plan)
@@ -76,7 +101,7 @@ def read_config_text(path: str) -> str:
 
 
 def read_stages(plan: Plan) -> list[Stage]:
-    """From ``[[stages]]``, or else from the settings of one decision."""
+    """The stages, from ``[[stages]]`` or else from the settings of one decision."""
     one_stage = {key: plan[key] for key in _OF_ONE_STAGE if key in plan}
     if "stages" in plan and one_stage.keys() - {"treatment", "covariates"}:
         raise ValueError(f"With [[stages]], give {listing(one_stage)} in each stage's table.")
@@ -96,7 +121,7 @@ def build(kind: Any, options: Any, **fixed: Any) -> Any:
     _check_keys(options, parameters)
     if absent := [n for n, p in parameters.items() if p.default is p.empty and n not in options]:
         flag = {"time": "horizon"}.get(absent[0], absent[0])
-        remedy = f" Give --{flag}." * (flag in ("horizon", "utilities"))
+        remedy = f" Give --{flag}." if flag in ("horizon", "utilities") else ""
         raise ValueError(f"{kind.__name__} needs {listing(absent)}.{remedy}")
     return kind(**options, **fixed)
 
@@ -104,10 +129,20 @@ def build(kind: Any, options: Any, **fixed: Any) -> Any:
 def _read_config(path: str) -> Plan:
     plan = tomllib.loads(read_config_text(path))
     _check_keys(plan, _TYPES)
+    if isinstance(plan.get("strata"), str):
+        plan["strata"] = [plan["strata"]]
     for key, value in plan.items():
         if not isinstance(value, _TYPES[key]):
             raise ValueError(f"{key} must be a {_TYPES[key].__name__}, not {value!r}.")
-    _check_keys(plan.get("evaluation", {}), _EVALUATION)
+    design = plan.setdefault("design", {})
+    evaluation = plan.setdefault("evaluation", {})
+    _check_keys(design, _DESIGN)
+    _check_keys(evaluation, [*_EVALUATION, *_DESIGN])
+    # The design's keys may also stand in [evaluation].
+    for key in [key for key in _DESIGN if key in evaluation]:
+        value = evaluation.pop(key)
+        if design.setdefault(key, value) != value:
+            raise ValueError(f"[design] and [evaluation] give two values for {key}. Keep one.")
     return plan
 
 
@@ -131,7 +166,7 @@ def _add_objective(objective: dict[str, Any], flags: dict[str, Any]) -> None:
 
 
 def _objective_named(text: str) -> str:
-    """By its short name or its class's, in any case and with any dashes."""
+    """An objective's class, by its short name or its own, in any case and with any dashes."""
 
     def bare(word: str) -> str:
         return re.sub("[-_ ]", "", word.lower())

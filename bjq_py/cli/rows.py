@@ -128,7 +128,12 @@ class Rows:
             joined, len(table), [replace(other, places=pd.Series(places, table.index)), main]
         )
         if (places < 0).any():
-            warn(f"{name} lacks the patient of {rows(table.index, places < 0)}, which is left out.")
+            warn(
+                f"{name} lacks the patient of {rows(table.index, places < 0)}, which is left out.",
+                kind="unmatched rows",
+                columns=[id],
+                size=(places < 0).sum(),
+            )
             found.left_out.append((f"the patient is not in {name}", int((places < 0).sum())))
         return found, len(patients)
 

@@ -98,7 +98,7 @@ def _return_free_memory() -> None:
 
 def _start() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _import(["bjq_py.inference.value.evaluate", "bjq_py.learners.auto.learner"])
+    _import(["bjq_py.analysis.analyze"])
 
 
 def _import(modules: Sequence[str]) -> None:

@@ -21,8 +21,11 @@ def recommendations_csv(
     """Each patient's identifier or row number, and each stage's arm and Q-values."""
     numbered = pd.Series(range(1, len(patients) + 1), patients.index, name="row")
     columns = [numbered if ids is None else ids]
+    # A learner from elsewhere need not say how many stages it has.
+    stages = list(stages)
+    n_stages = len(getattr(regime, "stages_", stages))
     for stage in stages:
-        prefix = f"stage{stage}_" if len(regime.n_patients_) > 1 else ""
+        prefix = f"stage{stage}_" if n_stages > 1 else ""
         columns.append(regime.recommend(patients, stage).rename(f"{prefix}recommended"))
         if isinstance(regime, QValueLearner):
             q_values = regime.q_values(patients, stage)

@@ -1,5 +1,6 @@
 """Save a regime, and load it in this or any later version."""
 
+import copy
 import io
 import json
 import os
@@ -13,6 +14,7 @@ import numpy as np
 
 import bjq_py.compat.model  # noqa: F401 (it declares the record of Bujar)
 from bjq_py.checks.messages import counted
+from bjq_py.checks.settings import is_stated
 from bjq_py.checks.warning import warn
 from bjq_py.io.atomic import write_file
 from bjq_py.io.format1 import upgrade
@@ -21,6 +23,7 @@ from bjq_py.learners.registry import built_in_learners
 from bjq_py.schema.kinds import Scope
 from bjq_py.schema.records import One
 from bjq_py.trial.covariates.imputation import DonorImputer
+from bjq_py.trial.design import Design, stated_settings
 
 _FORMAT = "bjq_py regime"
 _VERSION = 2
@@ -80,8 +83,13 @@ def pack_regime(regime: Learner) -> bytes:
     if not (isinstance(regime, Learner) and regime.__sklearn_is_fitted__()):
         raise ValueError(f"save_regime takes a fitted learner and then a path, not {regime!r}.")
     arrays: list[np.ndarray] = []
-    document = {"format": _FORMAT, "version": _VERSION, "written_by": version("bjq_py")}
-    document |= {"regime": One("learner").write(regime, arrays), "n_arrays": len(arrays)}
+    document: dict[str, Any] = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "written_by": version("bjq_py"),
+    }
+    document["regime"] = One("learner").write(_with_design(regime), arrays)
+    document["n_arrays"] = len(arrays)
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         # Entries made this way carry no date, so the same regime gives the same bytes.
@@ -94,6 +102,18 @@ def pack_regime(regime: Learner) -> bytes:
             )
     _warn_if_patients_held(regime)
     return packed.getvalue()
+
+
+def _with_design(regime: Learner) -> Learner:
+    """A copy whose arguments say what it took from its trial's design, which a file lacks."""
+    saved = copy.copy(regime)
+    arguments = regime.get_params(deep=False)
+    for name, value in stated_settings(getattr(regime, "design_", Design())).items():
+        by_stage = value if isinstance(value, list | tuple) else [value]
+        is_classifier = any(hasattr(given, "fit") for given in by_stage)
+        if name in arguments and not is_stated(arguments[name]) and not is_classifier:
+            setattr(saved, name, value)
+    return saved
 
 
 def load_regime(path: str | os.PathLike[str]) -> Learner:

@@ -5,13 +5,17 @@ from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from bjq_py.analysis.pairing import check_pair, check_tree
+from bjq_py.analysis.result import Analysis, Origin
+from bjq_py.analysis.wording import Wording
+from bjq_py.checks.findings import Finding, distinct
 from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
+from bjq_py.inference.effects.treatment_effects import effects_beside
 from bjq_py.inference.regimes import Regime
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.io.atomic import is_device, write_file
 from bjq_py.learners.policy_tree.learner import PolicyTree
-from bjq_py.report.analysis import Analysis, Origin
 from bjq_py.report.files.folder import report_folder
 from bjq_py.report.render import render
 from bjq_py.report.sections import (
@@ -25,7 +29,6 @@ from bjq_py.report.sections import (
     summary,
     value,
 )
-from bjq_py.report.text.wording import Wording
 from bjq_py.trial.trial import Trial, check_trial
 
 TITLE = "Who should get which treatment?"
@@ -48,6 +51,9 @@ def write_report(
     tables_and_figures: bool = False,
 ) -> None:
     """Write one self-contained HTML page: the effects, the regime's value and the methods.
+
+    This is for results that you made one by one. ``analyze(trial).write(folder)`` makes them all.
+    A regime and an evaluation that differ in any setting are refused.
 
     Parameters
     ----------
@@ -89,13 +95,31 @@ def write_report(
     ...     report.write_report(f"{folder}/report.html", learner.fit(trial), trial, result)
     """
     check_trial(trial, "write_report")
-    if not isinstance(evaluation, Evaluation):
-        raise ValueError("evaluation must be the result of evaluate on this trial.")
+    check_pair(regime, evaluation, trial)
+    if tree is not None or tree_evaluation is not None:
+        check_tree(tree, tree_evaluation, evaluation, trial)
     words = Wording.of(trial, evaluation.objective, evaluation.confidence, time_unit, labels)
+    noted = [
+        Finding(
+            kind="note",
+            problem=str(note),
+            category=type(note) if isinstance(note, Warning) else Warning,
+        )
+        for note in ([notes] if isinstance(notes, str) else notes)
+    ]
     analysis = Analysis(
-        regime, trial, evaluation, words, tree, tree_evaluation, modifiers,
-        [notes] if isinstance(notes, str) else notes, Origin(settings or {}),
-    )  # fmt: skip
+        trial=trial,
+        regime=regime,
+        evaluation=evaluation,
+        effects_by_stage=effects_beside(evaluation, modifiers),
+        tree=tree,
+        tree_evaluation=tree_evaluation,
+        findings=distinct([*noted, *getattr(trial, "findings", ()), *evaluation.findings]),
+        modifiers=modifiers,
+        is_horizon_stated=getattr(regime, "objective", evaluation.objective) is not None,
+        words=words,
+        origin=Origin(settings=settings or {}),
+    )
     file = Path(path).expanduser()
     if not tables_and_figures:
         page, _ = compose(analysis, title)
@@ -116,10 +140,18 @@ def compose(
     if analysis.is_validation and title == TITLE:
         title = "Does the treatment rule hold in other patients?"
     parts = [
-        patients.section, effects.average_section, effects.variation_section, value.value_section,
-        value.benefit_section, rule.section, assumptions.balance_section, assumptions.section,
-        methods.section, repeat.section, diagnostics.section,
-    ]  # fmt: skip
+        patients.section,
+        effects.average_section,
+        effects.variation_section,
+        value.value_section,
+        value.benefit_section,
+        rule.section,
+        assumptions.balance_section,
+        assumptions.section,
+        methods.section,
+        repeat.section,
+        diagnostics.section,
+    ]
     # The evaluation has said what is amiss with the data.
     with located(ignore=(DataWarning,)):
         sections = [part(analysis) for part in parts]

@@ -25,7 +25,6 @@ from bjq_py import (
     load_regime,
     save_regime,
 )
-from bjq_py.cli.hints import for_command_line
 
 from helpers import surface
 from helpers.pages import text_of
@@ -138,33 +137,60 @@ def test_following_a_hint_works(analyze, changed, flags):
         )
 
 
-def test_no_remedy_of_an_analysis_names_an_argument_or_a_flag_that_is_not_there():
-    """What only Python can reach is listed here."""
-    of_python = re.compile(r"Trial|stages=|treatment=|start=|m=\{|arms=|=None|cv=|groups=")
-    flags, seen = {flag for own in surface.flags().values() for flag in own}, 0
-    for folder in ("checks", "trial", "nuisance", "learners", "inference", "io", "cli"):
+def source_of_an_analysis():
+    folders = ("checks", "trial", "nuisance", "learners", "inference", "io", "analysis", "cli")
+    for folder in folders:
         for file in (Path(bjq_py.__file__).parent / folder).rglob("*.py"):
-            for message in [] if file.name == "hints.py" else messages_in(file):
-                hint, seen = for_command_line(message), seen + 1
-                assert set(re.findall(r"--[a-z-]+", hint)) <= flags, hint
-                assert not re.search(r"(?<!--set )\b[a-z_]+=", hint) or of_python.search(message), (
-                    hint
-                )
-    assert seen > 300
+            yield ast.parse(file.read_text())
 
 
-def messages_in(file):
-    tree = ast.parse(file.read_text())
-    docstrings = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
-    parts = {
-        id(p) for node in ast.walk(tree) if isinstance(node, ast.JoinedStr) for p in node.values
-    }
+def calls_of(name, tree):
+    return [
+        node
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
+    ]
+
+
+def texts_for_the_command_line(tree):
+    """The strings of a module, but for docstrings and those that are worded for Python alone."""
+    skipped = [
+        node.value
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+    ]
+    skipped += [call.args[0] for call in calls_of("either", tree) if call.args]
+    skipped = {id(part) for node in skipped for part in ast.walk(node)}
     for node in ast.walk(tree):
-        if isinstance(node, ast.Constant | ast.JoinedStr) and id(node) not in docstrings | parts:
+        if isinstance(node, ast.JoinedStr):
+            skipped |= {id(part) for part in node.values}
+        if isinstance(node, ast.Constant | ast.JoinedStr) and id(node) not in skipped:
             pieces = getattr(node, "values", [node])
             text = "".join(str(p.value) if isinstance(p, ast.Constant) else "{}" for p in pieces)
-            if text.endswith(".") and " " in text:
+            if text.count(" ") > 1:
                 yield text
+
+
+def test_no_message_names_a_flag_that_is_not_there():
+    flags = {flag for of_command in surface.flags().values() for flag in of_command}
+    named = set()
+    for tree in source_of_an_analysis():
+        for text in texts_for_the_command_line(tree):
+            named |= set(re.findall(r"--[a-z][a-z-]+", text))
+        for call in calls_of("setting", tree):
+            if isinstance(call.args[0], ast.Constant):
+                named.add("--" + call.args[0].value.replace("_", "-"))
+    assert len(named) > 30
+    assert named <= flags
+
+
+def test_no_remedy_on_the_command_line_is_a_python_argument():
+    """What only Python can reach is listed here."""
+    of_python = re.compile(r"Trial|stages=|treatment=|start=|m=\{|arms=|=None|cv=|groups=|Design")
+    texts = [text for tree in source_of_an_analysis() for text in texts_for_the_command_line(tree)]
+    with_arguments = [text for text in texts if re.search(r"(?<!--set )\b[a-z_]+=", text)]
+    assert len(texts) > 300
+    assert [text for text in with_arguments if not of_python.search(text)] == []
 
 
 def adam_files():

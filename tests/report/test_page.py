@@ -16,9 +16,9 @@ from bjq_py import (
     evaluate,
     treatment_effects,
 )
+from bjq_py.analysis.numbers import Scale, count_and_share
 from bjq_py.inference.effects.treatment_effects import effects_beside
 from bjq_py.report import write_report
-from bjq_py.report.text.numbers import Scale, count_and_share
 
 from helpers.pages import text_of
 from helpers.samples import one_stage, one_stage_frame

@@ -1,14 +1,17 @@
 """Balance and overlap, the warnings, and what the results assume."""
 
-import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
 
+from bjq_py.analysis.numbers import capitalised
+from bjq_py.analysis.result import Analysis
+from bjq_py.checks.findings import Finding
+from bjq_py.checks.phrases import show
 from bjq_py.exceptions import ImputationWarning
 from bjq_py.nuisance.weights.propensity import is_fitted_propensity, propensity_source
-from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import (
     Block,
     Figure,
@@ -21,7 +24,6 @@ from bjq_py.report.blocks import (
     text_table,
 )
 from bjq_py.report.plots.weights import draw_balance, draw_overlap
-from bjq_py.report.text.numbers import capitalised
 
 _MOST_PLOTTED, _MOST_CROSSED_ARMS = 20, 3
 
@@ -29,7 +31,7 @@ _MOST_PLOTTED, _MOST_CROSSED_ARMS = 20, 3
 def balance_section(analysis: Analysis) -> Section:
     """For each stage whose arms are weighted by anything but their sample proportions."""
     cross_fit, blocks = analysis.evaluation.held_out.cross_fit, list[Block]()
-    for effects in analysis.effects:
+    for effects in analysis.effects_by_stage:
         k = effects.stage - 1
         if (
             propensity_source(cross_fit.training.design.propensity, analysis.trial, k)
@@ -47,9 +49,9 @@ def section(analysis: Analysis) -> Section:
     """The fourth question."""
     least, blocks = analysis.evaluation.smallest_chances.min(), list[Block]()
     # The missing values have a table of their own.
-    warnings = [text for text, kind in analysis.cautions.items() if kind is not ImputationWarning]
-    if warnings:
-        listed = Items([in_labels(analysis, each) for each in warnings])
+    findings = [each for each in analysis.findings if each.category is not ImputationWarning]
+    if findings:
+        listed = Items([finding_in_words(analysis, finding) for finding in findings])
         blocks += [Heading("Warnings"), listed, Heading("Assumptions")]
     treatment = "Treatment was randomized, with the chances that the methods state."
     if analysis.is_observational:
@@ -72,16 +74,15 @@ def section(analysis: Analysis) -> Section:
     return Section("assumptions", "Warnings and assumptions", blocks)
 
 
-def in_labels(analysis: Analysis, warning: str) -> str:
-    """With the columns' labels beside their names, and no stage if there is only one."""
+def finding_in_words(analysis: Analysis, finding: Finding) -> str:
+    """A finding with its columns' labels beside their names, and no stage if there is only one."""
     if len(analysis.stages) == 1:
-        warning = re.sub(r"\bStage 1(: |, (?=arm))", "", warning)
-    labels = analysis.words.labels
-    return capitalised(
-        re.sub(
-            r"'([^']+)'", lambda m: f"{labels[m[1]]} ({m[1]})" if m[1] in labels else m[0], warning
-        )
-    )
+        finding = replace(finding, stage=None)
+    text = finding.message(analysis.origin.interface)
+    for name in finding.columns:
+        if name in analysis.words.labels:
+            text = text.replace(show(name), f"{analysis.words.column(name)} ({name})")
+    return capitalised(text)
 
 
 def _balance(analysis: Analysis, k: int) -> Iterator[Figure | Table]:
@@ -89,10 +90,10 @@ def _balance(analysis: Analysis, k: int) -> Iterator[Figure | Table]:
         return
     table = analysis.evaluation.balance.loc[k + 1].rename(analysis.words.features(k))
     table = table.sort_values("before", ascending=False, kind="stable")
-    name, plotted = f"balance{analysis.suffix(k)}", table.head(_MOST_PLOTTED)
+    name, plotted = f"balance{analysis.words.suffix(k)}", table.head(_MOST_PLOTTED)
     caption = (
-        f"Balance{analysis.at(k)}: the largest standardised mean difference between two arms, "
-        "before and after weighting by the propensity score."
+        f"Balance{analysis.words.at(k)}: the largest standardised mean difference between two "
+        "arms, before and after weighting by the propensity score."
     )
     part = f" These are the {len(plotted)} largest of {len(table)}." * (len(table) > len(plotted))
     draw = partial(draw_balance, table=plotted)
@@ -100,7 +101,7 @@ def _balance(analysis: Analysis, k: int) -> Iterator[Figure | Table]:
         name, f"{caption}{part} The dotted line is at 0.1.", draw, 1.3 + 0.26 * len(plotted)
     )
     shown = table.map("{:.2f}".format).rename(columns=str.capitalize).rename_axis("Covariate")
-    yield Table(name, f"The balance{analysis.at(k)}, as a table", shown, table, folded=True)
+    yield Table(name, f"The balance{analysis.words.at(k)}, as a table", shown, table, folded=True)
 
 
 def _overlap(analysis: Analysis, k: int) -> Iterator[Figure | Table]:
@@ -115,8 +116,8 @@ def _overlap(analysis: Analysis, k: int) -> Iterator[Figure | Table]:
         f"Chance of {arm(first)}, among those on {arm(second)}" for first, second in plotted.index
     ]
     name, caption = (
-        f"overlap{analysis.suffix(k)}",
-        f"Overlap{analysis.at(k)}: the propensity scores.",
+        f"overlap{analysis.words.suffix(k)}",
+        f"Overlap{analysis.words.at(k)}: the propensity scores.",
     )
     key = " The marks are the median, the middle half, the middle 90% and the range."
     draw = partial(draw_overlap, table=plotted.set_axis(labels))
@@ -124,7 +125,7 @@ def _overlap(analysis: Analysis, k: int) -> Iterator[Figure | Table]:
     columns = {"least": "Least", "q25": "Lower quartile", "median": "Median"}
     columns |= {"q75": "Upper quartile", "greatest": "Greatest"}
     shown = plotted[list(columns)].map("{:.3f}".format).rename(columns=columns).set_axis(labels)
-    yield Table(name, f"The overlap{analysis.at(k)}, as a table", shown, table, folded=True)
+    yield Table(name, f"The overlap{analysis.words.at(k)}, as a table", shown, table, folded=True)
 
 
 def _sensitivity(analysis: Analysis, k: int, table: pd.DataFrame, average: pd.DataFrame) -> Table:
@@ -137,8 +138,8 @@ def _sensitivity(analysis: Analysis, k: int, table: pd.DataFrame, average: pd.Da
     }
     columns = ["To remove the effect", "To bring its interval to no effect"]
     return Table(
-        f"sensitivity{analysis.suffix(k)}",
-        f"Robustness to unmeasured confounding{analysis.at(k)}.",
+        f"sensitivity{analysis.words.suffix(k)}",
+        f"Robustness to unmeasured confounding{analysis.words.at(k)}.",
         text_table(rows, columns, "Comparison"), table,
         "The share of what the covariates leave unexplained, in both the outcome and the choice of "
         "treatment, that an unmeasured confounder would have to explain.",

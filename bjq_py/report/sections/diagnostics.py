@@ -5,20 +5,20 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from typing import Any
 
+from bjq_py.analysis.numbers import capitalised
+from bjq_py.analysis.result import Analysis
+from bjq_py.analysis.wording import Wording
 from bjq_py.checks.phrases import spelled
 from bjq_py.inference.regimes import has_rules
 from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.learners.q_learning.learner import QLearner
 from bjq_py.plot_style import plain, scale_axis
-from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import Block, Figure, Paragraph, Section, Table, text_table
 from bjq_py.report.plots.decisions import plot_gains, plot_partial_effect, plot_q_values
 from bjq_py.report.plots.fits import plot_convergence, plot_importance
 from bjq_py.report.sections.rule import treated_by_advice
 from bjq_py.report.sections.value import measure
 from bjq_py.report.text.groups import telling_variables
-from bjq_py.report.text.numbers import capitalised
-from bjq_py.report.text.wording import Wording
 
 _PACKAGES = ["bjq_py", "numpy", "pandas", "scipy", "scikit-learn", "numba"]
 
@@ -28,7 +28,7 @@ def section(analysis: Analysis) -> Section:
     regime, blocks = analysis.regime, list[Block]()
     for k in analysis.stages:
         if has_rules(regime) and (text := regime.source_text(k)):
-            blocks.append(Paragraph(f"The rule{analysis.at(k)}: {text[0].lower()}{text[1:]}"))
+            blocks.append(Paragraph(f"The rule{analysis.words.at(k)}: {text[0].lower()}{text[1:]}"))
         # Q-values are in the regime's own objective, which the report's units may not fit.
         same = getattr(regime, "objective_", None) == analysis.words.objective
         if same and hasattr(regime, "q_values") and not isinstance(regime, PolicyTree):
@@ -74,14 +74,14 @@ def _predictions(analysis: Analysis, k: int) -> Iterator[Figure]:
         ax.set(xlabel=plain(label), ylabel="Patients")
         scale_axis(ax, "x", words.differences.factor)
 
-    at, suffix = analysis.at(k), analysis.suffix(k)
+    at, suffix = analysis.words.at(k), analysis.words.suffix(k)
     yield Figure(
         f"q_values{suffix}",
         f"The predicted outcome on each arm{at}: the median, middle half and middle 95% of the "
         "patients.",
         draw_q_values, 1.2 + 0.45 * len(_arms(analysis, k)),
     )  # fmt: skip
-    if any(effects.stage == k + 1 for effects in analysis.effects):
+    if any(effects.stage == k + 1 for effects in analysis.effects_by_stage):
         yield Figure(
             f"predicted_benefit{suffix}",
             f"Each patient's predicted benefit{at} from their best other arm, over the one that is "
@@ -114,10 +114,10 @@ def _partial_effect(analysis: Analysis, k: int) -> Iterator[Figure]:
             _name_arms(ax, words, k, _arms(analysis, k))
 
         caption = (
-            f"The mean predicted outcome{analysis.at(k)} by {words.column(name)}, which most sets "
-            "the recommended groups apart. The other covariates stay as they are."
+            f"The mean predicted outcome{words.at(k)} by {words.column(name)}, which most "
+            "sets the recommended groups apart. The other covariates stay as they are."
         )
-        yield Figure(f"partial_effect{analysis.suffix(k)}", caption, draw)
+        yield Figure(f"partial_effect{analysis.words.suffix(k)}", caption, draw)
 
 
 def _fits(analysis: Analysis, k: int) -> Iterator[Figure]:
@@ -138,7 +138,9 @@ def _fits(analysis: Analysis, k: int) -> Iterator[Figure]:
         caption = "how far each pass of the Buckley-James imputation moved the fit"
         plots.append(("convergence", caption, lambda ax: plot_convergence(regime, k + 1, ax=ax)))
     for name, caption, draw in plots:
-        yield Figure(name + analysis.suffix(k), f"{capitalised(caption)}{analysis.at(k)}.", draw)
+        yield Figure(
+            name + analysis.words.suffix(k), f"{capitalised(caption)}{analysis.words.at(k)}.", draw
+        )
 
 
 def _settings(analysis: Analysis) -> Table:

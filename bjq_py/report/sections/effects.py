@@ -5,10 +5,11 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import pandas as pd
 
+from bjq_py.analysis.numbers import capitalised
+from bjq_py.analysis.result import Analysis
 from bjq_py.checks.messages import counted, p_equals, p_text
 from bjq_py.inference.effects.result import Effects
 from bjq_py.plot_style import scale_axis
-from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import (
     Block,
     Figure,
@@ -20,7 +21,6 @@ from bjq_py.report.blocks import (
     text_table,
 )
 from bjq_py.report.plots.effects import RISK_QUARTERS, Forest
-from bjq_py.report.text.numbers import capitalised
 
 _PLOTTED, _MOST_SUBGROUPS = 3, 10
 _FIGURES = ["estimate", "low", "high"]
@@ -29,14 +29,14 @@ _FIGURES = ["estimate", "low", "high"]
 def average_section(analysis: Analysis) -> Section:
     """The first question."""
     meaning = Paragraph(f"The {analysis.words.short_outcome} is {analysis.words.meaning}.")
-    tables = [_average(analysis, effects) for effects in analysis.effects]
+    tables = [_average(analysis, effects) for effects in analysis.effects_by_stage]
     return Section("average", "The average effect", [meaning, *tables])
 
 
 def variation_section(analysis: Analysis) -> Section:
     """The second question."""
     blocks: list[Block] = []
-    for effects in analysis.effects:
+    for effects in analysis.effects_by_stage:
         if len(analysis.stages) > 1:
             blocks.append(Heading(analysis.words.decision(effects.stage - 1)))
         blocks += [*_modifiers(analysis, effects), *figures_first(_subgroups(analysis, effects))]
@@ -82,10 +82,10 @@ def _average(analysis: Analysis, effects: Effects) -> Table:
             "horizon, treated there or not, and on the time still to come."
         )
     caption, shown = (
-        f"Average treatment effects{analysis.at(k)}.",
+        f"Average treatment effects{analysis.words.at(k)}.",
         text_table(rows, columns, "Comparison"),
     )
-    return Table(f"average_effects{analysis.suffix(k)}", caption, shown, table, note)
+    return Table(f"average_effects{analysis.words.suffix(k)}", caption, shown, table, note)
 
 
 def _favours(analysis: Analysis) -> str:
@@ -123,9 +123,9 @@ def _modifiers(analysis: Analysis, effects: Effects) -> Iterator[Block]:
     if untested := [words.column(name) for name in table.index if name not in tested.index]:
         note += f" There are too few patients or events to test {', '.join(untested)}."
     effect = "the effect" if len(pairs) > 1 else f"the effect of {pairs[0]}"
-    caption = f"Modifiers of {effect}{analysis.at(k)}, the strongest first."
+    caption = f"Modifiers of {effect}{analysis.words.at(k)}, the strongest first."
     shown = text_table(rows, [size, "p", "Adjusted p"], "Covariate")
-    yield Table(f"modifiers{analysis.suffix(k)}", caption, shown, table, note)
+    yield Table(f"modifiers{analysis.words.suffix(k)}", caption, shown, table, note)
 
 
 def _pattern(analysis: Analysis, effects: Effects, name: Hashable) -> str:
@@ -137,7 +137,11 @@ def _pattern(analysis: Analysis, effects: Effects, name: Hashable) -> str:
 
 
 def _subgroups(analysis: Analysis, effects: Effects) -> Iterator[Figure | Table]:
-    words, at, groups = analysis.words, analysis.at(effects.stage - 1), dict[str, pd.DataFrame]()
+    words, at, groups = (
+        analysis.words,
+        analysis.words.at(effects.stage - 1),
+        dict[str, pd.DataFrame](),
+    )
     p_values = effects.modifiers["adjusted_p_value"].dropna()
     for name, p_value in p_values.items():
         if analysis.modifiers is None and len(groups) == _PLOTTED:
@@ -171,7 +175,10 @@ def _forest(
 ) -> Iterator[Figure | Table]:
     scale, pairs = analysis.words.effects, _pairs(analysis, effects)
     forest = Forest(effects.average, blocks, pairs, list(effects.scores), scale.null, scale.cell)
-    name, label = name + analysis.suffix(effects.stage - 1), scale.heading(_effect_name(analysis))
+    name, label = (
+        name + analysis.words.suffix(effects.stage - 1),
+        scale.heading(_effect_name(analysis)),
+    )
 
     def draw(ax: object) -> None:
         forest.draw(ax, label)

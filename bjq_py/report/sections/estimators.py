@@ -5,6 +5,8 @@ from typing import Any
 
 from sklearn.linear_model import LogisticRegression
 
+from bjq_py.analysis.numbers import joined
+from bjq_py.analysis.wording import Wording
 from bjq_py.learners.auto.learner import AutoLearner
 from bjq_py.learners.classification.contrast import ContrastLearner
 from bjq_py.learners.classification.outcome_weighted import OutcomeWeightedLearner
@@ -18,8 +20,6 @@ from bjq_py.models.forest import SurvivalForest
 from bjq_py.models.names import ModelLike, outcome_model
 from bjq_py.nuisance.weights.propensity import AUTO_MODEL, propensity_at
 from bjq_py.report.sections.references import Citations
-from bjq_py.report.text.numbers import joined
-from bjq_py.report.text.wording import Wording
 from bjq_py.trial.design import Propensity
 
 _AVERAGED = "with Bayesian model averaging over nonlinear terms and two-way interactions"
@@ -61,6 +61,8 @@ def propensity_in_words(propensity: Propensity, k: int, words: Wording) -> str:
     if given is None:
         is_grouped = k > 0 or words.trial.stages[k].arms_depend_on
         among = " among patients with the same options" * bool(is_grouped)
+        if k == 0 and words.trial.strata:
+            among += " within strata (shrunk toward the pooled proportions)"
         return f"the arms' sample proportions{among}, as suits a randomized trial"
     if given is AUTO_MODEL:
         return f"from a logistic model {_AVERAGED}"

@@ -5,10 +5,11 @@ from importlib.metadata import version
 
 import numpy as np
 
+from bjq_py.analysis.numbers import joined
+from bjq_py.analysis.result import Analysis
 from bjq_py.checks.messages import counted
 from bjq_py.inference.regimes import has_rules
 from bjq_py.nuisance.weights.propensity import propensity_source
-from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import Heading, Items, Paragraph, Section
 from bjq_py.report.sections.estimators import (
     CENSORING,
@@ -17,8 +18,6 @@ from bjq_py.report.sections.estimators import (
     propensity_in_words,
 )
 from bjq_py.report.sections.references import Citations
-from bjq_py.report.text.numbers import joined
-from bjq_py.trial.follow_up.support import default_horizon
 from bjq_py.trial.objectives.survival import Incidence, RestrictedMean
 from bjq_py.trial.objectives.utilities import QualityAdjusted
 
@@ -39,7 +38,12 @@ def _outcome(analysis: Analysis, cite: Citations) -> Iterator[str]:
     words, trial, objective = analysis.words, analysis.training.trial, analysis.words.objective
     source = f" {cite('rmst')}" if isinstance(objective, RestrictedMean) else ""
     yield f"We analysed {len(trial)} patients. The outcome was the {words.outcome}{source}."
-    if not analysis.is_validation and np.isclose(objective.cutoff, default_horizon(analysis.trial)):
+    if analysis.is_validation:
+        if getattr(analysis.regime, "objective_", None) == objective:
+            yield "That horizon was the one that the rule had been learned for."
+    elif analysis.is_horizon_stated:
+        yield "That horizon was stated by the analyst."
+    else:
         yield (
             "That horizon was taken from the data, as the last time at which every arm had a tenth "
             "of its patients in follow-up."
@@ -52,7 +56,7 @@ def _outcome(analysis: Analysis, cite: Citations) -> Iterator[str]:
         )
     if isinstance(objective, QualityAdjusted):
         utilities = [
-            f"{weight:g} for {words.arm(k, arm)}{analysis.at(k)}"
+            f"{weight:g} for {words.arm(k, arm)}{analysis.words.at(k)}"
             for k, own in enumerate(objective.utilities)
             for arm, weight in own.items()
         ]
@@ -79,12 +83,12 @@ def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
                 joined(names) if len(names) <= 30 else f"the {len(names)} of the baseline table"
             )
             history = ", with the earlier treatments and the time of the decision" * (k > 0)
-            yield f"The covariates{analysis.at(k)} were {listed}{history}."
+            yield f"The covariates{analysis.words.at(k)} were {listed}{history}."
         source = propensity_in_words(design.propensity, k, words)
         if propensity_source(design.propensity, trial, k) == "fitted":
             least = max(design.min_propensity, (nuisances.trim or 0) / 2 * (k == 0))
             source += f", bounded below at {least:g}"
-        yield f"Propensity scores{analysis.at(k)} were {source}."
+        yield f"Propensity scores{analysis.words.at(k)} were {source}."
     if nuisances.trim is not None:
         n_trimmed = counted(len(analysis.evaluation.trimmed), "patient")
         yield (
@@ -100,6 +104,11 @@ def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
     )
     model = analysis.evaluation.settings["outcome_model"]
     yield f"The outcome model was {model_in_words(model, cite)}."
+    if trial.strata:
+        yield (
+            f"Randomization was stratified by {joined([words.column(s) for s in trial.strata])}, "
+            "for which the estimates are adjusted."
+        )
     if trial.cluster is not None:
         n_clusters = len(np.unique(trial.sample.cluster))
         yield (
@@ -130,11 +139,11 @@ def _missing(analysis: Analysis, cite: Citations) -> Iterator[str]:
 
 
 def _variation(analysis: Analysis, cite: Citations) -> Iterator[str]:
-    if all(np.isnan(effects.p_value) for effects in analysis.effects):
+    if all(np.isnan(effects.p_value) for effects in analysis.effects_by_stage):
         return
     which = "each covariate"
     if analysis.modifiers is not None:
-        names = analysis.effects[-1].modifiers.index
+        names = analysis.effects_by_stage[-1].modifiers.index
         which = f"each prespecified modifier ({', '.join(map(analysis.words.column, names))})"
     yield (
         "Heterogeneity of the treatment effect was tested by regressing the differences in AIPW "
@@ -142,7 +151,7 @@ def _variation(analysis: Analysis, cite: Citations) -> Iterator[str]:
         "combined the largest statistic and the sum of squares, calibrated by a multiplier "
         "bootstrap, which also gave Westfall-Young adjusted p-values."
     )
-    if any(len(effects.by_risk().index.unique(0)) > 1 for effects in analysis.effects):
+    if any(len(effects.by_risk().index.unique(0)) > 1 for effects in analysis.effects_by_stage):
         yield f"Effects were also estimated in quarters of held-out predicted risk {cite('path')}."
 
 
@@ -159,7 +168,7 @@ def _rule(analysis: Analysis, cite: Citations) -> Iterator[str]:
                 names = [
                     words.column(name) for name in trial.covariates(k) if name not in adjusting
                 ]
-                yield f"Of the covariates, it could use {joined(names) or 'none'}{analysis.at(k)}."
+                yield f"Of the covariates, it could use {joined(names) or 'none'}{words.at(k)}."
         if len(analysis.evaluation.trimmed):
             yield "The final rule was learned from all the patients, including those trimmed."
     else:
@@ -168,7 +177,7 @@ def _rule(analysis: Analysis, cite: Citations) -> Iterator[str]:
         if (own := getattr(regime, "objective_", words.objective)) != words.objective:
             yield f"It had been learned for another outcome, the {own}."
     costs = [
-        f"{words.differences.amount(cost)} for {arm}{analysis.at(k)}"
+        f"{words.differences.amount(cost)} for {arm}{analysis.words.at(k)}"
         for k in analysis.stages
         for arm, cost in zip(words.arms(k), analysis.training.costs[k], strict=True)
         if cost
@@ -183,7 +192,9 @@ def _judging(analysis: Analysis, cite: Citations) -> Iterator[str]:
         f"The rule's value was estimated by the same AIPW scores{how} and compared with every "
         "fixed strategy. The interval of its gain over the best of those allows for that selection."
     )
-    benefits = [analysis.evaluation.at_stage(effects.stage) for effects in analysis.effects]
+    benefits = [
+        analysis.evaluation.at_stage(effects.stage) for effects in analysis.effects_by_stage
+    ]
     if any(each.calibration and not np.isnan(each.calibration.slope) for each in benefits):
         yield "Its predicted benefits were judged by the calibration slope."
     if any(each.ranking.std_error for each in benefits):

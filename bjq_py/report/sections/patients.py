@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from bjq_py.analysis.numbers import capitalised, count_and_share
+from bjq_py.analysis.result import Analysis
 from bjq_py.arrays import Bools
 from bjq_py.checks.messages import figure
-from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import Block, Figure, Paragraph, Section, Table, text_table
 from bjq_py.report.plots.curves import ArmCurves
 from bjq_py.report.text.baseline import NOTE, describe_groups
-from bjq_py.report.text.numbers import capitalised, count_and_share
 from bjq_py.survival.incidence import IncidenceCurve
 from bjq_py.trial.objectives.survival import Incidence
 from bjq_py.trial.stage import new_covariates
@@ -115,6 +115,8 @@ def _baseline(analysis: Analysis, k: int) -> Iterator[Block]:
     training, words, groups = analysis.training, analysis.words, _by_arm(analysis, k)
     trial = training.trial
     new = [*new_covariates(trial.stages, k), trial.stages[k].start]
+    if k == 0:
+        new += trial.strata
     columns = zip(training.histories[k].variables, training.recorded[k].T, strict=True)
     # A later decision's table has what is new, after the treatments so far.
     earlier = [stage.treatment for stage in trial.stages[:k]]
@@ -130,14 +132,14 @@ def _baseline(analysis: Analysis, k: int) -> Iterator[Block]:
             for name, gap in gaps.items()
         }
         yield Table(
-            f"missing{analysis.suffix(k)}", f"Missing values{analysis.at(k)}.",
+            f"missing{analysis.words.suffix(k)}", f"Missing values{analysis.words.at(k)}.",
             text_table(rows, list(groups)), note="These patients stay in, with imputed values.",
         )  # fmt: skip
     note = NOTE + " None of these has a missing value." * (not gaps)
     note += " Sampling weights are not applied." * (trial.weight is not None)
-    caption = f"The patients{analysis.at(k) or ' at baseline'}, by treatment."
+    caption = f"The patients{analysis.words.at(k) or ' at baseline'}, by treatment."
     table = describe_groups(covariates, groups, words)
-    yield Table(f"baseline{analysis.suffix(k)}", caption, table, note=note)
+    yield Table(f"baseline{analysis.words.suffix(k)}", caption, table, note=note)
 
 
 def _curves(analysis: Analysis) -> Iterator[Figure]:

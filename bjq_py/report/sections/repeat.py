@@ -10,8 +10,9 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator
 
 import bjq_py
-from bjq_py.report.analysis import Analysis
+from bjq_py.analysis.result import Analysis
 from bjq_py.report.blocks import Block, Code, Paragraph, Section
+from bjq_py.trial.design import Design, stated_settings
 from bjq_py.trial.stage import Stage
 
 
@@ -44,6 +45,10 @@ def _has_own_folds(analysis: Analysis) -> bool:
 def _statements(analysis: Analysis) -> Iterator[str]:
     trial, result = analysis.trial, analysis.evaluation
     who = {role: getattr(trial, role) for role in ("id", "cluster", "weight")}
+    if trial.strata:
+        who["strata"] = trial.strata
+    if stated_settings(trial.design):
+        who["design"] = trial.design
     columns = {"time": trial.time, "event": trial.event, "stages": list(trial.stages)}
     yield f"trial = {_call('Trial', 'frame', **columns, **vars(trial.event_codes), **who)}"
     options = result.settings | {
@@ -55,8 +60,8 @@ def _statements(analysis: Analysis) -> Iterator[str]:
     if _has_own_folds(analysis):
         options["folds"] = _Name("folds")
     yield f"options = {_call('dict', **options)}"
-    for effects in analysis.effects:
-        stage, at = effects.stage, analysis.suffix(effects.stage - 1)
+    for effects in analysis.effects_by_stage:
+        stage, at = effects.stage, analysis.words.suffix(effects.stage - 1)
         asked = {
             "stage": stage if at else None,
             "reference": reference if reference in trial.arms(stage) else None,
@@ -105,6 +110,8 @@ def _code(value: Any) -> str:
             if getattr(value, f.name) != f.default
         }
         return f"Stage({', '.join([_code(value.treatment), *_arguments(changed)])})"
+    if isinstance(value, Design):
+        return f"Design({', '.join(_arguments(stated_settings(value)))})"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_code, value))}]"
     if isinstance(value, BaseEstimator):

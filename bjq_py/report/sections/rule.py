@@ -6,18 +6,19 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from bjq_py.analysis.numbers import Scale, capitalised, count_and_share, joined
+from bjq_py.analysis.result import Analysis
 from bjq_py.inference.policies import REGIME
 from bjq_py.inference.regimes import has_rules
+from bjq_py.inference.value.result import Evaluation
 from bjq_py.learners.policy_tree.branches import Branch
 from bjq_py.learners.policy_tree.leaf_effects import CONFIDENCE
 from bjq_py.learners.policy_tree.learner import PolicyTree
-from bjq_py.report.analysis import Analysis, has_earned_splits
 from bjq_py.report.blocks import Block, Code, Figure, Heading, Paragraph, Section, Table, text_table
 from bjq_py.report.plots.tree import draw_tree
 from bjq_py.report.sections.value import measure
 from bjq_py.report.text.baseline import NOTE, describe_groups
 from bjq_py.report.text.groups import telling_variables
-from bjq_py.report.text.numbers import Scale, capitalised, count_and_share, joined
 from bjq_py.trial.covariates.covariate_summary import SMALLEST_GROUP
 from bjq_py.trial.covariates.encoding import feature_owner
 
@@ -71,9 +72,9 @@ def _profiles(analysis: Analysis, k: int) -> Iterator[Table]:
     covariates = [(variables[j], recorded[:, j]) for j in order[:_MOST_COVARIATES]]
     if covariates:
         yield Table(
-            f"recommended_profiles{analysis.suffix(k)}",
-            f"The patients by recommended treatment{analysis.at(k)}, with the largest differences "
-            "first.",
+            f"recommended_profiles{analysis.words.suffix(k)}",
+            f"The patients by recommended treatment{analysis.words.at(k)}, with the largest "
+            "differences first.",
             describe_groups(covariates, groups, analysis.words),
             note=f"{NOTE} Groups of fewer than {SMALLEST_GROUP} are left out.",
         )
@@ -95,9 +96,9 @@ def _gains(analysis: Analysis, k: int) -> Iterator[Table]:
     note = "Above 0 bears the recommendation out."
     if not analysis.is_validation:
         note += " Each patient's group comes from a rule that was learned without them."
-    caption = f"What each group gains from its recommended treatment{analysis.at(k)}."
+    caption = f"What each group gains from its recommended treatment{analysis.words.at(k)}."
     shown = text_table(rows, ["Patients", gain])
-    yield Table(f"recommended_groups{analysis.suffix(k)}", caption, shown, table, note)
+    yield Table(f"recommended_groups{analysis.words.suffix(k)}", caption, shown, table, note)
 
 
 def _simple_rule(analysis: Analysis) -> Iterator[Block]:
@@ -119,7 +120,7 @@ def _simple_rule(analysis: Analysis) -> Iterator[Block]:
     if judged.same_as:
         worth = "Grown without each fold, the tree always gave everyone one treatment."
     if not (
-        has_earned_splits(tree, judged) or (analysis.is_validation and tree is analysis.regime)
+        _has_earned_splits(tree, judged) or (analysis.is_validation and tree is analysis.regime)
     ):
         yield Paragraph(
             f"A decision tree was grown, but has not earned its splits, so it is not shown. {worth}"
@@ -141,6 +142,11 @@ def _simple_rule(analysis: Analysis) -> Iterator[Block]:
         yield _picture(analysis, tree, k)
 
 
+def _has_earned_splits(tree: PolicyTree, evaluation: Evaluation) -> bool:
+    """Whether a tree beat one arm for all: clearly, or at least after tests of its own."""
+    return evaluation.beats_best_fixed or (tree.max_depth == "auto" and evaluation.gain > 0)
+
+
 def _picture(analysis: Analysis, tree: PolicyTree, k: int) -> Figure:
     words, scale = analysis.words, analysis.words.benefits
     root = tree.branches(k, partial(_question, analysis, tree, k))
@@ -152,7 +158,7 @@ def _picture(analysis: Analysis, tree: PolicyTree, k: int) -> Figure:
             lines.append(f"{words.gain} {scale.cell(*leaf.effect.figures)}")
         return lines
 
-    caption = f"The tree{analysis.at(k)}, with each leaf's treatment"
+    caption = f"The tree{analysis.words.at(k)}, with each leaf's treatment"
     caption += " and the patients that it was grown on."
     if any(leaf.effect for leaf in leaves):
         unit = Scale(scale.unit, CONFIDENCE).heading(f"{words.gain} in {measure(analysis)}")
@@ -166,7 +172,7 @@ def _picture(analysis: Analysis, tree: PolicyTree, k: int) -> Figure:
     )
     draw = partial(draw_tree, root=root, arms=tree.stages_[k].arms, describe=describe)
     return Figure(
-        f"tree{analysis.suffix(k)}",
+        f"tree{analysis.words.suffix(k)}",
         f"{caption} In words, {spoken}.",
         draw,
         0.3 + 0.95 * len(leaves),

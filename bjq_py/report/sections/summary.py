@@ -1,18 +1,18 @@
 """The first screen: four questions, each answered in a few sentences."""
 
-import re
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
+from bjq_py.analysis.numbers import capitalised, joined
+from bjq_py.analysis.result import Analysis
 from bjq_py.checks.messages import counted, p_equals
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
 from bjq_py.inference.effects.result import Effects
-from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import Answer
-from bjq_py.report.sections.assumptions import in_labels
+from bjq_py.report.sections.assumptions import finding_in_words
 from bjq_py.report.sections.value import gain_in_words
-from bjq_py.report.text.numbers import capitalised, joined
 
 _MOST_EFFECTS, _MOST_MODIFIERS, _MOST_DOUBTS = 3, 2, 2
 _MILD = ImputationWarning, RedundantCovariateWarning
@@ -36,7 +36,7 @@ def preamble(analysis: Analysis) -> str:
 def answers(analysis: Analysis) -> list[Answer]:
     """In the order in which a statistician asks."""
     average, varies = (
-        zip(*(answer(analysis, each) for each in analysis.effects), strict=True)
+        zip(*(answer(analysis, each) for each in analysis.effects_by_stage), strict=True)
         for answer in (_average, _variation)
     )
     return [
@@ -53,7 +53,7 @@ def _together(sentences: tuple[str, ...]) -> str:
 
 def _sentence(analysis: Analysis, effects: Effects, text: str) -> str:
     """A user's label keeps its case."""
-    at = analysis.at(effects.stage - 1).strip()
+    at = analysis.words.at(effects.stage - 1).strip()
     return capitalised(f"{at}, {text}." if at else f"{text}.")
 
 
@@ -105,7 +105,7 @@ def _variation(analysis: Analysis, effects: Effects) -> tuple[str, str]:
             len(tested), f"{'prespecified ' * (analysis.modifiers is not None)}covariate"
         )
         detail = f"The test covers {which}, and can miss modest differences."
-        return _sentence(analysis, effects, finding), detail * (len(analysis.effects) == 1)
+        return _sentence(analysis, effects, finding), detail * (len(analysis.effects_by_stage) == 1)
     clear = tested[tested["adjusted_p_value"] <= level]
     if clear.empty:
         finding = f"the effect varies ({p}), but no one covariate stands out"
@@ -146,11 +146,13 @@ def _worth(analysis: Analysis) -> tuple[str, str]:
 
 
 def _doubts(analysis: Analysis) -> tuple[str, str]:
-    doubts = [text for text, kind in analysis.cautions.items() if not issubclass(kind, _MILD)]
+    doubts = [each for each in analysis.findings if not issubclass(each.category, _MILD)]
     finding, details = "No check raised a doubt.", []
     if doubts:
         finding = f"Read these results with {counted(len(doubts), 'warning')} in mind."
-        details = [_gist(analysis, text) for text in doubts[:_MOST_DOUBTS]]
+        # The list further down has the remedies, and in how many folds each arose.
+        gists = [replace(doubt, remedy="", frequency=()) for doubt in doubts[:_MOST_DOUBTS]]
+        details = [finding_in_words(analysis, gist) for gist in gists]
     if analysis.is_observational:
         details.append(
             "The arms are compared by a fitted propensity score, so a confounder that was not "
@@ -167,12 +169,3 @@ def _doubts(analysis: Analysis) -> tuple[str, str]:
             "like similar patients who stayed."
         )
     return finding, " ".join(details)
-
-
-def _gist(analysis: Analysis, warning: str) -> str:
-    """What it found and what follows from that, without its places and its remedies."""
-    text = re.sub(r"^(In \d+ of \d+ [a-z ]+: )+", "", warning)
-    text = re.sub(r" \((line|row|index) [^()]*\)| \((--min-|min_)propensity\)", "", text)
-    first, *others = re.split(r"(?<=\.) (?=[A-Z-]|\w+=)", in_labels(analysis, text))
-    consequences = [each for each in others[:1] if not re.search(r"--|\w=|^(Pass|Use|Try) ", each)]
-    return " ".join([first, *consequences])

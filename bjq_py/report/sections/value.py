@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bjq_py.analysis.numbers import Scale, capitalised
+from bjq_py.analysis.result import Analysis
 from bjq_py.inference.benefit.result import Benefit
 from bjq_py.inference.policies import REGIME
 from bjq_py.plot_style import plain, scale_axis
-from bjq_py.report.analysis import Analysis
 from bjq_py.report.blocks import (
     Block,
     Figure,
@@ -22,7 +23,6 @@ from bjq_py.report.blocks import (
 )
 from bjq_py.report.plots.benefit import plot_calibration, plot_ranking
 from bjq_py.report.plots.decisions import plot_values
-from bjq_py.report.text.numbers import Scale, capitalised
 
 _FIGURES = ["estimate", "low", "high"]
 
@@ -95,7 +95,7 @@ def value_section(analysis: Analysis) -> Section:
 def benefit_section(analysis: Analysis) -> Section:
     """Calibration and targeting, at each stage that had a choice."""
     blocks: list[Block] = []
-    for k in (effects.stage - 1 for effects in analysis.effects):
+    for k in (effects.stage - 1 for effects in analysis.effects_by_stage):
         if len(analysis.stages) > 1:
             blocks.append(Heading(analysis.words.decision(k)))
         benefit = analysis.evaluation.at_stage(k + 1)
@@ -135,8 +135,10 @@ def _calibration(analysis: Analysis, k: int, benefit: Benefit) -> Iterator[Figur
         for axis in "xy":
             scale_axis(ax, axis, scale.factor)
 
-    name = f"calibration{analysis.suffix(k)}"
-    caption = f"Observed against predicted benefit{analysis.at(k)}, in quarters of the prediction."
+    name = f"calibration{analysis.words.suffix(k)}"
+    caption = (
+        f"Observed against predicted benefit{analysis.words.at(k)}, in quarters of the prediction."
+    )
     rows = {
         str(quarter): [
             f"{row['n']:.0f}",
@@ -149,7 +151,7 @@ def _calibration(analysis: Analysis, k: int, benefit: Benefit) -> Iterator[Figur
     yield Figure(name, caption, draw)
     shown = text_table(rows, columns, "Quarter")
     yield Table(
-        name, f"The calibration{analysis.at(k)}, as a table", shown, found.table, folded=True
+        name, f"The calibration{analysis.words.at(k)}, as a table", shown, found.table, folded=True
     )
 
 
@@ -164,10 +166,10 @@ def _targeting(analysis: Analysis, k: int, benefit: Benefit) -> Iterator[Figure 
         ax.set_ylabel(plain(scale.axis("Benefit above the average"), 30))
         scale_axis(ax, "y", scale.factor)
 
-    name = f"targeting{analysis.suffix(k)}"
+    name = f"targeting{analysis.words.suffix(k)}"
     caption = (
-        f"The targeting curve{analysis.at(k)}: how far the benefit of the patients whom the rule "
-        "ranks first exceeds that of all."
+        f"The targeting curve{analysis.words.at(k)}: how far the benefit of the patients whom "
+        "the rule ranks first exceeds that of all."
     )
     rows = {
         f"{share:.0%}": [scale.cell(*row[_FIGURES])]
@@ -176,5 +178,9 @@ def _targeting(analysis: Analysis, k: int, benefit: Benefit) -> Iterator[Figure 
     shown = text_table(rows, [scale.heading("Benefit above the average")], "First ranked")
     yield Figure(name, caption, draw)
     yield Table(
-        name, f"The targeting curve{analysis.at(k)}, as a table", shown, found.table, folded=True
+        name,
+        f"The targeting curve{analysis.words.at(k)}, as a table",
+        shown,
+        found.table,
+        folded=True,
     )

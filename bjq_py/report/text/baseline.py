@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from bjq_py.analysis.numbers import count_and_share, decimal, places_for
+from bjq_py.analysis.wording import Wording
 from bjq_py.arrays import Bools, Floats
 from bjq_py.inference.effects.subgroups import FEW_VALUES, subgroups
 from bjq_py.report.blocks import text_table
-from bjq_py.report.text.numbers import count_and_share, decimal, places_for
-from bjq_py.report.text.wording import Wording
 from bjq_py.trial.covariates.encoding import Variable
 
 NOTE = "Figures are the median (quartiles), or n (%) of those with a value."

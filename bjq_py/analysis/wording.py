@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from bjq_py.analysis.numbers import Scale, places_for
 from bjq_py.checks.columns import levels_of
 from bjq_py.checks.messages import did_you_mean, listing
 from bjq_py.checks.phrases import show, spelled
-from bjq_py.report.text.numbers import Scale, places_for
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.survival import GeometricMean, Incidence, RestrictedMean, SurvivalAt
 from bjq_py.trial.objectives.utilities import QualityAdjusted
@@ -133,6 +133,14 @@ class Wording:
         """A stage's number and treatment."""
         return f"Decision {k + 1} ({self.column(self.trial.stages[k].treatment)})"
 
+    def at(self, k: int) -> str:
+        """Such as " at decision 2" for a caption, or nothing if there is only one decision."""
+        return f" at decision {k + 1}" if len(self.trial.stages) > 1 else ""
+
+    def suffix(self, k: int) -> str:
+        """What tells the files of stage k from those of the others."""
+        return f"_stage{k + 1}" if len(self.trial.stages) > 1 else ""
+
     def time(self, time: float) -> str:
         """Such as "60 months"."""
         return f"{time:.6g} {self.time_unit}" if self.time_unit else f"time {time:.6g}"
@@ -156,12 +164,12 @@ class Wording:
 
     @property
     def short_outcome(self) -> str:
-        """The same for a heading."""
+        """The objective in a few words, for a heading."""
         return self._outcome(1)
 
     @property
     def meaning(self) -> str:
-        """The same in plain words."""
+        """The objective in plain words."""
         return self._outcome(2, self.objective.meaning)
 
     @property
@@ -190,19 +198,19 @@ class Wording:
 
     @property
     def differences(self) -> Scale:
-        """That of a difference between two values."""
+        """The scale of a difference between two values."""
         if self.values.unit == "%":
             return replace(self.values, unit="percentage points")
         return self.values
 
     @property
     def effects(self) -> Scale:
-        """That of an arm against another."""
+        """The scale of an arm's effect against another."""
         return Scale("", self.confidence, null=1) if self.is_ratio else self.differences
 
     @property
     def benefits(self) -> Scale:
-        """That of a difference in mean rewards."""
+        """The scale of a difference in mean rewards."""
         return Scale("on the log scale", self.confidence) if self.is_ratio else self.differences
 
     def _needs_column(self, name: Hashable, value: Any) -> bool:

@@ -61,7 +61,7 @@ class Scale:
         return "{} ({} to {})".format(*self._rounded(estimate, low, high))
 
     def phrase(self, estimate: float, low: float, high: float) -> str:
-        """The same for a sentence."""
+        """Such as "1.2 days (95% CI 0.4 to 2.0)", for a sentence."""
         if np.isnan([estimate, low, high]).any():
             return f"unknown ({_TOO_FEW})"
         shown, lower, upper = self._rounded(estimate, low, high)
@@ -69,7 +69,7 @@ class Scale:
         return f"{shown}{unit} ({self.level} {lower} to {upper})"
 
     def number(self, value: float) -> str:
-        """One without an interval."""
+        """A number without an interval."""
         return decimal(self.factor * value, self.places)
 
     def amount(self, value: float) -> str:

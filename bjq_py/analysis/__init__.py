@@ -1,0 +1,1 @@
+"""One whole analysis of a trial, and all its results."""

@@ -1,0 +1,223 @@
+"""The whole analysis in one call."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from operator import call
+from typing import Any
+
+from bjq_py.analysis.pairing import require_same_objective
+from bjq_py.analysis.result import Analysis
+from bjq_py.analysis.simple_rule import evaluate_tree, fit_tree, score_tree, tree_for
+from bjq_py.analysis.wording import Wording
+from bjq_py.checks.findings import Finding, distinct
+from bjq_py.checks.phrases import either
+from bjq_py.checks.settings import RandomState, check_confidence, check_flag, draw_seed
+from bjq_py.checks.warning import collecting, give, warn
+from bjq_py.inference.effects.treatment_effects import check_modifiers, effects_beside
+from bjq_py.inference.policies import Policy, fixed_strategies
+from bjq_py.inference.regimes import Learnable, fitted_copy, own_objective
+from bjq_py.inference.scoring.stage_scores import check_reference
+from bjq_py.inference.value.evaluate import plan_evaluation
+from bjq_py.inference.value.held_out import FoldResult, HeldOut, score_fold
+from bjq_py.inference.value.intervals import summarise
+from bjq_py.inference.value.policy_predictions import PolicyPredictions
+from bjq_py.learners.auto.learner import AutoLearner
+from bjq_py.learners.policy_tree.learner import PolicyTree
+from bjq_py.models.names import DEFAULT_MODEL, ModelLike
+from bjq_py.nuisance.cross_fit import CrossFit, Fold
+from bjq_py.nuisance.scores import Nuisances
+from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES
+from bjq_py.parallel import run_tasks
+from bjq_py.trial.design import Design
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.objectives.costs import MinGain
+from bjq_py.trial.sampling.folds import Folds
+from bjq_py.trial.trial import Trial, check_trial
+
+
+def analyze(
+    trial: Trial,
+    learner: Learnable | None = None,
+    *,
+    objective: Objective | None = None,
+    reference: Hashable | None = None,
+    modifiers: Sequence[Hashable] | None = None,
+    min_gain: MinGain = None,
+    folds: Folds = 5,
+    repeats: int = 1,
+    outcome_model: ModelLike = DEFAULT_MODEL,
+    max_censoring_weight: float = CAP_FOR_ESTIMATES,
+    trim: float | None = None,
+    confidence: float = 0.95,
+    simple_rule: bool = True,
+    labels: Mapping[Any, str] | None = None,
+    time_unit: str | None = None,
+    random_state: RandomState = 0,
+    n_jobs: int | None = None,
+) -> Analysis:
+    """Estimate the treatment effects, learn a regime, and judge whether it is worth using.
+
+    This is what ``bjq analyze`` runs. The effects and the values come from the same folds and the
+    same nuisance models, under the trial's ``design``.
+
+    Parameters
+    ----------
+    trial : Trial
+    learner : learner or regime, optional
+        By default ``AutoLearner``. It is copied, and left as it is. A regime that was fitted on
+        other patients is validated on these, as by ``bjq evaluate``.
+    objective : objective with a horizon, optional
+        By default the learner's own, or else a restricted mean to a horizon from the data.
+    reference : arm label, optional
+        The arm that the others are set against. By default the first.
+    modifiers : list of column names, optional
+        The prespecified effect modifiers. By default all the covariates.
+    min_gain : dict from arm to number, or list of one per stage, optional
+        How much better a toxic or costly arm must be to be given.
+    folds, repeats, outcome_model, max_censoring_weight, trim, confidence, n_jobs
+        As for ``evaluate``. For a result that you will publish, give ``repeats=5``.
+    simple_rule : bool, default=True
+        Whether to look for a small decision tree beside the regime.
+    labels : dict, optional
+        For the report: from a column, or a pair of a column and one of its values, to its text.
+    time_unit : str, optional
+        Such as "months". By default the one in the time column's name or label, if any.
+    random_state : int or NumPy generator, default=0
+        Seeds the folds, and whatever has no seed of its own.
+
+    Returns
+    -------
+    Analysis
+
+    See Also
+    --------
+    treatment_effects, evaluate : Its parts, on their own.
+
+    Examples
+    --------
+    >>> from bjq_py import QLearner, RestrictedMean, analyze, datasets
+    >>> trial = datasets.simulate_tumor_trial(random_state=0).trial
+    >>> analysis = analyze(trial, QLearner(), objective=RestrictedMean(9))
+    >>> analysis.effects.modifiers.index[0]
+    'tumor_1'
+    """
+    check_trial(trial, "analyze")
+    check_confidence(confidence)
+    check_reference(reference, trial)
+    check_flag("simple_rule", simple_rule)
+    learner = AutoLearner() if learner is None else learner
+    if not isinstance(learner, Learnable):
+        raise ValueError(
+            f"analyze takes a learner or a fitted regime, such as QLearner(), not {learner!r}. "
+            "evaluate judges a fixed rule."
+        )
+
+    # 1. Settle the objective, the design and the folds, and refuse bad settings before any fit.
+    with collecting() as of_design:
+        judged, cross_fit = plan_evaluation(
+            learner,
+            trial,
+            objective=objective,
+            stated=Design(),
+            nuisances=Nuisances(
+                outcome_model=outcome_model, max_censoring_weight=max_censoring_weight, trim=trim
+            ),
+            min_gain=min_gain,
+            folds=folds,
+            repeats=repeats,
+            seed=draw_seed(random_state),
+            n_jobs=n_jobs,
+        )
+    check_modifiers(modifiers, cross_fit)
+    words = Wording.of(trial, cross_fit.training.objective, confidence, time_unit, labels)
+
+    # 2. Learn from all the patients, unless the regime was learned beforehand.
+    regime = learner
+    tree = None
+    with collecting() as of_learning:
+        if not isinstance(judged, PolicyPredictions):
+            require_same_objective(own_objective(judged), cross_fit.training.objective)
+            wants_tree = simple_rule and not isinstance(judged, PolicyTree)
+            regime, tree = _learn(judged, trial, cross_fit, wants_tree)
+
+    # 3. Score every patient, by models and rules that never saw them.
+    fixed = fixed_strategies(cross_fit.training.trial)
+    judged_tree = tree_for(cross_fit) if tree is not None and tree.has_splits else None
+    with collecting() as of_evaluation:
+        results = cross_fit.run(partial(_score_fold, judged, judged_tree, fixed))
+        of_regime = [[result for result, _ in by_fold] for by_fold in results]
+        held_out = HeldOut.of(cross_fit, judged, fixed, of_regime)
+        evaluation = summarise(held_out, confidence, reference)
+    evaluation = replace(evaluation, findings=[*of_design, *of_evaluation])
+
+    # 4. Everything else is a summary of those scores.
+    tree_evaluation = None
+    with collecting() as of_summaries:
+        effects_by_stage = effects_beside(evaluation, modifiers)
+        if held_out.learned:
+            _warn_if_trimmed(cross_fit)
+        if judged_tree is not None:
+            of_tree = [[result for _, result in by_fold] for by_fold in results]
+            tree_evaluation = evaluate_tree(judged_tree, of_tree, evaluation)
+            tree = None if tree_evaluation is None else tree
+
+    findings = distinct([*of_learning, *evaluation.findings, *of_summaries])
+    give(*findings)
+    return Analysis(
+        trial=trial,
+        regime=regime,
+        evaluation=evaluation,
+        effects_by_stage=effects_by_stage,
+        tree=tree,
+        tree_evaluation=tree_evaluation,
+        findings=distinct([*getattr(trial, "findings", ()), *findings]),
+        modifiers=modifiers,
+        is_horizon_stated=objective is not None or getattr(learner, "objective", None) is not None,
+        words=words,
+    )
+
+
+def _learn(
+    learner: Learnable, trial: Trial, cross_fit: CrossFit, wants_tree: bool
+) -> tuple[Learnable, PolicyTree | None]:
+    """Fit the regime, and side by side with it the tree."""
+    fits = [partial(_with_findings, fitted_copy, learner, trial)]
+    if wants_tree:
+        fits.append(partial(_with_findings, fit_tree, tree_for(cross_fit), trial))
+    fitted = []
+    for rule, findings in run_tasks(call, fits, cross_fit.n_jobs, "rule"):
+        fitted.append(rule)
+        give(*findings)
+    return fitted[0], fitted[1] if wants_tree else None
+
+
+def _with_findings(fit: Any, learner: Learnable, trial: Trial) -> tuple[Any, list[Finding]]:
+    """Keep a fit's findings apart, or they would be counted over the two fits as over folds."""
+    with collecting() as findings:
+        return fit(learner, trial), findings
+
+
+def _score_fold(
+    regime: Learnable | PolicyPredictions,
+    tree: PolicyTree | None,
+    fixed: dict[str, Policy],
+    fold: Fold,
+) -> tuple[FoldResult, Any]:
+    """Score the regime and the tree, by one fit of the fold's nuisance models."""
+    of_regime = score_fold(regime, fixed, fold)
+    of_tree = None if tree is None else score_tree(tree, fixed, fold)
+    return of_regime, of_tree
+
+
+def _warn_if_trimmed(cross_fit: CrossFit) -> None:
+    if n_trimmed := len(cross_fit.trimmed):
+        warn(
+            "The regime is learned from all the patients, but judged only on the "
+            f"{len(cross_fit.training.trial)} whom trimming left. The data cannot bear out its "
+            f"advice for the other {n_trimmed}.",
+            kind="trimmed patients",
+            remedy=either("In the folder of results, ", "With --out, ")
+            + "recommendations.csv marks them as trimmed.",
+            size=n_trimmed,
+        )

@@ -1,0 +1,71 @@
+"""The folder of an analysis: the report, the recommendations and the saved regime."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bjq_py.analysis.result import Analysis
+from bjq_py.checks.phrases import message_of
+from bjq_py.checks.warning import located, warn
+from bjq_py.exceptions import DataWarning
+from bjq_py.io.export import recommendations_csv
+from bjq_py.io.results_folder import ResultsFolder
+from bjq_py.io.saving import pack_regime
+from bjq_py.report.files.folder import PAGE, RECOMMENDATIONS, REGIME, report_folder
+from bjq_py.report.page import TITLE, compose
+
+# What pandas and read_table call an index that only counts the rows.
+_ROW_COUNTS = (None, "line", "row")
+
+
+def checked_folder(path: Path, inputs: Sequence[Path], is_validation: bool) -> ResultsFolder:
+    """The folder for an analysis's files, if writing them there would lose nothing."""
+    folder = report_folder(path, [PAGE, RECOMMENDATIONS, REGIME], inputs)
+    earlier = folder.check()
+    if is_validation and REGIME in earlier:
+        raise ValueError(
+            f"{folder.path / REGIME} belongs to the analysis in that folder, whose report a "
+            "validation would replace. Choose another folder."
+        )
+    return folder
+
+
+def write_results(analysis: Analysis, path: Path, title: str | None, n_jobs: int) -> None:
+    """Write all the files, or none."""
+    folder = checked_folder(path, analysis.origin.inputs, analysis.is_validation)
+    page, tables_and_figures = compose(analysis, TITLE if title is None else title, n_jobs)
+    files = {PAGE: page, RECOMMENDATIONS: _recommendations(analysis).encode()}
+    if not analysis.is_validation:
+        try:
+            files[REGIME] = pack_regime(analysis.regime)
+        except ValueError as error:
+            warn(f"The folder has no {REGIME}. " + message_of(error), kind="unsaved regime")
+    folder.write(files | tables_and_figures)
+
+
+def _recommendations(analysis: Analysis) -> str:
+    frame = analysis.trial.frame
+    with located(ignore=(DataWarning,)):
+        return recommendations_csv(
+            analysis.regime,
+            frame,
+            stages=[k + 1 for k in analysis.stages],
+            ids=_identifiers(analysis, frame),
+            trimmed=analysis.evaluation.trimmed,
+        )
+
+
+def _identifiers(analysis: Analysis, frame: pd.DataFrame) -> pd.Series | None:
+    """What leads each row back to the user's data, or None if counting the rows does."""
+    name = analysis.trial.id
+    index = frame.index
+    if name is not None:
+        return frame[name] if name in frame else index.get_level_values(name).to_series(index)
+    if analysis.origin.n_rows is not None:
+        is_whole = len(frame) == analysis.origin.n_rows
+    else:
+        is_count = index.name in _ROW_COUNTS and index.dtype.kind == "i"
+        is_whole = is_count and (np.diff(index) == 1).all() and index[0] <= 2
+    return None if is_whole else index.to_series(name=index.name or "index")
