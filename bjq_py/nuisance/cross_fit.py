@@ -25,7 +25,8 @@ from bjq_py.nuisance.policy_scorer import PolicyScorer
 from bjq_py.nuisance.scores import FoldStage, Nuisances
 from bjq_py.nuisance.weights.trimming import trim_trial
 from bjq_py.parallel import run_tasks, unlocked_property
-from bjq_py.trial.covariates.history import FarOutWarning, StageFeatures
+from bjq_py.trial.covariates.history import StageFeatures
+from bjq_py.trial.covariates.oddities import FarOutWarning
 from bjq_py.trial.design import Design
 from bjq_py.trial.follow_up.support import check_events
 from bjq_py.trial.objectives.base import Objective

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from bjq_py.checks.messages import listing
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import setting, show
 from bjq_py.checks.warning import warn
 from bjq_py.exceptions import RedundantCovariateWarning
 
@@ -63,10 +63,14 @@ class Stage:
 
     def __post_init__(self) -> None:
         listed = as_names(self.covariates)
-        if repeated := [name for name, count in Counter(listed).items() if count > 1]:
+        repeated = [name for name, count in Counter(listed).items() if count > 1]
+        if repeated:
             warn(
                 f"Covariates listed twice and used once: {listing(repeated)}.",
                 RedundantCovariateWarning,
+                kind="repeated covariate",
+                columns=repeated,
+                size=len(repeated),
             )
         object.__setattr__(self, "covariates", tuple(dict.fromkeys(listed)))
         object.__setattr__(self, "arms_depend_on", as_names(self.arms_depend_on))
@@ -79,7 +83,33 @@ def as_names(names: Any) -> tuple[Hashable, ...]:
     """Read one column name, or several."""
     if names is None:
         return ()
-    return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    are_several = isinstance(names, Iterable) and not isinstance(names, str)
+    return tuple(names) if are_several else (names,)
+
+
+def as_stages(stages: Stage | Sequence[Stage]) -> tuple[Stage, ...]:
+    """Read one stage, or several."""
+    return (stages,) if isinstance(stages, Stage) else tuple(stages)
+
+
+def stages_of_arguments(
+    stages: Sequence[Stage] | None,
+    *,
+    treatment: Hashable | None,
+    covariates: Sequence[Hashable] | None,
+    tailor_on: Sequence[Hashable] | None,
+) -> tuple[Stage, ...]:
+    """A trial's stages, from either of the two ways to give them."""
+    if stages is None and treatment is not None:
+        return (Stage(treatment, as_names(covariates), tailor_on=tailor_on),)
+    if stages is None or treatment is not None or covariates is not None:
+        raise ValueError(
+            "Give treatment= and covariates= for one decision, or stages= for any number, "
+            "but not both."
+        )
+    if tailor_on is not None:
+        raise ValueError("With stages=, give " + setting("tailor_on") + " to each Stage.")
+    return as_stages(stages)
 
 
 def new_covariates(stages: Sequence[Stage], k: int) -> list[Hashable]:
@@ -93,16 +123,21 @@ def new_covariates(stages: Sequence[Stage], k: int) -> list[Hashable]:
 
 def only_adjusting(stages: Sequence[Stage], k: int) -> list[Hashable]:
     """The covariates in the history of stage k that may not decide."""
-    stage, listed = stages[k], [name for j in range(k + 1) for name in new_covariates(stages, j)]
+    stage = stages[k]
     if stage.tailor_on is None:
         return []
-    always = [*stage.arms_depend_on, stage.start, *(each.treatment for each in stages[:k])]
-    if unknown := [name for name in stage.tailor_on if name not in [*listed, *always]]:
+    covariates = [name for j in range(k + 1) for name in new_covariates(stages, j)]
+    earlier_treatments = [earlier.treatment for earlier in stages[:k]]
+    always_deciding = [*stage.arms_depend_on, stage.start, *earlier_treatments]
+    unknown = [name for name in stage.tailor_on if name not in [*covariates, *always_deciding]]
+    if unknown:
         raise ValueError(
-            f"tailor_on names {listing(unknown)}, which stage {k + 1} does not have among its "
+            setting("tailor_on")
+            + f" names {listing(unknown)}, which stage {k + 1} does not have among its "
             "covariates or those of earlier stages. List it there too."
         )
-    return [name for name in listed if name not in [*stage.tailor_on, *always]]
+    deciding = [*stage.tailor_on, *always_deciding]
+    return [name for name in covariates if name not in deciding]
 
 
 def check_stages(stages: Sequence[Stage], time: Hashable, event: Hashable) -> None:
@@ -119,12 +154,13 @@ def check_stages(stages: Sequence[Stage], time: Hashable, event: Hashable) -> No
     roles = [(time, "the time", len(stages)), (event, "the event", len(stages))]
     for k, stage in enumerate(stages):
         roles.append((stage.treatment, f"the treatment of stage {k + 1}", k + 1))
-        if k and stage.start is None:
+        if k == 0:
+            continue
+        if stage.start is None:
             raise ValueError(
                 f"Stage {k + 1} needs start=, the column with the time of that decision."
             )
-        if k:
-            roles.append((stage.start, f"the start of stage {k + 1}", k))
+        roles.append((stage.start, f"the start of stage {k + 1}", k))
     for i, (name, role, known_from) in enumerate(roles):
         for other_name, other_role, _ in roles[:i]:
             if name == other_name:

@@ -10,50 +10,41 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Floats, Ints
-from bjq_py.checks.codes import warn_of_codes, warn_of_odd_follow_up
+from bjq_py.checks.codes import warn_of_odd_follow_up
 from bjq_py.checks.columns import (
     as_follow_up,
     as_numbers,
     as_pandas,
-    is_missing,
-    refuse,
     require_columns,
     select_columns,
-    warn_if_alike,
     without_r_na,
 )
 from bjq_py.checks.messages import counted, listing
 from bjq_py.checks.phrases import show
 from bjq_py.trial.arms.deviations import kept_open
 from bjq_py.trial.arms.levels import LackingLevel, find_lacking_levels, levels_of_only
-from bjq_py.trial.columns.coding import Coding, unit_of_time, warn_of_missing_codes
+from bjq_py.trial.columns.coding import Coding, unit_of_time
+from bjq_py.trial.columns.durations import widen_durations, widen_outcomes
 from bjq_py.trial.columns.events import Cause, EventCodes
 from bjq_py.trial.columns.left_censoring import mark_left_censored
-from bjq_py.trial.columns.reshape import (
-    count_stages,
-    tailored_on_latest,
-    widen_durations,
-    widen_start_stop,
-)
-from bjq_py.trial.covariates.encoding import Variable, describe_covariates, read_values
+from bjq_py.trial.columns.start_stop import widen_start_stop
+from bjq_py.trial.covariates.encoding import Variable
+from bjq_py.trial.covariates.variables import describe_variables, warn_of_unknowns
 from bjq_py.trial.design import Design, stated_settings
-from bjq_py.trial.follow_up.flow import count_flow
+from bjq_py.trial.follow_up.flow import count_flow, describe_stage
 from bjq_py.trial.follow_up.timeline import read_timelines
 from bjq_py.trial.sampling.identity import Identity, read_sample, warn_if_few_clusters
 from bjq_py.trial.sampling.repeated_rows import warn_if_rows_repeat
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
-from bjq_py.trial.sampling.strata import (
-    describe_stratum,
-    refuse_other_roles,
-    strata_names,
-    strata_to_add,
-)
+from bjq_py.trial.sampling.strata import strata_names, strata_to_add
 from bjq_py.trial.stage import (
     Stage,
     as_names,
+    as_stages,
     check_stages,
     new_covariates,
     only_adjusting,
+    stages_of_arguments,
 )
 
 
@@ -148,84 +139,52 @@ class Trial:
         strata: Hashable | Sequence[Hashable] | None = None,
         design: Design | None = None,
     ) -> None:
-        if (stages is None) == (treatment is None) or not (stages is None or covariates is None):
-            raise ValueError(
-                "Give treatment= and covariates= for one decision, or stages= for any number, "
-                "but not both."
-            )
-        if stages is not None and tailor_on is not None:
-            raise ValueError("With stages=, give tailor_on to each Stage.")
+        self.stages = stages_of_arguments(
+            stages, treatment=treatment, covariates=covariates, tailor_on=tailor_on
+        )
         if not isinstance(design, Design | None):
             raise ValueError(
                 f"design must be a Design, such as Design(propensity='auto'), not {design!r}."
             )
         self.design = design or Design()
-        self.time, self.event, self.left_censored = time, event, left_censored
-        self.stages = (
-            (Stage(treatment, as_names(covariates), tailor_on=tailor_on),)
-            if stages is None
-            else _listed(stages)
-        )
-        check_stages(self.stages, time, event)
-        self.id, self.cluster, self.weight = id, cluster, weight
+        self.time = time
+        self.event = event
+        self.left_censored = left_censored
+        self.id = id
+        self.cluster = cluster
+        self.weight = weight
         self.strata = strata_names(strata)
-        Identity(id, cluster, weight, self.strata).check_roles(self.stages, time, event)
+        self.outcomes: tuple[Hashable, ...] = ()
+
+        check_stages(self.stages, time, event)
+        self._identity.check_roles(self.stages, time, event)
         self.added_strata = strata_to_add(self.strata, self.stages)
-        self.only_adjusting = [
-            [*only_adjusting(self.stages, k), *self.added_strata] for k in range(len(self.stages))
-        ]
-        names = [time, event, *self.added_strata]
-        for k, stage in enumerate(self.stages):
-            names += [stage.treatment, *new_covariates(self.stages, k), *as_names(stage.start)]
+        self.only_adjusting = self._only_adjusting()
+
         frame = as_pandas(frame)
-        require_columns(frame, names)
+        require_columns(frame, self._columns_with_a_role())
         if frame.empty:
             raise ValueError("The data have no rows.")
-
-        self._source, self.is_part = without_r_na(frame), False
+        self._source = without_r_na(frame)
+        # pandas would copy the file's labels with every column that is taken.
+        self._labels = self._source.attrs
+        self._source.attrs = {}
+        self.is_part = False
         # A part of a trial keeps only its rows' positions, since many parts are held at once.
         self._positions: Ints | None = None
-        # pandas would copy the file's labels with every column that is taken.
-        self._labels, self._source.attrs = self._source.attrs, {}
-        self.outcomes: tuple[Hashable, ...] = ()
+
         self.recorded_time = as_follow_up(frame[time])
         self.event_codes = EventCodes.of(event_value, censored_value, causes)
         self.causes = self.event_codes.causes or (1,)
-        cause = self.event_codes.read(frame[event])
-        self.timelines, self.follow_up = read_timelines(
-            self._frame, self.stages, self.recorded_time, cause
+        self._read_follow_up(frame)
+        self._variables = describe_variables(
+            self._frame, stages=self.stages, timelines=self.timelines, strata=self.strata
         )
-        if left_censored is not None:
-            if left_censored in names:
-                raise ValueError(
-                    f"Column {show(left_censored)} is left_censored, and can have no other role."
-                )
-            require_columns(frame, [left_censored])
-            self.timelines, self.follow_up = mark_left_censored(
-                frame[left_censored], self.timelines, self.follow_up
-            )
-        self._described = {name: describe_stratum(self._frame[name]) for name in self.strata}
-        for k, (stage, timeline) in enumerate(zip(self.stages, self.timelines, strict=True)):
-            reached = self._frame.iloc[timeline.rows]
-            self._described[stage.treatment] = Variable(stage.treatment, tuple(timeline.arms))
-            new = describe_covariates(reached, new_covariates(self.stages, k))
-            self._described |= {variable.name: variable for variable in new}
-            for name in stage.arms_depend_on:
-                remedy = f"It decides which arms a patient can get at stage {k + 1}."
-                refuse(reached[name], is_missing(reached[name]), "is missing", remedy)
-
-        for variable in self._described.values():
-            warn_if_alike(variable.name, variable.levels or ())
-        self._warn_of_codes()
-        self._identify()
+        self._warn_of_odd_values()
+        self._number_patients()
         # Folds and resamples keep the whole trial's, as they keep its deviations.
         self.lacking_levels = [self._lacking_levels(k) for k in range(len(self.stages))]
-        if cluster is not None:
-            warn_if_few_clusters(self.timelines[0], cluster)
-        elif id is None:
-            # Permuted blocks give the rows of a stratum a pattern that chance would not.
-            compared = [name for name in self.covariates(0) if name not in self.strata]
-            warn_if_rows_repeat(self._frame[compared], self.follow_up)
+        self._warn_if_rows_depend()
 
     @classmethod
     def from_durations(
@@ -270,12 +229,15 @@ class Trial:
         Trial
         """
         codes = EventCodes.of(event_value, censored_value, causes)
-        roles = dict.fromkeys(as_names(durations), "a duration")
-        refuse_other_roles(
-            strata_names(strata), roles | dict.fromkeys(as_names(event), "the event")
+        arguments = widen_durations(
+            as_pandas(frame),
+            durations=as_names(durations),
+            events=as_names(event),
+            stages=as_stages(stages),
+            codes=codes,
+            strata=strata_names(strata),
         )
-        arguments = widen_durations(as_pandas(frame), durations, event, _listed(stages), codes)
-        return cls(**arguments, id=id, cluster=cluster, weight=weight, strata=strata, design=design)
+        return cls(**arguments, id=id, cluster=cluster, weight=weight, design=design)
 
     @classmethod
     def from_start_stop(
@@ -330,28 +292,20 @@ class Trial:
         -------
         Trial
         """
-        baseline, repeated = as_names(covariates), as_names(stage_covariates)
         codes = EventCodes.of(event_value, censored_value, causes)
-        roles = {
-            id: "id",
-            start: "the start",
-            stop: "the time",
-            event: "the event",
-            treatment: "the treatment",
-        }
-        refuse_other_roles(
-            strata_names(strata), roles | dict.fromkeys(repeated, "a stage covariate")
+        arguments = widen_start_stop(
+            as_pandas(frame),
+            identity=Identity(id=id, cluster=cluster, weight=weight, strata=strata_names(strata)),
+            start=start,
+            stop=stop,
+            event=event,
+            treatment=treatment,
+            baseline=as_names(covariates),
+            repeated=as_names(stage_covariates),
+            tailor_on=None if tailor_on is None else as_names(tailor_on),
+            codes=codes,
         )
-        kept = dict.fromkeys(strata_names(strata), "A patient was randomized in one stratum.")
-        for name in (cluster, weight):
-            if name is not None:
-                kept[name] = "A patient has one cluster and one weight."
-        wide = widen_start_stop(
-            as_pandas(frame), id, start, stop, event, treatment, baseline, repeated, kept, codes
-        )
-        if tailor_on is not None:
-            wide["stages"] = tailored_on_latest(wide["stages"], as_names(tailor_on), repeated)
-        return cls(**wide, id=id, cluster=cluster, weight=weight, strata=strata, design=design)
+        return cls(**arguments, id=id, cluster=cluster, weight=weight, strata=strata, design=design)
 
     @classmethod
     def from_outcomes(
@@ -386,13 +340,16 @@ class Trial:
         -------
         Trial
         """
-        refuse_other_roles(strata_names(strata), dict.fromkeys(as_names(outcomes), "an outcome"))
-        arguments = count_stages(as_pandas(frame), as_names(outcomes), _listed(stages))
-        trial = cls(
-            **arguments, id=id, cluster=cluster, weight=weight, strata=strata, design=design
+        outcomes = as_names(outcomes)
+        arguments = widen_outcomes(
+            as_pandas(frame),
+            outcomes=outcomes,
+            stages=as_stages(stages),
+            strata=strata_names(strata),
         )
-        trial.outcomes = as_names(outcomes)
-        trial._identify()
+        trial = cls(**arguments, id=id, cluster=cluster, weight=weight, design=design)
+        trial.outcomes = outcomes
+        trial._number_patients()
         return trial
 
     @property
@@ -432,36 +389,32 @@ class Trial:
         return len(self.recorded_time)
 
     def __repr__(self) -> str:
-        seen = (
-            "continuous outcomes" if self.outcomes else counted(self.follow_up.died.sum(), "event")
-        )
-        lines = [f"Trial of {counted(len(self), 'patient')} with {seen}"]
-        if n_left := int(self.follow_up.left_censored.sum()):
-            lines[0] += f" and {n_left} more that are left-censored"
+        events = counted(self.follow_up.died.sum(), "event")
+        observed = "continuous outcomes" if self.outcomes else events
+        heading = f"Trial of {counted(len(self), 'patient')} with {observed}"
+        if n_left_censored := int(self.follow_up.left_censored.sum()):
+            heading += f" and {n_left_censored} more that are left-censored"
         if self.cluster is not None:
-            lines[0] += f", in {counted(len(np.unique(self.sample.cluster)), 'cluster')}"
+            n_clusters = len(np.unique(self.sample.cluster))
+            heading += f", in {counted(n_clusters, 'cluster')}"
         if self.weight is not None:
-            lines[0] += f", weighted by {show(self.weight)}"
+            heading += f", weighted by {show(self.weight)}"
         if self.strata:
-            lines[0] += f", stratified by {listing(self.strata)}"
-        for k, (stage, timeline) in enumerate(zip(self.stages, self.timelines, strict=True)):
-            lines.append(
-                f"  Stage {k + 1}, {show(stage.treatment)}: "
-                f"{counted(int((timeline.arm >= 0).sum()), 'patient')} on "
-                f"arm{'s' * (len(timeline.arms) > 1)} {listing(timeline.arms, most=10)}"
-            )
+            heading += f", stratified by {listing(self.strata)}"
+        lines = [heading]
+        for k, stage in enumerate(self.stages):
+            lines.append(describe_stage(k, stage.treatment, self.timelines[k]))
         if stated_settings(self.design):
-            lines.append(f"  {self.design!r}")
-        return "\n".join(lines)
+            lines.append(repr(self.design))
+        return "\n  ".join(lines)
 
-    # What follows is the library's own view of a trial. Stages count from 0 in it.
+    # What follows is the library's own view of a trial.
 
     @property
     def index(self) -> pd.Index:
         """The labels of the rows."""
-        return (
-            self._source.index if self._positions is None else self._source.index[self._positions]
-        )
+        index = self._source.index
+        return index if self._positions is None else index[self._positions]
 
     @property
     def columns(self) -> pd.Index:
@@ -470,7 +423,7 @@ class Trial:
 
     @property
     def sample(self) -> SamplingDesign:
-        """Who is who."""
+        """The patients' numbers, clusters, weights and strata."""
         return self.follow_up.sample
 
     @property
@@ -478,7 +431,7 @@ class Trial:
         """What the frame says that its numbers mean."""
         labels = self._labels.get("value_labels", {})
         arms = tuple(dict(labels.get(stage.treatment, {})) for stage in self.stages)
-        columns = {name: dict(labels[name]) for name in self._described if name in labels}
+        columns = {name: dict(labels[name]) for name in self._variables if name in labels}
         return Coding(unit_of_time(self.time, self._labels), arms, columns)
 
     def patients_at(self, k: int, names: Sequence[Hashable] | None = None) -> pd.DataFrame:
@@ -486,17 +439,11 @@ class Trial:
         frame = self._source if names is None else select_columns(self._source, names)
         return frame.take(self._in_source(self.timelines[k].rows))
 
-    @property
-    def _frame(self) -> pd.DataFrame:
-        return self._source if self._positions is None else self._source.take(self._positions)
-
-    def _in_source(self, rows: Ints) -> Ints:
-        return np.asarray(rows) if self._positions is None else self._positions[rows]
-
     def take(self, patients: Ints) -> "Trial":
         """The trial of some rows, with the arms and the category levels of the whole."""
         part = copy(self)
-        part.is_part, part._positions = True, self._in_source(patients)
+        part.is_part = True
+        part._positions = self._in_source(patients)
         part.recorded_time = self.recorded_time[patients]
         part.follow_up = self.follow_up.among(patients, len(self))
         part.timelines = [timeline.among(patients, len(self)) for timeline in self.timelines]
@@ -508,11 +455,11 @@ class Trial:
             return self
         trial = copy(self)
         trial.added_strata = ()
-        trial.only_adjusting = [only_adjusting(self.stages, k) for k in range(len(self.stages))]
+        trial.only_adjusting = trial._only_adjusting()
         trial.lacking_levels = []
         for k, levels in enumerate(self.lacking_levels):
-            variables = self.variables(k)
-            kept = [j for j, each in enumerate(variables) if each.name not in self.added_strata]
+            names = [variable.name for variable in self.variables(k)]
+            kept = [j for j, name in enumerate(names) if name not in self.added_strata]
             trial.lacking_levels.append(levels_of_only(levels, kept))
         return trial
 
@@ -524,65 +471,105 @@ class Trial:
         return trial
 
     def earned(self, k: int, horizon: float) -> Floats:
-        """What stage k gave each who reached it: an outcome, or time before a horizon."""
-        stage = self.timelines[k]
+        """What stage k gave each patient who reached it: an outcome, or time before a horizon."""
+        timeline = self.timelines[k]
         if self.outcomes:
-            return as_numbers(self._frame[self.outcomes[k]])[stage.rows]
-        return np.clip(horizon - stage.start, 0, stage.duration)
+            return as_numbers(self._frame[self.outcomes[k]])[timeline.rows]
+        return np.clip(horizon - timeline.start, 0, timeline.duration)
 
     def fingerprint(self, precision: type = np.float64) -> str:
-        """The same for the same patients' outcomes in any order, and tells nothing about them."""
+        """A hash of the patients' outcomes, which does not depend on their order."""
         time = self.recorded_time.astype(precision).astype(float)
         outcomes = np.sort(np.where(self.follow_up.died, time, -time))
         return hashlib.sha256(outcomes.tobytes()).hexdigest()
 
     def covariates(self, k: int) -> list[Hashable]:
-        """The covariates up to stage k, with the strata."""
+        """The names of the covariates up to stage k, with the strata."""
         return [name for j in range(k + 1) for name in self._new_covariates(j)]
+
+    def variables(self, k: int) -> list[Variable]:
+        """The history of stage k: the covariates, the earlier treatments and the start time."""
+        earlier_treatments = [stage.treatment for stage in self.stages[:k]]
+        names = [*self.covariates(k), *earlier_treatments]
+        history = [self._variables[name] for name in names]
+        for start in as_names(self.stages[k].start):
+            # A trial of outcomes has start columns only to mark who reached a stage.
+            if start not in names and not self.outcomes:
+                history.append(Variable(start))
+        return history
+
+    @property
+    def _frame(self) -> pd.DataFrame:
+        return self._source if self._positions is None else self._source.take(self._positions)
+
+    @property
+    def _identity(self) -> Identity:
+        return Identity(id=self.id, cluster=self.cluster, weight=self.weight, strata=self.strata)
+
+    def _in_source(self, rows: Ints) -> Ints:
+        return np.asarray(rows) if self._positions is None else self._positions[rows]
 
     def _new_covariates(self, k: int) -> list[Hashable]:
         listed = new_covariates(self.stages, k)
         return [*listed, *self.added_strata] if k == 0 else listed
 
-    def variables(self, k: int) -> list[Variable]:
-        """The whole history of stage k."""
-        names = [*self.covariates(k), *(stage.treatment for stage in self.stages[:k])]
-        start = [
-            name
-            for name in as_names(self.stages[k].start)
-            if name not in names and not self.outcomes
-        ]
-        return [*(self._described[name] for name in names), *map(Variable, start)]
+    def _only_adjusting(self) -> list[list[Hashable]]:
+        """By stage, the covariates in its history that may not decide."""
+        stages = self.stages
+        return [[*only_adjusting(stages, k), *self.added_strata] for k in range(len(stages))]
 
-    def _warn_of_codes(self) -> None:
-        """Warn of times and covariates that stand for "unknown", by their labels or their size."""
-        labels = self._labels.get("value_labels", {})
-        numeric = [each for each in self._described.values() if each.levels is None]
-        unexplained = [
-            variable
-            for variable in [Variable(self.time), *numeric]
-            if variable.name not in labels
-            or not warn_of_missing_codes(self._frame[variable.name], labels[variable.name])
+    def _columns_with_a_role(self) -> list[Hashable]:
+        names = [self.time, self.event]
+        for k, stage in enumerate(self.stages):
+            names += [stage.treatment, *self._new_covariates(k), *as_names(stage.start)]
+        return names
+
+    def _read_follow_up(self, frame: pd.DataFrame) -> None:
+        """Lay out the stages. ``frame`` is the user's, which still has the event's labels."""
+        cause = self.event_codes.read(frame[self.event])
+        self.timelines, self.follow_up = read_timelines(
+            self._frame, stages=self.stages, time=self.recorded_time, cause=cause
+        )
+        if self.left_censored is None:
+            return
+        if self.left_censored in self._columns_with_a_role():
+            raise ValueError(
+                f"Column {show(self.left_censored)} is left_censored, and can have no other role."
+            )
+        require_columns(frame, [self.left_censored])
+        self.timelines, self.follow_up = mark_left_censored(
+            frame[self.left_censored], self.timelines, self.follow_up
+        )
+
+    def _number_patients(self) -> None:
+        """Give the follow-up and every stage its sampling design."""
+        covariates = [
+            [self._variables[name] for name in self._new_covariates(k)]
+            for k in range(len(self.stages))
         ]
-        # A later stage's covariate is only read for those who reached it.
-        for k in range(len(self.stages)):
-            new = {*new_covariates(self.stages, k), *([self.time] if k == 0 else [])}
-            variables = [each for each in unexplained if each.name in new]
-            names = [each.name for each in variables]
-            warn_of_codes(names, read_values(variables, self.patients_at(k, names)))
-        # A left-censored time is only a bound, and says nothing of follow-up.
-        is_bound = self.follow_up.left_censored
-        followed = np.where(is_bound, np.nan, self.recorded_time)
-        warn_of_odd_follow_up(self._frame[self.time], followed, ~self.follow_up.died & ~is_bound)
+        outcomes: list[np.ndarray] = [as_numbers(self._frame[name]) for name in self.outcomes]
+        outcomes += [self.follow_up.end, self.follow_up.cause - self.follow_up.left_censored]
+        sample = read_sample(
+            self._frame,
+            timelines=self.timelines,
+            covariates=covariates,
+            outcomes=outcomes,
+            identity=self._identity,
+        )
+        self.follow_up = replace(self.follow_up, sample=sample)
+        self.timelines = [
+            replace(timeline, sample=sample.take(timeline.rows)) for timeline in self.timelines
+        ]
+        self.timelines[0] = replace(self.timelines[0], is_stratified=bool(self.strata))
 
     def _lacking_levels(self, k: int) -> list[LackingLevel]:
-        timeline, variables = self.timelines[k], self.variables(k)
-        table = self.patients_at(k, [variable.name for variable in variables])
+        timeline = self.timelines[k]
+        history = self.variables(k)
+        table = self.patients_at(k, [variable.name for variable in history])
         # Start times come last in the history, and are no levels.
-        variables = [each for each in variables if each.name in self._described]
-        levels = find_lacking_levels(
-            variables, table, timeline, kept_open(self.stages[k], timeline.arms)
-        )
+        variables = [variable for variable in history if variable.name in self._variables]
+        is_kept_open = kept_open(self.stages[k], timeline.arms)
+        levels = find_lacking_levels(variables, table, timeline=timeline, kept_open=is_kept_open)
         # Small strata lack arms by chance, and no rule reads an added one.
         return [
             level
@@ -590,22 +577,32 @@ class Trial:
             if level.closed or variables[level.variable].name not in self.added_strata
         ]
 
-    def _identify(self) -> None:
-        covariates = [
-            [self._described[name] for name in self._new_covariates(k)]
-            for k in range(len(self.stages))
-        ]
-        outcomes: list[np.ndarray] = [as_numbers(self._frame[name]) for name in self.outcomes]
-        outcomes += [self.follow_up.end, self.follow_up.cause - self.follow_up.left_censored]
-        identity = Identity(self.id, self.cluster, self.weight, self.strata)
-        sample = read_sample(self._frame, self.timelines, covariates, outcomes, identity)
-        self.follow_up = replace(self.follow_up, sample=sample)
-        self.timelines = [replace(each, sample=sample.take(each.rows)) for each in self.timelines]
-        self.timelines[0] = replace(self.timelines[0], is_stratified=bool(self.strata))
+    def _warn_of_odd_values(self) -> None:
+        warn_of_unknowns(
+            self._frame,
+            time=self.time,
+            stages=self.stages,
+            timelines=self.timelines,
+            variables=self._variables,
+            value_labels=self._labels.get("value_labels", {}),
+        )
+        # A left-censored time is only a bound, and says nothing of follow-up.
+        is_bound = self.follow_up.left_censored
+        followed = np.where(is_bound, np.nan, self.recorded_time)
+        censored = ~self.follow_up.died & ~is_bound
+        warn_of_odd_follow_up(self._frame[self.time], followed, censored)
+
+    def _warn_if_rows_depend(self) -> None:
+        if self.cluster is not None:
+            warn_if_few_clusters(self.timelines[0], self.cluster)
+        elif self.id is None:
+            # Permuted blocks give the rows of a stratum a pattern that chance would not.
+            compared = [name for name in self.covariates(0) if name not in self.strata]
+            warn_if_rows_repeat(self._frame[compared], self.follow_up)
 
 
 def stage_position(stage: Any, n_stages: int) -> int:
-    """Turn a stage's number, which counts from 1, into its position."""
+    """Turn the user's number of a stage into its position k."""
     if isinstance(stage, bool) or stage not in range(1, n_stages + 1):
         raise ValueError(
             f"There is no stage {show(stage)}. Stages count from 1, and this trial has {n_stages}."
@@ -625,7 +622,3 @@ def check_trial(trial: Any, caller: str, serves_left_censoring: bool = False) ->
             f"{caller} cannot use the left-censored times that column {show(trial.left_censored)} "
             "marks. QLearner can, with a Buckley-James model."
         )
-
-
-def _listed(stages: Stage | Sequence[Stage]) -> tuple[Stage, ...]:
-    return (stages,) if isinstance(stages, Stage) else tuple(stages)

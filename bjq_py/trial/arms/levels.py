@@ -16,9 +16,12 @@ from bjq_py.trial.covariates.encoding import Variable, read_values
 from bjq_py.trial.follow_up.timeline import StageTimeline
 
 # A number with this many values or fewer may be a code.
-_FEW_VALUES, _ROWS_TO_SCREEN = 5, 200
-# The chance that a randomized trial has any arm closed to any level.
+_FEW_VALUES = 5
+# Most numbers show more values than that in so many rows, and the rest need not be read.
+_ROWS_TO_SCREEN = 200
+# The probability that a randomized trial has any arm closed to any level.
 _FALSE_CLOSURES = 0.01
+# A lack that chance explains is reported only for a level of this many patients. A convention.
 _WORTH_A_WARNING = 5
 
 
@@ -39,36 +42,50 @@ class LackingLevel:
 
     def condition(self, variables: Sequence[Variable]) -> str:
         """The covariate and the level in the user's words, such as histology='rare'."""
-        own = variables[self.variable]
-        return f"{own.name}={show(own.levels[int(self.value)] if own.levels else self.value)}"
+        variable = variables[self.variable]
+        level = variable.levels[int(self.value)] if variable.levels else self.value
+        return f"{variable.name}={show(level)}"
 
 
 def find_lacking_levels(
-    variables: Sequence[Variable], table: pd.DataFrame, stage: StageTimeline, kept_open: Bools
+    variables: Sequence[Variable], table: pd.DataFrame, timeline: StageTimeline, kept_open: Bools
 ) -> list[LackingLevel]:
-    """An arm is ``closed`` to a level if chance does not explain the lack."""
-    treated = (stage.arm >= 0) & ~stage.deviated
-    by_group = count_arms(stage.group[treated], stage.arm[treated], len(stage.arms))
-    stage, table = stage.take(treated), table if treated.all() else table[treated]
-    shares = (by_group / np.maximum(by_group.sum(axis=1, keepdims=True), 1))[stage.group]
-    cells, chances = [], []
-    for j, values, level in _coded(variables, table):
-        counts, chance, size = _chance_of_lacking(level, stage, shares)
-        lacking = ((counts == 0) | is_handful(counts)) & ~kept_open & (size > 0)
-        notable = (counts == 0) & (size >= _WORTH_A_WARNING) & (variables[j].levels is not None)
-        chances.append(chance[: len(values)].ravel())
-        cells += [
-            (j, float(values[code]), arm, chance[code, arm], notable[code, arm])
-            for code, arm in np.argwhere(lacking[: len(values)]).tolist()
-        ]
-    ordered = np.sort(np.concatenate([[], *chances]))
-    totals, found = np.cumsum(ordered), []
-    for j, value, arm, chance, notable in cells:
-        # How many lacks at least this unlikely a randomized trial would show.
-        closed = bool(totals[np.searchsorted(ordered, chance, "right") - 1] < _FALSE_CLOSURES)
-        if closed or notable:
-            found.append(LackingLevel(j, value, arm, closed))
-    return found
+    """The levels that an arm lacks. It is ``closed`` to one if chance does not explain the lack.
+
+    Under randomization, each level and arm has a binomial probability p of so few patients. The
+    sum of all the p that are no larger is how many lacks this unlikely a randomized trial would
+    show, and an arm is closed where that is below ``_FALSE_CLOSURES``.
+    """
+    treated = (timeline.arm >= 0) & ~timeline.deviated
+    timeline = timeline.take(treated)
+    if not treated.all():
+        table = table[treated]
+    by_group = count_arms(timeline.group, timeline.arm, len(timeline.arms))
+    group_sizes = np.maximum(by_group.sum(axis=1, keepdims=True), 1)
+    propensity = (by_group / group_sizes)[timeline.group]
+
+    candidates = []
+    all_p_values: list[Floats] = [np.empty(0)]
+    for j, values, level in _discrete_variables(variables, table):
+        counts, p_values, n_eligible = _test_for_lack(level, timeline, propensity)
+        lacking = ((counts == 0) | is_handful(counts)) & ~kept_open & (n_eligible > 0)
+        is_category = variables[j].levels is not None
+        notable = (counts == 0) & (n_eligible >= _WORTH_A_WARNING) & is_category
+        # A row beyond the values is that of the patients whose value is missing.
+        all_p_values.append(p_values[: len(values)].ravel())
+        for code, arm in np.argwhere(lacking[: len(values)]).tolist():
+            candidate = LackingLevel(j, float(values[code]), arm)
+            candidates.append((candidate, p_values[code, arm], notable[code, arm]))
+
+    ordered = np.sort(np.concatenate(all_p_values))
+    expected_lacks = np.cumsum(ordered)
+    levels = []
+    for candidate, p_value, is_notable in candidates:
+        rank = np.searchsorted(ordered, p_value, side="right") - 1
+        closed = bool(expected_lacks[rank] < _FALSE_CLOSURES)
+        if closed or is_notable:
+            levels.append(replace(candidate, closed=closed))
+    return levels
 
 
 def levels_of_only(levels: Sequence[LackingLevel], kept: Sequence[int]) -> list[LackingLevel]:
@@ -85,38 +102,44 @@ def withheld_arms(levels: Sequence[LackingLevel], values: Floats, available: Boo
     withheld = np.zeros(available.shape, dtype=bool)
     for level in levels:
         withheld[:, level.arm] |= values[:, level.variable] == level.value
-    return withheld & (available & ~withheld).any(axis=1, keepdims=True)
+    has_another = (available & ~withheld).any(axis=1, keepdims=True)
+    return withheld & has_another
 
 
-def _coded(
+def _discrete_variables(
     variables: Sequence[Variable], table: pd.DataFrame
 ) -> Iterator[tuple[int, Floats, Ints]]:
-    """For each variable with few values: those, and each row's among them. Missing comes last."""
-    first = np.sort(read_values(variables, table.head(_ROWS_TO_SCREEN)), axis=0)
-    for j, steps in enumerate((np.diff(first, axis=0) > 0).sum(axis=0)):
-        if variables[j].levels or steps < _FEW_VALUES:
-            column = variables[j].read(table[variables[j].name])
-            values = np.unique(column[~np.isnan(column)])
-            if len(values) > 1 and (variables[j].levels or len(values) <= _FEW_VALUES):
-                yield j, values, np.searchsorted(values, column)
+    """Each variable with few values: its position, its values, and each row's place among them.
+
+    A missing value has the place after the last.
+    """
+    screened = np.sort(read_values(variables, table.head(_ROWS_TO_SCREEN)), axis=0)
+    n_screened_values = 1 + (np.diff(screened, axis=0) > 0).sum(axis=0)
+    for j, variable in enumerate(variables):
+        if not variable.levels and n_screened_values[j] > _FEW_VALUES:
+            continue
+        column = variable.read(table[variable.name])
+        values = np.unique(column[~np.isnan(column)])
+        if len(values) > 1 and (variable.levels or len(values) <= _FEW_VALUES):
+            yield j, values, np.searchsorted(values, column)
 
 
-def _chance_of_lacking(
-    level: Ints, stage: StageTimeline, shares: Floats
+def _test_for_lack(
+    level: Ints, timeline: StageTimeline, propensity: Floats
 ) -> tuple[Ints, Floats, Ints]:
-    """By level and arm: who got it, the chance of so few or of none, and who could have."""
-    counts = count_arms(level, stage.arm, len(stage.arms))
-    size, total = (
-        np.column_stack([np.bincount(level, column) for column in each.T])
-        for each in (shares > 0, shares)
-    )
-    units, few = size, np.where(is_handful(counts), counts, 0)
-    if stage.sample.clustered:
-        clusters = pd.Series(stage.sample.cluster).groupby(level).nunique()
-        units = np.minimum(
-            size, clusters.reindex(range(len(size)), fill_value=0).to_numpy()[:, None]
-        )
-    chance = bdtr(
-        np.minimum(few, units), units.astype(int), np.minimum(total / np.maximum(size, 1), 1)
-    )
-    return counts, chance, size.astype(int)
+    """By level and arm: how many got it, the probability of so few, and how many could have.
+
+    The probability is that of none, unless a handful got it. ``propensity`` is by patient and arm.
+    """
+    counts = count_arms(level, timeline.arm, len(timeline.arms))
+    n_eligible = np.column_stack([np.bincount(level, of_arm > 0) for of_arm in propensity.T])
+    expected = np.column_stack([np.bincount(level, of_arm) for of_arm in propensity.T])
+    mean_propensity = np.minimum(expected / np.maximum(n_eligible, 1), 1)
+    n_units = n_eligible
+    if timeline.sample.clustered:
+        n_clusters = pd.Series(timeline.sample.cluster).groupby(level).nunique()
+        n_clusters = n_clusters.reindex(range(len(n_eligible)), fill_value=0)
+        n_units = np.minimum(n_eligible, n_clusters.to_numpy()[:, None])
+    so_few = np.minimum(np.where(is_handful(counts), counts, 0), n_units)
+    p_values = bdtr(so_few, n_units.astype(int), mean_propensity)
+    return counts, p_values, n_eligible.astype(int)

@@ -11,17 +11,12 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import is_missing, levels_of, refuse
-from bjq_py.checks.messages import listing, rows
+from bjq_py.checks.messages import rows
 from bjq_py.checks.phrases import show
-from bjq_py.checks.warning import warn
-from bjq_py.exceptions import AssumptionWarning
 from bjq_py.schema.kinds import ListOf, flags, integers
 from bjq_py.schema.records import Field, One, saved
-from bjq_py.trial.arms.levels import LackingLevel
 from bjq_py.trial.covariates.encoding import Variable
 from bjq_py.trial.trial import Trial
-
-_MOST_NAMED = 5
 
 
 def _names_levels(options: "ArmOptions", _: object) -> str | None:
@@ -56,8 +51,9 @@ class ArmOptions:
     @classmethod
     def observe(cls, trial: Trial, k: int) -> "ArmOptions":
         """Learn the options from the patients who reached stage k."""
-        timeline, earlier = trial.timelines[k], [stage.treatment for stage in trial.stages[:k]]
-        names = list(dict.fromkeys([*earlier, *trial.stages[k].arms_depend_on]))
+        timeline = trial.timelines[k]
+        earlier_treatments = [stage.treatment for stage in trial.stages[:k]]
+        names = list(dict.fromkeys([*earlier_treatments, *trial.stages[k].arms_depend_on]))
         patients = trial.patients_at(k, names)
         keys = [Variable(name, tuple(levels_of(patients[name]))) for name in names]
         groups, group_of_row = _groups(keys, patients)
@@ -68,18 +64,22 @@ class ArmOptions:
         return cls(keys, np.array(groups, dtype=int)[order], given[order])
 
     def groups(self, patients: pd.DataFrame) -> tuple[list[tuple[int, ...]], Ints]:
-        """The key values found, as positions among each key's levels, and each patient's."""
+        """The groups that occur, as positions among each key's levels, and each patient's group."""
         return _groups(self.keys, patients)
 
     def available(self, patients: pd.DataFrame) -> Bools:
-        """One row per patient and one column per arm."""
+        """By patient and arm, whether it is open."""
         groups, group_of_row = self.groups(patients)
-        closed = np.zeros(self.is_open.shape[1], dtype=bool)
-        table = np.array([closed, *(self.open_arms.get(group, closed) for group in groups)])
-        available = table[group_of_row + 1]
-        if (stranded := available.sum(axis=1) == 0).any():
-            first = patients[stranded].iloc[[0]]
-            history = " and ".join(f"{k.name}={show(first[k.name].iloc[0])}" for k in self.keys)
+        by_group = np.zeros((len(groups), self.is_open.shape[1]), dtype=bool)
+        for row, group in enumerate(groups):
+            by_group[row] = self.open_arms.get(group, False)
+        available = by_group[group_of_row]
+        stranded = available.sum(axis=1) == 0
+        if stranded.any():
+            example = patients[stranded]
+            history = " and ".join(
+                f"{key.name}={show(example[key.name].iloc[0])}" for key in self.keys
+            )
             raise ValueError(
                 f"No training patient with {history} was treated at this stage, so no arm is "
                 f"known to be open in {rows(patients.index, stranded)}."
@@ -88,99 +88,57 @@ class ArmOptions:
 
     def describe(self, arms: Sequence[Any]) -> list[str]:
         """A sentence for each set of open arms that lacks some."""
-        limited = {tuple(each) for each in self.open_arms.values() if each.any() and not each.all()}
-        return [
-            f"If {self.who_has(np.array(is_open))}, the choice is limited to "
-            f"{', '.join(str(arm) for arm in compress(arms, is_open))}."
-            for is_open in sorted(limited, reverse=True)
-        ]
+        choices = {tuple(is_open) for is_open in self.open_arms.values()}
+        sentences = []
+        for is_open in sorted(choices, reverse=True):
+            if any(is_open) and not all(is_open):
+                patients = self.who_has(np.array(is_open))
+                labels = ", ".join(str(arm) for arm in compress(arms, is_open))
+                sentences.append(f"If {patients}, the choice is limited to {labels}.")
+        return sentences
 
     def who_has(self, is_open: Bools) -> str:
         """Say in the user's words which patients have just these arms open."""
-        own = {group for group, arms in self.open_arms.items() if (arms == is_open).all()}
-        others, needed = self.open_arms.keys() - own, list(range(len(self.keys)))
-
-        def seen_by(keys: list[int], groups: Any) -> set[tuple[tuple[int, int], ...]]:
-            return {tuple((j, group[j]) for j in keys) for group in groups}
-
+        matching = {group for group, arms in self.open_arms.items() if (arms == is_open).all()}
+        others = self.open_arms.keys() - matching
+        # Leave out each key without which the matching groups can still be told from the others.
+        needed = list(range(len(self.keys)))
         for j in range(len(self.keys)):
-            if seen_by(fewer := [i for i in needed if i != j], own).isdisjoint(
-                seen_by(fewer, others)
-            ):
+            fewer = [i for i in needed if i != j]
+            if _projected(matching, fewer).isdisjoint(_projected(others, fewer)):
                 needed = fewer
-        return ", or ".join(
-            " and ".join(
-                f"{self.keys[j].name} is {(self.keys[j].levels or ())[code]}" for j, code in group
-            )
-            for group in sorted(seen_by(needed, own))
-        )
+        keys = [self.keys[j] for j in needed]
+        alternatives = []
+        for codes in sorted(_projected(matching, needed)):
+            conditions = [
+                f"{key.name} is {(key.levels or ())[code]}"
+                for key, code in zip(keys, codes, strict=True)
+            ]
+            alternatives.append(" and ".join(conditions))
+        return ", or ".join(alternatives)
 
 
 def fits_open_arms(open_arms: Sequence[Bools], by_arm: Sequence[Floats]) -> str | None:
     """What is wrong with a saved rule, unless each set of open arms has a value for each."""
-    fits = all(is_open.sum() == len(each) for is_open, each in zip(open_arms, by_arm, strict=True))
+    pairs = zip(open_arms, by_arm, strict=True)
+    fits = all(is_open.sum() == len(values) for is_open, values in pairs)
     return None if fits else "has values for other arms than are open"
 
 
+def _projected(groups: set[tuple[int, ...]], keys: Sequence[int]) -> set[tuple[int, ...]]:
+    """The groups as they look by only the keys at these positions."""
+    return {tuple(group[j] for j in keys) for group in groups}
+
+
 def _groups(keys: Sequence[Variable], patients: pd.DataFrame) -> tuple[list[tuple[int, ...]], Ints]:
+    """Split the patients by one key after another."""
     group_of_row = np.zeros(len(patients), dtype=int)
     groups: list[tuple[int, ...]] = [()]
     for key in keys:
         column = patients[key.name]
         refuse(column, is_missing(column), "is missing", "It decides which arms a patient can get.")
-        size = len(key.levels or ())
-        group_of_row, found = pd.factorize(group_of_row * size + key.read(column).astype(int))
-        groups = [(*groups[code // size], int(code % size)) for code in found]
+        n_levels = len(key.levels or ())
+        level = key.read(column).astype(int)
+        group_of_row, pairs = pd.factorize(group_of_row * n_levels + level)
+        groups = [(*groups[pair // n_levels], int(pair % n_levels)) for pair in pairs]
     return groups, group_of_row
-
-
-def warn_of_deviations(trial: Trial, k: int, options: ArmOptions) -> None:
-    """Name the rows of stage k whose arm is closed to their group."""
-    stage = trial.timelines[k]
-    for arm in np.unique(stage.arm[stage.deviated]):
-        strayed, label = stage.deviated & (stage.arm == arm), show(stage.arms[arm])
-        alike = np.isin(stage.group, stage.group[strayed]) & (stage.arm >= 0)
-        warn(
-            f"Only {rows(trial.index[stage.rows], strayed)} got arm {label}, of {alike.sum()} "
-            f"patients with the same {listing(key.name for key in options.keys)}. That is taken "
-            "for a protocol deviation, so the arm stays closed to such patients. Correct the "
-            f"rows, or open it with Stage(..., keep_open=[{label}]).",
-            AssumptionWarning,
-        )
-
-
-def warn_of_lacking_levels(trial: Trial, k: int, recorded: Floats) -> None:
-    """Name the rows of stage k with a level that some arm lacks."""
-    stage, variables = trial.timelines[k], trial.variables(k)
-    outcomes = {
-        "closed": "Such an arm stays closed to those patients. If the protocol ruled it out, say "
-        "so with Stage(..., arms_depend_on=[{name}]). To open it, give keep_open=[{arm}] there.",
-        "cannot close": "The regime may still give them that arm, on no evidence, since {name} "
-        "may not decide. Add it to tailor_on.",
-        "stratum": "The regime may still give them that arm, on no evidence, since a stratum only "
-        "adjusts. List {name} among the covariates too.",
-        "open": "That may be chance, so the arm stays open, but its Q-values for them are "
-        "borrowed from the other levels. Consider merging the rare levels of {name}.",
-    }
-
-    def fate(level: LackingLevel) -> str:
-        if variables[level.variable].name in trial.added_strata:
-            return "stratum"
-        decides = variables[level.variable].name not in trial.only_adjusting[k]
-        return "open" if not level.closed else "closed" if decides else "cannot close"
-
-    for kind, outcome in outcomes.items():
-        if not (levels := [each for each in trial.lacking_levels[k] if fate(each) == kind]):
-            continue
-        parts = []
-        for level in levels[:_MOST_NAMED]:
-            own = recorded[:, level.variable] == level.value
-            given = np.sum(own & (stage.arm == level.arm))
-            parts.append(
-                f"Arm {show(stage.arms[level.arm])} had {f'only {given}' if given else 'none'} of "
-                f"the {rows(trial.index[stage.rows], own)} with {level.condition(variables)}."
-            )
-        if len(levels) > _MOST_NAMED:
-            parts.append(f"There are {len(levels) - _MOST_NAMED} more such cases.")
-        name, arm = variables[levels[0].variable].name, stage.arms[levels[0].arm]
-        warn(" ".join([*parts, outcome.format(name=show(name), arm=show(arm))]), AssumptionWarning)

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bjq_py.checks.messages import counted
-from bjq_py.checks.phrases import show, spelled
+from bjq_py.checks.phrases import either, show, spelled
 from bjq_py.checks.warning import warn
 from bjq_py.schema.kinds import TEXT, Sizes
 from bjq_py.schema.records import PLAIN, saved
@@ -26,32 +26,47 @@ ValueLabels = Mapping[Any, str]
 
 
 def unit_of_time(name: Hashable, attrs: Mapping[Any, Any]) -> str:
-    """That of a frame's column, by its ``attrs`` or else its name. It is empty if none says."""
+    """A column's unit of time, by the frame's ``attrs`` or else by its name, or else ""."""
     if unit := attrs.get("units", {}).get(name):
         return str(unit)
     label = str(attrs.get("labels", {}).get(name, ""))
-    found = {*_IN_NAME.findall(str(name).lower()), *_IN_LABEL.findall(label.lower())}
-    return found.pop() if len(found) == 1 else ""
+    units = {*_IN_NAME.findall(str(name).lower()), *_IN_LABEL.findall(label.lower())}
+    return units.pop() if len(units) == 1 else ""
 
 
 def warn_of_missing_codes(column: pd.Series, labels: ValueLabels) -> bool:
     """Warn of any code whose label says that it is no value, and say whether there is one."""
     has_warned = False
     for code, text in labels.items():
-        if _NO_VALUE.fullmatch(text.strip()) and (count := int((column == code).sum())):
+        if not _NO_VALUE.fullmatch(text.strip()):
+            continue
+        n_rows = int((column == code).sum())
+        if n_rows:
             warn(
-                f"Column {show(column.name)} is {show(code)} in {counted(count, 'row')}, which the "
-                f"file labels {show(text)} but does not declare missing, so it counts as a number. "
-                "Make those values missing."
+                f"Column {show(column.name)} is {show(code)} in {counted(n_rows, 'row')}, which "
+                f"the file labels {show(text)} but does not declare missing, so it counts as a "
+                "number.",
+                kind="missing value code",
+                remedy=either(
+                    "Make those values missing.",
+                    f'Give --missing "{spelled(column.name)} == {show(code)}".',
+                ),
+                columns=[column.name],
+                size=n_rows,
             )
             has_warned = True
     return has_warned
 
 
 def _has_labels(coding: "Coding", _: Sizes) -> str | None:
-    tables = [*coding.arms, *coding.columns.values()] if isinstance(coding.columns, dict) else [0]
-    sound = all(isinstance(e, dict) and all(isinstance(t, str) for t in e.values()) for e in tables)
+    sound = isinstance(coding.columns, dict) and all(
+        _is_table_of_text(table) for table in [*coding.arms, *coding.columns.values()]
+    )
     return None if sound else "has labels that are not tables of text"
+
+
+def _is_table_of_text(table: object) -> bool:
+    return isinstance(table, dict) and all(isinstance(text, str) for text in table.values())
 
 
 @saved("coding", check=_has_labels, time_unit=TEXT, arms=PLAIN, columns=PLAIN)
@@ -72,10 +87,10 @@ class Coding:
             _check_labels(f"Column {show(name)}", self.columns.get(name, {}), labels)
 
     def check_trial(self, other: "Coding", reads_times: bool) -> None:
-        """The same for another trial's arms too, and for its unit of time if that matters."""
+        """Refuse a trial with other codes for the labels, or another unit if times are read."""
         self.check_columns({"value_labels": other.columns})
-        for own, theirs in zip(self.arms, other.arms, strict=False):
-            _check_labels("The treatment", own, theirs)
+        for learned, given in zip(self.arms, other.arms, strict=False):
+            _check_labels("The treatment", learned, given)
         units = {unit.lower().removesuffix("s") for unit in (self.time_unit, other.time_unit)}
         if reads_times and len(units) > 1 and all(units):
             raise ValueError(
@@ -84,12 +99,16 @@ class Coding:
             )
 
 
-def _check_labels(what: str, own: ValueLabels, theirs: ValueLabels) -> None:
-    codes = {text.strip().casefold(): code for code, text in own.items()}
-    for code, text in theirs.items():
-        meant = codes.get(key := text.strip().casefold(), code)
-        if spelled(meant) != spelled(code) and own.get(code, "").strip().casefold() != key:
+def _check_labels(what: str, learned: ValueLabels, given: ValueLabels) -> None:
+    """Refuse a label that is given to another code than the one that the regime learned."""
+    code_of_label = {text.strip().casefold(): code for code, text in learned.items()}
+    for code, text in given.items():
+        label = text.strip().casefold()
+        learned_code = code_of_label.get(label, code)
+        # Several codes may share a label.
+        had_label = learned.get(code, "").strip().casefold() == label
+        if spelled(learned_code) != spelled(code) and not had_label:
             raise ValueError(
                 f"{what} has the code {show(code)} for {show(text)}, and the regime was learned "
-                f"with {show(meant)} for that. Give the data the regime's codes and labels."
+                f"with {show(learned_code)} for that. Give the data the regime's codes and labels."
             )

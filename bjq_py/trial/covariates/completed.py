@@ -15,26 +15,33 @@ from bjq_py.trial.covariates.encoding import expand, read_values
 from bjq_py.trial.covariates.imputation import impute_training
 from bjq_py.trial.trial import Trial
 
+# The usual rule of thumb for how many terms a regression can bear.
 _PATIENTS_PER_TERM = 10
+# A later stage is left out altogether if it has fewer, so the bar is lower. It is a convention.
+_PATIENTS_PER_LATER_TERM = 5
+# A later stage's terms are never screened, so their number needs a bound.
 _MOST_LATER_FEATURES = 20
+# Outcomes that agree to this many decimals of the largest differ only by rounding, and tie.
+_DECIMALS = 12
 
 
 def recorded_values(trial: Trial) -> list[Floats]:
-    """Each stage's history as numbers, with NaN where a value is missing."""
+    """Each stage's history by patient and variable, with NaN where a value is missing."""
     recorded = []
-    for k in range(len(trial.stages)):
+    for k, stage in enumerate(trial.stages):
         with located(k=k):
             variables = trial.variables(k)
             table = trial.patients_at(k, [variable.name for variable in variables])
-            recorded.append(values := read_values(variables, table))
-            for variable, column in zip(variables, values.T, strict=True):
-                if variable.name == trial.stages[k].start:
+            values = read_values(variables, table)
+            for j, variable in enumerate(variables):
+                if variable.name == stage.start:
                     # A spread that is only rounding must not look like a covariate.
-                    column[:] = trial.timelines[k].start
-                if np.isnan(column).all():
+                    values[:, j] = trial.timelines[k].start
+                if np.isnan(values[:, j]).all():
                     raise ValueError(
                         f"Column {show(variable.name)} is missing for every patient here."
                     )
+            recorded.append(values)
     return recorded
 
 
@@ -47,52 +54,77 @@ def completed_values(
     """
     if not any(np.isnan(values).any() for values in recorded):
         return recorded
-    rng, completed = np.random.default_rng(seed), []
-    drawn: dict[Hashable, Floats] = {}
+    rng = np.random.default_rng(seed)
+    completed = []
+    # By variable, the values of all the trial's rows that an earlier stage has settled.
+    settled: dict[Hashable, Floats] = {}
     for k, timeline in enumerate(trial.timelines):
-        variables, values = trial.variables(k), recorded[k].copy()
+        variables = trial.variables(k)
+        values = recorded[k].copy()
         for j, variable in enumerate(variables):
-            if variable.name in drawn:
-                values[:, j] = drawn[variable.name][timeline.rows]
+            if variable.name in settled:
+                values[:, j] = settled[variable.name][timeline.rows]
         if np.isnan(values).any():
             terms = np.hstack([_outcome_terms(trial, k), _later_terms(trial, k, recorded)])
-            values = impute_training(variables, values, terms, timeline.sample, rng, proper)
+            values = impute_training(
+                variables, values, outcome=terms, sample=timeline.sample, rng=rng, proper=proper
+            )
         completed.append(values)
         for variable, column in zip(variables, values.T, strict=True):
-            drawn[variable.name] = np.full(len(trial), np.nan)
-            drawn[variable.name][timeline.rows] = column
+            settled[variable.name] = np.full(len(trial), np.nan)
+            settled[variable.name][timeline.rows] = column
     return completed
 
 
 def _outcome_terms(trial: Trial, k: int) -> Floats:
-    """The rank and the cause of what followed decision k, with effects by arm."""
-    timeline, whole = trial.timelines[k], trial.follow_up
-    value, cause = whole.end[timeline.rows] - timeline.start, whole.cause[timeline.rows]
+    """By patient and term, what followed decision k: arm x way of ending x shape of the rank.
+
+    The ways of ending are any, each cause, and left censoring. The shapes are a constant, the rank
+    and, with enough patients, its normal score. See docs/methods.md, "Missing covariates".
+    """
+    timeline = trial.timelines[k]
+    follow_up = trial.follow_up
+    rank = _outcome_ranks(trial, k)
+    cause = follow_up.cause[timeline.rows]
+    endings: list[np.ndarray] = [np.ones(len(rank))]
+    endings += [cause == cause_code(listed) for listed in trial.causes]
+    if follow_up.left_censored.any():
+        endings.append(follow_up.left_censored[timeline.rows])
+    shapes: list[float | Floats] = [1.0, rank]
+    n_terms_with_score = (len(shapes) + 1) * len(endings) * len(timeline.arms)
+    if len(rank) >= _PATIENTS_PER_TERM * n_terms_with_score:
+        shapes.append(ndtri(rank))
+    on_arm = timeline.arm[:, None] == np.arange(len(timeline.arms))
+    return np.hstack([on_arm * (ending * shape)[:, None] for shape in shapes for ending in endings])
+
+
+def _outcome_ranks(trial: Trial, k: int) -> Floats:
+    """The rank, between 0 and 1, of each patient's time or total outcome from decision k on."""
+    timeline = trial.timelines[k]
     if trial.outcomes:
         table = trial.patients_at(k)
-        value = np.nansum([as_numbers(table[name]) for name in trial.outcomes[k:]], axis=0)
-    rank = (pd.Series(np.round(value / (abs(value).max() or 1), 12)).rank() - 0.5) / len(value)
-    ends = [np.ones(len(rank)), *(cause == cause_code(each) for each in trial.causes)]
-    if whole.left_censored.any():
-        ends.append(whole.left_censored[timeline.rows])
-    in_arm = timeline.arm[:, None] == np.arange(len(timeline.arms))
-    shapes = [1.0, rank.to_numpy()]
-    if len(rank) >= _PATIENTS_PER_TERM * 3 * len(ends) * len(timeline.arms):
-        shapes.append(ndtri(rank.to_numpy()))
-    return np.hstack([in_arm * (end * shape)[:, None] for shape in shapes for end in ends])
+        outcome = np.nansum([as_numbers(table[name]) for name in trial.outcomes[k:]], axis=0)
+    else:
+        outcome = trial.follow_up.end[timeline.rows] - timeline.start
+    scale = abs(outcome).max() or 1
+    ranks = pd.Series(np.round(outcome / scale, _DECIMALS)).rank().to_numpy()
+    return (ranks - 0.5) / len(outcome)
 
 
 def _later_terms(trial: Trial, k: int, recorded: list[Floats]) -> Floats:
     """The later stages' arms, outcomes and new covariates, or 0 for those who never got there."""
     blocks = [np.empty((len(trial), 0))]
-    for j in range(k + 1, len(trial.stages)):
-        known = {variable.name for variable in trial.variables(j - 1)}
-        new = [i for i, variable in enumerate(trial.variables(j)) if variable.name not in known]
-        features = expand([trial.variables(j)[i] for i in new], recorded[j][:, new])
+    for later in range(k + 1, len(trial.stages)):
+        known = {variable.name for variable in trial.variables(later - 1)}
+        variables = trial.variables(later)
+        new = [j for j, variable in enumerate(variables) if variable.name not in known]
+        features = expand([variables[j] for j in new], recorded[later][:, new])
         features = features[:, :_MOST_LATER_FEATURES]
         centred = np.nan_to_num(features - np.nanmean(features, axis=0))
-        terms = np.hstack([_outcome_terms(trial, j), centred])
-        if len(terms) >= _PATIENTS_PER_TERM * terms.shape[1] / 2:
-            blocks.append(np.zeros((len(trial), terms.shape[1])))
-            blocks[-1][trial.timelines[j].rows] = terms
+        terms = np.hstack([_outcome_terms(trial, later), centred])
+        n_patients, n_terms = terms.shape
+        if n_patients >= _PATIENTS_PER_LATER_TERM * n_terms:
+            block = np.zeros((len(trial), n_terms))
+            block[trial.timelines[later].rows] = terms
+            blocks.append(block)
     return np.hstack(blocks)[trial.timelines[k].rows]

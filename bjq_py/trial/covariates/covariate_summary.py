@@ -1,5 +1,6 @@
 """Complete new patients' covariates from a summary that holds no training patient."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,20 +8,34 @@ import numpy as np
 
 from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.redundancy import varies
-from bjq_py.schema.kinds import ListOf, numbers
+from bjq_py.schema.kinds import ListOf, Sizes, numbers
 from bjq_py.schema.records import saved
 from bjq_py.trial.covariates.encoding import Variable, expand
 
 # A figure of fewer patients than this could give one of them away.
 SMALLEST_GROUP = 5
-_MOST_ROWS, _MOST_FACTORS, _MOST_GRID_VALUES = 10_000, 25, 10
+# This many patients give a correlation to about 0.01, and more would only cost time.
+_MOST_ROWS = 10_000
+# This bounds the size of a saved regime with many covariates.
+_MOST_FACTORS = 25
+# A number with at most this many values is taken for a code or a score. It is a convention.
+_MOST_GRID_VALUES = 10
+# An exact decomposition takes time as the cube of the features, so beyond this it is randomized.
 _EXACT_UP_TO = 300
+# These are divided by, so neither may be 0.
+_LEAST_NOISE = 1e-6
+_LEAST_SHARE = 1e-300
+
+
+def _has_spread(summary: "CovariateSummary", _: Sizes) -> str | None:
+    is_sound = (summary.noise > 0).all() and (summary.spread > 0).all()
+    return None if is_sound else "has no spread"
 
 
 @saved(
     "covariate_summary",
     "imputer",
-    check=lambda s, _: None if (s.noise > 0).all() and (s.spread > 0).all() else "has no spread",
+    check=_has_spread,
     mean=numbers("features"),
     spread=numbers("features"),
     loadings=numbers("features", "factors"),
@@ -31,7 +46,9 @@ _EXACT_UP_TO = 300
 class CovariateSummary:
     """The features' means, and their correlations as ``loadings @ loadings.T + diag(noise)``.
 
-    A variable that takes only a few values has them as its grid.
+    This is a factor model of the standardised features, with ``loadings`` by feature and factor. A
+    variable that takes only a few values has them as its grid. See docs/methods.md, "Missing
+    covariates".
     """
 
     mean: Floats
@@ -42,19 +59,25 @@ class CovariateSummary:
 
     @classmethod
     def of(cls, variables: Sequence[Variable], completed: Floats) -> "CovariateSummary":
-        """Summarise complete values that ``Variable.read`` gave."""
-        completed = completed[:: -(-len(completed) // _MOST_ROWS)]
+        """Summarise complete values, which are by patient and variable."""
+        step = math.ceil(len(completed) / _MOST_ROWS)
+        completed = completed[::step]
         X = expand(variables, completed)
-        ordered = np.sort(X, axis=0)
-        mean, varying = X.mean(axis=0), varies(ordered[[0, -1]])
+        sorted_features = np.sort(X, axis=0)
+        mean = X.mean(axis=0)
+        varying = varies(sorted_features[[0, -1]])
         spread = np.where(varying, X.std(axis=0), 1.0)
         # The correlations of a value that few patients have would describe those patients.
-        rare = (ordered[len(X) // 2] != X).sum(axis=0) < SMALLEST_GROUP
+        median = sorted_features[len(X) // 2]
+        rare = (median != X).sum(axis=0) < SMALLEST_GROUP
         loadings = _loadings(np.where(rare | ~varying, 0.0, (X - mean) / spread))
-        noise = np.maximum(1 - (loadings**2).sum(axis=1), 1e-6)
-        by_variable = (ordered if X is completed else np.sort(completed, axis=0)).T
-        grids = [_grid(v, column) for v, column in zip(variables, by_variable, strict=True)]
-        return cls(mean, spread, loadings, noise, grids)
+        noise = np.maximum(1 - (loadings**2).sum(axis=1), _LEAST_NOISE)
+        sorted_values = sorted_features if X is completed else np.sort(completed, axis=0)
+        grids = [
+            _grid(variable, column)
+            for variable, column in zip(variables, sorted_values.T, strict=True)
+        ]
+        return cls(mean=mean, spread=spread, loadings=loadings, noise=noise, grids=grids)
 
     def complete(self, variables: Sequence[Variable], values: Floats) -> Floats:
         """Fill each NaN with a linear prediction from the patient's other values."""
@@ -62,72 +85,109 @@ class CovariateSummary:
         incomplete = np.flatnonzero(missing.any(axis=1))
         if not len(incomplete):
             return values
-        owner = np.repeat(np.arange(len(variables)), [len(v.feature_names) for v in variables])
-        X, values = expand(variables, values[incomplete]), values.copy()
-        patterns, pattern_of = np.unique(missing[incomplete], axis=0, return_inverse=True)
+        widths = [len(variable.feature_names) for variable in variables]
+        variable_of_feature = np.repeat(np.arange(len(variables)), widths)
+        all_slopes = self.loadings * self.spread[:, None]
+        X = expand(variables, values[incomplete])
+        completed = values.copy()
+        patterns, pattern_of_row = np.unique(missing[incomplete], axis=0, return_inverse=True)
         for number, pattern in enumerate(patterns):
-            own = pattern_of.ravel() == number
-            factors, covariance = self._factors(X[own], ~pattern[owner])
+            has_pattern = pattern_of_row.ravel() == number
+            observed = ~pattern[variable_of_feature]
+            factors, covariance = self._factors(X[has_pattern], observed)
             for j in np.flatnonzero(pattern).tolist():
-                mean, slopes = self.mean[owner == j], (self.loadings.T * self.spread).T[owner == j]
-                values[incomplete[own], j] = (
-                    _nearest(self.grids[j], mean + _products(factors, slopes)[:, 0])
-                    if variables[j].levels is None
-                    else _likeliest_level(variables[j], mean, slopes, factors, covariance)
-                )
-        return values
+                mean = self.mean[variable_of_feature == j]
+                slopes = all_slopes[variable_of_feature == j]
+                if variables[j].levels is None:
+                    predicted = mean + _products(factors, slopes)[:, 0]
+                    imputed = _nearest(self.grids[j], predicted)
+                else:
+                    imputed = _likeliest_level(
+                        variables[j],
+                        shares=mean,
+                        slopes=slopes,
+                        factors=factors,
+                        covariance=covariance,
+                    )
+                completed[incomplete[has_pattern], j] = imputed
+        return completed
 
-    def _factors(self, X: Floats, seen: Bools) -> tuple[Floats, Floats]:
-        """The factors as predicted from the features seen, and the covariance of the prediction."""
-        scaled = self.loadings[seen].T / self.noise[seen]
-        to_factors = np.linalg.solve(np.eye(len(scaled)) + scaled @ self.loadings[seen], scaled)
-        standard = ((X - self.mean) / self.spread)[:, seen]
-        return _products(standard, to_factors), to_factors @ self.loadings[seen]
+    def _factors(self, X: Floats, observed: Bools) -> tuple[Floats, Floats]:
+        """The factors by patient, as the observed features predict them, and their covariance.
+
+        With those features' loadings L, noise N and standardised values z, the prediction is B z,
+        where B = (I + L' N^-1 L)^-1 L' N^-1. Its covariance is B L.
+        """
+        loadings = self.loadings[observed]
+        scaled = loadings.T / self.noise[observed]
+        precision = np.eye(len(scaled)) + scaled @ loadings
+        to_factors = np.linalg.solve(precision, scaled)
+        standardised = ((X - self.mean) / self.spread)[:, observed]
+        return _products(standardised, to_factors), to_factors @ loadings
 
 
 def _products(rows: Floats, others: Floats) -> Floats:
-    # Unlike BLAS, einsum rounds a row alike whoever else is in the table.
+    """``rows @ others.T``. Unlike BLAS, einsum rounds a row alike whoever else is in the table."""
     return np.einsum("ij,kj->ik", np.ascontiguousarray(rows), others)
 
 
-def _loadings(standard: Floats) -> Floats:
-    """The leading principal components, shrunk by how few patients there are for each feature."""
-    n, width = standard.shape
-    rank = min(width, _MOST_FACTORS, n // SMALLEST_GROUP)
+def _loadings(standardised: Floats) -> Floats:
+    """The leading principal components, by feature and factor.
+
+    With n patients and p features, each one's variance is shrunk by n / (n + p).
+    """
+    n, n_features = standardised.shape
+    rank = min(n_features, _MOST_FACTORS, n // SMALLEST_GROUP)
     if rank == 0:
-        return np.zeros((width, 0))
-    if width <= _EXACT_UP_TO:
-        variance, axes = np.linalg.eigh(standard.T @ standard / n)
-        variance, axes = np.maximum(variance[-rank:], 0), axes[:, -rank:]
+        return np.zeros((n_features, 0))
+    if n_features <= _EXACT_UP_TO:
+        eigenvalues, eigenvectors = np.linalg.eigh(standardised.T @ standardised / n)
+        variance = np.maximum(eigenvalues[-rank:], 0)
+        axes = eigenvectors[:, -rank:]
     else:
         from sklearn.utils.extmath import randomized_svd
 
-        _, singular, rows = randomized_svd(standard, rank, n_iter=2, random_state=0)
-        variance, axes = singular**2 / n, rows.T
-    return axes * np.sqrt(variance * n / (n + width))
+        _, singular_values, components = randomized_svd(
+            standardised, rank, n_iter=2, random_state=0
+        )
+        variance = singular_values**2 / n
+        axes = components.T
+    return axes * np.sqrt(variance * n / (n + n_features))
 
 
 def _grid(variable: Variable, ordered: Floats) -> Floats:
-    last = np.flatnonzero(ordered[1:] != ordered[:-1])
-    if variable.levels is not None or len(last) >= _MOST_GRID_VALUES:
+    """The values of a number that has only a few, less those of too few patients. Or else none."""
+    last_of_value = np.flatnonzero(ordered[1:] != ordered[:-1])
+    if variable.levels is not None or len(last_of_value) + 1 > _MOST_GRID_VALUES:
         return np.empty(0)
-    ends = np.array([-1, *last, len(ordered) - 1])
-    return ordered[ends[1:]][ends[1:] - ends[:-1] >= SMALLEST_GROUP]
+    last_of_value = np.append(last_of_value, len(ordered) - 1)
+    counts = np.diff(last_of_value, prepend=-1)
+    return ordered[last_of_value][counts >= SMALLEST_GROUP]
 
 
 def _nearest(grid: Floats, predicted: Floats) -> Floats:
-    return grid[abs(predicted[:, None] - grid).argmin(axis=1)] if len(grid) else predicted
+    """Each prediction moved to the nearest value of the grid, if there is one."""
+    if not len(grid):
+        return predicted
+    return grid[abs(predicted[:, None] - grid).argmin(axis=1)]
 
 
 def _likeliest_level(
-    variable: Variable, shares: Floats, slopes: Floats, factors: Floats, covariance: Floats
+    variable: Variable, *, shares: Floats, slopes: Floats, factors: Floats, covariance: Floats
 ) -> Floats:
-    """Linear discriminant analysis. Regressing the indicators would mask a middle level."""
+    """Each patient's likeliest level, by linear discriminant analysis of the predicted factors.
+
+    Regressing the indicators would mask a middle level. ``shares`` is by indicator, and ``slopes``
+    by indicator and factor.
+    """
     if len(variable.levels or ()) == 2:
-        shares, slopes = np.r_[1 - shares, shares], np.r_[-slopes, slopes]
-    shares = np.maximum(shares, 1e-300)
+        # Only the second level has an indicator.
+        shares = np.r_[1 - shares, shares]
+        slopes = np.r_[-slopes, slopes]
+    shares = np.maximum(shares, _LEAST_SHARE)
     centres = slopes / shares[:, None]
     within = np.eye(len(covariance)) - centres.T @ slopes @ covariance
     directions = np.linalg.solve(within, centres.T).T
     offsets = np.log(shares) - (centres @ covariance * directions).sum(axis=1) / 2
-    return (_products(factors, directions) + offsets).argmax(axis=1).astype(float)
+    discriminants = _products(factors, directions) + offsets
+    return discriminants.argmax(axis=1).astype(float)

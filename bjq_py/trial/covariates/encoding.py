@@ -12,13 +12,15 @@ from bjq_py.arrays import Floats
 from bjq_py.checks.columns import as_numbers, codes_of, is_missing, levels_of, plain_numbers, refuse
 from bjq_py.checks.disguises import check_category
 from bjq_py.checks.messages import listing
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, show
 from bjq_py.schema.kinds import ListOf, OrNone
 from bjq_py.schema.records import PLAIN, saved
 
 # Up to this many numerals stored as text may be labels, such as grades or centres.
 _MOST_NUMERALS = 10
-_FEW_LEVELS = 20
+# A message lists at most this many levels.
+_LEVELS_SHOWN = 20
+# Each level is a column of a dense matrix, so this bounds the memory.
 MOST_LEVELS = 1000
 
 
@@ -31,15 +33,17 @@ class Variable:
     levels: tuple[Any, ...] | None = None
 
     def read(self, column: pd.Series) -> Floats:
-        """Numbers, or positions among the levels, with NaN where the value is missing."""
+        """A column as numbers or as positions among the levels, with NaN where it is missing."""
         if self.levels is None:
             return as_numbers(column)
         codes = codes_of(column, self.levels)
         unseen = (codes < 0) & ~is_missing(column)
         refuse(
-            column, unseen, f"has the unseen level {listing(column[unseen].unique())}",
-            f"The training data had {listing(self.levels, most=_FEW_LEVELS)}.",
-        )  # fmt: skip
+            column,
+            where=unseen,
+            problem=f"has the unseen level {listing(column[unseen].unique())}",
+            remedy=f"The training data had {listing(self.levels, most=_LEVELS_SHOWN)}.",
+        )
         return np.where(codes < 0, np.nan, codes)
 
     @property
@@ -48,8 +52,8 @@ class Variable:
 
         Beyond two levels each gets its own, so that no fit depends on which one sorts first.
         """
-        count = len(self.levels or ())
-        return range(1 if count == 2 else 0, count)
+        n_levels = len(self.levels or ())
+        return range(1, 2) if n_levels == 2 else range(n_levels)
 
     @property
     def feature_names(self) -> list[str]:
@@ -59,14 +63,14 @@ class Variable:
         return [f"{self.name}={self.levels[code]}" for code in self.shown_levels]
 
     def expand(self, values: Floats) -> Floats:
-        """One column for a number, and indicators for a category."""
+        """The features, by patient: one column for a number, and indicators for a category."""
         if self.levels is None:
             return values[:, None]
         return (values[:, None] == np.array(self.shown_levels)).astype(float)
 
 
 def expand(variables: Sequence[Variable], values: Floats) -> Floats:
-    """The design matrix of complete values."""
+    """The design matrix, by patient and feature, of complete values by patient and variable."""
     if all(variable.levels is None for variable in variables):
         return values
     blocks = [variable.expand(column) for variable, column in zip(variables, values.T, strict=True)]
@@ -74,7 +78,7 @@ def expand(variables: Sequence[Variable], values: Floats) -> Floats:
 
 
 def read_values(variables: Sequence[Variable], table: pd.DataFrame) -> Floats:
-    """One column for each variable, as ``Variable.read`` gives it."""
+    """The values by patient and variable, as ``Variable.read`` gives them."""
     if all(variable.levels is None for variable in variables):
         values = plain_numbers(table, [variable.name for variable in variables])
         if values is not None:
@@ -92,7 +96,8 @@ def as_features(variables: Sequence[Variable], values: Floats) -> pd.DataFrame:
 @lru_cache(maxsize=16)
 def _as_columns(names: tuple[str, ...]) -> pd.Index:
     columns = pd.Index(list(names))
-    if repeated := list(columns[columns.duplicated()]):
+    repeated = list(columns[columns.duplicated()])
+    if repeated:
         raise ValueError(
             f"Two covariates or levels are both written {listing(repeated)}. Rename one."
         )
@@ -101,7 +106,11 @@ def _as_columns(names: tuple[str, ...]) -> pd.Index:
 
 def feature_owner(variables: Sequence[Variable], feature: int) -> tuple[Variable, int]:
     """The variable behind a column of ``expand``, and the position of its level."""
-    return [(v, code) for v in variables for code in (v.shown_levels if v.levels else [0])][feature]
+    owners = []
+    for variable in variables:
+        codes = variable.shown_levels if variable.levels else [0]
+        owners += [(variable, code) for code in codes]
+    return owners[feature]
 
 
 def condition(variables: Sequence[Variable], feature: int, above: bool, cut: str) -> str:
@@ -109,13 +118,15 @@ def condition(variables: Sequence[Variable], feature: int, above: bool, cut: str
     variable, code = feature_owner(variables, feature)
     if variable.levels is None:
         return f"{variable.name} {'>' if above else '<='} {cut}"
-    if above or len(variable.levels) == 2:
-        return f"{variable.name} is {variable.levels[code if above else 0]}"
+    if above:
+        return f"{variable.name} is {variable.levels[code]}"
+    if len(variable.levels) == 2:
+        return f"{variable.name} is {variable.levels[0]}"
     return f"{variable.name} is not {variable.levels[code]}"
 
 
 def describe_covariates(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[Variable]:
-    """Describe each of these columns."""
+    """The variable, numeric or categorical, of each of these columns."""
     values = plain_numbers(frame, names)
     if values is not None and not np.isnan(values).all(axis=0).any():
         return list(map(Variable, names))
@@ -135,17 +146,21 @@ def _describe_covariate(column: pd.Series) -> Variable:
         present = pd.Series(column[~is_missing(column)].unique(), dtype=object)
         if all(isinstance(value, str) for value in present) and _are_labels(present):
             return _categorical(column)
-    as_numbers(
-        column, "Convert it with pd.to_numeric, or declare it categorical if these are labels."
+    remedy = either(
+        "Convert it with pd.to_numeric, or declare it categorical if these are labels.",
+        "Correct it, or name the column in --categorical if these are labels.",
     )
+    as_numbers(column, remedy)
     return Variable(column.name)
 
 
 def _categorical(column: pd.Series) -> Variable:
-    levels, is_declared = levels_of(column), isinstance(column.dtype, pd.CategoricalDtype)
+    levels = levels_of(column)
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
     # Text that nobody declared gets the likelier diagnosis, such as dates or an identifier.
     if len(levels) <= MOST_LEVELS or not is_declared:
-        check_category(column.name, levels, int((~is_missing(column)).sum()), is_declared)
+        n_values = int((~is_missing(column)).sum())
+        check_category(column.name, levels, n_values=n_values, is_declared=is_declared)
     if len(levels) > MOST_LEVELS:
         raise ValueError(
             f"Column {show(column.name)} has {len(levels)} levels, and the limit is {MOST_LEVELS}. "
@@ -156,6 +171,7 @@ def _categorical(column: pd.Series) -> Variable:
 
 def _are_labels(texts: pd.Series) -> bool:
     """Tell labels from numbers that were read as text, for a stray word or a decimal comma."""
-    plain = pd.to_numeric(texts, errors="coerce").notna()
-    numerals = pd.to_numeric(texts.str.replace(",", ""), errors="coerce").notna().sum()
-    return numerals <= _MOST_NUMERALS and (plain.all() or numerals <= len(texts) / 2)
+    are_all_plain_numbers = pd.to_numeric(texts, errors="coerce").notna().all()
+    n_numerals = pd.to_numeric(texts.str.replace(",", ""), errors="coerce").notna().sum()
+    are_mostly_words = n_numerals <= len(texts) / 2
+    return n_numerals <= _MOST_NUMERALS and (are_all_plain_numbers or are_mostly_words)

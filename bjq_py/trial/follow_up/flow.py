@@ -1,10 +1,12 @@
 """How the patients pass through the stages."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from bjq_py.checks.messages import counted, listing
+from bjq_py.checks.phrases import show
 from bjq_py.trial.follow_up.timeline import StageTimeline
 
 
@@ -13,7 +15,8 @@ def count_flow(timelines: Sequence[StageTimeline], n_patients: int) -> pd.DataFr
     counts = {}
     for k, timeline in enumerate(timelines):
         treated_next = np.zeros(n_patients, dtype=bool)
-        for following in timelines[k + 1 : k + 2]:
+        if k + 1 < len(timelines):
+            following = timelines[k + 1]
             treated_next[following.rows] = following.arm >= 0
         went_on = treated_next[timeline.rows]
         for code, arm in enumerate(timeline.arms):
@@ -28,3 +31,11 @@ def count_flow(timelines: Sequence[StageTimeline], n_patients: int) -> pd.DataFr
             if timelines[-1].left_censored.any():
                 counts[k + 1, arm]["left_censored"] = (on_arm & timeline.left_censored).sum()
     return pd.DataFrame.from_dict(counts, orient="index").rename_axis(["stage", "arm"])
+
+
+def describe_stage(k: int, treatment: Hashable, timeline: StageTimeline) -> str:
+    """A stage in one line, such as "Stage 1, 'drug': 80 patients on arms 'A' and 'B'"."""
+    patients = counted(int((timeline.arm >= 0).sum()), "patient")
+    arms = "arms" if len(timeline.arms) > 1 else "arm"
+    labels = listing(timeline.arms, most=10)
+    return f"Stage {k + 1}, {show(treatment)}: {patients} on {arms} {labels}"

@@ -1,11 +1,13 @@
 """What a trial's follow-up and events can support."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from bjq_py.checks.findings import place_in_words
 from bjq_py.checks.messages import counted, listing
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, show
 from bjq_py.checks.warning import warn
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.base import LEAST_EVENTS
@@ -15,12 +17,13 @@ from bjq_py.trial.objectives.survival import Incidence, RestrictedMean
 from bjq_py.trial.objectives.utilities import TotalOutcome
 from bjq_py.trial.trial import Trial
 
+# An arm with fewer events than this gets a warning. It is the usual rule of thumb.
 _FEW_EVENTS = 10
 
 
 def arm_place(k: int, arm: Any) -> str:
     """Name an arm of stage k at the head of a message."""
-    return f"Stage {k + 1}, arm {show(arm)}"
+    return place_in_words(k + 1, arm)
 
 
 def check_events(trial: Trial, quiet: bool = False) -> None:
@@ -28,23 +31,33 @@ def check_events(trial: Trial, quiet: bool = False) -> None:
     if all(len(timeline.arms) == 1 for timeline in trial.timelines):
         raise ValueError(
             f"Column {show(trial.stages[0].treatment)} holds only the arm {show(trial.arms()[0])}, "
-            "so there is no treatment to choose. For a single arm, use BuckleyJames on its own."
+            "so there is no treatment to choose."
+            + either(" For a single arm, use BuckleyJames on its own.", "")
         )
     for k, timeline in enumerate(trial.timelines):
+        treatment = trial.stages[k].treatment
         noun = "event" if k + 1 == len(trial.stages) else "observed stage end"
         for code, arm in enumerate(timeline.arms):
             ended = timeline.ended[timeline.arm == code]
-            seen = (
-                f"{arm_place(k, arm)} has {counted(ended.sum(), noun)} among "
+            n_ended = ended.sum()
+            count = (
+                f"{arm_place(k, arm)} has {counted(n_ended, noun)} among "
                 f"{counted(len(ended), 'patient')}"
             )
-            if ended.sum() < LEAST_EVENTS:
+            if n_ended < LEAST_EVENTS:
                 raise ValueError(
-                    f"{seen}, and a model needs at least {LEAST_EVENTS}. Check the spelling of the "
-                    f"labels in column {show(trial.stages[k].treatment)}, or merge or drop the arm."
+                    f"{count}, and a model needs at least {LEAST_EVENTS}. Check the spelling of "
+                    f"the labels in column {show(treatment)}, "
+                    + either("or merge or drop the arm.", "or leave the arm out with --where.")
                 )
-            if ended.sum() < _FEW_EVENTS and not quiet:
-                warn(f"{seen}, so its Q-values are unreliable.", FewEventsWarning)
+            if n_ended < _FEW_EVENTS and not quiet:
+                warn(
+                    f"{count}, so its Q-values are unreliable.",
+                    FewEventsWarning,
+                    kind="few events",
+                    columns=[treatment],
+                    size=n_ended,
+                )
 
 
 def settle_objective(objective: Any, trial: Trial) -> Objective:
@@ -63,29 +76,15 @@ def settle_objective(objective: Any, trial: Trial) -> Objective:
         raise ValueError("TotalOutcome is the objective of Trial.from_outcomes, and of no other.")
     objective.check_reward()
     objective.check_arms([timeline.arms for timeline in trial.timelines])
-    if (
-        isinstance(objective, Incidence)
-        and not objective.gain_of_cause(trial.follow_up.cause).any()
-    ):
-        raise ValueError(
-            f"No patient failed from cause {show(objective.cause)}. The trial's causes are "
-            f"{listing(trial.causes)}, and others are declared with the Trial's causes=."
-        )
+    if isinstance(objective, Incidence):
+        _require_cause(objective, trial)
     # A fold or a resample may lack the longest follow-up of the trial that it came from.
     if limit * (1 + AT_HORIZON) < objective.cutoff < np.inf and not trial.is_part:
         raise ValueError(
             f"{limiting_arm} is not followed as far as the horizon {show(objective.cutoff)}. "
             f"The largest horizon that every arm supports is {limit!r}."
         )
-    for k, timeline in enumerate(trial.timelines[:-1]):
-        before_horizon = timeline.arm[timeline.start * (1 + AT_HORIZON) < objective.cutoff]
-        for code, arm in enumerate(timeline.arms):
-            if len(before_horizon) and (before_horizon == code).sum() < LEAST_EVENTS:
-                raise ValueError(
-                    f"{arm_place(k, arm)} has fewer than {LEAST_EVENTS} patients who start before "
-                    f"the horizon {show(objective.cutoff)}, which is too few to learn from. "
-                    "Choose another horizon, or leave the stage out."
-                )
+    _require_starts_before(objective.cutoff, trial)
     return objective
 
 
@@ -100,32 +99,65 @@ def require_horizon(objective: Objective) -> None:
     require_times(objective)
     if objective.cutoff == np.inf:
         raise ValueError(
-            f"The {objective} depends on what happens after follow-up ends. Pass objective= with a "
-            "horizon, such as GeometricMean(24). QLearner can do without one."
+            f"The {objective} depends on what happens after follow-up ends. "
+            + either(
+                "Pass objective= with a horizon, such as GeometricMean(24). QLearner can do "
+                "without one.",
+                "Give --horizon.",
+            )
         )
 
 
+def default_horizon(trial: Trial) -> float:
+    """The last time at which every first arm still has a tenth of its patients in follow-up."""
+    first = trial.timelines[0]
+    followed = ~trial.follow_up.left_censored
+    horizons = []
+    for code in range(len(first.arms)):
+        times = np.sort(trial.follow_up.end[followed & (first.arm == code)])
+        a_tenth = math.ceil(len(times) / 10)
+        horizons.append(times[-a_tenth])
+    return float(min(horizons))
+
+
 def _longest_horizon(trial: Trial) -> tuple[float, str]:
+    """The longest horizon that every arm is followed to, and the arm that sets it, in words."""
     limits = [(np.inf, "")]
     for k, timeline in enumerate(trial.timelines):
         for code, arm in enumerate(timeline.arms):
             rows = timeline.rows[timeline.arm == code]
             rows = rows[~trial.follow_up.left_censored[rows]]
-            time, censored = trial.follow_up.end[rows], ~trial.follow_up.died[rows]
             if not len(rows):
                 continue
+            time = trial.follow_up.end[rows]
+            censored = ~trial.follow_up.died[rows]
             # A later arm may rightly hold only short survivors, so it sets a limit only if its
             # longest follow-up was cut short.
-            if censored[time == time.max()].any() or (k == 0 and censored.any()):
+            is_cut_short = censored[time == time.max()].any()
+            if is_cut_short or (k == 0 and censored.any()):
                 limits.append((float(time.max()), arm_place(k, arm)))
     return min(limits)
 
 
-def default_horizon(trial: Trial) -> float:
-    """The last time at which every first arm still has a tenth of its patients in follow-up."""
-    first, followed = trial.timelines[0], ~trial.follow_up.left_censored
-    by_arm = [
-        np.sort(trial.follow_up.end[followed & (first.arm == code)])
-        for code in range(len(first.arms))
-    ]
-    return float(min(times[-len(times) // 10] for times in by_arm))
+def _require_cause(objective: Incidence, trial: Trial) -> None:
+    if not objective.gain_of_cause(trial.follow_up.cause).any():
+        raise ValueError(
+            f"No patient failed from cause {show(objective.cause)}. The trial's causes are "
+            f"{listing(trial.causes)}, and others are declared with "
+            + either("the Trial's causes=.", "--causes. Pick one with --cause.")
+        )
+
+
+def _require_starts_before(horizon: float, trial: Trial) -> None:
+    """Require enough patients on each arm before the horizon, at every stage but the last."""
+    for k, timeline in enumerate(trial.timelines[:-1]):
+        arms_given = timeline.arm[timeline.start * (1 + AT_HORIZON) < horizon]
+        if not len(arms_given):
+            continue
+        for code, arm in enumerate(timeline.arms):
+            if (arms_given == code).sum() < LEAST_EVENTS:
+                raise ValueError(
+                    f"{arm_place(k, arm)} has fewer than {LEAST_EVENTS} patients who start before "
+                    f"the horizon {show(horizon)}, which is too few to learn from. "
+                    "Choose another horizon, or leave the stage out."
+                )

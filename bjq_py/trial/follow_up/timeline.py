@@ -1,5 +1,6 @@
 """Each patient's way through the stages, as arrays."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,38 +11,39 @@ import pandas as pd
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, codes_of, is_missing, levels_of, refuse
 from bjq_py.checks.messages import listing
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, show
 from bjq_py.survival.censored import LEFT_CENSORED, Censored, merge_ties, snap, time_between
 from bjq_py.trial.arms.deviations import find_deviations
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
 from bjq_py.trial.stage import Stage
 
+# A column with more values than this is surely not the treatment. It is a convention.
 _MOST_ARMS = 100
 
 
 @dataclass(frozen=True)
 class StageTimeline:
-    """The patients who reached one decision.
-
-    ``rows`` are their positions in the trial, and ``arm`` their position in ``arms``, or -1 if
-    they were censored at the decision, untreated. The stage runs from ``start`` to ``end``, when
-    the patient had an event of some ``cause`` above 0, ``moved_on`` to the next decision, or was
-    censored. Patients share a ``sequence`` if they got the same arms up to this one, and a
-    ``group`` if the protocol gave them the same choice here. They ``deviated`` if their arm was
-    not part of that choice. The ``left_censored`` have cause 0, and had their event before ``end``.
-    """
+    """The patients who reached one decision. Every array has an entry for each of them."""
 
     arms: list[Any]
+    # Their positions in the trial.
     rows: Ints
+    # The position in ``arms``, or -1 for a patient who was censored at the decision, untreated.
     arm: Ints
+    # Both count from the first decision.
     start: Floats
     end: Floats
     duration: Floats
+    # The stage ends in an event of some cause above 0, in the next decision, or in censoring.
     cause: Ints
     moved_on: Bools
+    # Shared by the patients who got the same arms, up to and including this one.
     sequence: Ints
+    # Shared by the patients to whom the protocol gave the same choice here.
     group: Ints
+    # Whether their arm was not part of that choice.
     deviated: Bools
+    # These have cause 0, and had their event before ``end``.
     left_censored: Bools
     sample: SamplingDesign
     # Whether these arms were randomized within the sample's strata, as only the first can be.
@@ -73,23 +75,27 @@ class StageTimeline:
     def take(self, which: Bools | Ints) -> "StageTimeline":
         """Select patients."""
         arrays: dict[str, Any] = {
-            name: v[which] for name, v in vars(self).items() if isinstance(v, np.ndarray)
+            name: value[which]
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray)
         }
         return replace(self, sample=self.sample.take(which), **arrays)
 
     def aligned(self, horizon: float) -> "StageTimeline":
-        """With the times that differ from the horizon only by rounding put on it."""
-        start, end = snap(self.start, horizon), snap(self.end, horizon)
+        """The timeline with the times that differ from the horizon only by rounding put on it."""
+        start = snap(self.start, horizon)
+        end = snap(self.end, horizon)
         if (start == self.start).all() and (end == self.end).all():
             return self
         return replace(self, start=start, end=end, duration=time_between(start, end))
 
     def among(self, patients: Ints, n_patients: int) -> "StageTimeline":
-        """The stage in a trial made of these rows of the present one, which may repeat."""
+        """The timeline in a trial made of these rows of the present one, which may repeat."""
         position = np.full(n_patients, -1)
         position[self.rows] = np.arange(len(self.rows))
         reached = position[patients] >= 0
-        return replace(self.take(position[patients[reached]]), rows=np.flatnonzero(reached))
+        taken = self.take(position[patients[reached]])
+        return replace(taken, rows=np.flatnonzero(reached))
 
 
 def read_timelines(
@@ -99,100 +105,133 @@ def read_timelines(
 
     The second result is the whole follow-up, as if it were one stage.
     """
-    first = frame[stages[0].treatment]
-    refuse(
-        first, is_missing(first), "is missing", "Remove the patients who got no first treatment."
-    )
-    recorded = [as_times(frame[stage.start], allow_missing=True) for stage in stages[1:]]
-    time, *later = merge_ties(np.array([time, *recorded]))
+    _require_first_treatment(frame[stages[0].treatment])
+    recorded_starts = [as_times(frame[stage.start], allow_missing=True) for stage in stages[1:]]
+    time, *later_starts = merge_ties(np.array([time, *recorded_starts]))
     starts: list[Floats] = [np.zeros(len(frame))]
-    for k, start in enumerate(later, start=1):
-        starts.append(_checked_start(frame, stages, k, start, starts[-1], time, cause > 0))
+    for k, start in enumerate(later_starts, start=1):
+        _check_start(frame, stages=stages, k=k, start=start, previous_start=starts[-1], time=time)
+        # An event at the moment of a decision that was never made belongs to the stage before.
+        never_decided = is_missing(frame[stages[k].treatment]) & (cause > 0)
+        starts.append(np.where(never_decided, np.nan, start))
+    next_starts = [*starts[1:], np.full(len(frame), np.nan)]
 
-    timelines, so_far = [], np.zeros(len(frame), dtype=int)
-    for stage, start, following in zip(
-        stages, starts, [*starts[1:], np.full(len(frame), np.nan)], strict=True
-    ):
+    timelines = []
+    sequence_so_far = np.zeros(len(frame), dtype=int)
+    for stage, start, next_start in zip(stages, starts, next_starts, strict=True):
         rows = np.flatnonzero(~np.isnan(start))
         treatment = frame[stage.treatment].iloc[rows]
-        arms, moved_on = levels_of(treatment), ~np.isnan(following[rows])
-        if len(arms) > _MOST_ARMS:
-            raise ValueError(
-                f"Column {show(stage.treatment)} has {len(arms)} different values, and the limit "
-                f"is {_MOST_ARMS} arms. Is it the treatment?"
-            )
-        if len(set(map(str, arms))) < len(arms):
-            raise ValueError(
-                f"Column {show(stage.treatment)} has the arms {listing(arms, most=20)}, of which "
-                "two are written alike. Make them all text or all numbers."
-            )
-        end = np.where(moved_on, following[rows], time[rows])
-        arm, ending = codes_of(treatment, arms), cause[rows] * ~moved_on
-        times = start[rows], end, time_between(start[rows], end)
+        arms = _arms_of(treatment)
+        arm = codes_of(treatment, arms)
+        moved_on = ~np.isnan(next_start[rows])
+        end = np.where(moved_on, next_start[rows], time[rows])
         keys = [frame[name].iloc[rows] for name in stage.arms_depend_on]
-        group = _combined(so_far[rows], *(codes_of(key, levels_of(key)) for key in keys))
-        so_far[rows] = _combined(so_far[rows], arm)
-        deviated, sequence = find_deviations(stage, arms, group, arm), so_far[rows]
-        timelines.append(
-            StageTimeline(
-                arms,
-                rows,
-                arm,
-                *times,
-                ending,
-                moved_on,
-                sequence,
-                group,
-                deviated,
-                np.zeros(len(rows), dtype=bool),
-                SamplingDesign.of(rows),
-            )
+        key_codes = [codes_of(key, levels_of(key)) for key in keys]
+        group = _combined(sequence_so_far[rows], key_codes)
+        sequence = _combined(sequence_so_far[rows], [arm])
+        sequence_so_far[rows] = sequence
+        timeline = StageTimeline(
+            arms=arms,
+            rows=rows,
+            arm=arm,
+            start=start[rows],
+            end=end,
+            duration=time_between(start[rows], end),
+            cause=np.where(moved_on, 0, cause[rows]),
+            moved_on=moved_on,
+            sequence=sequence,
+            group=group,
+            deviated=find_deviations(stage, arms=arms, group=group, arm=arm),
+            left_censored=np.zeros(len(rows), dtype=bool),
+            sample=SamplingDesign.of(rows),
         )
-    stayed = np.zeros(len(frame), dtype=bool)
-    return timelines, replace(timelines[0], end=time, duration=time, cause=cause, moved_on=stayed)
+        timelines.append(timeline)
+    nobody = np.zeros(len(frame), dtype=bool)
+    follow_up = replace(timelines[0], end=time, duration=time, cause=cause, moved_on=nobody)
+    return timelines, follow_up
 
 
-def _combined(codes: Ints, *others: Ints) -> Ints:
+def _require_first_treatment(treatment: pd.Series) -> None:
+    # In a condition, only a name with odd characters needs quotes.
+    is_plain = re.fullmatch(r"[\w.]+", str(treatment.name))
+    name = treatment.name if is_plain else show(treatment.name)
+    remedy = either(
+        "Remove the patients who got no first treatment.",
+        f'Leave them out with --where "{name} is not missing".',
+    )
+    refuse(treatment, is_missing(treatment), "is missing", remedy)
+
+
+def _arms_of(treatment: pd.Series) -> list[Any]:
+    arms = levels_of(treatment)
+    if len(arms) > _MOST_ARMS:
+        raise ValueError(
+            f"Column {show(treatment.name)} has {len(arms)} different values, and the limit "
+            f"is {_MOST_ARMS} arms. Is it the treatment?"
+        )
+    if len(set(map(str, arms))) < len(arms):
+        raise ValueError(
+            f"Column {show(treatment.name)} has the arms {listing(arms, most=20)}, of which "
+            "two are written alike. Make them all text or all numbers."
+        )
+    return arms
+
+
+def _combined(codes: Ints, others: Sequence[Ints]) -> Ints:
     """One code, from 0, for each combination of codes that are -1 or more."""
-    for other in (np.zeros_like(codes), *others):
-        codes = np.unique(codes * (other.max(initial=0) + 2) + other, return_inverse=True)[1]
+    codes = np.unique(codes, return_inverse=True)[1]
+    for other in others:
+        n_values = other.max(initial=0) + 2
+        codes = np.unique(codes * n_values + other, return_inverse=True)[1]
     return codes
 
 
-def _checked_start(
+def _check_start(
     frame: pd.DataFrame,
+    *,
     stages: Sequence[Stage],
     k: int,
     start: Floats,
-    previous: Floats,
+    previous_start: Floats,
     time: Floats,
-    event: Bools,
-) -> Floats:
-    column, treatment = frame[stages[k].start], frame[stages[k].treatment]
-    reached, treated = ~np.isnan(start), ~is_missing(treatment)
-    stage, leave_empty = f"stage {k + 1}", "Leave both empty for a patient who never reached it."
+) -> None:
+    """Require decision k to follow the one before within follow-up, and to match its treatment."""
+    column = frame[stages[k].start]
+    treatment = frame[stages[k].treatment]
+    reached = ~np.isnan(start)
+    treated = ~is_missing(treatment)
+    stage = f"stage {k + 1}"
+    leave_empty = "Leave both empty for a patient who never reached it."
     refuse(
-        column, start > time, f"starts {stage} after the end of follow-up",
-        "Start times and follow-up both count from the first decision, in the same units.",
-    )  # fmt: skip
+        column,
+        where=start > time,
+        problem=f"starts {stage} after the end of follow-up",
+        remedy="Start times and follow-up both count from the first decision, in the same units.",
+    )
     refuse(
-        treatment, treated & ~reached,
-        f"gives a treatment at {stage}, but {show(column.name)} has no start time,", leave_empty,
-    )  # fmt: skip
+        treatment,
+        where=treated & ~reached,
+        problem=f"gives a treatment at {stage}, but {show(column.name)} has no start time,",
+        remedy=leave_empty,
+    )
     refuse(
-        column, reached & is_missing(frame[stages[k - 1].treatment]),
-        f"starts {stage} with no treatment at stage {k}", "A patient cannot skip a stage.",
-    )  # fmt: skip
+        column,
+        where=reached & is_missing(frame[stages[k - 1].treatment]),
+        problem=f"starts {stage} with no treatment at stage {k}",
+        remedy="A patient cannot skip a stage.",
+    )
     refuse(
-        column, start < previous, f"starts {stage} before stage {k}",
-        "Start times count from the first decision, not from the one before.",
-    )  # fmt: skip
+        column,
+        where=start < previous_start,
+        problem=f"starts {stage} before stage {k}",
+        remedy="Start times count from the first decision, not from the one before.",
+    )
     refuse(
-        treatment, reached & ~treated & (start < time),
-        f"is missing although follow-up goes on after {stage} starts",
-        f"Give these patients an arm such as 'none', or censor them at that start. {leave_empty}",
-    )  # fmt: skip
+        treatment,
+        where=reached & ~treated & (start < time),
+        problem=f"is missing although follow-up goes on after {stage} starts",
+        remedy="Give these patients an arm such as 'none', or censor them at that start. "
+        + leave_empty,
+    )
     if not treated.any():
         raise ValueError(f"No patient has a treatment in column {show(treatment.name)} ({stage}).")
-    # An event at the moment of a decision that was never made belongs to the stage before.
-    return np.where(~treated & event, np.nan, start)

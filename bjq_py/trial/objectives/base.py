@@ -16,9 +16,14 @@ from bjq_py.checks.settings import check_positive
 from bjq_py.survival.censored import SAME_TIME, TIED
 from bjq_py.survival.lifetimes import Lifetimes
 
+# Steps of the midpoint rule for a user's own reward. Its error falls as their number grows.
 _QUADRATURE_POINTS = 256
-# A model may give no chance at all to a time that a patient was seen to outlive.
+# A model may give no probability at all to a time that a patient was seen to outlive.
 _LEAST_SURVIVAL = 1e-9
+# A reward may fall by this share of the largest, which is only rounding.
+_ROUNDING = 1e-12
+# An error in a Q-value matters if it is this share of it. It is a convention.
+_MATERIAL_SHARE = 0.03
 
 
 class Objective(ABC):
@@ -83,8 +88,8 @@ class Objective(ABC):
         """Require what the estimators rely on."""
         times = np.r_[np.linspace(0, self.cutoff, _QUADRATURE_POINTS + 1), np.inf]
         rewards = np.asarray(self.reward(times), dtype=float)
-        finite = rewards.shape == times.shape and np.isfinite(rewards).all()
-        if not (finite and (np.diff(rewards) >= -1e-12 * abs(rewards).max()).all()):
+        are_finite = rewards.shape == times.shape and np.isfinite(rewards).all()
+        if not are_finite or (np.diff(rewards) < -_ROUNDING * abs(rewards).max()).any():
             raise ValueError(
                 f"{type(self).__name__}.reward must give a finite number for each time from 0 to "
                 "the horizon and for infinity, and must not fall as the time grows."
@@ -101,24 +106,36 @@ class Objective(ABC):
 
     def expected(self, lifetimes: Lifetimes, window: Floats, elapsed: Floats) -> Floats:
         """The mean reward of ``elapsed`` plus a predicted time. ``elapsed`` is below ``window``."""
-        return self.expected_beyond(lifetimes, window, elapsed, None)
+        return self.expected_beyond(lifetimes, window, elapsed, survived=None)
 
     def expected_beyond(
         self, lifetimes: Lifetimes, window: Floats, elapsed: Floats, survived: Floats | None
     ) -> Floats:
-        """The same, given that the predicted time is above ``survived``, by the midpoint rule."""
-        begin = 0 * elapsed if survived is None else survived
-        width = (window - elapsed - begin) / _QUADRATURE_POINTS
-        least = before = self.reward_in(elapsed + begin, window)
-        added = np.zeros(len(window))
+        """The mean reward of ``elapsed`` plus a predicted time that is above ``survived``.
+
+        With the predicted survival curve S, s = ``survived``, and r(t) the reward of a predicted
+        time t, integration by parts gives
+
+            E[r(T) | T > s] = r(s) + (1 / S(s)) * integral from s to infinity of S(t) dr(t).
+
+        The integral is taken by the midpoint rule up to the horizon, where r may jump once more.
+        """
+        begin = np.zeros_like(elapsed) if survived is None else survived
+        step = (window - elapsed - begin) / _QUADRATURE_POINTS
+        least = self.reward_in(elapsed + begin, window)
+        integral = np.zeros(len(window))
+        reward_before = least
         for point in range(1, _QUADRATURE_POINTS + 1):
-            after = self.reward_in(np.minimum(elapsed + begin + point * width, window), window)
-            added += lifetimes.survival(begin + (point - 0.5) * width) * (after - before)
-            before = after
-        outliving = lifetimes.survival((window - elapsed) * (1 + TIED))
-        added += outliving * (self.bounds(window, elapsed)[1] - before)
+            time = np.minimum(elapsed + begin + point * step, window)
+            reward_after = self.reward_in(time, window)
+            midpoint = begin + (point - 0.5) * step
+            integral += lifetimes.survival(midpoint) * (reward_after - reward_before)
+            reward_before = reward_after
+        _, greatest = self.bounds(window, elapsed)
+        beyond_horizon = lifetimes.survival((window - elapsed) * (1 + TIED))
+        integral += beyond_horizon * (greatest - reward_before)
         alive = 1.0 if survived is None else lifetimes.survival(survived)
-        return least + added / np.maximum(alive, _LEAST_SURVIVAL)
+        return least + integral / np.maximum(alive, _LEAST_SURVIVAL)
 
     def carry(self, value: Floats, elapsed: Floats) -> Floats:
         """Restate a mean reward from an origin that lies ``elapsed`` earlier."""
@@ -137,17 +154,17 @@ class Objective(ABC):
         return value
 
     def mean_reward(self, q_value: Floats) -> Floats:
-        """Undo ``q_value``."""
+        """Turn a Q-value on the scale that users see back into a mean reward."""
         return q_value
 
     @property
     def effect_name(self) -> str:
-        """What ``q_value`` makes of a difference between two arms' mean rewards."""
+        """The name of a contrast between two arms, on the scale that users see."""
         return f"difference in {self}"
 
     @property
     def benefit_name(self) -> str:
-        """That difference as it is, so that more is better."""
+        """The name of a difference between two arms' mean rewards, where more is better."""
         return f"gain in {self}"
 
     def q_slope(self, value: float) -> float:
@@ -160,7 +177,7 @@ class Objective(ABC):
         return 1.0 if self.higher_is_better else -1.0
 
     def sensitivity(self, expected: Floats) -> Floats:
-        """For patients with these mean rewards, how plainly a change in their hazard would show.
+        """How plainly a change in the hazard would show in patients with these mean rewards.
 
         It is the change in the mean reward over the reward's variance, up to a constant.
         """
@@ -168,11 +185,13 @@ class Objective(ABC):
 
     def material(self, q_value: float) -> float:
         """How large an error in this Q-value has to be to matter."""
-        return 0.03 * abs(q_value)
+        return _MATERIAL_SHARE * abs(q_value)
 
     def bounds(self, window: Floats, elapsed: Floats) -> tuple[Floats, Floats]:
         """The least and the greatest reward of a patient who is alive after ``elapsed``."""
-        return self.reward_in(elapsed, window), self.reward_in(np.full(len(window), np.inf), window)
+        least = self.reward_in(elapsed, window)
+        greatest = self.reward_in(np.full(len(window), np.inf), window)
+        return least, greatest
 
 
 class WindowObjective(Objective):
@@ -192,17 +211,23 @@ class WindowObjective(Objective):
         return 0.0
 
     def check_reward(self) -> None:
-        """These are sound by construction."""
+        """Check nothing, since the library's own rewards are sound by construction."""
 
     def expected_beyond(
         self, lifetimes: Lifetimes, window: Floats, elapsed: Floats, survived: Floats | None
     ) -> Floats:
-        """The mean reward, less the part that belongs to events before ``survived``."""
+        """The mean reward of ``elapsed`` plus a predicted time that is above ``survived``.
+
+        Let m(w) be the mean reward with the horizon at w, and g(w) the reward of outliving w. With
+        the predicted survival curve S and w = elapsed + survived, it is
+
+            g(w) + {m(window) - m(w)} / S(survived).
+        """
         if survived is None:
             raise NotImplementedError(f"The {self} is not a function of the time alone.")
-        seen = elapsed + survived
-        to_come = self.expected(lifetimes, window, elapsed) - self.expected(
-            lifetimes, seen, elapsed
-        )
+        window_so_far = elapsed + survived
+        in_all = self.expected(lifetimes, window, elapsed)
+        so_far = self.expected(lifetimes, window_so_far, elapsed)
+        _, secured = self.bounds(window_so_far, elapsed)
         alive = np.maximum(lifetimes.survival(survived), _LEAST_SURVIVAL)
-        return self.bounds(seen, elapsed)[1] + to_come / alive
+        return secured + (in_all - so_far) / alive

@@ -7,7 +7,7 @@ import numpy as np
 
 from bjq_py.arrays import Floats
 from bjq_py.checks.messages import listing
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, setting, show
 from bjq_py.checks.settings import check_positive
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.survival import GeometricMean
@@ -15,40 +15,59 @@ from bjq_py.trial.trial import Trial
 
 # By arm, at whichever stages it is given, or one such mapping for each stage.
 MinGain: TypeAlias = Mapping[Any, float] | Sequence[Mapping[Any, float] | None] | None
+_MIN_GAIN = setting("min_gain")
 
 
 def read_costs(min_gain: MinGain, trial: Trial, objective: Objective) -> list[Floats]:
     """By stage, each arm's cost in the reward's units."""
-    arms = [timeline.arms for timeline in trial.timelines]
+    arms_by_stage = [timeline.arms for timeline in trial.timelines]
+    n_stages = len(arms_by_stage)
     if isinstance(min_gain, list | tuple):
-        if len(min_gain) != len(arms):
+        if len(min_gain) != n_stages:
             raise ValueError(
-                f"min_gain needs one dict per stage, so {len(arms)}, not {len(min_gain)}."
+                _MIN_GAIN + f" needs one dict per stage, so {n_stages}, not {len(min_gain)}."
             )
-        by_stage = [_checked(each, own) for each, own in zip(min_gain, arms, strict=True)]
+        gains_by_stage = [
+            _checked(given, arms) for given, arms in zip(min_gain, arms_by_stage, strict=True)
+        ]
     else:
-        every = list(dict.fromkeys(arm for own in arms for arm in own))
-        by_stage = [_checked(min_gain, every)] * len(arms)
+        all_arms = list(dict.fromkeys(arm for arms in arms_by_stage for arm in arms))
+        gains_by_stage = [_checked(min_gain, all_arms)] * n_stages
     costs = [
-        np.array([given.get(arm, 0) for arm in own], dtype=float)
-        for given, own in zip(by_stage, arms, strict=True)
+        np.array([gains.get(arm, 0) for arm in arms], dtype=float)
+        for gains, arms in zip(gains_by_stage, arms_by_stage, strict=True)
     ]
-    if largest := max(each.max() for each in costs):
+    largest = max(of_stage.max() for of_stage in costs)
+    if largest:
         _check_units(largest, objective)
     return costs
 
 
+def costs_in_words(arms: Sequence[Any], costs: Floats | None) -> str:
+    """The arms' costs as text, such as "30 for chemotherapy". It is empty if there are none."""
+    if costs is None:
+        return ""
+    return ", ".join(f"{cost:g} for {arm}" for arm, cost in zip(arms, costs, strict=True) if cost)
+
+
 def _check_units(largest: float, objective: Objective) -> None:
+    """Refuse a cost that the objective has no units for, or that no arm could make up."""
     if isinstance(objective, GeometricMean):
         raise ValueError(
-            "min_gain is a difference, and arms differ in a geometric mean by a ratio. "
-            "Use RestrictedMean or SurvivalAt."
+            _MIN_GAIN
+            + " is a difference, and arms differ in a geometric mean by a ratio. "
+            + either(
+                "Use RestrictedMean or SurvivalAt.",
+                "Use --objective rmst or --objective survival.",
+            )
         )
     least, greatest = objective.bounds(np.array([objective.cutoff]), np.zeros(1))
-    if largest >= greatest[0] - least[0] - objective.worst_gain:
+    reward_range = greatest[0] - least[0] - objective.worst_gain
+    if largest >= reward_range:
         raise ValueError(
-            f"No arm can gain {largest:g} in the {objective}. min_gain is in its units, and "
-            "five percentage points are 0.05."
+            f"No arm can gain {largest:g} in the {objective}. "
+            + _MIN_GAIN
+            + " is in its units, and five percentage points are 0.05."
         )
 
 
@@ -57,20 +76,15 @@ def _checked(given: Any, arms: Sequence[Any]) -> Mapping[Any, float]:
         return {}
     if not isinstance(given, Mapping):
         raise ValueError(
-            f"min_gain must be a dict from arm to the gain that it needs, such as "
+            _MIN_GAIN + " must be a dict from arm to the gain that it needs, such as "
             f"{{{show(arms[-1])}: 30}}, not {show(given)}."
         )
-    if unknown := [arm for arm in given if arm not in arms]:
+    unknown = [arm for arm in given if arm not in arms]
+    if unknown:
         raise ValueError(
-            f"min_gain names {listing(unknown)}, but the arms are {listing(arms, most=20)}."
+            _MIN_GAIN + f" names {listing(unknown)}, but the arms are {listing(arms, most=20)}."
         )
     for arm, gain in given.items():
         if gain != 0:
-            check_positive(f"The min_gain of arm {show(arm)}", gain)
+            check_positive("The " + _MIN_GAIN + f" of arm {show(arm)}", gain)
     return given
-
-
-def costs_in_words(arms: Sequence[Any], costs: Floats | None) -> str:
-    """Such as "30 for chemotherapy", or nothing if no arm has a cost."""
-    pairs = () if costs is None else zip(arms, costs, strict=True)
-    return ", ".join(f"{cost:g} for {arm}" for arm, cost in pairs if cost)

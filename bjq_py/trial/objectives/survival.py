@@ -17,6 +17,10 @@ from bjq_py.trial.objectives.base import WindowObjective
 
 # A predicted time counts as at least this share of the mean one, so that nobody weighs too much.
 _LEAST_SHARE = 0.3
+# A predicted survival is kept within these, for the same reason and since 1 would give 0 / 0.
+_SURVIVAL_LIMITS = (0.05, 0.999)
+# An error in a survival probability matters from two percentage points. It is a convention.
+_MATERIAL_PROBABILITY = 0.02
 
 
 @saved("restricted_mean", "objective", horizon=PLAIN)
@@ -74,7 +78,8 @@ class RestrictedMean(WindowObjective):
 
     @override
     def sensitivity(self, expected: Floats) -> Floats:
-        return 1 / np.maximum(expected, _LEAST_SHARE * expected.mean() or 1)
+        least = _LEAST_SHARE * expected.mean() or 1
+        return 1 / np.maximum(expected, least)
 
 
 @saved("survival_at", "objective", time=PLAIN)
@@ -126,11 +131,11 @@ class SurvivalAt(WindowObjective):
 
     @override
     def material(self, q_value: float) -> float:
-        return 0.02
+        return _MATERIAL_PROBABILITY
 
     @override
     def sensitivity(self, expected: Floats) -> Floats:
-        return _sensitivity_of_chance(expected)
+        return _sensitivity_of_probability(expected)
 
 
 @saved("geometric_mean", "objective", horizon=PLAIN)
@@ -163,7 +168,9 @@ class GeometricMean(WindowObjective):
             check_positive("horizon", self.horizon)
 
     def __str__(self) -> str:
-        return "geometric mean" + ("" if self.horizon is None else f" to {show(self.horizon)}")
+        if self.horizon is None:
+            return "geometric mean"
+        return f"geometric mean to {show(self.horizon)}"
 
     @property
     @override
@@ -284,9 +291,10 @@ class Incidence(WindowObjective):
 
     @override
     def sensitivity(self, expected: Floats) -> Floats:
-        return _sensitivity_of_chance(1 + expected)
+        return _sensitivity_of_probability(1 + expected)
 
 
-def _sensitivity_of_chance(survival: Floats) -> Floats:
-    survival = np.clip(survival, 0.05, 0.999)
+def _sensitivity_of_probability(survival: Floats) -> Floats:
+    """The change in S with the log hazard ratio, -S log S, over the variance S (1 - S)."""
+    survival = np.clip(survival, *_SURVIVAL_LIMITS)
     return -np.log(survival) / (1 - survival)

@@ -112,7 +112,9 @@ class TotalOutcome(WindowObjective):
 
     @override
     def time_weights(self, k: int, arms: Sequence[Any]) -> Floats:
-        return np.array([self.utilities[k][arm] if self.utilities else 1 for arm in arms], float)
+        if not self.utilities:
+            return np.ones(len(arms))
+        return np.array([self.utilities[k][arm] for arm in arms], dtype=float)
 
     @override
     def check_arms(self, arms: Sequence[Sequence[Any]]) -> None:
@@ -130,7 +132,8 @@ def ceilings(objective: Objective, k: int, arms: Sequence[Any]) -> Floats | None
 
 def _checked(utilities: Any) -> Utilities:
     listed = [utilities] if isinstance(utilities, Mapping) else utilities
-    if not (isinstance(listed, list | tuple) and all(isinstance(each, Mapping) for each in listed)):
+    is_list = isinstance(listed, list | tuple)
+    if not (is_list and all(isinstance(weights, Mapping) for weights in listed)):
         raise ValueError("utilities must be a list with one {arm: weight} for each stage.")
     for k, weights in enumerate(listed):
         for arm, weight in weights.items():
@@ -143,6 +146,7 @@ def _checked(utilities: Any) -> Utilities:
 
 
 def _check_cover(utilities: Utilities, arms: Sequence[Sequence[Any]]) -> None:
+    """Require a weight for each arm of each stage, and for no other."""
     if len(utilities) != len(arms):
         raise ValueError(
             f"utilities needs one {{arm: weight}} for each of the {len(arms)} stages, "

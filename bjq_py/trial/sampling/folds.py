@@ -1,6 +1,6 @@
 """Split a trial's patients into folds."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from numbers import Integral
 from typing import Any, Protocol
 
@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bjq_py.arrays import Ints
+from bjq_py.checks.phrases import setting
 from bjq_py.checks.settings import check_count
 from bjq_py.trial.trial import Trial
 
@@ -25,45 +26,44 @@ Folds = int | ArrayLike | Iterable[tuple[Ints, Ints]] | Splitter
 
 
 def split(trial: Trial, folds: Folds, seed: int) -> list[tuple[Ints, Ints]]:
-    """Training and held-out rows, from any form of ``Folds``."""
-    fold_of_patient = (
-        _dealt(trial, folds, seed) if isinstance(folds, Integral) else _given(trial, folds)
-    )
-    if fold_of_patient.max() < 1:
+    """The training and the held-out rows of each fold, from any form of ``Folds``."""
+    if isinstance(folds, Integral):
+        fold_of_patient = _dealt(trial, folds, seed)
+    else:
+        fold_of_patient = _given(trial, folds)
+    n_folds = fold_of_patient.max() + 1
+    if n_folds < 2:
         raise ValueError("folds must make at least two folds.")
-    if pd.Series(fold_of_patient).groupby(trial.sample.cluster).nunique().max() > 1:
+    folds_per_cluster = pd.Series(fold_of_patient).groupby(trial.sample.cluster).nunique()
+    if folds_per_cluster.max() > 1:
         raise ValueError("folds must keep each cluster whole. Give their number instead.")
     return [
         (np.flatnonzero(fold_of_patient != fold), np.flatnonzero(fold_of_patient == fold))
-        for fold in range(fold_of_patient.max() + 1)
+        for fold in range(n_folds)
     ]
 
 
 def _dealt(trial: Trial, n_folds: Any, seed: int) -> Ints:
-    """Random folds that each get their share of every sequence of arms, and of its events."""
+    """Each patient's random fold. Every fold gets its share of each sequence of arms and events."""
     check_count("folds", n_folds, least=2)
-    if n_folds > (most := len(np.unique(trial.sample.cluster))):
+    n_units = len(np.unique(trial.sample.cluster))
+    if n_folds > n_units:
         units = "clusters" if trial.sample.clustered else "patients"
-        raise ValueError(f"folds={n_folds} is more than the {most} {units}.")
-    strata = np.full((len(trial.stages), len(trial)), -1)
-    for row, timeline in zip(strata, trial.timelines, strict=True):
-        row[timeline.rows] = timeline.arm
-    return trial.sample.deal(n_folds, seed, [trial.follow_up.died, *strata[::-1]])
+        raise ValueError(setting("folds", n_folds) + f" is more than the {n_units} {units}.")
+    arm_by_stage = np.full((len(trial.stages), len(trial)), -1)
+    for k, timeline in enumerate(trial.timelines):
+        arm_by_stage[k, timeline.rows] = timeline.arm
+    return trial.sample.deal(n_folds, seed, [trial.follow_up.died, *arm_by_stage[::-1]])
 
 
 def _given(trial: Trial, folds: Any) -> Ints:
+    """Each patient's fold, as the user chose it."""
     if hasattr(folds, "split") and not isinstance(folds, str):
         folds = _split_by(trial, folds)
     elif isinstance(folds, Iterator):
         folds = list(folds)
     if isinstance(folds, list | tuple) and folds and all(map(_is_pair, folds)):
-        pairs = [tuple(pair) for pair in folds]
-        held_out = np.concatenate([rows for _, rows in pairs])
-        whole = all(len(training) + len(rows) == len(trial) for training, rows in pairs)
-        if not whole or not np.array_equal(np.sort(held_out), np.arange(len(trial))):
-            raise ValueError("folds must hold out each patient once and train on the rest.")
-        sizes = [len(rows) for _, rows in pairs]
-        return np.repeat(np.arange(len(pairs)), sizes)[np.argsort(held_out)]
+        return _of_pairs(folds, len(trial))
     if np.shape(folds) != (len(trial),) or pd.isna(folds).any():
         raise ValueError(
             f"folds must be a number of folds, a fold for each of the {len(trial)} patients, "
@@ -72,6 +72,17 @@ def _given(trial: Trial, folds: Any) -> Ints:
     if isinstance(folds, pd.Series) and not folds.index.equals(trial.index):
         raise ValueError("folds has another index than the trial's frame. Pass an array instead.")
     return pd.factorize(np.asarray(folds), sort=True)[0]
+
+
+def _of_pairs(pairs: Sequence[tuple[Ints, Ints]], n_patients: int) -> Ints:
+    """Each patient's fold, from each fold's training and held-out rows."""
+    held_out = np.concatenate([rows for _, rows in pairs])
+    holds_each_once = np.array_equal(np.sort(held_out), np.arange(n_patients))
+    trains_on_the_rest = all(len(training) + len(rows) == n_patients for training, rows in pairs)
+    if not (holds_each_once and trains_on_the_rest):
+        raise ValueError("folds must hold out each patient once and train on the rest.")
+    sizes = [len(rows) for _, rows in pairs]
+    return np.repeat(np.arange(len(pairs)), sizes)[np.argsort(held_out)]
 
 
 def _is_pair(fold: Any) -> bool:
@@ -83,8 +94,9 @@ def _split_by(trial: Trial, splitter: Any) -> list[tuple[Ints, Ints]]:
     if _needs_groups(splitter):
         if not trial.sample.clustered:
             raise ValueError(
-                f"{type(splitter).__name__} needs groups. Name them with Trial(..., cluster=), or "
-                "pass folds=list(splitter.split(frame, groups=...))."
+                f"{type(splitter).__name__} needs groups. Name them with Trial(..., "
+                + setting("cluster", ...)
+                + "), or pass folds=list(splitter.split(frame, groups=...))."
             )
         data.append(trial.sample.cluster)
     return list(splitter.split(*data))

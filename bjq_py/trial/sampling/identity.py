@@ -1,4 +1,4 @@
-"""Number a trial's patients, and read their clusters and weights."""
+"""Number a trial's patients, and read their clusters, weights and strata."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import pandas as pd
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.columns import as_numbers, is_missing, refuse, require_columns
 from bjq_py.checks.messages import counted
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import either, show
 from bjq_py.checks.warning import warn
 from bjq_py.survival.censored import unit_mean
 from bjq_py.trial.covariates.encoding import Variable
@@ -23,6 +23,7 @@ from bjq_py.trial.sampling.strata import (
 )
 from bjq_py.trial.stage import Stage
 
+# With fewer on an arm, a variance between clusters is too rough to rely on. A rule of thumb.
 _FEW_CLUSTERS = 10
 
 
@@ -64,12 +65,7 @@ class Identity:
         for column in columns.values():
             refuse(column, is_missing(column), "is missing", "Every row needs one.")
         if "id" in columns:
-            refuse(
-                columns["id"], columns["id"].duplicated(keep=False).to_numpy(), "repeats",
-                "A trial has one row per patient. If the rows are a patient's eyes or other units, "
-                "give this column as cluster= (--cluster) instead. If they are a patient's "
-                "decisions, use Trial.from_start_stop. If they are endpoints, keep those of one.",
-            )  # fmt: skip
+            _require_one_row_each(columns["id"])
         return columns
 
 
@@ -81,29 +77,35 @@ def read_sample(
     identity: Identity,
 ) -> SamplingDesign:
     """Number the patients by their ``outcomes``, then by each stage's covariates and arms."""
-    who = identity.read(frame)
-    weights = _weights(who["weight"]) if "weight" in who else None
-    clusters = pd.factorize(who["cluster"])[0] if "cluster" in who else None
+    columns = identity.read(frame)
+    weight = _weights(columns["weight"]) if "weight" in columns else None
+    cluster = pd.factorize(columns["cluster"])[0] if "cluster" in columns else None
 
-    def spread(timeline: StageTimeline, values: np.ndarray) -> Callable[[Ints], np.ndarray]:
+    def key_of(timeline: StageTimeline, values: np.ndarray) -> Callable[[Ints], np.ndarray]:
+        """A stage's values as a key, which is NaN for those who never reached the stage."""
         column = np.full(len(frame), np.nan)
         column[timeline.rows] = values
         return column.__getitem__
 
+    # A generator, since the first few keys mostly settle the order.
     def keys() -> Iterator[Callable[[Ints], np.ndarray]]:
-        yield from (column.__getitem__ for column in outcomes)
+        for outcome in outcomes:
+            yield outcome.__getitem__
         for timeline, variables in zip(timelines, covariates, strict=True):
-            yield spread(timeline, timeline.start)
+            yield key_of(timeline, timeline.start)
             for variable in variables:
-                yield spread(timeline, variable.read(frame[variable.name].iloc[timeline.rows]))
-        yield from (spread(timeline, timeline.arm) for timeline in timelines)
-        if weights is not None:
-            yield weights.__getitem__
-        # Such twins differ at most in columns that only a rule or a propensity may use.
-        for column in [*(who[role] for role in ("cluster", "id") if role in who), frame]:
-            yield partial(_hashes, column)
+                yield key_of(timeline, variable.read(frame[variable.name].iloc[timeline.rows]))
+        for timeline in timelines:
+            yield key_of(timeline, timeline.arm)
+        if weight is not None:
+            yield weight.__getitem__
+        # Rows that still tie differ at most in columns that only a rule or a propensity may use.
+        for role in ("cluster", "id"):
+            if role in columns:
+                yield partial(_hashes, columns[role])
+        yield partial(_hashes, frame)
 
-    sample = SamplingDesign.of(number_rows(len(frame), keys()), clusters, weights)
+    sample = SamplingDesign.of(number_rows(len(frame), keys()), cluster, weight)
     if not identity.strata:
         return sample
     if sample.clustered:
@@ -112,15 +114,36 @@ def read_sample(
     return replace(sample, stratum=number_strata(frame, identity.strata))
 
 
-def warn_if_few_clusters(first: StageTimeline, name: Hashable) -> None:
-    """Warn where an arm has too few clusters for a variance between them."""
-    counts = pd.Series(first.sample.cluster).groupby(first.arm).nunique()
-    if counts.min() < _FEW_CLUSTERS:
+def warn_if_few_clusters(timeline: StageTimeline, name: Hashable) -> None:
+    """Warn where an arm of the first stage has too few clusters for a variance between them."""
+    counts = pd.Series(timeline.sample.cluster).groupby(timeline.arm).nunique()
+    fewest = counts.min()
+    if fewest < _FEW_CLUSTERS:
+        arm = timeline.arms[counts.argmin()]
         warn(
-            f"Arm {show(first.arms[counts.argmin()])} has only {counted(counts.min(), 'cluster')} "
-            f"of column {show(name)}, so intervals are unreliable. If patients were randomized "
-            "one by one, give that column as a covariate instead."
+            f"Arm {show(arm)} has only {counted(fewest, 'cluster')} of column {show(name)}, so "
+            "intervals are unreliable.",
+            kind="few clusters",
+            remedy="If patients were randomized one by one, give that column as a covariate "
+            "instead.",
+            columns=[name],
+            size=fewest,
         )
+
+
+def _require_one_row_each(id: pd.Series) -> None:
+    remedy = (
+        "A trial has one row per patient. If the rows are a patient's eyes or other units, give "
+        "this column as "
+        + either("cluster= (--cluster)", "--cluster")
+        + " instead. "
+        + either(
+            "If they are a patient's decisions, use Trial.from_start_stop. If they are endpoints, "
+            "keep those of one.",
+            "If they are endpoints or periods, keep one row of each patient with --where.",
+        )
+    )
+    refuse(id, id.duplicated(keep=False).to_numpy(), "repeats", remedy)
 
 
 def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
@@ -132,7 +155,10 @@ def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 
 def _weights(column: pd.Series) -> Floats:
     weights = as_numbers(column)
-    refuse(column, weights <= 0, "is not above 0", "Remove the patients who are not to count.")
+    remedy = either(
+        "Remove the patients who are not to count.", "Leave those rows out with --where."
+    )
+    refuse(column, weights <= 0, "is not above 0", remedy)
     return unit_mean(weights)
 
 

@@ -29,11 +29,16 @@ class SamplingDesign:
     def of(
         cls, patient: Ints, cluster: Ints | None = None, weight: Floats | None = None
     ) -> "SamplingDesign":
-        """From the patients' numbers, and clusters under any codes."""
-        weight = np.ones(len(patient)) if weight is None else weight
+        """The design of patients with these numbers, in clusters under any codes."""
+        if weight is None:
+            weight = np.ones(len(patient))
         if cluster is None:
-            return cls(patient, patient, weight)
-        return cls(patient, pd.factorize(cluster[np.argsort(patient)])[0][patient], weight, True)
+            return cls(patient=patient, cluster=patient, weight=weight)
+        # Clusters are numbered in the order of their first patients.
+        cluster_by_patient = pd.factorize(cluster[np.argsort(patient)])[0]
+        return cls(
+            patient=patient, cluster=cluster_by_patient[patient], weight=weight, clustered=True
+        )
 
     @property
     def order(self) -> Ints:
@@ -53,44 +58,61 @@ class SamplingDesign:
     def censored(self, value: Floats, exact: Bools | None = None) -> Censored:
         """These rows' values as a model takes them. By default none is censored."""
         status = np.ones(len(value), dtype=np.int8) if exact is None else exact.astype(np.int8)
-        return Censored(value, status, self.weight, self.cluster if self.clustered else None)
+        cluster = self.cluster if self.clustered else None
+        return Censored(value, status, self.weight, cluster)
 
     def deal(self, n_folds: int, seed: int, factors: Iterable[np.ndarray] = ()) -> Ints:
-        """Random folds of whole clusters, each with its share of the factors and of every stratum.
+        """Each row's random fold. Clusters stay whole, and folds share out the factors and strata.
 
-        A cluster counts as its first patient. The last factor sorts first, and the stratum last.
+        The clusters are sorted, and dealt in turn like cards. A cluster counts as its first
+        patient. The last factor sorts first, and the stratum last.
         """
         if self.stratum is not None:
             factors = [self.stratum, *factors]
         order = self.order
         _, first, cluster = np.unique(self.cluster[order], return_index=True, return_inverse=True)
-        chance = np.random.default_rng(seed).permutation(len(first))
-        turn = np.argsort(np.lexsort((chance, *(each[order[first]] for each in factors))))
+        tie_breaker = np.random.default_rng(seed).permutation(len(first))
+        keys = [factor[order[first]] for factor in factors]
+        turn = np.argsort(np.lexsort([tie_breaker, *keys]))
         return turn[cluster][np.argsort(order)] % n_folds
 
     def draw(self, m: int, rng: np.random.Generator) -> Ints:
         """The rows of whole clusters drawn with replacement, about m patients in all."""
         order = np.lexsort((self.patient, self.cluster))
         _, first, size = np.unique(self.cluster[order], return_index=True, return_counts=True)
-        drawn = rng.integers(len(size), size=max(round(m * len(size) / len(order)), 2))
-        ends = np.cumsum(size[drawn])
-        return order[
-            np.repeat(first[drawn] + size[drawn] - ends, size[drawn]) + np.arange(ends[-1])
-        ]
+        n_clusters = len(size)
+        # A variance between clusters needs two.
+        n_drawn = max(round(m * n_clusters / len(order)), 2)
+        drawn = rng.integers(n_clusters, size=n_drawn)
+        sizes = size[drawn]
+        first_in_resample = np.cumsum(sizes) - sizes
+        place_in_cluster = np.arange(sizes.sum()) - np.repeat(first_in_resample, sizes)
+        return order[np.repeat(first[drawn], sizes) + place_in_cluster]
 
 
 def number_rows(n_rows: int, keys: Iterable[Callable[[Ints], np.ndarray]]) -> Ints:
     """Each row's place when sorted by the keys. A key is asked only for the rows that still tie."""
-    place, tied = np.zeros(n_rows, dtype=np.int64), np.arange(n_rows)
+    # Rows that tie so far form a group, and all have the place of its first.
+    place = np.zeros(n_rows, dtype=np.int64)
+    tied = np.arange(n_rows)
     for key in keys:
         values = np.nan_to_num(key(tied), nan=-np.inf)
         order = np.lexsort((values, place[tied]))
-        tied, values, before = tied[order], values[order], place[tied[order]]
-        new_group = np.r_[True, before[1:] != before[:-1]]
-        new_run = new_group | np.r_[True, values[1:] != values[:-1]]
-        group, run = (np.maximum.accumulate(np.arange(len(tied)) * n) for n in (new_group, new_run))
-        place[tied] += run - group
-        tied = tied[~(new_run & np.r_[new_run[1:], True])]
+        tied = tied[order]
+        # This key splits each group into runs of equal values.
+        starts_group = _starts_run(place[tied])
+        starts_run = starts_group | _starts_run(values[order])
+        position = np.arange(len(tied))
+        start_of_group = np.maximum.accumulate(position * starts_group)
+        start_of_run = np.maximum.accumulate(position * starts_run)
+        place[tied] += start_of_run - start_of_group
+        ends_run = np.r_[starts_run[1:], True]
+        tied = tied[~(starts_run & ends_run)]
         if not len(tied):
             break
     return np.argsort(np.argsort(place, kind="stable"))
+
+
+def _starts_run(values: np.ndarray) -> Bools:
+    """Mark each value that differs from the one before."""
+    return np.r_[True, values[1:] != values[:-1]]

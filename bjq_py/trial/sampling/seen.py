@@ -13,9 +13,14 @@ from bjq_py.schema.records import saved
 from bjq_py.trial.covariates.encoding import Variable, read_values
 from bjq_py.trial.trial import Trial
 
+# So many covariates tell patients apart, and more would only cost time. Saved filters rely on it.
 _MARKED_VARIABLES = 20
 # One stranger in this many looks familiar, so the filter can tell a crowd but not a patient.
 _BITS_PER_PATIENT = 16
+# Matches count only if they exceed chance by so many standard errors, and by this share of the
+# patients besides. Both are conventions.
+_STANDARD_ERRORS = 3
+_NEGLIGIBLE_SHARE = 0.02
 
 
 @saved(
@@ -35,27 +40,35 @@ class SeenPatients:
 
     @classmethod
     def of(cls, fingerprint: str, marks: Ints) -> "SeenPatients":
-        """From a hash of the whole trial, and one of each patient."""
+        """The filter of a trial, from a hash of the whole and one of each patient."""
         bits = np.zeros(_BITS_PER_PATIENT * len(marks), dtype=bool)
         bits[marks % len(bits)] = True
-        return cls(fingerprint, bits, float(pd.Series(marks).duplicated(keep=False).mean()))
+        repeats = float(pd.Series(marks).duplicated(keep=False).mean())
+        return cls(fingerprint, bits, repeats)
 
     def count_among(self, marks: Ints) -> int:
-        """About how many of these patients were seen, or 0 if chance explains the matches."""
+        """About how many of these patients were seen, or 0 if chance explains the matches.
+
+        Only a stranger can miss the filter, and does so with the probability 1 - f, where f is the
+        share of bits that are set. So there are about misses / (1 - f) strangers.
+        """
         distinct, copies = np.unique(marks, return_counts=True)
-        n, filled = len(marks), self.bits.mean()
-        seen = n - copies[~self.bits[distinct % len(self.bits)]].sum() / (1 - filled)
+        n = len(marks)
+        filled = self.bits.mean()
+        misses = copies[~self.bits[distinct % len(self.bits)]].sum()
+        n_seen = n - misses / (1 - filled)
         # Coarse data repeat by chance, about as often as the training patients repeat each other.
         by_chance = n * self.repeats
-        noise = np.sqrt(by_chance + copies @ copies * filled / (1 - filled))
-        return round(seen) if seen > by_chance + 3 * noise + 0.02 * n else 0
+        std_error = np.sqrt(by_chance + copies @ copies * filled / (1 - filled))
+        threshold = by_chance + _STANDARD_ERRORS * std_error + _NEGLIGIBLE_SHARE * n
+        return round(n_seen) if n_seen > threshold else 0
 
 
 def patient_marks(trial: Trial, variables: Sequence[Variable]) -> Ints:
     """A hash of each patient's follow-up and first covariates."""
-    table, variables = trial.patients_at(0), variables[:_MARKED_VARIABLES]
+    table = trial.patients_at(0)
+    variables = variables[:_MARKED_VARIABLES]
     require_columns(table, [variable.name for variable in variables])
     columns = [trial.recorded_time, trial.follow_up.died, read_values(variables, table)]
-    return pd.util.hash_pandas_object(
-        pd.DataFrame(np.column_stack(columns)), index=False
-    ).to_numpy()
+    marked = pd.DataFrame(np.column_stack(columns))
+    return pd.util.hash_pandas_object(marked, index=False).to_numpy()
