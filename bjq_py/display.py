@@ -37,6 +37,11 @@ class Displayed(ABC):
         return "<div>\n" + "\n".join(map(_as_html, self._blocks())) + "\n</div>"
 
 
+def as_html(result: Displayed) -> str:
+    """A result as a notebook shows it, for use within a larger display."""
+    return result._repr_html_()
+
+
 def _as_text(block: Block) -> str:
     if isinstance(block, pd.DataFrame | pd.Series):
         return textwrap.indent(block.to_string(index=_has_labels(block)), _INDENT)

@@ -23,7 +23,7 @@ class _Decision:
     """What a learner decided at one stage. The arrays are by fold, patient and arm."""
 
     ratings: Sequence[Floats]
-    contrasts: Sequence[Floats] | None
+    advantages: Sequence[Floats] | None
     evidence: Evidence
 
 
@@ -71,12 +71,12 @@ class BackwardScores:
         k: int,
         ratings: Sequence[Floats],
         scores: Floats,
-        contrasts: Sequence[Floats] | None = None,
+        advantages: Sequence[Floats] | None = None,
     ) -> Evidence:
         """Give each patient at stage k the arm that their fold's ``ratings`` put highest.
 
         Those arms replace the arms given only as far as the held-out ``scores`` show a gain. Given
-        each fold's estimated ``contrasts``, a patient who got another arm is credited with the
+        each fold's estimated ``advantages``, a patient who got another arm is credited with the
         regret. That is steadier than dropping them and weighting the rest. All three are net of
         the stage's costs.
         """
@@ -94,8 +94,8 @@ class BackwardScores:
         evidence = Evidence.of(gains[used], patients.available[used], sample)
         # A regret from decision k on counts as it is from an earlier one only for some objectives.
         if not self._training.objective.carries_exactly:
-            contrasts = None
-        self._decided[k] = _Decision(ratings, contrasts, evidence)
+            advantages = None
+        self._decided[k] = _Decision(ratings, advantages, evidence)
         return evidence
 
     def overlap(self, k: int) -> Floats:
@@ -123,9 +123,9 @@ class BackwardScores:
         given = stage.follow(outcomes, None)
         chosen = stage.follow(outcomes, choice)
         gain = chosen.score - given.score
-        if decision.contrasts is not None:
-            contrasts, _ = patients.choose(decision.contrasts[fold])
-            gain[timeline.rows] = stage.before_horizon * regret(contrasts, choice, timeline.arm)
+        if decision.advantages is not None:
+            advantages, _ = patients.choose(decision.advantages[fold])
+            gain[timeline.rows] = stage.before_horizon * regret(advantages, choice, timeline.arm)
 
         credit = np.zeros(len(self._training.trial))
         credit[timeline.rows] = decision.evidence.credit_for(patients.available)

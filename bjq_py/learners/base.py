@@ -1,27 +1,26 @@
 """What every learner shares: reading the trial, and answering as a regime."""
 
-import textwrap
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.arrays import Floats
 from bjq_py.checks.columns import as_pandas
 from bjq_py.checks.phrases import either, setting
 from bjq_py.checks.settings import RandomState, draw_seed
 from bjq_py.checks.warning import located
+from bjq_py.display import as_html
+from bjq_py.learners.fitted_stage import Decisions, FittedStage, Rule
 from bjq_py.learners.interception import answering_for
-from bjq_py.learners.summary import RegimeSummary, StageSummary, summarise_stage
-from bjq_py.nuisance.regret import net_choice
-from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized, numbers
-from bjq_py.schema.records import PLAIN, Field, One, saved
+from bjq_py.learners.summary import RegimeSummary, rules_in_words, summarise_stage
+from bjq_py.schema.kinds import ListOf, OrNone
+from bjq_py.schema.records import Field, One
 from bjq_py.trial.columns.coding import Coding
-from bjq_py.trial.covariates.history import History, StageFeatures, count_features
 from bjq_py.trial.design import Design, first_stated
 from bjq_py.trial.follow_up.support import check_events, settle_objective
 from bjq_py.trial.objectives.base import Objective
@@ -30,6 +29,7 @@ from bjq_py.trial.sampling.seen import SeenPatients, patient_marks
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial, check_trial, stage_position
 
+# By what a coefficient belongs to, such as an arm, and by its term.
 Coefficients = dict[tuple[Any, str], float]
 
 # What a saved regime keeps of every learner, beside its settings.
@@ -39,53 +39,6 @@ SAVED_FIELDS: dict[str, Any] = {
     "seen": Field(OrNone(One("seen")), "seen_"),
     "coding": Field(One("coding"), "coding_", optional=True),
 }
-
-
-class Rule(Protocol):
-    """One stage of a regime."""
-
-    def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
-        """A value for each patient and arm, NaN if the arm is closed, and each one's best arm."""
-
-
-_Rule = TypeVar("_Rule", bound=Rule, covariant=True)
-
-
-@saved(
-    "stage",
-    arms=ListOf(PLAIN, "arms", distinct=True),
-    n_patients=INTEGER,
-    history=One("history"),
-    rule=Sized(One("rule"), lambda fields, _: count_features(fields["history"].variables)),
-    summary=OrNone(One("summary")),
-    costs=Field(numbers("arms"), optional=True),
-)
-@dataclass(frozen=True)
-class FittedStage(Generic[_Rule]):
-    """How to read the patients at one decision, and how to choose among its arms."""
-
-    arms: list[Any]
-    n_patients: int
-    history: History
-    rule: _Rule
-    summary: StageSummary | None = None
-    costs: Floats | None = None
-
-
-@dataclass(frozen=True)
-class Decisions:
-    """For the rows of a table that ``reached`` a stage: the rule's values, and the best arm."""
-
-    index: pd.Index
-    arms: pd.Index
-    reached: Bools
-    values: Floats
-    best: Ints
-
-    def recommendations(self) -> pd.Series:
-        """The best arms' labels, missing for those who did not reach the stage."""
-        chosen = pd.Series(self.arms[self.best], np.flatnonzero(self.reached), name="recommended")
-        return chosen.reindex(range(len(self.index))).set_axis(self.index)
 
 
 class Learner(BaseEstimator):
@@ -130,6 +83,7 @@ class Learner(BaseEstimator):
     stages_: Sequence[FittedStage[Rule]]
     seen_: SeenPatients | None
     coding_: Coding | None
+    # The design that it was fitted under: its own arguments, and then the trial's.
     design_: Design
     # Whether its rules read ``training.deciding``, which has only the tailoring variables.
     tailors: ClassVar[bool] = False
@@ -175,47 +129,33 @@ class Learner(BaseEstimator):
         check_trial(trial, f"{type(self).__name__}.fit", self.serves_left_censoring)
         check_events(trial)
         if not self.tailors:
-            # Its rules would decide by the strata, which a new patient does not have.
-            trial = trial.without_added_strata()
-        if any(trial.only_adjusting) and not self.tailors:
-            raise ValueError(
-                f"{type(self).__name__} lets every covariate decide, so it cannot honour "
-                + setting("tailor_on")
-                + ". AutoLearner and the library's other learners can."
-            )
+            trial = self._with_every_covariate_deciding(trial)
+
         # A fit that fails must not leave the rules of an earlier one under new attributes.
         self.__dict__.pop("stages_", None)
         self.objective_ = settle_objective(self.objective, trial)
-        seed, min_gain = draw_seed(self.random_state), getattr(self, "min_gain", None)
+        seed = draw_seed(self.random_state)
         self.design_ = first_stated(self.stated_design, trial.design)
-        training = Training.of(trial, self.objective_, seed, min_gain, self.design_)
-        training = training if self.takes_rows_as_given else training.in_order()
-        rules = list(self.learn(training))
-        if len(rules) != len(trial.stages) or not all(hasattr(rule, "decide") for rule in rules):
-            raise ValueError(
-                f"{type(self).__name__}.learn must return a list with one rule for each of the "
-                f"{len(trial.stages)} stages, and a rule needs the method decide."
-            )
-        stages = [
-            FittedStage(
-                timeline.arms,
-                int((timeline.arm >= 0).sum()),
-                history,
-                rule,
-                costs=costs if costs.any() else None,
-            )
-            for timeline, history, rule, costs in zip(
-                trial.timelines, training.tailoring, rules, training.costs, strict=True
-            )
-        ]
-        self.seen_ = self.coding_ = None
+        training = Training.of(
+            trial,
+            self.objective_,
+            seed=seed,
+            min_gain=getattr(self, "min_gain", None),
+            design=self.design_,
+        )
+        if not self.takes_rows_as_given:
+            training = training.in_order()
+        stages = self._learn_stages(training)
+
+        self.seen_ = None
+        self.coding_ = None
         # Nobody reads the warnings or the summary of a fold or a resample.
         if not trial.is_part:
             self.check_assumptions(training)
             self.coding_ = trial.coding
             marks = patient_marks(trial, stages[0].history.variables)
             self.seen_ = SeenPatients.of(trial.fingerprint(), marks)
-            stages = [self._summarised(stage, training, k) for k, stage in enumerate(stages)]
+            stages = [self._with_summary(stage, training, k) for k, stage in enumerate(stages)]
         self.stages_ = stages
         return self
 
@@ -247,10 +187,14 @@ class Learner(BaseEstimator):
             It prints as text, and its ``table`` holds the figures by stage and arm.
         """
         check_is_fitted(self)
-        stages = range(len(self.stages_))
-        rules, sources = list(map(self.worded_rule, stages)), list(map(self.basis_text, stages))
-        summaries = [stage.summary for stage in self.stages_ if stage.summary]
-        return RegimeSummary(self.objective_, summaries, rules, sources, self.n_imputed_)
+        positions = range(len(self.stages_))
+        return RegimeSummary(
+            _objective=self.objective_,
+            _stages=[stage.summary for stage in self.stages_ if stage.summary],
+            _rules=[self.worded_rule(k) for k in positions],
+            _sources=[self.basis_text(k) for k in positions],
+            _n_imputed=self.n_imputed_,
+        )
 
     @property
     def n_patients_(self) -> dict[int, int]:
@@ -259,14 +203,14 @@ class Learner(BaseEstimator):
 
     @property
     def n_imputed_(self) -> dict[int, dict[Hashable, int]]:
-        """By stage and column, the number of training values imputed."""
+        """The number of training values imputed, by stage and column."""
         return {k + 1: stage.history.n_imputed for k, stage in enumerate(self.stages_)}
 
-    # What follows is the library's own view of a regime. In it, k counts the stages from 0.
+    # What follows is the library's own view of a regime.
 
     @property
     def stated_design(self) -> Design:
-        """What its own arguments say of the design. ``training.design`` adds the trial's."""
+        """The design that the learner's arguments state. ``training.design`` adds the trial's."""
         return Design()
 
     @property
@@ -276,18 +220,18 @@ class Learner(BaseEstimator):
 
     @property
     def shrinks(self) -> bool:
-        """Whether its estimates may lean toward no effect, which a bootstrap cannot see."""
+        """Whether the estimates may lean toward no effect, which a bootstrap cannot see."""
         return True
 
     def expected_rewards(self, values: Floats) -> Floats | None:
-        """Its rules' values as mean rewards, or None if they only rank the arms."""
+        """The rules' values as mean rewards, or None if they only rank the arms."""
         return None
 
     def check_assumptions(self, training: Training) -> None:
         """Warn if the data are at odds with the weights that the learner relies on."""
 
     def decisions(self, patients: pd.DataFrame | Trial, stage: int) -> Decisions:
-        """Read the patients, and apply the rule of a stage (from 1)."""
+        """Read the patients, and apply the rule of a stage."""
         check_is_fitted(self)
         substitute = answering_for(self)
         if substitute is not self:
@@ -295,12 +239,19 @@ class Learner(BaseEstimator):
         k = stage_position(stage, len(self.stages_))
         fitted = self.stages_[k]
         table = patients.frame if isinstance(patients, Trial) else as_pandas(patients)
+        # A regime from an older file has no coding.
         if coding := getattr(self, "coding_", None):
             coding.check_columns(getattr(table, "attrs", {}))
         with located(k=k):
-            read = fitted.history.read(table, self.objective_.cutoff)
-        arms = pd.Index(fitted.arms, tupleize_cols=False)
-        return Decisions(table.index, arms, read.reached, *self._decide(fitted, read))
+            at_stage = fitted.history.read(table, self.objective_.cutoff)
+        values, best = fitted.decide(at_stage, self._q_direction)
+        return Decisions(
+            index=table.index,
+            arms=pd.Index(fitted.arms, tupleize_cols=False),
+            reached=at_stage.reached,
+            values=values,
+            best=best,
+        )
 
     def linear_terms(self, k: int) -> Coefficients:
         """The coefficients of a linear rule, by what they belong to and their term."""
@@ -311,68 +262,103 @@ class Learner(BaseEstimator):
         return ""
 
     def worded_rule(self, k: int) -> str:
-        """That, with its exceptions."""
-        stage, text = self.stages_[k], self.rule_text(k)
-        exceptions = [
-            f"But if {level.condition(stage.history.variables)}, {stage.arms[level.arm]} is closed."
-            for level in stage.history.closed_levels or ()
-        ]
-        return text and "\n".join([text, *exceptions])
+        """The rule in words, with the arms that are closed at some levels of a covariate."""
+        text = self.rule_text(k)
+        if not text:
+            return ""
+        stage = self.stages_[k]
+        lines = [text]
+        for level in stage.history.closed_levels or ():
+            condition = level.condition(stage.history.variables)
+            lines.append(f"But if {condition}, {stage.arms[level.arm]} is closed.")
+        return "\n".join(lines)
 
     def source_text(self, k: int) -> str:
         """What the rule was made from, if the learner chose that."""
         return ""
 
     def basis_text(self, k: int) -> str:
-        """That, and the costs that its choices allow for."""
-        costs = costs_in_words(self.stages_[k].arms, self.stages_[k].costs)
-        return f"{self.source_text(k)} {costs and f'Choices are net of min_gain: {costs}.'}".strip()
+        """What the rule was made from, and the costs that its choices allow for."""
+        text = self.source_text(k)
+        if costs := costs_in_words(self.stages_[k].arms, self.stages_[k].costs):
+            text += f" Choices are net of min_gain: {costs}."
+        return text.strip()
 
     def check_time_objective(self) -> None:
         """Refuse an objective that a model of the time to the event cannot serve."""
         if not self.objective_.of_time_alone:
             raise cannot_serve(self.objective_, f"{type(self).__name__} models only the time")
 
-    def _decide(self, stage: FittedStage[Rule], patients: StageFeatures) -> tuple[Floats, Ints]:
-        """The rule's answer, or the next best arm where a patient's level closes that one."""
-        values, best = stage.rule.decide(patients)
-        ratings = values
-        # The other learners' rules were learned net of the costs.
-        if isinstance(self, QValueLearner):
-            ratings = self.objective_.direction * values
-            best = net_choice(ratings, best, stage.costs)
-            ratings = ratings if stage.costs is None else ratings - stage.costs
-        if patients.withheld is None:
-            return values, best
-        allowed = replace(patients, available=patients.available & ~patients.withheld)
-        next_best = allowed.choose(ratings)[1]
-        is_closed = patients.withheld[np.arange(len(best)), best]
-        return allowed.choose(values)[0], np.where(is_closed, next_best, best)
+    @property
+    def _q_direction(self) -> float | None:
+        """The objective's direction if the rules' values are Q-values, and otherwise None."""
+        return self.objective_.direction if isinstance(self, QValueLearner) else None
 
-    def _summarised(
+    def _with_every_covariate_deciding(self, trial: Trial) -> Trial:
+        """The trial as a learner that cannot tailor must read it."""
+        # Its rules would decide by the strata, which a new patient does not have.
+        trial = trial.without_added_strata()
+        if any(trial.only_adjusting):
+            raise ValueError(
+                f"{type(self).__name__} lets every covariate decide, so it cannot honour "
+                + setting("tailor_on")
+                + ". AutoLearner and the library's other learners can."
+            )
+        return trial
+
+    def _learn_stages(self, training: Training) -> list[FittedStage[Rule]]:
+        """Call ``learn``, and join each rule to what reads the patients for it."""
+        timelines = training.trial.timelines
+        rules = list(self.learn(training))
+        if len(rules) != len(timelines) or not all(hasattr(rule, "decide") for rule in rules):
+            raise ValueError(
+                f"{type(self).__name__}.learn must return a list with one rule for each of the "
+                f"{len(timelines)} stages, and a rule needs the method decide."
+            )
+        stages = []
+        for k, timeline in enumerate(timelines):
+            costs = training.costs[k]
+            stage = FittedStage(
+                arms=timeline.arms,
+                n_patients=int((timeline.arm >= 0).sum()),
+                history=training.tailoring[k],
+                rule=rules[k],
+                costs=costs if costs.any() else None,
+            )
+            stages.append(stage)
+        return stages
+
+    def _with_summary(
         self, stage: FittedStage[Rule], training: Training, k: int
     ) -> FittedStage[Rule]:
         patients = training.deciding[k]
-        values, best = self._decide(stage, patients)
-        q_values = values if isinstance(self, QValueLearner) else None
-        summary = summarise_stage(training.trial, k, patients.features, q_values, best)
+        values, best = stage.decide(patients, self._q_direction)
+        summary = summarise_stage(
+            trial=training.trial,
+            k=k,
+            features=patients.features,
+            q_values=values if isinstance(self, QValueLearner) else None,
+            best=best,
+        )
         return replace(stage, summary=summary)
 
     def __str__(self) -> str:
-        stages = range(len(getattr(self, "stages_", ())))
-        rules = ["\n".join(filter(None, [self.worded_rule(k), self.basis_text(k)])) for k in stages]
-        if not any(rules):
-            return repr(self)
-        if len(rules) > 1:
-            rules = [
-                f"Stage {k + 1}:"
-                + (f"\n{textwrap.indent(rule, '  ')}" if "\n" in rule else f" {rule}")
-                for k, rule in enumerate(rules)
-                if rule
-            ]
-        return "\n".join([f"For the {self.objective_}:", *rules])
+        texts = []
+        for k in range(len(getattr(self, "stages_", ()))):
+            parts = [self.worded_rule(k), self.basis_text(k)]
+            texts.append("\n".join(part for part in parts if part))
+        return rules_in_words(self.objective_, texts) if any(texts) else repr(self)
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        """What a notebook shows: once fitted, the summary above scikit-learn's box of settings."""
+        bundle = super()._repr_mimebundle_(**kwargs)
+        has_summary = any(stage.summary for stage in getattr(self, "stages_", ()))
+        if has_summary and "text/html" in bundle:
+            bundle["text/html"] = as_html(self.summary()) + "\n" + bundle["text/html"]
+        return bundle
 
     def __sklearn_is_fitted__(self) -> bool:
+        # A subclass that has a ``fit`` of its own in place of ``learn`` makes no stages.
         if type(self).learn is Learner.learn:
             return has_fitted_attributes(self)
         return hasattr(self, "stages_")
@@ -382,7 +368,7 @@ class QValueLearner(Learner):
     """A learner whose rules' values are estimates of the objective."""
 
     def expected_rewards(self, values: Floats) -> Floats | None:
-        """Its rules' values as mean rewards."""
+        """The Q-values as mean rewards, for which higher is better."""
         return self.objective_.mean_reward(values)
 
     def q_values(self, patients: pd.DataFrame | Trial, stage: int = 1) -> pd.DataFrame:
@@ -401,10 +387,11 @@ class QValueLearner(Learner):
             to come. NaN marks an arm that the patient could not get, or a patient with no start
             time at this stage.
         """
-        made = self.decisions(patients, stage)
-        table = np.full((len(made.index), len(made.arms)), np.nan)
-        table[made.reached] = made.values
-        result = pd.DataFrame(table, made.index, made.arms.rename(str(self.objective_)))
+        decisions = self.decisions(patients, stage)
+        table = np.full((len(decisions.index), len(decisions.arms)), np.nan)
+        table[decisions.reached] = decisions.values
+        columns = decisions.arms.rename(str(self.objective_))
+        result = pd.DataFrame(table, index=decisions.index, columns=columns)
         result.attrs["objective"] = str(self.objective_)
         return result
 
@@ -416,6 +403,6 @@ def cannot_serve(objective: Objective, reason: str) -> ValueError:
 
 
 def has_fitted_attributes(estimator: object) -> bool:
-    """Whether it has an attribute that ends in an underscore, which is scikit-learn's sign."""
+    """Whether an attribute's name ends in an underscore, which is scikit-learn's sign of a fit."""
     names = getattr(estimator, "__dict__", ())
     return any(name.endswith("_") and not name.startswith("__") for name in names)

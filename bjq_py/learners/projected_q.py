@@ -1,4 +1,11 @@
-"""Q-values that were learned from the whole history, averaged over what may not decide."""
+"""Q-values that were learned from the whole history, averaged over what may not decide.
+
+With T for the tailoring variables among the history H, the rule chooses by
+
+    Q(T, a) = E[Q(H, a) | T]
+
+which is fitted by model averaging (docs/methods.md, "Tailoring variables and costs").
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,48 +30,55 @@ from bjq_py.trial.training import Training
     "projected_q",
     "rule",
     objective=One("objective"),
-    level=Sized(One("surface"), lambda *_: {"responses": 1}),
-    contrasts=One("score_regression"),
+    level=Field(Sized(One("surface"), lambda *_: {"responses": 1}), "main_effect"),
+    contrasts=Field(One("score_regression"), "advantages"),
     ceilings=Field(numbers("arms"), optional=True),
     names=Field(ListOf(TEXT, "candidates"), optional=True),
     weights=Field(numbers("candidates"), optional=True),
 )
 @dataclass(frozen=True)
 class ProjectedQ:
-    """Regressions of the Q-values' ``level`` and ``contrasts`` on the tailoring variables.
+    """Regressions on the tailoring variables of Q's ``main_effect`` and the arms' ``advantages``.
 
-    ``ceilings`` is as in ``QFunction``. If the Q-values were a blend, it had these ``weights``.
+    ``ceilings`` is as in ``QFunction``. If Q was a blend, its candidates had these ``names`` and
+    ``weights``.
     """
 
     objective: Objective
-    level: ShapeSum
-    contrasts: ScoreRegression
+    main_effect: ShapeSum
+    advantages: ScoreRegression
     ceilings: Floats | None = None
     names: Sequence[str] | None = None
     weights: Floats | None = None
 
     @classmethod
     def of(cls, training: Training, k: int, values: Floats) -> "ProjectedQ":
-        """From the mean rewards of those who reached stage k, NaN for closed arms."""
-        patients, stage, objective = (
-            training.deciding[k],
-            training.trial.timelines[k],
-            training.objective,
-        )
-        (contrasts, level), used = split_scores(values), stage.start < objective.cutoff
-        X, weight = patients.features.to_numpy()[used], tailoring_sample(training, k).weight * used
+        """Project the mean rewards of stage k, which are by patient and arm, and NaN if closed."""
+        objective = training.objective
+        patients = training.deciding[k]
+        timeline = training.trial.timelines[k]
+        advantages, main_effect = split_scores(values)
+        used = timeline.start < objective.cutoff
+        weight = tailoring_sample(training, k).weight * used
+
+        X = patients.features.to_numpy()[used]
+        one_arm = np.zeros(len(X), dtype=int)
         return cls(
-            objective,
-            fit_arm_means(X, level[used], np.zeros(len(X), dtype=int), weight[used], None),
-            ScoreRegression.fit(fit_contrasts, patients, contrasts, weight),
-            ceilings(objective, k, stage.arms),
+            objective=objective,
+            main_effect=fit_arm_means(
+                X, main_effect[used], arm=one_arm, weight=weight[used], cluster=None
+            ),
+            advantages=ScoreRegression.fit(fit_contrasts, patients, advantages, weight=weight),
+            ceilings=ceilings(objective, k, timeline.arms),
         )
 
     def values(self, patients: StageFeatures) -> Floats:
-        """Each open arm's mean reward, which may be out of bounds."""
-        level = self.level.predict(patients.features.to_numpy())
-        return patients.choose(level + self.contrasts.contrasts(patients))[0]
+        """Mean rewards by patient and arm, which may be out of bounds. They are NaN if closed."""
+        main_effect = self.main_effect.predict(patients.features.to_numpy())
+        values, _ = patients.choose(main_effect + self.advantages.predict(patients))
+        return values
 
     def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
-        """The Q-values that users see, and each patient's best arm."""
-        return bounded_choice(self.objective, patients, self.values(patients), self.ceilings)
+        """The Q-values that users see, by patient and arm, and each patient's best arm."""
+        values = self.values(patients)
+        return bounded_choice(self.objective, patients, values, ceilings=self.ceilings)

@@ -1,4 +1,13 @@
-"""Linear Q-learning by censoring-weighted estimating equations."""
+"""Linear Q-learning by censoring-weighted estimating equations (Johnson 2016).
+
+From the last stage back, and within each arm, it regresses on the history H
+
+    Y = u(A) * min(D, tau) + Y of the next stage + the regret of the next stage's arm   (16)
+
+by least squares with IPCW. D is the time in the stage, tau the time left to the horizon, and u(A)
+the utility of the arm received. The first term is regressed apart from the rest, which makes Q
+linear in the utilities (docs/methods.md, "Weighted Q-learning").
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,10 +26,10 @@ from bjq_py.checks.warning import located, warn
 from bjq_py.learners.base import (
     SAVED_FIELDS,
     Coefficients,
-    FittedStage,
     QValueLearner,
     cannot_serve,
 )
+from bjq_py.learners.fitted_stage import FittedStage
 from bjq_py.nuisance.diagnostics.assumptions import check_censoring
 from bjq_py.nuisance.outcomes.corrections import ipcw, pooled_ipcw
 from bjq_py.nuisance.outcomes.unseen_levels import UnseenLevelMap
@@ -41,8 +50,8 @@ from bjq_py.trial.objectives.utilities import TotalOutcome
 from bjq_py.trial.training import Training
 
 
-def count_terms(_: object, sizes: dict[str, int]) -> dict[str, int]:
-    """An intercept and the slopes."""
+def _count_terms(_: object, sizes: dict[str, int]) -> dict[str, int]:
+    """The size of a saved line: an intercept and the slopes."""
     return {"terms": 1 + sizes["features"]}
 
 
@@ -50,14 +59,18 @@ def count_terms(_: object, sizes: dict[str, int]) -> dict[str, int]:
     "linear_q",
     "rule",
     names=ListOf(TEXT, "features"),
-    own=Sized(numbers("arms", "terms"), count_terms),
-    later=Sized(numbers("arms", "terms"), count_terms),
+    own=Sized(numbers("arms", "terms"), _count_terms),
+    later=Sized(numbers("arms", "terms"), _count_terms),
     time_weights=numbers("arms"),
     horizon=NUMBER,
 )
 @dataclass(frozen=True)
 class LinearQ:
-    """Q = time weight x ``own`` + ``later``. Each has a row per arm: an intercept and slopes."""
+    """A linear Q-function: the arm's time weight x ``own`` + ``later``.
+
+    ``own`` is the regression of the time in this stage, and ``later`` that of what later
+    stages add. Both are by arm and term: the intercept, and then the slopes of the ``names``.
+    """
 
     own: Floats
     later: Floats
@@ -67,15 +80,18 @@ class LinearQ:
 
     @property
     def lines(self) -> Floats:
-        """Each arm's Q-function."""
+        """The coefficients of Q, by arm and term."""
         return self.time_weights[:, None] * self.own + self.later
 
     def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
-        """The Q-values, and each patient's best arm."""
+        """The Q-values by patient and arm, and each patient's best arm."""
         X = np.ascontiguousarray(patients.features)
         fitted = np.column_stack([combine(line[0], X, line[1:]) for line in self.lines])
-        q_values = fitted * (patients.start < self.horizon)[:, None]
-        return patients.choose(q_values)[0], patients.choose(fitted)[1]
+        # After the horizon every arm is worth 0, and the lines still choose between them.
+        before_horizon = patients.start < self.horizon
+        q_values, _ = patients.choose(fitted * before_horizon[:, None])
+        _, best = patients.choose(fitted)
+        return q_values, best
 
 
 @saved("weighted_q_learner", "learner", **SAVED_FIELDS)
@@ -86,14 +102,16 @@ class WeightedQLearner(QValueLearner):
     about the distribution of the times, and its Q-values are linear in the history and in the
     utilities. They are not held within the outcome's range.
 
+    From the trial's ``Design`` it takes the censoring model of those weights, and the propensity
+    scores by which a later stage's rule is judged.
+
     Parameters
     ----------
     objective : QualityAdjusted, RestrictedMean or TotalOutcome, optional
         By default a restricted mean, or the total outcome for ``Trial.from_outcomes``.
-    censoring : {"kaplan-meier", "cox", "auto", "pooled"}, default="kaplan-meier"
-        A curve of censoring for each sequence of arms, which also allows for patients who leave at
-        a decision; or the same with Cox or flexible models on the history, as for ``evaluate``; or
-        the paper's one curve for all.
+    censoring : {"kaplan-meier", "cox", "auto", "pooled"}, optional
+        As in ``Design``, where it is better stated once. By default the trial's. Only this learner
+        has "pooled", the paper's one curve for all the arms and stages.
     max_censoring_weight : float, default=100
         The cap on each stage's censoring weights.
     min_gain : dict from arm to number, or list of one per stage, optional
@@ -144,11 +162,12 @@ class WeightedQLearner(QValueLearner):
 
     @property
     def coef_(self) -> dict[int, pd.DataFrame]:
-        """Each stage's Q-functions."""
-        return {
-            k + 1: pd.DataFrame(stage.rule.lines, stage.arms, ["(intercept)", *stage.rule.names])
-            for k, stage in enumerate(self.stages_)
-        }
+        """The coefficients of each stage's Q-function, by arm and term."""
+        tables = {}
+        for k, stage in enumerate(self.stages_):
+            terms = ["(intercept)", *stage.rule.names]
+            tables[k + 1] = pd.DataFrame(stage.rule.lines, index=stage.arms, columns=terms)
+        return tables
 
     @override
     def linear_terms(self, k: int) -> Coefficients:
@@ -157,19 +176,24 @@ class WeightedQLearner(QValueLearner):
     @override
     def learn(self, training: Training) -> list[LinearQ]:
         check_caps(self.max_censoring_weight)
-        objective, trial = training.objective, training.trial
-        if not isinstance(objective, RestrictedMean | TotalOutcome):
-            raise cannot_serve(objective, "WeightedQLearner adds up the stages")
-        weight = self._censoring_weights(training) * trial.sample.weight
+        trial = training.trial
+        if not isinstance(training.objective, RestrictedMean | TotalOutcome):
+            raise cannot_serve(training.objective, "WeightedQLearner adds up the stages")
+        weight = self._ipcw(training) * trial.sample.weight
+
+        rules: list[LinearQ] = []
         # What each patient got from the next decision on, plus what better arms would have added.
-        onward, rules = np.zeros(len(trial)), []
-        for k, stage in reversed(list(enumerate(trial.timelines))):
-            spent, rows = trial.earned(k, objective.cutoff), stage.rows
-            problem = _Stage(training, k, weight[rows], spent, onward[rows])
-            rules.append(problem.tailored(function := problem.fit(problem.used)))
+        continuation = np.zeros(len(trial))
+        for k in reversed(range(len(trial.stages))):
+            rows = trial.timelines[k].rows
+            problem = _LinearStage(
+                training, k, weight=weight[rows], continuation=continuation[rows]
+            )
+            q_function = problem.fit(among=problem.used)
+            rules.insert(0, problem.rule(q_function))
             if k > 0:
-                onward[rows] = problem.outcome + problem.regrets(function)
-        return rules[::-1]
+                continuation[rows] = problem.outcome + problem.regrets(q_function)
+        return rules
 
     @property
     @override
@@ -187,133 +211,152 @@ class WeightedQLearner(QValueLearner):
         if self.censoring == "pooled" or training.design.censoring == "kaplan-meier":
             check_censoring(training)
 
-    def _censoring_weights(self, training: Training) -> Floats:
-        objective, trial, cap = training.objective, training.trial, self.max_censoring_weight
+    def _ipcw(self, training: Training) -> Floats:
+        """Each patient's IPCW for the whole follow-up, which is 0 if their outcome is unknown."""
+        objective = training.objective
+        trial = training.trial
         if self.censoring != "pooled":
-            return ipcw(objective, trial, cap, training.design.censoring, training.patients)
+            return ipcw(
+                objective,
+                trial,
+                cap=self.max_censoring_weight,
+                model=training.design.censoring,
+                histories=training.patients,
+            )
         if reason := uneven_censoring(objective, trial):
+            by_sequence = setting("censoring", "kaplan-meier")
             warn(
-                reason
-                + ". One curve cannot allow for that, so use "
-                + setting("censoring", "kaplan-meier")
-                + ".",
+                reason + ". One curve cannot allow for that, so use " + by_sequence + ".",
                 kind="uneven censoring",
             )
-        return pooled_ipcw(objective, trial, cap)
+        return pooled_ipcw(objective, trial, cap=self.max_censoring_weight)
 
 
-@dataclass(frozen=True)
-class _Stage:
-    """The patients at stage k, with the time ``spent`` in it and the outcome ``onward``."""
+class _LinearStage:
+    """The regressions of stage k. Arrays are by patient who reached it, and then by arm."""
 
-    training: Training
-    k: int
-    weight: Floats
-    spent: Floats
-    onward: Floats
+    def __init__(self, training: Training, k: int, *, weight: Floats, continuation: Floats) -> None:
+        objective = training.objective
+        timeline = training.trial.timelines[k]
+        self._training = training
+        self._k = k
+        self._timeline = timeline
+        self._patients = training.patients[k]
+        self._weight = weight
+        self._continuation = continuation
+        self._time_in_stage = training.trial.earned(k, objective.cutoff)
+        self._time_weights = objective.time_weights(k, timeline.arms)
+        self._before_horizon = timeline.start < objective.cutoff
+        self.used = self._before_horizon & (timeline.arm >= 0) & (weight > 0)
 
-    @property
-    def objective(self) -> Objective:
-        return self.training.objective
-
-    @property
-    def timeline(self) -> StageTimeline:
-        return self.training.trial.timelines[self.k]
-
-    @property
-    def patients(self) -> StageFeatures:
-        return self.training.patients[self.k]
-
-    @property
-    def before_horizon(self) -> Bools:
-        return self.timeline.start < self.objective.cutoff
-
-    @property
-    def costs(self) -> Floats:
-        """By patient and arm."""
-        return self.before_horizon[:, None] * self.training.costs[self.k]
-
-    @property
-    def used(self) -> Bools:
-        return self.before_horizon & (self.timeline.arm >= 0) & (self.weight > 0)
-
-    @property
-    def outcome(self) -> Floats:
-        time_weights = self.objective.time_weights(self.k, self.timeline.arms)
-        paid = self.before_horizon * self.training.costs[self.k][self.timeline.arm]
-        return time_weights[self.timeline.arm] * self.spent + self.onward - paid
+        # Y of equation 16, net of the cost of the arm received.
+        earned = self._time_weights[timeline.arm] * self._time_in_stage
+        paid = self._before_horizon * training.costs[k][timeline.arm]
+        self.outcome = earned + continuation - paid
 
     def fit(self, among: Bools) -> LinearQ:
-        stage, features, horizon = self.timeline, self.patients.features, self.objective.cutoff
-        lines = np.zeros((2, len(stage.arms), 1 + features.shape[1]))
-        for arm, label in enumerate(stage.arms if (stage.start < horizon).any() else []):
-            own = among & (stage.arm == arm)
-            with located(k=self.k, arm=label):
-                lines[:, arm] = _regress(
-                    features[own], self.weight[own], self.spent[own], self.onward[own]
-                )
-        time_weights = self.objective.time_weights(self.k, stage.arms)
-        return LinearQ(lines[0], lines[1], time_weights, horizon, list(features))
+        """Fit each arm's two regressions to some of the patients who are used."""
+        features = self._patients.features
+        arms = self._timeline.arms
+        own = np.zeros((len(arms), 1 + features.shape[1]))
+        later = np.zeros_like(own)
+        if self._before_horizon.any():
+            for arm, label in enumerate(arms):
+                rows = among & (self._timeline.arm == arm)
+                responses = [self._time_in_stage[rows], self._continuation[rows]]
+                with located(k=self._k, arm=label):
+                    own[arm], later[arm] = _regress(features[rows], responses, self._weight[rows])
+        return LinearQ(
+            own=own,
+            later=later,
+            time_weights=self._time_weights,
+            horizon=self._training.objective.cutoff,
+            names=list(features),
+        )
 
-    def tailored(self, function: LinearQ) -> LinearQ:
-        """Each arm's lines regressed on the tailoring variables, in all who had it open."""
-        if not self.training.is_tailored(self.k):
-            return function
-        features, X = self.training.deciding[self.k].features, self.patients.features.to_numpy()
-        lines = np.zeros((2, len(function.own), 1 + features.shape[1]))
-        weight = tailoring_sample(self.training, self.k).weight
-        for arm, rows in enumerate(self.patients.available.T & self.before_horizon):
+    def rule(self, q_function: LinearQ) -> LinearQ:
+        """The stage's rule: the Q-function, or its regression on the tailoring variables.
+
+        That regression is over all the patients who had the arm open.
+        """
+        if not self._training.is_tailored(self._k):
+            return q_function
+        X = self._patients.features.to_numpy()
+        tailoring = self._training.deciding[self._k].features
+        weight = tailoring_sample(self._training, self._k).weight
+        own = np.zeros((len(self._timeline.arms), 1 + tailoring.shape[1]))
+        later = np.zeros_like(own)
+        for arm, is_open in enumerate(self._patients.available.T):
+            rows = is_open & self._before_horizon
             if rows.any():
-                both = (
-                    line[0] + X[rows] @ line[1:]
-                    for line in (function.own[arm], function.later[arm])
-                )
-                lines[:, arm] = _regress(features[rows], weight[rows], *both)
-        return replace(function, own=lines[0], later=lines[1], names=list(features))
+                lines = [q_function.own[arm], q_function.later[arm]]
+                fitted = [line[0] + X[rows] @ line[1:] for line in lines]
+                own[arm], later[arm] = _regress(tailoring[rows], fitted, weight[rows])
+        return replace(q_function, own=own, later=later, names=list(tailoring))
 
-    def _net(self, function: LinearQ) -> tuple[Floats, Floats, Ints]:
-        """Net of the costs: the Q-values, those that may decide, and the arms that they choose."""
-        deciding = self.training.tailored(self.k, self.patients)
-        ratings, best = self.tailored(function).decide(deciding)
-        best = net_choice(ratings, best, self.training.costs[self.k])
-        return function.decide(self.patients)[0] - self.costs, ratings - self.costs, best
-
-    def regrets(self, function: LinearQ) -> Floats:
-        """The lines' regrets, as far as held-out patients bear them out."""
-        values, _, best = self._net(function)
-        regrets, used = regret(values, best, self.timeline.arm), self.used
+    def regrets(self, q_function: LinearQ) -> Floats:
+        """Each patient's regret, as far as held-out patients bear the regrets out."""
+        used = self.used
+        available = self._patients.available
+        q, _, best = self._net_of_costs(q_function)
+        regrets = regret(q, best, self._timeline.arm)
         if not regrets[used].any():
             return regrets
-        own, patients = self.timeline.take(used), self.patients.take(used)
-        own = replace(own, sample=replace(own.sample, weight=self.weight[used]))
 
-        def learn(some: Bools) -> tuple[Floats, Floats]:
-            among = used.copy()
-            among[used] = some
-            values, ratings, _ = self._net(self.fit(among))
-            return values[used], ratings[used]
-
-        if self.training.design.propensity is None:
-            propensity = sample_proportions(own, used[used])
-        else:
-            propensity = fit_propensity(self.training, self.k, self.patients, used)[used]
-        arm_weight = treatment_weight(propensity, own.arm)
-        gains = held_out_gains(learn, own.sample, own.arm, self.outcome[used], arm_weight)
+        # The patients whose outcome is known stand in for the others, by their IPCW.
+        known = self._timeline.take(used)
+        known = replace(known, sample=replace(known.sample, weight=self._weight[used]))
+        gains = self._held_out_gains(known)
         if gains is None:
             return regrets
-        regrets[used] = calibrated(regrets[used], gains, own.group, own.sample, cautious=True)
-        evidence = Evidence.of(gains, patients.available, own.sample)
-        return regrets * evidence.credit_for(self.patients.available)
+        regrets[used] = calibrated(
+            regrets[used], gains, group=known.group, sample=known.sample, cautious=True
+        )
+        evidence = Evidence.of(gains, available[used], known.sample)
+        return regrets * evidence.credit_for(available)
+
+    def _held_out_gains(self, known: StageTimeline) -> Floats | None:
+        """The used patients' gains under rules that never saw them, or None if too few are used."""
+        used = self.used
+
+        def learn(learning: Bools) -> tuple[Floats, Floats]:
+            among = used.copy()
+            among[used] = learning
+            q, ratings, _ = self._net_of_costs(self.fit(among))
+            return q[used], ratings[used]
+
+        if self._training.design.propensity is None:
+            propensity = sample_proportions(known, np.ones(used.sum(), dtype=bool))
+        else:
+            propensity = fit_propensity(self._training, self._k, self._patients, among=used)[used]
+        return held_out_gains(
+            learn,
+            sample=known.sample,
+            arm=known.arm,
+            outcome=self.outcome[used],
+            weight=treatment_weight(propensity, known.arm),
+        )
+
+    def _net_of_costs(self, q_function: LinearQ) -> tuple[Floats, Floats, Ints]:
+        """The Q-values, the rule's own values and its choice, all net of the arms' costs."""
+        costs = self._training.costs[self._k]
+        costs_by_patient = self._before_horizon[:, None] * costs
+        deciding = self._training.tailored(self._k, self._patients)
+        ratings, best = self.rule(q_function).decide(deciding)
+        q, _ = q_function.decide(self._patients)
+        return q - costs_by_patient, ratings - costs_by_patient, net_choice(ratings, best, costs)
 
 
-def _regress(features: pd.DataFrame, weight: Floats, *responses: Floats) -> Floats:
-    """Each response's intercept and slopes."""
-    if not len(X := features.to_numpy()):
+def _regress(features: pd.DataFrame, responses: Sequence[Floats], weight: Floats) -> Floats:
+    """Weighted least squares, by response and term: the intercept, and then the slopes."""
+    X = features.to_numpy()
+    if not len(X):
         raise ValueError("No patient is followed to the event or the horizon.")
-    fits = [fit for fit, _ in map(LeastSquares(X, weight).fit, responses)]
-    slopes, unseen_level_map = (
-        np.array([fit.coef for fit in fits]),
-        UnseenLevelMap.of(features.columns, X, weight),
-    )
-    slopes[:, unseen_level_map.absent] = slopes @ unseen_level_map.mix.T
-    return np.column_stack([[fit.intercept for fit in fits], slopes])
+    least_squares = LeastSquares(X, weight)
+    fits = [least_squares.fit(response)[0] for response in responses]
+    intercepts = [fit.intercept for fit in fits]
+    slopes = np.array([fit.coef for fit in fits])
+    # A level that none of these patients had counts as the mix of those that they did have.
+    unseen_levels = UnseenLevelMap.of(features.columns, X, weight)
+    slopes[:, unseen_levels.absent] = slopes @ unseen_levels.mix.T
+    return np.column_stack([intercepts, slopes])

@@ -1,4 +1,11 @@
-"""The cumulative incidence of a cause, from models of the cause-specific hazards."""
+"""The cumulative incidence of a cause, from models of the cause-specific hazards.
+
+With S for the survival function of the cause's hazard alone, and O for that of the other causes,
+
+    incidence = integral of O(t) * -dS(t) up to the horizon
+
+which is summed over spans of time (docs/methods.md, "Stacking").
+"""
 
 from dataclasses import dataclass
 
@@ -29,7 +36,7 @@ from bjq_py.trial.training import Training
 class CauseSpecific:
     """Models of the time to the ``cause`` and to the ``others``, if there are any.
 
-    The incidence is summed over spans of time, each with its end and a typical time of failure.
+    ``ends`` has each span's end, and ``typical`` a typical time of failure within it.
     """
 
     horizon: float
@@ -40,44 +47,57 @@ class CauseSpecific:
 
     @classmethod
     def fit(cls, training: Training) -> "CauseSpecific | None":
-        """For the last stage. It is None if some arm has too few failures of either kind."""
-        k, objective = len(training.patients) - 1, training.objective
-        stage, features = training.trial.timelines[k], training.patients[k].features
-        of_cause = stage.died & (objective.gain_of_cause(stage.cause) < 0)
-        competing, treated = stage.died & ~of_cause, stage.arm >= 0
+        """Fit the last stage. The result is None if an arm has too few failures of either kind."""
+        k = len(training.patients) - 1
+        objective = training.objective
+        timeline = training.trial.timelines[k]
+        treated = timeline.arm >= 0
+        features = training.patients[k].features[treated]
+        of_cause = timeline.died & (objective.gain_of_cause(timeline.cause) < 0)
+        competing = timeline.died & ~of_cause
+
         # At a tie the cause comes first, so that the two curves multiply to the whole one.
-        nudge = TIED * stage.duration.max()
-        kinds = [(of_cause, stage.duration)]
+        nudge = TIED * timeline.duration.max()
+        failures = [(of_cause, timeline.duration)]
         if competing.any():
-            kinds.append((competing, stage.duration - of_cause * nudge))
-        fitter, models = ArmFitter(AveragedHazards(), False, k, stage.arms), []
-        for failed, time in kinds:
-            by_arm = np.bincount(stage.arm[failed & treated], minlength=len(stage.arms))
+            failures.append((competing, timeline.duration - of_cause * nudge))
+
+        fitter = ArmFitter(AveragedHazards(), pooled=False, k=k, arms=timeline.arms)
+        models = []
+        for failed, time in failures:
+            by_arm = np.bincount(timeline.arm[failed & treated], minlength=len(timeline.arms))
             if by_arm.min() < LEAST_EVENTS:
                 return None
-            times = stage.sample.censored(time, failed).take(treated)
-            models.append(fitter.fit_times(features[treated], stage.arm[treated], times))
-        bins = Bins.of(stage.duration[of_cause & (stage.duration <= objective.cutoff)])
-        others = models[1] if competing.any() else None
+            times = timeline.sample.censored(time, failed).take(treated)
+            models.append(fitter.fit_times(features, timeline.arm[treated], times))
+
+        spans = Bins.of(timeline.duration[of_cause & (timeline.duration <= objective.cutoff)])
         return cls(
-            objective.cutoff, models[0], others, bins.edges[1:] - nudge, bins.typical - nudge
+            horizon=objective.cutoff,
+            cause=models[0],
+            others=models[1] if competing.any() else None,
+            ends=spans.edges[1:] - nudge,
+            typical=spans.typical - nudge,
         )
 
     def values(self, patients: StageFeatures) -> Floats:
-        """Minus each open arm's risk, so that higher is better."""
-        X, left = patients.features.to_numpy(), (self.horizon - patients.start) * (1 + TIED)
+        """Minus the risk, so that higher is better, by patient and arm. It is NaN if closed."""
+        X = patients.features.to_numpy()
+        # A failure exactly at the horizon counts.
+        time_left = (self.horizon - patients.start) * (1 + TIED)
         risks = np.zeros(patients.available.shape)
-        for arm, risk in enumerate(risks.T):
+        for arm in range(self.cause.n_arms):
             cause = self.cause.lifetimes(X, arm)
-            before: Floats | float = 1.0
-            others = self.others and self.others.lifetimes(X, arm)
+            others = None if self.others is None else self.others.lifetimes(X, arm)
+            survival_before: Floats | float = 1.0
             for end, typical in zip(self.ends, self.typical, strict=True):
-                after = cause.survival(np.minimum(end, left))
-                spared = others.survival(np.minimum(typical, left)) if others else 1
-                risk += spared * (before - after)
-                before = after
-        return patients.choose(-risks)[0]
+                survival_after = cause.survival(np.minimum(end, time_left))
+                spared = 1 if others is None else others.survival(np.minimum(typical, time_left))
+                risks[:, arm] += spared * (survival_before - survival_after)
+                survival_before = survival_after
+        values, _ = patients.choose(-risks)
+        return values
 
     def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
-        """Those values, and each patient's best arm."""
+        """Minus the risk by patient and arm, and each patient's best arm."""
         return patients.choose(self.values(patients))

@@ -8,11 +8,10 @@ from typing_extensions import override
 from bjq_py.checks.settings import RandomState
 from bjq_py.checks.warning import located
 from bjq_py.learners.auto.blend import Blend
-from bjq_py.learners.auto.stacking import (
-    StackedRule,
-)
+from bjq_py.learners.auto.stacking import StackedRule
 from bjq_py.learners.backward_scores import BackwardScores
-from bjq_py.learners.base import SAVED_FIELDS, FittedStage, QValueLearner, Rule
+from bjq_py.learners.base import SAVED_FIELDS, QValueLearner
+from bjq_py.learners.fitted_stage import FittedStage, Rule
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.models.averaged import AveragedHazards
 from bjq_py.nuisance.diagnostics.assumptions import check_design
@@ -23,6 +22,9 @@ from bjq_py.trial.design import KAPLAN_MEIER, MIN_PROPENSITY, CensoringName, Des
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.training import Training
+
+# A smaller weight would print as 0%.
+_LEAST_WEIGHT_SHOWN = 0.005
 
 
 @saved("auto_learner", "learner", **SAVED_FIELDS)
@@ -39,10 +41,8 @@ class AutoLearner(QValueLearner):
     ----------
     objective : objective, optional
         By default a restricted mean.
-    propensity, censoring
-        As for ``evaluate``. The defaults suit a randomized trial, and "auto" observational data.
-    min_propensity : float, default=0.01
-        A fitted propensity score below this is raised to it.
+    propensity, censoring, min_propensity
+        As in ``Design``, where they are better stated once. By default the trial's.
     max_censoring_weight : float, default=4
         The cap on each stage's censoring weights. It is low because a choice suffers more from
         noise than from leaning on the outcome model.
@@ -108,7 +108,8 @@ class AutoLearner(QValueLearner):
         # A candidate that fits badly loses weight, which is no news for the user.
         with located(ignore=(Warning,)):
             blend = Blend(training, backward)
-            return [blend.solve(k) for k in reversed(range(len(training.patients)))][::-1]
+            last_to_first = [blend.solve(k) for k in reversed(range(len(training.patients)))]
+        return last_to_first[::-1]
 
     @property
     @override
@@ -125,13 +126,16 @@ class AutoLearner(QValueLearner):
     def weights_(self) -> pd.DataFrame:
         """Each candidate's weight, by stage."""
         weights = {
-            k + 1: pd.Series(stage.rule.weights, stage.rule.names)
+            k + 1: pd.Series(stage.rule.weights, index=stage.rule.names)
             for k, stage in enumerate(self.stages_)
         }
         return pd.concat(weights, axis=1).fillna(0)
 
     @override
     def source_text(self, k: int) -> str:
+        if len(self.stages_[k].arms) < 2:
+            return ""
         weights = self.weights_[k + 1].sort_values(ascending=False, kind="stable")
-        parts = [f"{name} {weight:.0%}" for name, weight in weights[weights >= 0.005].items()]
-        return f"A blend of: {', '.join(parts)}." if len(self.stages_[k].arms) > 1 else ""
+        shown = weights[weights >= _LEAST_WEIGHT_SHOWN]
+        parts = [f"{name} {weight:.0%}" for name, weight in shown.items()]
+        return f"A blend of: {', '.join(parts)}."

@@ -1,5 +1,10 @@
-"""Regressions of the arms' scores on the history, which need no model of survival."""
+"""Regressions of the arms' scores on the history, which need no model of survival.
 
+Each takes the features X by patient and feature, the responses Y by patient and response, and a
+weight for each patient. Z is X in standard units.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,33 +14,46 @@ from scipy import linalg
 from bjq_py.arrays import Bools, Floats
 from bjq_py.averaging.function import ShapeSum
 from bjq_py.checks.redundancy import varies
-from bjq_py.schema.kinds import (
-    flags,
-    numbers,
-)
-from bjq_py.schema.records import saved
+from bjq_py.schema.kinds import flags, numbers
+from bjq_py.schema.records import Field, saved
 from bjq_py.survival.censored import unit_mean
 
-_LEAST_PATIENTS = 10
+# The usual rule of thumb for a regression. With fewer patients than this, it has no slope at all.
+_PATIENTS_PER_SLOPE = 10
 # As if the covariates together explained one part in this many of the scores' variance.
-_RIDGE = 20.0
-_CENTRES, _ROWS_FOR_CENTRES, _ROWS_AT_ONCE = 300, 5000, 1000
+_RIDGE_PENALTY_PER_FEATURE = 20.0
+# The kernel's rank. A fit's time grows with its square, and a saved file's size with it.
+_N_SUPPORT_POINTS = 300
+# The support points need only the features' correlations, for which this many rows are plenty.
+_ROWS_FOR_CORRELATIONS = 5000
+# The kernel is made for this many rows at a time, to bound its memory.
+_ROWS_AT_ONCE = 1000
+# Added to the kernel's diagonal, which is singular where support points nearly coincide.
+_JITTER = 1e-6
+# A column with less variance left than this is a combination of those that were selected.
+_COLLINEAR = 1e-8
+# A gain below this share of the responses' sum of squares is rounding error.
+_ROUNDING = 1e-12
 
 
 @saved(
     "surface",
-    check=lambda surface, sizes: None if surface.kept.sum() == sizes["kept"] else "lacks columns",
+    check=lambda fit, sizes: None if fit.kept.sum() == sizes["kept"] else "lacks columns",
     kept=flags("features"),
     centre=numbers("kept"),
     spread=numbers("kept"),
     intercept=numbers("responses"),
     coef=numbers("kept", "responses"),
     support=numbers("support", "kept"),
-    heights=numbers("support", "responses"),
+    heights=Field(numbers("support", "responses"), "dual_coef"),
 )
 @dataclass(frozen=True)
 class KernelRidgeFit:
-    """Responses as lines plus Gaussian bumps, in the standard units of the ``kept`` columns."""
+    """The function intercept + Z @ coef + kernel(Z, support) @ dual_coef.
+
+    Z is the ``kept`` features in standard units. A linear fit has no support points. The last axis
+    of the three coefficients is the response.
+    """
 
     kept: Bools
     centre: Floats
@@ -43,18 +61,19 @@ class KernelRidgeFit:
     intercept: Floats
     coef: Floats
     support: Floats
-    heights: Floats
+    dual_coef: Floats
 
     def predict(self, X: Floats) -> Floats:
-        """One column per response."""
+        """The fitted values, by patient and response."""
         Z = self.standardise(X)
-        result = self.intercept + Z @ self.coef
-        for rows in _chunks(len(Z) if len(self.support) else 0):
-            result[rows] += _bumps(Z[rows], self.support) @ self.heights
-        return result
+        fitted = self.intercept + Z @ self.coef
+        if len(self.support):
+            for rows in _chunks(len(Z)):
+                fitted[rows] += _gaussian_kernel(Z[rows], self.support) @ self.dual_coef
+        return fitted
 
     def standardise(self, X: Floats) -> Floats:
-        """The kept columns, in standard units."""
+        """The kept features, in standard units."""
         return (X[:, self.kept] - self.centre) / self.spread
 
 
@@ -62,85 +81,115 @@ Regressor = Callable[[Floats, Floats, Floats], KernelRidgeFit | ShapeSum]
 
 
 def fit_constant(X: Floats, Y: Floats, weight: Floats) -> KernelRidgeFit:
-    """The means, with the standard units that the others build on."""
-    kept = varies(X) if len(X) >= _LEAST_PATIENTS else np.zeros(X.shape[1], dtype=bool)
-    X, width, share = X[:, kept], Y.shape[1], weight / (weight.sum() or 1)
+    """Fit the weighted means, and the standard units that the other regressions build on."""
+    kept = varies(X) if len(X) >= _PATIENTS_PER_SLOPE else np.zeros(X.shape[1], dtype=bool)
+    X = X[:, kept]
+    n_kept = X.shape[1]
+    n_responses = Y.shape[1]
+    share = weight / (weight.sum() or 1)
     centre = share @ X
-    coef, support, heights = np.zeros((kept.sum(), width)), X[:0].copy(), np.empty((0, width))
-    spread = np.sqrt(share @ (X - centre) ** 2)
-    return KernelRidgeFit(kept, centre, spread, share @ Y, coef, support, heights)
+    return KernelRidgeFit(
+        kept=kept,
+        centre=centre,
+        spread=np.sqrt(share @ (X - centre) ** 2),
+        intercept=share @ Y,
+        coef=np.zeros((n_kept, n_responses)),
+        support=np.empty((0, n_kept)),
+        dual_coef=np.empty((0, n_responses)),
+    )
 
 
 def fit_sparse(X: Floats, Y: Floats, weight: Floats) -> KernelRidgeFit:
-    """Least squares after forward selection by the BIC, for a few strong effects."""
-    flat = fit_constant(X, Y, weight)
-    root, n = np.sqrt(unit_mean(weight))[:, None], len(X)
-    Z, centred = root * flat.standardise(X), root * (Y - flat.intercept)
-    unused, residuals, taken = Z, centred, list[int]()
-    while len(taken) < min(Z.shape[1], n // _LEAST_PATIENTS):
-        gains = ((unused.T @ residuals) ** 2).sum(axis=1) / np.maximum(
-            (unused**2).sum(axis=0), 1e-8 * n
-        )
-        if gains.max() <= (1 - n ** (-1 / n)) * (residuals**2).sum() + 1e-12 * (Y**2).sum():
+    """Fit least squares after forward selection by the BIC, for a few strong effects."""
+    fit = fit_constant(X, Y, weight)
+    n = len(X)
+    sqrt_weight = np.sqrt(unit_mean(weight))[:, None]
+    Z = sqrt_weight * fit.standardise(X)
+    centred = sqrt_weight * (Y - fit.intercept)
+
+    # Both of these are kept orthogonal to the selected columns.
+    remaining = Z
+    residuals = centred
+    selected: list[int] = []
+    while len(selected) < min(Z.shape[1], n // _PATIENTS_PER_SLOPE):
+        squared_norms = np.maximum((remaining**2).sum(axis=0), _COLLINEAR * n)
+        gains = ((remaining.T @ residuals) ** 2).sum(axis=1) / squared_norms
+        # The BIC, n log(RSS) + log(n) per slope, falls if the RSS shrinks by more than n^(-1/n).
+        least_gain = (1 - n ** (-1 / n)) * (residuals**2).sum()
+        if gains.max() <= least_gain + _ROUNDING * (Y**2).sum():
             break
-        taken.append(int(gains.argmax()))
-        direction = unused[:, taken[-1]] / np.linalg.norm(unused[:, taken[-1]])
-        unused, residuals = (
-            each - np.outer(direction, direction @ each) for each in (unused, residuals)
-        )
-    if taken:
-        flat.coef[taken] = np.linalg.lstsq(Z[:, taken], centred)[0]
-    return flat
+        best = int(gains.argmax())
+        selected.append(best)
+        direction = remaining[:, best] / np.linalg.norm(remaining[:, best])
+        remaining = remaining - np.outer(direction, direction @ remaining)
+        residuals = residuals - np.outer(direction, direction @ residuals)
+
+    if selected:
+        fit.coef[selected] = np.linalg.lstsq(Z[:, selected], centred)[0]
+    return fit
 
 
 def fit_ridge(X: Floats, Y: Floats, weight: Floats) -> KernelRidgeFit:
-    """Ridge regression, for many weak effects."""
+    """Fit a ridge regression, for many weak effects."""
     from sklearn.linear_model import ridge_regression
 
-    flat = fit_constant(X, Y, weight)
-    if not flat.kept.any():
-        return flat
+    constant = fit_constant(X, Y, weight)
+    if not constant.kept.any():
+        return constant
     coef = ridge_regression(
-        flat.standardise(X),
-        Y - flat.intercept,
-        _RIDGE * flat.kept.sum(),
+        constant.standardise(X),
+        Y - constant.intercept,
+        alpha=_RIDGE_PENALTY_PER_FEATURE * constant.kept.sum(),
         sample_weight=unit_mean(weight),
     )
-    return replace(flat, coef=coef.T.reshape(flat.coef.shape))
+    return replace(constant, coef=coef.T.reshape(constant.coef.shape))
 
 
 def fit_kernel(X: Floats, Y: Floats, weight: Floats) -> KernelRidgeFit:
-    """Gaussian kernel ridge regression on made-up centres, for curves and interactions."""
-    flat = fit_constant(X, Y, weight)
-    if not flat.kept.any():
-        return flat
-    Z = flat.standardise(X)
-    support, root = _centres(Z), np.sqrt(unit_mean(weight))[:, None]
-    left = _bumps(support, support) + 1e-6 * np.eye(len(support))
-    right = np.zeros((len(support), Y.shape[1]))
+    """Fit a Gaussian kernel ridge regression of low rank, for curves and interactions.
+
+    With K for the kernel between patients and support points, S for that among the support points
+    and W for the weights, a penalty of 1 gives the normal equations
+
+        (K' W K + S) dual_coef = K' W (Y - mean)
+    """
+    constant = fit_constant(X, Y, weight)
+    if not constant.kept.any():
+        return constant
+    Z = constant.standardise(X)
+    support = _support_points(Z)
+    sqrt_weight = np.sqrt(unit_mean(weight))[:, None]
+
+    left_side = _gaussian_kernel(support, support) + _JITTER * np.eye(len(support))
+    right_side = np.zeros((len(support), Y.shape[1]))
     for rows in _chunks(len(Z)):
-        bumps = _bumps(Z[rows], support)
-        bumps *= root[rows]
-        left += bumps.T @ bumps
-        right += bumps.T @ (root[rows] * (Y[rows] - flat.intercept))
-    return replace(flat, support=support, heights=linalg.cho_solve(linalg.cho_factor(left), right))
+        basis = _gaussian_kernel(Z[rows], support)
+        basis *= sqrt_weight[rows]
+        left_side += basis.T @ basis
+        right_side += basis.T @ (sqrt_weight[rows] * (Y[rows] - constant.intercept))
+    dual_coef = linalg.cho_solve(linalg.cho_factor(left_side), right_side)
+    return replace(constant, support=support, dual_coef=dual_coef)
 
 
-def _centres(Z: Floats) -> Floats:
+def _support_points(Z: Floats) -> Floats:
     """Normal draws with the patients' correlations, so that the rule keeps no one's covariates."""
-    some = Z[:: -(-len(Z) // _ROWS_FOR_CENTRES)]
-    _, sizes, axes = np.linalg.svd(some / np.sqrt(len(some)), full_matrices=False)
-    draws = np.random.default_rng(0).normal(size=(_CENTRES, Z.shape[1]))
-    return (draws @ axes.T * sizes) @ axes
+    step = math.ceil(len(Z) / _ROWS_FOR_CORRELATIONS)
+    subsample = Z[::step]
+    _, axis_sd, axes = np.linalg.svd(subsample / np.sqrt(len(subsample)), full_matrices=False)
+    draws = np.random.default_rng(0).normal(size=(_N_SUPPORT_POINTS, Z.shape[1]))
+    return (draws @ axes.T * axis_sd) @ axes
 
 
-def _bumps(Z: Floats, support: Floats) -> Floats:
-    """Two typical patients are two bandwidths apart."""
+def _gaussian_kernel(Z: Floats, support: Floats) -> Floats:
+    """The kernel exp(-precision * |z - s|^2 / 2), by row z and support point s."""
+    # Two typical patients have a squared distance of 2 per feature, which makes two bandwidths.
     precision = 2 / Z.shape[1]
-    # The squared distances as one matrix product.
-    own, theirs = (-np.sum(each**2, axis=1) / 2 for each in (Z, support))
-    rows = np.column_stack([Z, own, np.ones(len(Z))]) * precision
-    exponents = rows @ np.column_stack([support, np.ones(len(support)), theirs]).T
+    # -|z - s|^2 / 2 = z.s - |z|^2 / 2 - |s|^2 / 2, as one matrix product.
+    row_terms = -np.sum(Z**2, axis=1) / 2
+    support_terms = -np.sum(support**2, axis=1) / 2
+    left = np.column_stack([Z, row_terms, np.ones(len(Z))]) * precision
+    right = np.column_stack([support, np.ones(len(support)), support_terms])
+    exponents = left @ right.T
     return np.exp(exponents, out=exponents)
 
 

@@ -1,4 +1,11 @@
-"""A weighted mean of several estimates of how the arms differ (docs/methods.md, equation 17)."""
+"""A weighted mean of several estimates of how the arms differ (docs/methods.md, "Stacking").
+
+With L for the advantages in the held-out scores, L_c for candidate c's prediction of them, v for
+the patients' weights and s^2 for the least of the candidates' residual variances, the candidates'
+weights w are their mean under the posterior
+
+    p(w) ~ prod w_c^(alpha_c - 1) * exp(-sum v (L - sum w_c L_c)^2 / (2 s^2))           (17)
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,41 +25,50 @@ from bjq_py.survival.censored import unit_mean
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.objectives.base import Objective
 
-Function = QFunction | CauseSpecific | RiskRegression
-_DRAWS = 20_000
+# A candidate that models each arm's mean reward, and not just its advantage.
+RewardModel = QFunction | CauseSpecific | RiskRegression
+# For the posterior mean. It is a round number, at which the draws cost little beside the fits.
+_N_DRAWS = 20_000
 
 
 @saved(
     "candidates",
     regressions=ListOf(One("score_regression")),
-    functions=ListOf(One("rule")),
-    level_from_first=Field(FLAG, optional=True),
+    functions=Field(ListOf(One("rule")), "reward_models"),
+    level_from_first=Field(FLAG, "main_effect_from_first", optional=True),
 )
 @dataclass(frozen=True)
 class Candidates:
-    """Regressions of the scores, and then the Q-functions of survival models or of the risk."""
+    """The fitted candidates: regressions of the advantages, and then models of the reward.
+
+    The main effect is the first reward model's, or in an older file the mean of them all.
+    """
 
     regressions: Sequence[ScoreRegression]
-    functions: Sequence[Function]
-    level_from_first: bool | None = None
+    reward_models: Sequence[RewardModel]
+    main_effect_from_first: bool | None = None
 
     def predict(self, patients: StageFeatures) -> tuple[Floats, Floats]:
-        """Contrasts by patient, arm and candidate, and the level: the functions' mean over arms."""
-        parts = [split_scores(function.values(patients)) for function in self.functions]
-        contrasts = [each.contrasts(patients) for each in self.regressions] + [
-            own for own, _ in parts
-        ]
-        parts = parts[:1] if self.level_from_first else parts
-        level = sum((own for _, own in parts), np.zeros(len(patients.start)))
-        return np.stack(contrasts, axis=-1), level / max(len(parts), 1)
+        """The advantages by patient, arm and candidate, and each patient's main effect."""
+        advantages = [regression.predict(patients) for regression in self.regressions]
+        main_effects = []
+        for model in self.reward_models:
+            model_advantages, model_main_effect = split_scores(model.values(patients))
+            advantages.append(model_advantages)
+            main_effects.append(model_main_effect)
+        if self.main_effect_from_first:
+            main_effects = main_effects[:1]
+        total = sum(main_effects, start=np.zeros(len(patients.start)))
+        return np.stack(advantages, axis=-1), total / max(len(main_effects), 1)
 
 
 def _weighs_each_candidate(rule: "StackedRule", sizes: Sizes) -> str | None:
-    regressions, functions = rule.candidates.regressions, rule.candidates.functions
-    if not all(isinstance(function, Function) for function in functions):
+    candidates = rule.candidates
+    if not all(isinstance(model, RewardModel) for model in candidates.reward_models):
         return "has a candidate that is no q_function, cause_specific or risk_regression"
-    fits = len(regressions) + len(functions) == sizes["candidates"]
-    return None if fits else "needs one weight for each candidate"
+    if len(candidates.regressions) + len(candidates.reward_models) != sizes["candidates"]:
+        return "needs one weight for each candidate"
+    return None
 
 
 @saved(
@@ -68,9 +84,9 @@ def _weighs_each_candidate(rule: "StackedRule", sizes: Sizes) -> str | None:
 )
 @dataclass(frozen=True)
 class StackedRule:
-    """Q is the survival models' level, a ``correction`` to it, and the weighted contrasts.
+    """Q as the candidates' weighted advantages, plus their main effect and a ``correction`` to it.
 
-    ``ceilings`` is as in ``QFunction``.
+    ``names`` and ``weights`` are by candidate. ``ceilings`` is as in ``QFunction``.
     """
 
     objective: Objective
@@ -81,34 +97,43 @@ class StackedRule:
     ceilings: Floats | None = None
 
     def values(self, patients: StageFeatures) -> Floats:
-        """Each open arm's mean reward, which may be out of bounds."""
-        contrasts, level = self.candidates.predict(patients)
-        blended: Floats = contrasts @ self.weights
-        if any(isinstance(each, RiskRegression) for each in self.candidates.functions):
-            blended = within_range(level, blended)
-        values = blended + level[:, None] + self.correction.predict(patients.features.to_numpy())
-        return patients.choose(values)[0]
+        """Mean rewards by patient and arm, which may be out of bounds. They are NaN if closed."""
+        by_candidate, main_effect = self.candidates.predict(patients)
+        advantages: Floats = by_candidate @ self.weights
+        if any(isinstance(model, RiskRegression) for model in self.candidates.reward_models):
+            advantages = within_range(main_effect, advantages)
+        correction = self.correction.predict(patients.features.to_numpy())
+        values, _ = patients.choose(advantages + main_effect[:, None] + correction)
+        return values
 
     def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
-        """The Q-values that users see, and each patient's best arm."""
-        return bounded_choice(self.objective, patients, self.values(patients), self.ceilings)
+        """The Q-values that users see, by patient and arm, and each patient's best arm."""
+        values = self.values(patients)
+        return bounded_choice(self.objective, patients, values, ceilings=self.ceilings)
 
 
 def stack(
-    predicted: Floats, seen: Floats, available: Bools, weight: Floats, prior: Floats
+    predicted: Floats, observed: Floats, available: Bools, weight: Floats, prior: Floats
 ) -> Floats:
-    """The weights by which held-out contrasts, by patient, arm and candidate, fit those seen.
+    """The candidates' weights: the mean of equation 17. Least squares would follow the noise.
 
-    They are the posterior mean under a Dirichlet ``prior``. Least squares would follow the noise.
+    ``predicted`` is the held-out advantages by patient, arm and candidate. ``observed`` and
+    ``available`` are by patient and arm. ``prior`` is each candidate's alpha.
     """
-    errors = ((predicted - seen[..., None]) * np.sqrt(unit_mean(weight))[:, None, None])[available]
-    products = errors.T @ errors
-    # A patient's contrasts add up to 0, so one of them tells nothing.
-    variance = products.diagonal().min() / max((available.sum(axis=1) - 1).sum(), 1)
+    sqrt_weight = np.sqrt(unit_mean(weight))[:, None, None]
+    errors = ((predicted - observed[..., None]) * sqrt_weight)[available]
+    # Since the weights add up to 1, the blend's sum of squares is w' cross_products w.
+    cross_products = errors.T @ errors
+    sums_of_squares = cross_products.diagonal()
+    # A patient's advantages add up to 0, so one of them tells nothing.
+    degrees_of_freedom = max((available.sum(axis=1) - 1).sum(), 1)
+    variance = sums_of_squares.min() / degrees_of_freedom
     if not variance > 0:
-        return np.eye(len(prior))[products.diagonal().argmin()]
+        return np.eye(len(prior))[sums_of_squares.argmin()]
+
     # Importance sampling from a flatter prior, which reaches weights far from the usual ones.
-    flatter = np.minimum(prior, 1)
-    draws = np.random.default_rng(0).dirichlet(flatter, _DRAWS)
-    loss = np.sum(draws @ products * draws, axis=1) / (2 * variance)
-    return softmax(xlogy(prior - flatter, draws).sum(axis=1) - loss) @ draws
+    proposal = np.minimum(prior, 1)
+    draws = np.random.default_rng(0).dirichlet(proposal, _N_DRAWS)
+    log_likelihood = -np.sum(draws @ cross_products * draws, axis=1) / (2 * variance)
+    log_prior_ratio = xlogy(prior - proposal, draws).sum(axis=1)
+    return softmax(log_prior_ratio + log_likelihood) @ draws

@@ -14,9 +14,10 @@ from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.phrases import either
 from bjq_py.checks.settings import RandomState, check_choice, check_positive
 from bjq_py.checks.warning import located, warn
-from bjq_py.learners.base import SAVED_FIELDS, Rule
+from bjq_py.learners.base import SAVED_FIELDS
 from bjq_py.learners.classification.pairwise import LinearRuleLearner, PairwiseRule, Standardised
 from bjq_py.learners.classification.sparse_svm import fit_l2, fit_scad
+from bjq_py.learners.fitted_stage import Rule
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.models.buckley_james import BuckleyJames, LearnerName
 from bjq_py.nuisance.diagnostics.assumptions import check_censoring, check_propensity

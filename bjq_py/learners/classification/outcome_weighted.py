@@ -21,7 +21,7 @@ from bjq_py.checks.settings import (
 )
 from bjq_py.checks.warning import located
 from bjq_py.exceptions import RedundantCovariateWarning
-from bjq_py.learners.base import SAVED_FIELDS, Rule
+from bjq_py.learners.base import SAVED_FIELDS
 from bjq_py.learners.classification.kernel_svm import (
     KernelRule,
     best_by_value,
@@ -31,6 +31,7 @@ from bjq_py.learners.classification.kernel_svm import (
 from bjq_py.learners.classification.pairwise import LinearRuleLearner, PairwiseRule, Standardised
 from bjq_py.learners.classification.sparse_svm import Hyperplane, solve_l2
 from bjq_py.learners.classification.weighted_rewards import RewardName, weighted_rewards
+from bjq_py.learners.fitted_stage import Rule
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.names import ModelLike, outcome_model
 from bjq_py.nuisance.diagnostics.assumptions import check_propensity

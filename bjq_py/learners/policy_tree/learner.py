@@ -15,7 +15,8 @@ from bjq_py.checks.messages import counted
 from bjq_py.checks.settings import RandomState, check_choice, check_count
 from bjq_py.checks.warning import located
 from bjq_py.learners.backward_scores import BackwardScores
-from bjq_py.learners.base import SAVED_FIELDS, FittedStage, Learner, Rule
+from bjq_py.learners.base import SAVED_FIELDS, Learner
+from bjq_py.learners.fitted_stage import FittedStage, Rule
 from bjq_py.learners.policy_tree.branches import Branch
 from bjq_py.learners.policy_tree.evidence import LEVEL, evident_tree
 from bjq_py.learners.policy_tree.leaf_effects import CONFIDENCE, with_effects

@@ -10,11 +10,13 @@ from typing_extensions import override
 
 from bjq_py.checks.columns import as_pandas
 from bjq_py.checks.settings import RandomState, check_choice, check_flag, draw_seed
-from bjq_py.learners.base import SAVED_FIELDS, Coefficients, FittedStage, QValueLearner
+from bjq_py.learners.base import SAVED_FIELDS, Coefficients, QValueLearner
+from bjq_py.learners.fitted_stage import FittedStage
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.learners.q_learning.q_function import QFunction
-from bjq_py.learners.q_learning.recursion import Recursion
-from bjq_py.learners.q_learning.sequences import followed_sequences, ruled_out
+from bjq_py.learners.q_learning.recursion import backward_recursion
+from bjq_py.learners.q_learning.sequences import followed_sequences, ruled_out, sequence_labels
+from bjq_py.learners.q_learning.stage_problem import QSettings
 from bjq_py.models.base import OutcomeModel
 from bjq_py.models.names import ModelLike, outcome_model
 from bjq_py.nuisance.weights.caps import CAP_FOR_REGRESSIONS, check_caps
@@ -33,6 +35,9 @@ class QLearner(QValueLearner):
     survival on each arm. An earlier stage regresses what patients would have gained had the best
     later arms followed, corrected for censoring by augmented IPCW. Once fitted, the learner is the
     regime.
+
+    From the trial's ``Design`` it takes the censoring model of that correction, and the propensity
+    scores by which a later stage's rule is judged. With one stage, its fit needs neither.
 
     Parameters
     ----------
@@ -92,7 +97,9 @@ class QLearner(QValueLearner):
     """
 
     stages_: Sequence[FittedStage[QFunction | ProjectedQ]]
-    tailors = serves_left_censoring = True
+    tailors = True
+    serves_left_censoring = True
+    # Only the copies that sequence_q_values fits have these.
     _later_arms: tuple[int, ...] = ()
 
     def __init__(
@@ -120,11 +127,14 @@ class QLearner(QValueLearner):
         check_flag("pooled", self.pooled)
         check_caps(self.max_censoring_weight)
         self.check_time_objective()
-        model, corrected = outcome_model(self.model, training.seed), self.recursion == "corrected"
-        recursion = Recursion(
-            model, self.pooled, corrected, self.max_censoring_weight, self._later_arms
+        settings = QSettings(
+            model=outcome_model(self.model, training.seed),
+            pooled=self.pooled,
+            corrected=self.recursion == "corrected",
+            max_censoring_weight=self.max_censoring_weight,
+            later_arms=self._later_arms,
         )
-        return recursion.learn(training)
+        return backward_recursion(settings, training)
 
     def sequence_q_values(self, trial: Trial, patients: pd.DataFrame | None = None) -> pd.DataFrame:
         """Estimate each patient's outcome under each fixed sequence of arms, such as A then B.
@@ -147,37 +157,42 @@ class QLearner(QValueLearner):
             It is NaN where a covariate of the first stage closes one of its arms.
         """
         check_trial(trial, "sequence_q_values", self.serves_left_censoring)
-        sequences, seed = followed_sequences(trial), draw_seed(self.random_state)
+        sequences = followed_sequences(trial)
+        seed = draw_seed(self.random_state)
         objective = getattr(self, "objective_", None) if self.objective is None else self.objective
-        table = trial if patients is None else patients
-        table = table.frame if isinstance(table, Trial) else as_pandas(table)
-        by_later_arms = {}
-        for later in {sequence[1:] for sequence in sequences}:
+        given = trial if patients is None else patients
+        table = given.frame if isinstance(given, Trial) else as_pandas(given)
+
+        # One fit gives the Q-values of every first arm.
+        q_by_later_arms = {}
+        for later_arms in {sequence[1:] for sequence in sequences}:
             learner = clone(self).set_params(objective=objective, min_gain=None, random_state=seed)
-            learner._later_arms = later
-            by_later_arms[later] = learner.fit(trial).q_values(table)
+            learner._later_arms = later_arms
+            q_by_later_arms[later_arms] = learner.fit(trial).q_values(table)
+
+        # Every one of those fits has the same histories and the same objective.
         histories = [stage.history for stage in learner.stages_]
-        columns = [
-            by_later_arms[each[1:]].iloc[:, each[0]].mask(ruled_out(histories, each, table))
-            for each in sequences
-        ]
-        arms = [[*timeline.arms, None] for timeline in trial.timelines]
-        labels = pd.MultiIndex.from_tuples(
-            [tuple(arms[k][arm] for k, arm in enumerate(each)) for each in sequences],
-            names=[stage.treatment for stage in trial.stages],
+        columns = []
+        for sequence in sequences:
+            q_values = q_by_later_arms[sequence[1:]].iloc[:, sequence[0]]
+            columns.append(q_values.mask(ruled_out(histories, sequence, table)))
+        result = pd.DataFrame(
+            np.column_stack(columns),
+            index=columns[0].index,
+            columns=sequence_labels(trial, sequences),
         )
-        result = pd.DataFrame(np.column_stack(columns), columns[0].index, labels)
         result.attrs["objective"] = str(learner.objective_)
         return result
 
     @property
     def models_(self) -> dict[int, dict[Any, OutcomeModel]]:
         """The fitted outcome models, by stage and arm."""
-        return {
-            k + 1: {arm: stage.rule.models.of_arm(code) for code, arm in enumerate(stage.arms)}
-            for k, stage in enumerate(self.stages_)
-            if isinstance(stage.rule, QFunction)
-        }
+        by_stage = {}
+        for k, stage in enumerate(self.stages_):
+            if isinstance(stage.rule, QFunction):
+                of_arm = stage.rule.models.of_arm
+                by_stage[k + 1] = {label: of_arm(arm) for arm, label in enumerate(stage.arms)}
+        return by_stage
 
     @property
     @override
@@ -192,16 +207,16 @@ class QLearner(QValueLearner):
 
     @override
     def linear_terms(self, k: int) -> Coefficients:
-        if (by_arm := self.models_.get(k + 1)) is None:
+        models = self.models_.get(k + 1)
+        if models is None:
             return {}
-        found = {}
-        for arm, model in (
-            {"pooled": next(iter(by_arm.values()))} if self.pooled else by_arm
-        ).items():
+        if self.pooled:
+            models = {"pooled": next(iter(models.values()))}
+        terms = {}
+        for arm, model in models.items():
             if hasattr(model, "intercept_"):
-                found[arm, "(intercept)"] = model.intercept_
+                terms[arm, "(intercept)"] = model.intercept_
             if hasattr(model, "coef_"):
-                found |= {
-                    (arm, str(n)): c for n, c in zip(model.columns_ or (), model.coef_, strict=True)
-                }
-        return found
+                for name, coef in zip(model.columns_ or (), model.coef_, strict=True):
+                    terms[arm, str(name)] = coef
+        return terms

@@ -1,92 +1,127 @@
-"""Checks of the last stage's outcome models against the follow-up.
+"""Checks of the last stage's outcome models (docs/methods.md, "The check on the last stage").
 
 Earlier stages need none, since they are regressions of doubly robust outcomes.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.phrases import either, show
-from bjq_py.checks.warning import warn
+from bjq_py.checks.warning import is_heard, warn
 from bjq_py.exceptions import MisfitWarning
 from bjq_py.learners.q_learning.q_function import QFunction
+from bjq_py.learners.q_learning.stage_problem import StageProblem
 from bjq_py.models.location import LocationModel
 from bjq_py.nuisance.means import estimate_mean
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
+# The usual rule of thumb for the patients whose mean is near enough to normal.
 _ENOUGH_TO_CHECK = 30
-# In standard errors. There are more sequences than arms, so one must be further out to count.
-_FAR_FOR_AN_ARM, _FAR_FOR_A_SEQUENCE = 2, 3
+# In standard errors, the conventional limit of a gap that is due to chance.
+_FAR_FOR_AN_ARM = 2
+# There are more sequences than arms, so one must be further out to count.
+_FAR_FOR_A_SEQUENCE = 3
 
 
-def warn_if_misfit(trial: Trial, objective: Objective, values: Floats, outcomes: Floats) -> None:
-    """Warn of an arm whose mean Q is far from what its own patients were seen to get.
-
-    Errors of opposite sign can cancel within an arm, so each sequence of arms is checked too.
-    """
-    k, stage = len(trial.stages) - 1, trial.timelines[-1]
-    for arm, label in enumerate(stage.arms):
-        on_arm = (stage.arm == arm) & ~np.isnan(outcomes)
-        groups = [(on_arm, _FAR_FOR_AN_ARM, "")]
-        if len(sequences := np.unique(stage.sequence[on_arm])) > 1:
-            for own in on_arm & (stage.sequence == sequences[:, None]):
-                groups.append((own, _FAR_FOR_A_SEQUENCE, f" after {_earlier_arms(trial, own)}"))
-        for own, far, after in (group for group in groups if group[0].sum() >= _ENOUGH_TO_CHECK):
-            pairs = np.column_stack([values[own, arm], outcomes[own]])
-            means = estimate_mean(pairs, stage.sample.take(own))
-            fitted, seen = objective.q_value(means.value)
-            beyond_chance = np.ptp(means.value) > far * means.std_error[1]
-            if beyond_chance and abs(fitted - seen) > objective.material(seen):
-                warn(
-                    "The model puts the mean Q of this arm's patients"
-                    f"{after} at {fitted:.4g}, but their own follow-up says {seen:.4g}. Usual "
-                    "causes are times on a coarse grid, a cured fraction, a missed covariate "
-                    "effect, or pooling arms that differ in spread.",
-                    MisfitWarning,
-                    kind="model misfit",
-                    remedy="Try another model.",
-                    size=fitted - seen,
-                    k=k,
-                    arm=label,
-                )
-                break
+def check_last_stage(problem: StageProblem, q_function: QFunction) -> None:
+    """Warn if the last stage's models are at odds with the follow-up."""
+    # With no horizon the outcomes are imputed by these models, and so cannot check them.
+    has_horizon = problem.objective.cutoff < np.inf
+    if not (has_horizon and problem.has_outcomes and is_heard(MisfitWarning)):
+        return
+    q = q_function.values(problem.patients)
+    for arm in range(len(problem.timeline.arms)):
+        _warn_if_misfit(problem, arm, q[:, arm])
+    _warn_if_tied_at_horizon(problem, q_function, q)
 
 
-def warn_if_tied_at_horizon(trial: Trial, function: QFunction, values: Floats) -> None:
-    """Warn where the least shift in location moves many events across the horizon."""
-    objective, stage = function.objective, trial.timelines[-1]
-    for arm, label in enumerate(stage.arms):
-        on_arm = (stage.arm == arm) & (stage.start < objective.cutoff)
-        if not (isinstance(function.models.of_arm(arm), LocationModel) and on_arm.any()):
+def _warn_if_misfit(problem: StageProblem, arm: int, q: Floats) -> None:
+    """Warn once if an arm's mean Q is far from the mean of its own patients' outcomes."""
+    objective = problem.objective
+    timeline = problem.timeline
+    outcomes = problem.outcomes(origin=problem.k)
+    on_arm = (timeline.arm == arm) & ~np.isnan(outcomes)
+
+    for rows, limit, which in _groups_to_check(problem.training.trial, on_arm):
+        if rows.sum() < _ENOUGH_TO_CHECK:
             continue
-        own = values[on_arm, arm]
-        if _ties_matter(trial, objective, on_arm) and np.ptp(own) > objective.material(own.mean()):
+        pairs = np.column_stack([q[rows], outcomes[rows]])
+        means = estimate_mean(pairs, timeline.sample.take(rows))
+        fitted, observed = objective.q_value(means.value)
+        is_beyond_chance = np.ptp(means.value) > limit * means.std_error[1]
+        if is_beyond_chance and abs(fitted - observed) > objective.material(observed):
             warn(
-                "Many events fall exactly on the "
-                f"horizon {show(objective.cutoff)}. Buckley-James spreads them to both sides of "
-                "it, so its Q-values differ between patients more than the data say.",
+                f"The model puts the mean Q of this arm's patients{which} at {fitted:.4g}, but "
+                f"their own follow-up says {observed:.4g}. Usual causes are times on a coarse "
+                "grid, a cured fraction, a missed covariate effect, or pooling arms that differ in "
+                "spread.",
+                MisfitWarning,
+                kind="model misfit",
+                remedy="Try another model.",
+                size=fitted - observed,
+                k=problem.k,
+                arm=timeline.arms[arm],
+            )
+            return
+
+
+def _groups_to_check(trial: Trial, on_arm: Bools) -> Iterator[tuple[Bools, float, str]]:
+    """An arm's patients and then each sequence's, with a limit in standard errors and a name.
+
+    Errors of opposite sign can cancel within an arm, which is why its sequences are checked too.
+    """
+    yield on_arm, _FAR_FOR_AN_ARM, ""
+    timeline = trial.timelines[-1]
+    sequences = np.unique(timeline.sequence[on_arm])
+    if len(sequences) > 1:
+        for sequence in sequences:
+            rows = on_arm & (timeline.sequence == sequence)
+            first_row = timeline.rows[rows.argmax()]
+            yield rows, _FAR_FOR_A_SEQUENCE, f" after {_earlier_arms(trial, first_row)}"
+
+
+def _earlier_arms(trial: Trial, row: int) -> str:
+    """The arms that one row of the trial got before the last stage, such as "'A' then 'C'"."""
+    labels = []
+    for timeline in trial.timelines[:-1]:
+        arm = timeline.arm[np.searchsorted(timeline.rows, row)]
+        labels.append(show(timeline.arms[arm]))
+    return " then ".join(labels)
+
+
+def _warn_if_tied_at_horizon(problem: StageProblem, q_function: QFunction, q: Floats) -> None:
+    """Warn once where the least shift in location moves many events across the horizon."""
+    objective = problem.objective
+    timeline = problem.timeline
+    is_tied = timeline.died & (timeline.end == objective.cutoff)
+
+    for arm, label in enumerate(timeline.arms):
+        on_arm = (timeline.arm == arm) & problem.before_horizon
+        if not (isinstance(q_function.models.of_arm(arm), LocationModel) and on_arm.any()):
+            continue
+        q_on_arm = q[on_arm, arm]
+        q_varies = np.ptp(q_on_arm) > objective.material(q_on_arm.mean())
+        if q_varies and _ties_matter(objective, is_tied[on_arm]):
+            warn(
+                f"Many events fall exactly on the horizon {show(objective.cutoff)}. Buckley-James "
+                "spreads them to both sides of it, so its Q-values differ between patients more "
+                "than the data say.",
                 MisfitWarning,
                 kind="ties at horizon",
                 remedy=either("Use 'cox' or 'forest'.", "Use --model cox or --model forest."),
-                size=np.sum(on_arm & stage.died & (stage.end == objective.cutoff)),
-                k=len(trial.stages) - 1,
+                size=is_tied[on_arm].sum(),
+                k=problem.k,
                 arm=label,
             )
             return
 
 
-def _ties_matter(trial: Trial, objective: Objective, among: Bools) -> bool:
-    """Whether these patients of the last stage lose a material reward by events at the horizon."""
-    stage, horizon = trial.timelines[-1], objective.cutoff
-    tied = (stage.died & (stage.end == horizon))[among]
-    if tied.sum() < 2:
+def _ties_matter(objective: Objective, is_tied: Bools) -> bool:
+    """Whether the mean reward would change materially if the tied patients outlived the horizon."""
+    if is_tied.sum() < 2:
         return False
-    at_horizon, beyond = objective.reward(np.array([horizon, np.inf]))
-    return bool(tied.mean() * (beyond - at_horizon) > objective.material(beyond))
-
-
-def _earlier_arms(trial: Trial, own: Bools) -> str:
-    row = trial.timelines[-1].rows[own.argmax()]
-    arms = [each.arms[each.arm[np.searchsorted(each.rows, row)]] for each in trial.timelines[:-1]]
-    return " then ".join(map(show, arms))
+    at_horizon, beyond = objective.reward(np.array([objective.cutoff, np.inf]))
+    return bool(is_tied.mean() * (beyond - at_horizon) > objective.material(beyond))

@@ -23,11 +23,12 @@ from bjq_py.trial.objectives.base import Objective
 )
 @dataclass(frozen=True)
 class QFunction:
-    """The mean reward of each arm at one stage, if the best arms follow.
+    """Q(H, a) at one stage: the mean reward of each arm, if the best arms follow.
 
-    At the last stage the models are of the time to the event. Before it they are regressions of
-    the pseudo-outcome, and there are no ``time_weights``. Utilities may then set ``ceilings``, the
-    share of the greatest reward that each arm can reach.
+    At the last stage the models are of the time to the event, and ``time_weights`` are the arms'
+    utilities. Before it they are regressions of the pseudo-outcome, and there are no
+    ``time_weights``. Utilities may then set ``ceilings``, the share of the greatest reward that
+    each arm can reach.
     """
 
     objective: Objective
@@ -36,50 +37,73 @@ class QFunction:
     ceilings: Floats | None = None
 
     def values(self, patients: StageFeatures, elapsed: Floats | None = None) -> Floats:
-        """Mean rewards from ``elapsed`` before the decision. NaN if closed or past the horizon."""
-        elapsed = np.zeros(len(patients.start)) if elapsed is None else elapsed
-        left = self.objective.cutoff - patients.start
-        X, values = patients.features.to_numpy(), np.full(patients.available.shape, np.nan)
-        for arm, available in enumerate(patients.available.T):
-            rows = available & (left > 0)
+        """Mean rewards by patient and arm, counted from ``elapsed`` before the decision.
+
+        They are NaN for a closed arm, and for a decision that comes at or after the horizon.
+        """
+        if elapsed is None:
+            elapsed = np.zeros(len(patients.start))
+        time_left = self.objective.cutoff - patients.start
+        X = patients.features.to_numpy()
+
+        values = np.full(patients.available.shape, np.nan)
+        for arm, is_open in enumerate(patients.available.T):
+            rows = is_open & (time_left > 0)
             if not rows.any():
                 continue
-            span = (left + elapsed)[rows], elapsed[rows]
-            if self.time_weights is not None:
-                lifetimes = self.models.lifetimes(X[rows], arm)
-                value = self.time_weights[arm] * self.objective.expected(lifetimes, *span)
+            window = (time_left + elapsed)[rows]
+            if self.time_weights is None:
+                mean = self.models.means(X[rows], arm)
             else:
-                value = self.models.means(X[rows], arm)
+                lifetimes = self.models.lifetimes(X[rows], arm)
+                unweighted = self.objective.expected(lifetimes, window, elapsed[rows])
+                mean = self.time_weights[arm] * unweighted
             # A regression knows no bounds, but a reward has them.
-            least, greatest = self.objective.bounds(*span)
+            least, greatest = self.objective.bounds(window, elapsed[rows])
             ceiling = 1 if self.ceilings is None else self.ceilings[arm]
-            values[rows, arm] = np.clip(value, least, ceiling * greatest)
+            values[rows, arm] = np.clip(mean, least, ceiling * greatest)
         return values
 
     def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
-        """The Q-values that users see, and each patient's best arm."""
+        """The Q-values that users see, by patient and arm, and each patient's best arm."""
         q_values = self.objective.q_value(self.values(patients))
-        late = patients.start >= self.objective.cutoff
-        q_values[late[:, None] & patients.available] = self.objective.after_horizon
-        contenders = best_arms(q_values)
+        after_horizon = patients.start >= self.objective.cutoff
+        q_values[after_horizon[:, None] & patients.available] = self.objective.after_horizon
+
         # Arms that the horizon makes equal are told apart by the models' unbounded predictions.
-        scores, tied = np.where(contenders, 0.0, -np.inf), contenders.sum(axis=1) > 1
-        for arm, rows in enumerate((contenders & tied[:, None]).T):
+        is_best = best_arms(q_values)
+        has_tie = is_best.sum(axis=1) > 1
+        tie_breaker = np.where(is_best, 0.0, -np.inf)
+        for arm in range(is_best.shape[1]):
+            rows = is_best[:, arm] & has_tie
             if rows.any():
-                scores[rows, arm] = self.models.means(patients.features.to_numpy()[rows], arm)
-        return q_values, np.argmax(scores, axis=1)
+                tie_breaker[rows, arm] = self.models.means(patients.features.to_numpy()[rows], arm)
+        return q_values, np.argmax(tie_breaker, axis=1)
 
 
 def bounded_choice(
-    objective: Objective, patients: StageFeatures, values: Floats, ceilings: Floats | None
+    objective: Objective, patients: StageFeatures, values: Floats, *, ceilings: Floats | None
 ) -> tuple[Floats, Ints]:
-    """From a regression's mean rewards: Q-values within their bounds, and the best arms."""
-    left = objective.cutoff - patients.start
-    least, greatest = objective.bounds(np.where(left > 0, left, 1), np.zeros(len(left)))
+    """Q-values within the objective's range, and each patient's best arm.
+
+    ``values`` are a regression's mean rewards by patient and arm, which may be out of that range.
+    They still choose between arms that the bounds make equal.
+    """
+    time_left = objective.cutoff - patients.start
+    # Any window will do after the horizon, where the Q-value is set below.
+    window = np.where(time_left > 0, time_left, 1)
+    least, greatest = objective.bounds(window, np.zeros(len(window)))
     bounded = np.clip(values, least[:, None] + objective.worst_gain, greatest[:, None])
+
+    ratings = values
     if ceilings is not None:
+        # The arms' ceilings differ, so they can change which is best.
         bounded = np.minimum(bounded, greatest[:, None] * ceilings)
-        values = np.where(best_arms(patients.choose(bounded)[0]), values, -np.inf)
+        of_open_arms, _ = patients.choose(bounded)
+        ratings = np.where(best_arms(of_open_arms), values, -np.inf)
+
     q_values = objective.q_value(bounded)
-    q_values[left <= 0] = objective.after_horizon
-    return patients.choose(q_values)[0], patients.choose(values)[1]
+    q_values[time_left <= 0] = objective.after_horizon
+    q_values, _ = patients.choose(q_values)
+    _, best = patients.choose(ratings)
+    return q_values, best

@@ -17,28 +17,41 @@ def followed_sequences(trial: Trial) -> list[tuple[int, ...]]:
 
     A sequence after which nobody had another decision has -1 from there on.
     """
-    for k, stage in enumerate(trial.stages[1:], start=2):
-        if stage.arms_depend_on:
+    for k, stage in enumerate(trial.stages):
+        if k > 0 and stage.arms_depend_on:
             raise ValueError(
-                f"The arms of stage {k} depend on {listing(stage.arms_depend_on)}, so no one "
+                f"The arms of stage {k + 1} depend on {listing(stage.arms_depend_on)}, so no one "
                 "sequence is open to every patient. evaluate compares the trial's fixed strategies."
             )
-    arms = np.full((len(trial), len(trial.stages)), -1)
+    n_stages = len(trial.stages)
+    arms = np.full((len(trial), n_stages), -1)
     for k, timeline in enumerate(trial.timelines):
         arms[timeline.rows, k] = np.where(timeline.deviated, -1, timeline.arm)
-    begun = {
-        tuple(takewhile(lambda arm: arm >= 0, row)) for row in np.unique(arms, axis=0).tolist()
-    }
-    continued = {sequence[:k] for sequence in begun for k in range(len(sequence))}
-    return [each + (-1,) * (len(trial.stages) - len(each)) for each in sorted(begun - continued)]
+
+    distinct_rows = np.unique(arms, axis=0).tolist()
+    received = {tuple(takewhile(lambda arm: arm >= 0, row)) for row in distinct_rows}
+    # A sequence that others carried further is only the beginning of theirs.
+    beginnings = {sequence[:k] for sequence in received for k in range(len(sequence))}
+    complete = sorted(received - beginnings)
+    return [sequence + (-1,) * (n_stages - len(sequence)) for sequence in complete]
+
+
+def sequence_labels(trial: Trial, sequences: Sequence[Sequence[int]]) -> pd.MultiIndex:
+    """The sequences' arm labels, with a level for each stage, and None where there is no arm."""
+    labels = []
+    for sequence in sequences:
+        by_stage = zip(trial.timelines, sequence, strict=True)
+        labels.append(tuple(timeline.arms[arm] if arm >= 0 else None for timeline, arm in by_stage))
+    return pd.MultiIndex.from_tuples(labels, names=[stage.treatment for stage in trial.stages])
 
 
 def ruled_out(histories: Sequence[History], sequence: Sequence[int], table: pd.DataFrame) -> Bools:
     """Mark the patients for whom what is known at the first decision closes a later arm."""
-    known, closed = {each.name for each in histories[0].variables}, np.zeros(len(table), dtype=bool)
+    baseline_names = {variable.name for variable in histories[0].variables}
+    is_ruled_out = np.zeros(len(table), dtype=bool)
     for history, arm in zip(histories[1:], sequence[1:], strict=True):
         for level in history.closed_levels or ():
             variable = history.variables[level.variable]
-            if level.arm == arm and variable.name in known:
-                closed |= variable.read(table[variable.name]) == level.value
-    return closed
+            if level.arm == arm and variable.name in baseline_names:
+                is_ruled_out |= variable.read(table[variable.name]) == level.value
+    return is_ruled_out

@@ -1,0 +1,93 @@
+"""One stage of a fitted regime, and the decisions that it makes."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.learners.summary import StageSummary
+from bjq_py.nuisance.regret import net_choice
+from bjq_py.schema.kinds import INTEGER, ListOf, OrNone, Sized, numbers
+from bjq_py.schema.records import PLAIN, Field, One, saved
+from bjq_py.trial.covariates.history import History, StageFeatures, count_features
+
+
+class Rule(Protocol):
+    """How one stage of a regime chooses an arm."""
+
+    def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
+        """A value for each patient and arm, NaN if the arm is closed, and each one's best arm."""
+
+
+_Rule = TypeVar("_Rule", bound=Rule, covariant=True)
+
+
+@saved(
+    "stage",
+    arms=ListOf(PLAIN, "arms", distinct=True),
+    n_patients=INTEGER,
+    history=One("history"),
+    rule=Sized(One("rule"), lambda fields, _: count_features(fields["history"].variables)),
+    summary=OrNone(One("summary")),
+    costs=Field(numbers("arms"), optional=True),
+)
+@dataclass(frozen=True)
+class FittedStage(Generic[_Rule]):
+    """How to read the patients at one decision, and how to choose among its arms.
+
+    ``costs`` is each arm's ``min_gain``, or None if no arm has one.
+    """
+
+    arms: list[Any]
+    n_patients: int
+    history: History
+    rule: _Rule
+    summary: StageSummary | None = None
+    costs: Floats | None = None
+
+    def decide(self, patients: StageFeatures, q_direction: float | None) -> tuple[Floats, Ints]:
+        """The rule's values by patient and arm, and the best arm that each patient may get.
+
+        ``q_direction`` is the objective's direction if the values are Q-values, which come before
+        the costs. It is None for any other rule, which was learned net of the costs.
+        """
+        values, best = self.rule.decide(patients)
+        ratings = values
+        if q_direction is not None:
+            ratings = q_direction * values
+            if self.costs is not None:
+                best = net_choice(ratings, best, self.costs)
+                ratings = ratings - self.costs
+        if patients.withheld is None:
+            return values, best
+
+        # Where a patient's level of a covariate closes the best arm, they get the next best.
+        allowed = replace(patients, available=patients.available & ~patients.withheld)
+        allowed_values, _ = allowed.choose(values)
+        _, next_best = allowed.choose(ratings)
+        best_is_closed = patients.withheld[np.arange(len(best)), best]
+        return allowed_values, np.where(best_is_closed, next_best, best)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decisions:
+    """What one stage of a regime decides for the rows of a table.
+
+    ``index`` and ``reached`` are by row of the table. ``values`` is by patient who reached the
+    stage and by arm, and ``best`` is the position in ``arms`` of each such patient's best arm.
+    """
+
+    index: pd.Index
+    arms: pd.Index
+    reached: Bools
+    values: Floats
+    best: Ints
+
+    def recommendations(self) -> pd.Series:
+        """The best arms' labels, missing for those who did not reach the stage."""
+        positions = np.flatnonzero(self.reached)
+        labels = pd.Series(self.arms[self.best], index=positions, name="recommended")
+        # The table's own labels may repeat, so the gaps are made by position.
+        return labels.reindex(range(len(self.index))).set_axis(self.index)
