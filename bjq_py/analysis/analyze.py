@@ -171,7 +171,7 @@ def analyze(
         effects_by_stage=effects_by_stage,
         tree=tree,
         tree_evaluation=tree_evaluation,
-        findings=distinct([*getattr(trial, "findings", ()), *findings]),
+        findings=distinct([*trial.findings, *findings]),
         modifiers=modifiers,
         is_horizon_stated=objective is not None or getattr(learner, "objective", None) is not None,
         words=words,

@@ -82,7 +82,8 @@ class Scale:
 
     def heading(self, name: str) -> str:
         """The name, with the unit and the kind of interval."""
-        return f"{name}{self.unit and f', {self.unit}'} ({self.level})"
+        unit = f", {self.unit}" if self.unit else ""
+        return f"{name}{unit} ({self.level})"
 
     def _rounded(self, *figures: float) -> list[str]:
         estimate, low, high = (self.factor * each for each in figures)

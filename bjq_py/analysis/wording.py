@@ -153,7 +153,8 @@ class Wording:
     @property
     def cause(self) -> str:
         """The cause of interest, if there is one."""
-        name, cause = self.trial.event, getattr(self.objective, "cause", 1)
+        name = self.trial.event
+        cause = getattr(self.objective, "cause", 1)
         text = self.value(name, cause)
         return f"cause {text}" if self._needs_column(name, cause) else f"\u201c{text}\u201d"
 

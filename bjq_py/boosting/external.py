@@ -64,7 +64,7 @@ class External:
         for category, message in {each.category: each.message for each in caught}.items():
             if category not in self._warned:
                 self._warned.add(category)
-                warn(str(message), category)
+                warn(str(message), category, kind="regressor warning")
         function = ExternalFunction(regressor, self._spread)
         return function, function.predict(self._X)
 

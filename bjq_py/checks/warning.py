@@ -4,7 +4,6 @@ import contextlib
 import functools
 import inspect
 import os
-import re
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -41,7 +40,7 @@ def warn(
     problem: str,
     category: type[Warning] = DataWarning,
     *,
-    kind: str = "",
+    kind: str,
     remedy: str = "",
     columns: Iterable[Hashable] = (),
     size: float | None = None,
@@ -125,6 +124,17 @@ def collecting() -> Iterator[list[Finding]]:
         _SCOPE.reset(token)
 
 
+@contextlib.contextmanager
+def recording() -> Iterator[list[Finding]]:
+    """Keep the findings from inside in a list, and give them too at the end."""
+    findings: list[Finding] = []
+    try:
+        with collecting() as findings:
+            yield findings
+    finally:
+        give(*findings)
+
+
 def warn_once_each(by_run: Sequence[Sequence[Finding]], noun: str) -> None:
     """Give one example of each finding that several runs collected, and say how many had it."""
     examples: dict[Hashable, Finding] = {}
@@ -140,8 +150,9 @@ def warn_once_each(by_run: Sequence[Sequence[Finding]], noun: str) -> None:
 
 def _subject(finding: Finding) -> Hashable:
     """What two findings share if they differ only in their figures."""
-    kind = finding.kind or re.sub(r"\b\d[\d.]*( [a-z]+)?", "", finding.problem)
-    return kind, finding.columns, finding.stage, finding.arm, finding.context
+    # One with no size, such as a warning of R's, has only its text to tell it by.
+    text = finding.problem if finding.size is None else ""
+    return finding.kind, text, finding.columns, finding.stage, finding.arm, finding.context
 
 
 def _warn_from_users_line(finding: Finding) -> None:

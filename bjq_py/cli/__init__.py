@@ -13,9 +13,11 @@ from bjq_py.cli.workers import is_lost_worker, workers
 
 __all__ = ["main"]
 
+# The status that argparse gives a mistake in the flags.
 _FAILED = 2
 # By the shells' custom, a process that a signal ends has this status plus the signal's number.
 _SIGNALLED = 128
+# Windows has no signal.SIGPIPE.
 _SIGPIPE = 13
 
 

@@ -47,13 +47,16 @@ def rejoined(pieces: Sequence[str], known: Collection[str]) -> list[str]:
     """Join each run of pieces that spells a known name, unless each piece is itself known."""
     by_pieces = {_folded(name.split(",")): name for name in known}
     longest = max(map(len, by_pieces), default=1)
-    names, start = [], 0
+    names = []
+    start = 0
     while start < len(pieces):
-        name, n_pieces = pieces[start], 1
+        name = pieces[start]
+        n_pieces = 1
         for size in range(2, longest + 1):
             run = _folded(pieces[start : start + size])
             if run in by_pieces and not all((piece,) in by_pieces for piece in run):
-                name, n_pieces = by_pieces[run], len(run)
+                name = by_pieces[run]
+                n_pieces = len(run)
         names.append(name)
         start += n_pieces
     return names

@@ -20,13 +20,14 @@ from bjq_py.io.tables import read_columns
 
 @dataclass(frozen=True)
 class _File:
-    """In its ``table``, a column that is not clear is still text.
+    """One file's table, in which a column of doubtful type is still text.
 
-    ``places`` has this file's position for each row of the main one.
+    ``doubtful`` has those columns as they were read. ``places`` has this file's position for each
+    row of the main one. ``further_headings`` describes each row that looks like a heading.
     """
 
     name: str
-    columns: dict[Hashable, RawColumn]
+    doubtful: dict[Hashable, RawColumn]
     table: pd.DataFrame
     places: pd.Series
     further_headings: Mapping[int, str]
@@ -40,13 +41,22 @@ class _File:
         reading: dict[str, Any],
     ) -> "_File":
         raw, index, headings = read_columns(
-            path, columns, optional, finish=lambda each: each, keep_headings=True, **reading
+            path, columns, optional, finish=lambda column: column, keep_headings=True, **reading
         )
-        table = as_frame({name: each.typed(leniently=True) for name, each in raw.items()}, index)
-        unsettled = {
-            n: each for n, each in raw.items() if each.is_guessed and table[n].dtype == object
+        typed = {name: column.typed(leniently=True) for name, column in raw.items()}
+        table = as_frame(typed, index)
+        doubtful = {
+            name: column
+            for name, column in raw.items()
+            if column.is_guessed and table[name].dtype == object
         }
-        return cls(Path(path).name, unsettled, table, pd.Series(range(len(index)), index), headings)
+        return cls(
+            name=Path(path).name,
+            doubtful=doubtful,
+            table=table,
+            places=pd.Series(range(len(index)), index),
+            further_headings=headings,
+        )
 
 
 @dataclass
@@ -68,37 +78,45 @@ class Rows:
         optional: Sequence[Hashable],
         **types: Any,
     ) -> "Rows":
-        """``types`` has the ``labels`` and ``numbers`` of ``read_table``."""
-        conditions = [*map(parse_condition, plan["where"])]
-        gaps = [*map(parse_missing, plan["missing"])]
+        """Read and join the files, and apply ``--where`` and ``--missing``.
+
+        ``types`` has the ``labels`` and ``numbers`` of ``read_table``.
+        """
+        conditions = [parse_condition(text) for text in plan["where"]]
+        gaps = [parse_missing(text) for text in plan["missing"]]
         for name, _ in gaps:
             if name not in columns:
                 raise ValueError(f"--missing names {show(name)}, which the analysis does not use.")
-        used = {*columns}
-        columns = [
-            *columns,
-            *(n for each in [*conditions, *(c for _, c in gaps)] for n in each.columns),
-        ]
+        gap_conditions = [condition for _, condition in gaps]
+        needed = list(columns)
+        for condition in conditions + gap_conditions:
+            needed += condition.columns
+
         reading = types | {key: plan[key] for key in FILE_OPTIONS if key in plan}
         if "join" in plan:
-            found, n_patients = cls._joined(path, plan, columns, optional, reading)
+            result, n_patients = cls._joined(path, plan, needed, optional, reading)
         else:
-            file = _File.read(path, columns, optional, reading)
-            found = cls(file.table, len(file.table), [file])
-        # A value that an earlier condition ruled out is still no slip of typing.
-        holds = [found._where(each, plan.get("date_format")) for each in conditions]
-        unknown = [found._where(each, plan.get("date_format")) for _, each in gaps]
-        for text, own in zip(plan["where"], holds, strict=True):
-            found._keep(own[found.table.index], text)
-        for text, (name, _), own in zip(plan["missing"], gaps, unknown, strict=True):
-            found._blank(name, own[found.table.index].fillna(False), text)
-        found._settle_types(used)
-        if "join" in plan and (unused := n_patients - found.table[plan["id"]].nunique()):
-            found.changes.append(
-                f"{Path(plan['join']).name} has {counted(n_patients, 'patient')}, of whom {unused} "
-                "had no row among those that were kept."
-            )
-        return found
+            file = _File.read(path, needed, optional, reading)
+            result = cls(file.table, len(file.table), [file])
+
+        # All see all the rows, or a value that an earlier one rules out would look like a typo.
+        date_format = plan.get("date_format")
+        to_keep = [result._where(condition, date_format) for condition in conditions]
+        to_blank = [result._where(condition, date_format) for condition in gap_conditions]
+        for text, holds in zip(plan["where"], to_keep, strict=True):
+            result._keep(holds[result.table.index], text)
+        for text, (name, _), holds in zip(plan["missing"], gaps, to_blank, strict=True):
+            result._blank(name, holds[result.table.index].fillna(False), text)
+        result._settle_types(set(columns))
+
+        if "join" in plan:
+            n_unused = n_patients - result.table[plan["id"]].nunique()
+            if n_unused:
+                result.changes.append(
+                    f"{Path(plan['join']).name} has {counted(n_patients, 'patient')}, of whom "
+                    f"{n_unused} had no row among those that were kept."
+                )
+        return result
 
     @classmethod
     def _joined(
@@ -109,36 +127,42 @@ class Rows:
         optional: Sequence[Hashable],
         reading: dict[str, Any],
     ) -> tuple["Rows", int]:
-        id, name = plan["id"], Path(plan["join"]).name
+        """The main file's rows with the joined file's columns, and that file's number of rows."""
+        id = plan["id"]
         main = _File.read(path, [id], [*columns, *optional], reading)
         table = main.table
-        lacking = [each for each in columns if each not in table]
-        own = {key: value for key, value in reading.items() if key not in FILE_OPTIONS}
-        if Path(path).suffix.lower() == Path(name).suffix.lower():
-            own = {key: value for key, value in reading.items() if key != "sheet"}
-        shared = [each for each in columns if each in table and each != id]
-        other = _File.read(
-            plan["join"], [id, *lacking], shared, own | {"sheet": plan.get("join_sheet")}
-        )
-        patients = other.table
-        with located(name):
-            places = match_patients(table[id], patients[id])
-        joined = join_patients(table[places >= 0], patients.iloc[places[places >= 0]], id)
-        found = cls(
-            joined, len(table), [replace(other, places=pd.Series(places, table.index)), main]
-        )
-        if (places < 0).any():
+
+        # The options for reading hold for the other file too, if it is of the same format.
+        is_same_format = Path(path).suffix.lower() == Path(plan["join"]).suffix.lower()
+        options = {
+            key: value
+            for key, value in reading.items()
+            if is_same_format or key not in FILE_OPTIONS
+        }
+        options["sheet"] = plan.get("join_sheet")
+        lacking = [name for name in columns if name not in table]
+        shared = [name for name in columns if name in table and name != id]
+        other = _File.read(plan["join"], [id, *lacking], shared, options)
+
+        with located(other.name):
+            places = match_patients(table[id], other.table[id])
+        matched = places >= 0
+        joined = join_patients(table[matched], other.table.iloc[places[matched]], id)
+        files = [replace(other, places=pd.Series(places, table.index)), main]
+        result = cls(joined, len(table), files)
+        if n_unmatched := int((~matched).sum()):
             warn(
-                f"{name} lacks the patient of {rows(table.index, places < 0)}, which is left out.",
+                f"{other.name} lacks the patient of {rows(table.index, ~matched)}, which is left "
+                "out.",
                 kind="unmatched rows",
                 columns=[id],
-                size=(places < 0).sum(),
+                size=n_unmatched,
             )
-            found.left_out.append((f"the patient is not in {name}", int((places < 0).sum())))
-        return found, len(patients)
+            result.left_out.append((f"the patient is not in {other.name}", n_unmatched))
+        return result, len(other.table)
 
     def without_values(self) -> "Rows":
-        """Only what became of the rows, once a trial has its own copy of them."""
+        """A copy with only what became of the rows, once a trial has its own copy of them."""
         return replace(self, table=pd.DataFrame(index=self.table.index), _files=[])
 
     def _where(self, condition: Condition, date_format: str | None) -> pd.Series:
@@ -152,20 +176,21 @@ class Rows:
             raise
 
     def _settle_types(self, used: set[Hashable]) -> None:
-        """A word among numbers matters only in the rows that are left."""
+        """Type the doubtful columns anew, since a stray word matters only in the rows left."""
         blanks = {name: self.table[name].isna().to_numpy() for name in used}
         for file in self._files:
             places = file.places[self.table.index].to_numpy()
             for row, problem in file.further_headings.items():
                 if file.table.index.get_loc(row) in places:
                     raise ValueError(f"{file.name}: {problem}")
-            for name in (name for name in file.columns if name in used):
+            for name in (name for name in file.doubtful if name in used):
                 with located(file.name):
-                    values = file.columns[name].take(places, blanks[name]).typed().values
+                    values = file.doubtful[name].take(places, blanks[name]).typed().values
                 self.table = self.table.assign(**{str(name): values})
 
     def _keep(self, holds: pd.Series, text: str) -> None:
-        unknown, kept = holds.isna().to_numpy(), holds.fillna(False).to_numpy(dtype=bool)
+        unknown = holds.isna().to_numpy()
+        kept = holds.fillna(False).to_numpy(dtype=bool)
         if not kept.any():
             raise ValueError(f"No row is left after --where {show(text)}.")
         self.left_out.append((f"\u201c{text}\u201d is false", int((~kept & ~unknown).sum())))

@@ -22,11 +22,12 @@ def _compare(live: bool, only: str) -> int:
         figures = f"{outcome.difference:10.1e}  {case.tolerance:9.0e}"
         if outcome.source == "no data":
             figures = "skipped: set BJQ_DATA to a folder with " + f"{case.data}.rda"
-        verdict = "  MISMATCH" * outcome.failed
+        verdict = "  MISMATCH" if outcome.failed else ""
         print(f"{case.name:{width}}  {outcome.source:8}  {figures}{verdict}", flush=True)
 
     sources = [outcome.source for outcome in outcomes]
-    failed, skipped = sum(outcome.failed for outcome in outcomes), sources.count("no data")
+    failed = sum(outcome.failed for outcome in outcomes)
+    skipped = sources.count("no data")
     print(f"\n{len(outcomes) - failed - skipped} agree, {failed} differ, {skipped} skipped.")
     if "recorded" in sources:
         versions = manifest()["versions"]

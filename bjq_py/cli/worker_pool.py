@@ -15,6 +15,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 
 from bjq_py.cli.starting import import_quickly
 
+# Workers start before the settings are read, so at first there is one for each default fold.
 _USUAL_FOLDS = 5
 # A worker whose parent was killed ends after this long.
 _IDLE_SECONDS = 120
@@ -32,12 +33,13 @@ class WorkerPool:
         # None stands for this process.
         self._free: LifoQueue[ProcessPoolExecutor | None] = LifoQueue()
         self._free.put(None)
-        self._in_threads, self._is_large = not processes, False
+        self._in_threads = not processes
+        self._is_large = False
         self._grow(_USUAL_FOLDS)
 
     @property
     def n_processes(self) -> int:
-        """The others, and this one."""
+        """The number of workers, with this process."""
         return len(self._workers) + 1
 
     def prepare(self, n_tasks: int, n_values: int) -> None:
@@ -48,7 +50,7 @@ class WorkerPool:
         self._grow(n_tasks)
 
     def preload(self, *modules: str) -> None:
-        """Have the others import these, while this process does something else."""
+        """Have the workers import these modules, while this process does something else."""
         for worker in self._workers:
             worker.submit(_import, modules)
 

@@ -43,7 +43,7 @@ def call_r(script: Path, function: str, arguments: dict[str, Any], echo: bool = 
         print(*result["printed"], sep="\n")
     for message in result["warnings"]:
         # With no kind, different warnings from several folds are told apart by their text.
-        warn(f"R: {message.strip()}", RWarning)
+        warn(f"R: {message.strip()}", RWarning, kind="warning from R")
     if "error" in result:
         raise RError(f"R: {result['error'][0].strip()}")
     return result["value"]

@@ -114,7 +114,7 @@ def write_report(
         effects_by_stage=effects_beside(evaluation, modifiers),
         tree=tree,
         tree_evaluation=tree_evaluation,
-        findings=distinct([*noted, *getattr(trial, "findings", ()), *evaluation.findings]),
+        findings=distinct([*noted, *trial.findings, *evaluation.findings]),
         modifiers=modifiers,
         is_horizon_stated=getattr(regime, "objective", evaluation.objective) is not None,
         words=words,

@@ -15,7 +15,8 @@ from bjq_py.parallel import run_tasks
 from bjq_py.plot_style import new_figure
 from bjq_py.report.blocks import FIGURE_WIDTH, Answer, Figure, Section, Table
 
-_LONG_WORD, _PIECE = 18, 6
+_LONG_WORD = 18
+_PIECE = 6
 
 
 def render(

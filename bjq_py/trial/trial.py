@@ -21,6 +21,7 @@ from bjq_py.checks.columns import (
 )
 from bjq_py.checks.messages import counted, listing
 from bjq_py.checks.phrases import show
+from bjq_py.checks.warning import recording
 from bjq_py.trial.arms.deviations import kept_open
 from bjq_py.trial.arms.levels import LackingLevel, find_lacking_levels, levels_of_only
 from bjq_py.trial.columns.coding import Coding, unit_of_time
@@ -173,18 +174,20 @@ class Trial:
         # A part of a trial keeps only its rows' positions, since many parts are held at once.
         self._positions: Ints | None = None
 
-        self.recorded_time = as_follow_up(frame[time])
-        self.event_codes = EventCodes.of(event_value, censored_value, causes)
-        self.causes = self.event_codes.causes or (1,)
-        self._read_follow_up(frame)
-        self._variables = describe_variables(
-            self._frame, stages=self.stages, timelines=self.timelines, strata=self.strata
-        )
-        self._warn_of_odd_values()
-        self._number_patients()
-        # Folds and resamples keep the whole trial's, as they keep its deviations.
-        self.lacking_levels = [self._lacking_levels(k) for k in range(len(self.stages))]
-        self._warn_if_rows_depend()
+        # An analysis reports these beside its own.
+        with recording() as self.findings:
+            self.recorded_time = as_follow_up(frame[time])
+            self.event_codes = EventCodes.of(event_value, censored_value, causes)
+            self.causes = self.event_codes.causes or (1,)
+            self._read_follow_up(frame)
+            self._variables = describe_variables(
+                self._frame, stages=self.stages, timelines=self.timelines, strata=self.strata
+            )
+            self._warn_of_odd_values()
+            self._number_patients()
+            # Folds and resamples keep the whole trial's, as they keep its deviations.
+            self.lacking_levels = [self._lacking_levels(k) for k in range(len(self.stages))]
+            self._warn_if_rows_depend()
 
     @classmethod
     def from_durations(

@@ -45,7 +45,8 @@ def plot_calibration(evaluation: Evaluation, stage: int = 1, *, ax: Any = None) 
             "This regime predicts no outcome under this objective, so it has no calibration. "
             "plot_ranking serves it."
         )
-    ax, table = axes(ax), found.table
+    ax = axes(ax)
+    table = found.table
     ax.axhline(0, color=GREY, linewidth=0.5)
     ax.vlines(table["predicted"], table["low"], table["high"], color=colour(0))
     label = f"held out ({100 * found.confidence:g}% intervals)"
@@ -53,7 +54,7 @@ def plot_calibration(evaluation: Evaluation, stage: int = 1, *, ax: Any = None) 
     middle = table["predicted"].mean()
     ax.axline((middle, middle), slope=1, color=GREY, linestyle="--", label="as predicted")
     ax.set(xlabel=plain(f"predicted {found.benefit}", 50), ylabel="held-out benefit")
-    slope = f"slope {with_range(found.slope, *found.interval)}" * (not np.isnan(found.slope))
+    slope = f"slope {with_range(found.slope, *found.interval)}" if not np.isnan(found.slope) else ""
     ax.set_title(slope, fontsize="medium", pad=22)
     ax.legend(**_ABOVE)
     return ax
@@ -85,7 +86,9 @@ def plot_ranking(evaluation: Evaluation, stage: int = 1, *, ax: Any = None) -> A
     >>> ax = report.plot_ranking(result)
     """
     found = _checked(evaluation).at_stage(stage).ranking
-    ax, table, percent = axes(ax), found.table, 100 * found.table.index
+    ax = axes(ax)
+    table = found.table
+    percent = 100 * found.table.index
     label = f"pointwise {100 * found.confidence:g}% intervals"
     ax.fill_between(
         percent, table["low"], table["high"], color=colour(0), alpha=0.2, lw=0, label=label
@@ -124,7 +127,8 @@ def plot_survival_curves(curves: Evaluation | SurvivalCurves, *, ax: Any = None)
     """
     if not isinstance(curves, SurvivalCurves):
         curves = _checked(curves).survival_curves()
-    ax, strategies = axes(ax), curves.table.groupby(level="strategy", sort=False)
+    ax = axes(ax)
+    strategies = curves.table.groupby(level="strategy", sort=False)
     for j, (name, table) in enumerate(strategies):
         times = np.r_[0, table.index.get_level_values("time")]
         estimate, low, high = (

@@ -24,7 +24,8 @@ from bjq_py.trial.objectives.survival import GeometricMean
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial, check_trial
 
-_BAND_POINTS, _MOST_BANDS_AT_FULL_SHADE = 200, 2
+_BAND_POINTS = 200
+_MOST_BANDS_AT_FULL_SHADE = 2
 _POINTS_PER_LINE = 12
 
 
@@ -59,7 +60,9 @@ def plot_survival(
     >>> ax = report.plot_survival(datasets.actg175_trial())
     """
     check_trial(trial, "plot_survival")
-    ax, first, imputed = axes(ax), trial.timelines[0], None
+    ax = axes(ax)
+    first = trial.timelines[0]
+    imputed = None
     if imputed_by is not None:
         seed = draw_seed(random_state)
         fitter = ArmFitter(outcome_model(imputed_by, seed), False, 0, first.arms)
@@ -104,7 +107,8 @@ def plot_incidence(
     check_trial(trial, "plot_incidence")
     if cause not in trial.causes:
         raise ValueError(f"There is no cause {show(cause)}, only {listing(trial.causes)}.")
-    curves, ax = ArmCurves(trial, list(map(str, trial.arms())), horizon), axes(ax)
+    curves = ArmCurves(trial, list(map(str, trial.arms())), horizon)
+    ax = axes(ax)
     curves.draw(ax, str(trial.time), cause, f"Cumulative incidence of cause {cause}")
     return _with_treatment_named(ax, trial)
 
@@ -137,7 +141,8 @@ class ArmCurves:
         imputed: Floats | None = None,
     ) -> None:
         """Survival, or one cause's incidence."""
-        whole, sample = self.trial.follow_up, self.trial.sample
+        whole = self.trial.follow_up
+        sample = self.trial.sample
         observed = sample.censored(whole.end, whole.died)
         of_cause = whole.died if cause is None else whole.cause == cause_code(cause)
         for code, name in enumerate(self.names):

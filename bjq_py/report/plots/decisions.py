@@ -19,7 +19,9 @@ from bjq_py.trial.covariates.encoding import describe_covariates
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial, stage_position
 
-_AVERAGED_PATIENTS, _GRID_POINTS, _BINS = 200, 25, 30
+_AVERAGED_PATIENTS = 200
+_GRID_POINTS = 25
+_BINS = 30
 
 
 def plot_values(evaluation: Evaluation, *, ax: Any = None) -> Any:
@@ -41,7 +43,8 @@ def plot_values(evaluation: Evaluation, *, ax: Any = None) -> Any:
     >>> result = evaluate(QLearner(objective=RestrictedMean(9)), trial, random_state=0)
     >>> ax = report.plot_values(result)
     """
-    ax, table = axes(ax), evaluation.table
+    ax = axes(ax)
+    table = evaluation.table
     styles = {REGIME: (colour(0), "D"), OBSERVED: (GREY, "s")}
     for position, (name, row) in enumerate(table.iterrows()):
         shade, marker = styles.get(name, ("black", "o"))
@@ -77,7 +80,8 @@ def plot_q_values(
     >>> regime = QLearner(objective=RestrictedMean(9)).fit(trial)
     >>> ax = report.plot_q_values(regime, trial)
     """
-    ax, q_values = axes(ax), _q_values(regime, patients, stage)
+    ax = axes(ax)
+    q_values = _q_values(regime, patients, stage)
     for position, (_, column) in enumerate(q_values.items()):
         low, lower, middle, upper, high = column.quantile([0.025, 0.25, 0.5, 0.75, 0.975])
         ax.plot([low, high], [position] * 2, color=colour(position), linewidth=1.2)
@@ -114,11 +118,13 @@ def plot_gains(
     >>> regime = QLearner(objective=RestrictedMean(9)).fit(trial)
     >>> ax = report.plot_gains(regime, trial)
     """
-    ax, q_values = axes(ax), _q_values(regime, patients, stage)
+    ax = axes(ax)
+    q_values = _q_values(regime, patients, stage)
     q_values *= _objective(regime).direction
     measure = str(_objective(regime))
     if has_rules(regime) and (costs := regime.stages_[stage - 1].costs) is not None:
-        q_values, measure = q_values - costs, f"{measure}, net of min_gain,"
+        q_values = q_values - costs
+        measure = f"{measure}, net of min_gain,"
     # The best on average among the arms that are open to each patient.
     by_merit = q_values[q_values.mean().sort_values(ascending=False).index]
     is_usual = by_merit.notna() & (by_merit.notna().cumsum(axis=1) == 1)
@@ -168,7 +174,8 @@ def plot_partial_effect(
     >>> ax = report.plot_partial_effect(regime, trial, "tumor_1")
     """
     table = (patients.frame if isinstance(patients, Trial) else patients).reset_index(drop=True)
-    ax, table = axes(ax), table.loc[_q_values(regime, table, stage).index]
+    ax = axes(ax)
+    table = table.loc[_q_values(regime, table, stage).index]
     if has_rules(regime):
         variables = regime.stages_[stage_position(stage, len(regime.stages_))].history.variables
     else:

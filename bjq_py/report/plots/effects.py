@@ -15,7 +15,8 @@ from bjq_py.plot_style import GREY, axes, colour, marker, plain
 from bjq_py.trial.stage import as_names
 
 _MODIFIERS_SHOWN = 3
-_INCHES_PER_ROW, _WIDTH = 0.2, 24
+_INCHES_PER_ROW = 0.2
+_WIDTH = 24
 RISK_QUARTERS = {1: "1, the lowest", 2: "2", 3: "3", 4: "4, the highest"}
 
 
@@ -52,7 +53,8 @@ def plot_effects(
         raise ValueError(
             f"plot_effects takes the result of treatment_effects, not {type(effects).__name__}."
         )
-    average, p_values = effects.average, effects.modifiers["adjusted_p_value"].dropna()
+    average = effects.average
+    p_values = effects.modifiers["adjusted_p_value"].dropna()
     if not isinstance(by, Mapping):
         by = dict.fromkeys(p_values.index[:_MODIFIERS_SHOWN] if by is None else as_names(by))
     blocks = {}
@@ -64,7 +66,8 @@ def plot_effects(
     pairs = [f"{arm} against {other}" for arm, other in average["reference"].items()]
     no_effect = float(effects.objective.q_value(np.array(0.0)))
     forest = Forest(average, blocks, pairs, list(effects.scores), no_effect)
-    is_ours, ax = ax is None, axes(ax)
+    is_ours = ax is None
+    ax = axes(ax)
     if is_ours:
         ax.figure.set_size_inches(7.5, forest.height)
     better = "higher" if effects.objective.higher_is_better else "lower"
@@ -118,7 +121,8 @@ class Forest:
 
     def draw(self, ax: Any, label: str) -> None:
         """With this label on the axis of the effects."""
-        middles, figures = (self._edges[:-1] + self._edges[1:]) / 2, {}
+        middles = (self._edges[:-1] + self._edges[1:]) / 2
+        figures = {}
         shades = [colour(self.arms.index(arm)) for arm in self.average.index]
         for middle, (_, table) in zip(middles, self._rows, strict=True):
             ends = () if table is None else table[["estimate", "low", "high"]].to_numpy(float)

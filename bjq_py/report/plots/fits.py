@@ -35,7 +35,8 @@ def plot_importance(fitted: QLearner | OutcomeModel, stage: int = 1, *, ax: Any 
     >>> regime = QLearner(objective=RestrictedMean(9)).fit(trial)
     >>> ax = report.plot_importance(regime)
     """
-    ax, table = axes(ax), importances(fitted, stage).head(_MOST_FEATURES)
+    ax = axes(ax)
+    table = importances(fitted, stage).head(_MOST_FEATURES)
     height = 0.8 / table.shape[1]
     for position, (name, column) in enumerate(table.items()):
         centres = np.arange(len(table)) + (position + 0.5) * height - 0.4

@@ -9,7 +9,9 @@ from bjq_py.checks.columns import require_columns
 from bjq_py.plot_style import axes, plain
 
 # Dark, white and light, so that the regions stay apart in greyscale.
-_OTHER, _NEITHER, _FIRST = "#F2C879", "#FFFFFF", "#3E7CB1"
+_OTHER = "#F2C879"
+_NEITHER = "#FFFFFF"
+_FIRST = "#3E7CB1"
 
 
 def plot_thresholds(table: pd.DataFrame, *, ax: Any = None) -> Any:
@@ -43,7 +45,9 @@ def plot_thresholds(table: pd.DataFrame, *, ax: Any = None) -> Any:
     require_columns(
         table, ["arm", "other_arm", "weight", "other_weight", "low", "high", "indifferent_at"]
     )
-    ax, first, other = axes(ax), plain(table["arm"].iloc[0]), plain(table["other_arm"].iloc[0])
+    ax = axes(ax)
+    first = plain(table["arm"].iloc[0])
+    other = plain(table["other_arm"].iloc[0])
     side = table.assign(side=1.0 * (table["low"] > 0) - (table["high"] < 0))
     plane = side.pivot(index="other_weight", columns="weight", values="side")
     shades = ListedColormap([_OTHER, _NEITHER, _FIRST])
@@ -57,9 +61,13 @@ def plot_thresholds(table: pd.DataFrame, *, ax: Any = None) -> Any:
         Patch(facecolor=c, edgecolor="black", linewidth=0.5, label=n) for n, c in regions.items()
     ]
     ax.legend(
-        handles=[*patches, drawn], ncols=2, frameon=False, fontsize="small", loc="upper center",
+        handles=[*patches, drawn],
+        ncols=2,
+        frameon=False,
+        fontsize="small",
+        loc="upper center",
         bbox_to_anchor=(0.5, -0.16),
-    )  # fmt: skip
+    )
     limits = np.array([plane.index.min(), plane.index.max()])
     ax.set(xlabel=f"weight of {first}", ylabel=f"weight of {other}", xlim=limits, ylim=limits)
     ax.set_aspect("equal")

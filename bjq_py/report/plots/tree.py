@@ -35,7 +35,8 @@ def plot_tree(tree: PolicyTree, stage: int = 1, *, ax: Any = None) -> Any:
     """
     if not (isinstance(tree, PolicyTree) and tree.__sklearn_is_fitted__()):
         raise ValueError(f"plot_tree takes a fitted PolicyTree, not {tree!r}.")
-    ax, k = axes(ax), stage_position(stage, len(tree.stages_))
+    ax = axes(ax)
+    k = stage_position(stage, len(tree.stages_))
     draw_tree(ax, tree.branches(k), tree.stages_[k].arms, _describe)
     return ax
 
@@ -49,8 +50,10 @@ def draw_tree(
     ax: Any, root: Branch, arms: list[Any], describe: Callable[[Branch], list[str]]
 ) -> None:
     """Each leaf has its arm's colour, and the lines that ``describe`` gives."""
-    depth, leaves = max(_depth(root), 1), list[Branch]()
-    step, width = (1 - _BOXES) / depth, 44 // depth
+    depth = max(_depth(root), 1)
+    leaves: list[Branch] = []
+    step = (1 - _BOXES) / depth
+    width = 44 // depth
 
     def draw(branch: Branch, level: int) -> float:
         """Draw what follows a branch, and give the height at which it is joined."""

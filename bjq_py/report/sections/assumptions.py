@@ -25,12 +25,14 @@ from bjq_py.report.blocks import (
 )
 from bjq_py.report.plots.weights import draw_balance, draw_overlap
 
-_MOST_PLOTTED, _MOST_CROSSED_ARMS = 20, 3
+_MOST_PLOTTED = 20
+_MOST_CROSSED_ARMS = 3
 
 
 def balance_section(analysis: Analysis) -> Section:
     """For each stage whose arms are weighted by anything but their sample proportions."""
-    cross_fit, blocks = analysis.evaluation.held_out.cross_fit, list[Block]()
+    cross_fit = analysis.evaluation.held_out.cross_fit
+    blocks: list[Block] = []
     for effects in analysis.effects_by_stage:
         k = effects.stage - 1
         if (
@@ -47,25 +49,32 @@ def balance_section(analysis: Analysis) -> Section:
 
 def section(analysis: Analysis) -> Section:
     """The fourth question."""
-    least, blocks = analysis.evaluation.smallest_chances.min(), list[Block]()
+    least = analysis.evaluation.smallest_chances.min()
+    blocks: list[Block] = []
     # The missing values have a table of their own.
     findings = [each for each in analysis.findings if each.category is not ImputationWarning]
     if findings:
         listed = Items([finding_in_words(analysis, finding) for finding in findings])
         blocks += [Heading("Warnings"), listed, Heading("Assumptions")]
-    treatment = "Treatment was randomized, with the chances that the methods state."
+    treatment = "Treatment was randomized, with the probabilities that the methods state."
     if analysis.is_observational:
         treatment = "Treatment depended only on the covariates, so no confounder is unmeasured."
     elif analysis.has_supplied_scores:
-        treatment = "The supplied scores are the true chances of treatment, and miss no confounder."
+        treatment = (
+            "The supplied scores are the true probabilities of treatment, and miss no confounder."
+        )
     by_covariates = analysis.evaluation.settings["censoring"] != "kaplan-meier"
-    alike = "with the same treatment" + " and covariates" * by_covariates
+    alike = "with the same treatment" + (" and covariates" if by_covariates else "")
     assumed = [
-        f"{treatment} The smallest chance of an arm was {least['treatment']:.2g}.",
-        f"Patients lost to follow-up fared like those who stayed {alike}. The smallest chance of "
-        f"complete follow-up was {least['follow_up']:.2g}.",
+        f"{treatment} The smallest propensity score was {least['treatment']:.2g}.",
+        f"Patients lost to follow-up fared like those who stayed {alike}. The smallest "
+        f"probability of remaining uncensored was {least['follow_up']:.2g}.",
         "Every covariate was known before its decision"
-        + ", and any missing one is missing at random" * bool(analysis.training.share_incomplete)
+        + (
+            ", and any missing one is missing at random"
+            if analysis.training.share_incomplete
+            else ""
+        )
         + ".",
         "This analysis was not picked from several for its result, and future patients resemble "
         "these.",
@@ -90,12 +99,17 @@ def _balance(analysis: Analysis, k: int) -> Iterator[Figure | Table]:
         return
     table = analysis.evaluation.balance.loc[k + 1].rename(analysis.words.features(k))
     table = table.sort_values("before", ascending=False, kind="stable")
-    name, plotted = f"balance{analysis.words.suffix(k)}", table.head(_MOST_PLOTTED)
+    name = f"balance{analysis.words.suffix(k)}"
+    plotted = table.head(_MOST_PLOTTED)
     caption = (
         f"Balance{analysis.words.at(k)}: the largest standardised mean difference between two "
         "arms, before and after weighting by the propensity score."
     )
-    part = f" These are the {len(plotted)} largest of {len(table)}." * (len(table) > len(plotted))
+    part = (
+        f" These are the {len(plotted)} largest of {len(table)}."
+        if len(table) > len(plotted)
+        else ""
+    )
     draw = partial(draw_balance, table=plotted)
     yield Figure(
         name, f"{caption}{part} The dotted line is at 0.1.", draw, 1.3 + 0.26 * len(plotted)
@@ -105,20 +119,21 @@ def _balance(analysis: Analysis, k: int) -> Iterator[Figure | Table]:
 
 
 def _overlap(analysis: Analysis, k: int) -> Iterator[Figure | Table]:
-    table, arm = analysis.evaluation.overlap.loc[k + 1], partial(analysis.words.arm, k)
-    chance_of, received = (table.index.get_level_values(level) for level in (0, 1))
-    arms, plotted = analysis.trial.arms(k + 1), table
+    table = analysis.evaluation.overlap.loc[k + 1]
+    arm = partial(analysis.words.arm, k)
+    scored_arm, received = (table.index.get_level_values(level) for level in (0, 1))
+    arms = analysis.trial.arms(k + 1)
+    plotted = table
     if len(table) == len(arms) ** 2 == 4:
-        plotted = table[chance_of == arms[1]]
+        plotted = table[scored_arm == arms[1]]
     elif len(arms) > _MOST_CROSSED_ARMS:
-        plotted = table[chance_of == received]
+        plotted = table[scored_arm == received]
     labels = [
-        f"Chance of {arm(first)}, among those on {arm(second)}" for first, second in plotted.index
+        f"Probability of {arm(first)}, among those on {arm(second)}"
+        for first, second in plotted.index
     ]
-    name, caption = (
-        f"overlap{analysis.words.suffix(k)}",
-        f"Overlap{analysis.words.at(k)}: the propensity scores.",
-    )
+    name = f"overlap{analysis.words.suffix(k)}"
+    caption = f"Overlap{analysis.words.at(k)}: the propensity scores."
     key = " The marks are the median, the middle half, the middle 90% and the range."
     draw = partial(draw_overlap, table=plotted.set_axis(labels))
     yield Figure(name, caption + key, draw, 0.9 + 0.6 * len(plotted))
@@ -140,7 +155,8 @@ def _sensitivity(analysis: Analysis, k: int, table: pd.DataFrame, average: pd.Da
     return Table(
         f"sensitivity{analysis.words.suffix(k)}",
         f"Robustness to unmeasured confounding{analysis.words.at(k)}.",
-        text_table(rows, columns, "Comparison"), table,
+        text_table(rows, columns, "Comparison"),
+        table,
         "The share of what the covariates leave unexplained, in both the outcome and the choice of "
         "treatment, that an unmeasured confounder would have to explain.",
-    )  # fmt: skip
+    )

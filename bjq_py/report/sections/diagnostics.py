@@ -25,7 +25,8 @@ _PACKAGES = ["bjq_py", "numpy", "pandas", "scipy", "scikit-learn", "numba"]
 
 def section(analysis: Analysis) -> Section:
     """Folded away."""
-    regime, blocks = analysis.regime, list[Block]()
+    regime = analysis.regime
+    blocks: list[Block] = []
     for k in analysis.stages:
         if has_rules(regime) and (text := regime.source_text(k)):
             blocks.append(Paragraph(f"The rule{analysis.words.at(k)}: {text[0].lower()}{text[1:]}"))
@@ -58,8 +59,10 @@ def _arms(analysis: Analysis, k: int) -> list[Any]:
 
 
 def _predictions(analysis: Analysis, k: int) -> Iterator[Figure]:
-    regime, words, trial = analysis.regime, analysis.words, analysis.training.trial
-    still = " still to come" * (k > 0)
+    regime = analysis.regime
+    words = analysis.words
+    trial = analysis.training.trial
+    still = " still to come" if k > 0 else ""
 
     def draw_q_values(ax: Any) -> None:
         plot_q_values(regime, trial, k + 1, ax=ax)
@@ -74,13 +77,15 @@ def _predictions(analysis: Analysis, k: int) -> Iterator[Figure]:
         ax.set(xlabel=plain(label), ylabel="Patients")
         scale_axis(ax, "x", words.differences.factor)
 
-    at, suffix = analysis.words.at(k), analysis.words.suffix(k)
+    at = analysis.words.at(k)
+    suffix = analysis.words.suffix(k)
     yield Figure(
         f"q_values{suffix}",
         f"The predicted outcome on each arm{at}: the median, middle half and middle 95% of the "
         "patients.",
-        draw_q_values, 1.2 + 0.45 * len(_arms(analysis, k)),
-    )  # fmt: skip
+        draw_q_values,
+        1.2 + 0.45 * len(_arms(analysis, k)),
+    )
     if any(effects.stage == k + 1 for effects in analysis.effects_by_stage):
         yield Figure(
             f"predicted_benefit{suffix}",
@@ -91,8 +96,11 @@ def _predictions(analysis: Analysis, k: int) -> Iterator[Figure]:
 
 
 def _partial_effect(analysis: Analysis, k: int) -> Iterator[Figure]:
-    regime, words, training = analysis.regime, analysis.words, analysis.training
-    trial, variables = training.trial, training.histories[k].variables
+    regime = analysis.regime
+    words = analysis.words
+    training = analysis.training
+    trial = training.trial
+    variables = training.histories[k].variables
     usable = set(trial.covariates(k)) - {*trial.only_adjusting[k], *trial.stages[k].arms_depend_on}
     if has_rules(regime):
         usable &= {each.name for each in regime.stages_[k].history.variables}
@@ -121,7 +129,8 @@ def _partial_effect(analysis: Analysis, k: int) -> Iterator[Figure]:
 
 
 def _fits(analysis: Analysis, k: int) -> Iterator[Figure]:
-    regime, words = analysis.regime, analysis.words
+    regime = analysis.regime
+    words = analysis.words
     if not (isinstance(regime, QLearner) and k + 1 in regime.models_):
         return
     model = next(iter(regime.models_[k + 1].values()))
@@ -144,7 +153,8 @@ def _fits(analysis: Analysis, k: int) -> Iterator[Figure]:
 
 
 def _settings(analysis: Analysis) -> Table:
-    trial, settings = analysis.trial, analysis.evaluation.settings
+    trial = analysis.trial
+    settings = analysis.evaluation.settings
     roles = ("time", "event", "id", "cluster", "weight")
     rows = dict(analysis.origin.settings)
     rows |= {f"{role} column": name for role in roles if (name := getattr(trial, role)) is not None}

@@ -22,7 +22,8 @@ from bjq_py.report.blocks import (
 )
 from bjq_py.report.plots.effects import RISK_QUARTERS, Forest
 
-_PLOTTED, _MOST_SUBGROUPS = 3, 10
+_PLOTTED = 3
+_MOST_SUBGROUPS = 10
 _FIGURES = ["estimate", "low", "high"]
 
 
@@ -60,7 +61,9 @@ def _effect_name(analysis: Analysis) -> str:
 
 
 def _average(analysis: Analysis, effects: Effects) -> Table:
-    words, k, table = analysis.words, effects.stage - 1, effects.average
+    words = analysis.words
+    k = effects.stage - 1
+    table = effects.average
     rows = {
         _pair(analysis, effects, arm, row["reference"]): [
             f"{row['n_arm']:.0f} and {row['n_reference']:.0f}",
@@ -71,7 +74,7 @@ def _average(analysis: Analysis, effects: Effects) -> Table:
     }
     columns = ["Patients", words.effects.heading(_effect_name(analysis)), "p"]
     note = f"{_favours(analysis)} The estimates are adjusted for the covariates."
-    note += " They are before the costs of treatment." * analysis.has_costs
+    note += " They are before the costs of treatment." if analysis.has_costs else ""
     if len(table) > 1:
         note += " The intervals and p-values do not allow for there being several."
     if effects.later:
@@ -81,10 +84,8 @@ def _average(analysis: Analysis, effects: Effects) -> Table:
             f" They are for the {table['n'].max()} patients who reached this decision before the "
             "horizon, treated there or not, and on the time still to come."
         )
-    caption, shown = (
-        f"Average treatment effects{analysis.words.at(k)}.",
-        text_table(rows, columns, "Comparison"),
-    )
+    caption = f"Average treatment effects{analysis.words.at(k)}."
+    shown = text_table(rows, columns, "Comparison")
     return Table(f"average_effects{analysis.words.suffix(k)}", caption, shown, table, note)
 
 
@@ -94,13 +95,16 @@ def _favours(analysis: Analysis) -> str:
 
 
 def _modifiers(analysis: Analysis, effects: Effects) -> Iterator[Block]:
-    words, k, table = analysis.words, effects.stage - 1, effects.modifiers
+    words = analysis.words
+    k = effects.stage - 1
+    table = effects.modifiers
     if np.isnan(effects.p_value):
         yield Paragraph("There are too few covariates or events to test whether the effect varies.")
         return
-    tested, pairs = table.dropna(subset="p_value"), _pairs(analysis, effects)
+    tested = table.dropna(subset="p_value")
+    pairs = _pairs(analysis, effects)
     covered = counted(len(tested), f"{'prespecified ' * (analysis.modifiers is not None)}covariate")
-    covered += " and every pair of arms" * (len(pairs) > 1)
+    covered += " and every pair of arms" if len(pairs) > 1 else ""
     yield Paragraph(
         f"One test of \u201cthe effect is the same for everyone\u201d, over {covered}, gives "
         f"{p_equals(effects.p_value)}. It is on the scale of the {words.short_outcome}, on which "
@@ -108,7 +112,9 @@ def _modifiers(analysis: Analysis, effects: Effects) -> Iterator[Block]:
     )
     rows = {}
     for name, row in tested.iterrows():
-        pair = f"; {_pair(analysis, effects, row['arm'], row['reference'])}" * (len(pairs) > 1)
+        pair = (
+            f"; {_pair(analysis, effects, row['arm'], row['reference'])}" if len(pairs) > 1 else ""
+        )
         p_values = map(_p, row[["p_value", "adjusted_p_value"]])
         rows[_pattern(analysis, effects, name) + pair] = [
             words.effects.cell(*row[_FIGURES]),
@@ -129,7 +135,8 @@ def _modifiers(analysis: Analysis, effects: Effects) -> Iterator[Block]:
 
 
 def _pattern(analysis: Analysis, effects: Effects, name: Hashable) -> str:
-    found, words = effects.directions[name], analysis.words
+    found = effects.directions[name]
+    words = analysis.words
     if found.kind == "level":
         more = "more" if found.rises else "less"
         return f"{words.level(name, found.at[0])}: {more} benefit than the rest"
@@ -137,11 +144,9 @@ def _pattern(analysis: Analysis, effects: Effects, name: Hashable) -> str:
 
 
 def _subgroups(analysis: Analysis, effects: Effects) -> Iterator[Figure | Table]:
-    words, at, groups = (
-        analysis.words,
-        analysis.words.at(effects.stage - 1),
-        dict[str, pd.DataFrame](),
-    )
+    words = analysis.words
+    at = analysis.words.at(effects.stage - 1)
+    groups = dict[str, pd.DataFrame]()
     p_values = effects.modifiers["adjusted_p_value"].dropna()
     for name, p_value in p_values.items():
         if analysis.modifiers is None and len(groups) == _PLOTTED:
@@ -152,17 +157,22 @@ def _subgroups(analysis: Analysis, effects: Effects) -> Iterator[Figure | Table]
             heading = f"{words.column(name)} (adjusted {p_equals(p_value)})"
             groups[heading] = table.rename(texts, level=0)
     if groups:
-        picked = (
-            "These covariates have the strongest patterns. They were picked from the same data, "
-            "and the intervals do not allow for that. "
-        ) * (analysis.modifiers is None and len(groups) < len(p_values))
+        picked = ""
+        if analysis.modifiers is None and len(groups) < len(p_values):
+            picked = (
+                "These covariates have the strongest patterns. They were picked from the same "
+                "data, and the intervals do not allow for that. "
+            )
         yield from _forest(analysis, effects, "subgroups", f"subgroups{at}", picked, groups)
     if len((quarters := effects.by_risk()).index.unique(0)) > 1:
         yield from _forest(
-            analysis, effects, "risk_quarters", f"quarters of predicted risk{at}",
+            analysis,
+            effects,
+            "risk_quarters",
+            f"quarters of predicted risk{at}",
             "Each patient's risk comes from a model that never saw them. ",
             {"Quarter of risk": quarters.rename(RISK_QUARTERS, level=0)},
-        )  # fmt: skip
+        )
 
 
 def _forest(
@@ -173,12 +183,11 @@ def _forest(
     note: str,
     blocks: dict[str, pd.DataFrame],
 ) -> Iterator[Figure | Table]:
-    scale, pairs = analysis.words.effects, _pairs(analysis, effects)
+    scale = analysis.words.effects
+    pairs = _pairs(analysis, effects)
     forest = Forest(effects.average, blocks, pairs, list(effects.scores), scale.null, scale.cell)
-    name, label = (
-        name + analysis.words.suffix(effects.stage - 1),
-        scale.heading(_effect_name(analysis)),
-    )
+    name = name + analysis.words.suffix(effects.stage - 1)
+    label = scale.heading(_effect_name(analysis))
 
     def draw(ax: object) -> None:
         forest.draw(ax, label)

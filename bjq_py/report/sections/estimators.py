@@ -60,7 +60,7 @@ def propensity_in_words(propensity: Propensity, k: int, words: Wording) -> str:
     given = propensity_at(propensity, words.trial, k)
     if given is None:
         is_grouped = k > 0 or words.trial.stages[k].arms_depend_on
-        among = " among patients with the same options" * bool(is_grouped)
+        among = " among patients with the same options" if is_grouped else ""
         if k == 0 and words.trial.strata:
             among += " within strata (shrunk toward the pooled proportions)"
         return f"the arms' sample proportions{among}, as suits a randomized trial"

@@ -35,7 +35,9 @@ def section(analysis: Analysis) -> Section:
 
 
 def _outcome(analysis: Analysis, cite: Citations) -> Iterator[str]:
-    words, trial, objective = analysis.words, analysis.training.trial, analysis.words.objective
+    words = analysis.words
+    trial = analysis.training.trial
+    objective = analysis.words.objective
     source = f" {cite('rmst')}" if isinstance(objective, RestrictedMean) else ""
     yield f"We analysed {len(trial)} patients. The outcome was the {words.outcome}{source}."
     if analysis.is_validation:
@@ -64,12 +66,11 @@ def _outcome(analysis: Analysis, cite: Citations) -> Iterator[str]:
 
 
 def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
-    words, cross_fit = analysis.words, analysis.evaluation.held_out.cross_fit
-    nuisances, trial, repeats = (
-        cross_fit.nuisances,
-        cross_fit.training.trial,
-        len(cross_fit.fold_of),
-    )
+    words = analysis.words
+    cross_fit = analysis.evaluation.held_out.cross_fit
+    nuisances = cross_fit.nuisances
+    trial = cross_fit.training.trial
+    repeats = len(cross_fit.fold_of)
     design = cross_fit.training.design
     repeated = f", averaged over {repeats} splits" if repeats > 1 else ""
     yield (
@@ -82,7 +83,7 @@ def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
             listed = (
                 joined(names) if len(names) <= 30 else f"the {len(names)} of the baseline table"
             )
-            history = ", with the earlier treatments and the time of the decision" * (k > 0)
+            history = ", with the earlier treatments and the time of the decision" if k > 0 else ""
             yield f"The covariates{analysis.words.at(k)} were {listed}{history}."
         source = propensity_in_words(design.propensity, k, words)
         if propensity_source(design.propensity, trial, k) == "fitted":
@@ -156,7 +157,9 @@ def _variation(analysis: Analysis, cite: Citations) -> Iterator[str]:
 
 
 def _rule(analysis: Analysis, cite: Citations) -> Iterator[str]:
-    regime, words, trial = analysis.regime, analysis.words, analysis.trial
+    regime = analysis.regime
+    words = analysis.words
+    trial = analysis.trial
     kind = "An individualized treatment rule"
     if len(analysis.stages) > 1:
         kind = f"A dynamic treatment regime {cite('regimes')}"

@@ -27,11 +27,12 @@ def section(analysis: Analysis) -> Section:
 
 
 def _rows(analysis: Analysis) -> Iterator[Block]:
-    origin, n_trimmed = analysis.origin, len(analysis.evaluation.trimmed)
+    origin = analysis.origin
+    n_trimmed = len(analysis.evaluation.trimmed)
     reasons = [*origin.left_out]
     if n_trimmed:
         least = analysis.evaluation.settings["trim"]
-        reasons.append((f"the chance of some first arm is below {least:g} (trimmed)", n_trimmed))
+        reasons.append((f"a propensity score is below {least:g} (trimmed)", n_trimmed))
     if reasons:
         counts = [
             ("Read", len(analysis.trial) if origin.n_rows is None else origin.n_rows),
@@ -54,9 +55,12 @@ def _by_arm(analysis: Analysis, k: int) -> dict[str, Bools]:
 
 
 def _follow_up(analysis: Analysis) -> Table:
-    trial, words = analysis.training.trial, analysis.words
-    whole, horizon = trial.follow_up, words.objective.cutoff
-    by, groups = f"by {words.time(horizon)}", _by_arm(analysis, 0)
+    trial = analysis.training.trial
+    words = analysis.words
+    whole = trial.follow_up
+    horizon = words.objective.cutoff
+    by = f"by {words.time(horizon)}"
+    groups = _by_arm(analysis, 0)
     failed = whole.died & (whole.end <= horizon)
     counted = {"Events": whole.died, f"Events {by}": failed}
     if isinstance(words.objective, Incidence):
@@ -77,7 +81,7 @@ def _follow_up(analysis: Analysis) -> Table:
     note = f"{event_in_words(analysis)} Medians are Kaplan-Meier estimates, reversed for follow-up."
     if trial.weight is not None:
         note += " Sampling weights apply to the medians, and not to the counts."
-    first = " first" * (len(analysis.stages) > 1)
+    first = " first" if len(analysis.stages) > 1 else ""
     return Table(
         "follow_up", f"Follow-up, by{first} treatment.", text_table(rows, list(groups)), note=note
     )
@@ -85,10 +89,12 @@ def _follow_up(analysis: Analysis) -> Table:
 
 def event_in_words(analysis: Analysis) -> str:
     """Which codes counted as an event, so that a reader can check that."""
-    trial, words = analysis.trial, analysis.words
+    trial = analysis.trial
+    words = analysis.words
     if analysis.origin.event:
         return analysis.origin.event
-    codes, died = trial.patients_at(0, [trial.event])[trial.event], trial.follow_up.died
+    codes = trial.patients_at(0, [trial.event])[trial.event]
+    died = trial.follow_up.died
     events, others = (
         " or ".join(
             f"\u201c{words.value(trial.event, code)}\u201d" for code in sorted(set(own), key=str)
@@ -102,7 +108,8 @@ def event_in_words(analysis: Analysis) -> str:
 def _flow(analysis: Analysis) -> Iterator[Table]:
     if len(analysis.stages) == 1:
         return
-    flow, words = analysis.training.trial.flow(), analysis.words
+    flow = analysis.training.trial.flow()
+    words = analysis.words
     names = ["Treated", "Event", "Censored", "Treated at the next decision", "Left there untreated"]
     rows = {
         (words.decision(stage - 1), words.arm(stage - 1, arm)): list(map(str, counts))
@@ -112,7 +119,9 @@ def _flow(analysis: Analysis) -> Iterator[Table]:
 
 
 def _baseline(analysis: Analysis, k: int) -> Iterator[Block]:
-    training, words, groups = analysis.training, analysis.words, _by_arm(analysis, k)
+    training = analysis.training
+    words = analysis.words
+    groups = _by_arm(analysis, k)
     trial = training.trial
     new = [*new_covariates(trial.stages, k), trial.stages[k].start]
     if k == 0:
@@ -132,18 +141,21 @@ def _baseline(analysis: Analysis, k: int) -> Iterator[Block]:
             for name, gap in gaps.items()
         }
         yield Table(
-            f"missing{analysis.words.suffix(k)}", f"Missing values{analysis.words.at(k)}.",
-            text_table(rows, list(groups)), note="These patients stay in, with imputed values.",
-        )  # fmt: skip
-    note = NOTE + " None of these has a missing value." * (not gaps)
-    note += " Sampling weights are not applied." * (trial.weight is not None)
+            f"missing{analysis.words.suffix(k)}",
+            f"Missing values{analysis.words.at(k)}.",
+            text_table(rows, list(groups)),
+            note="These patients stay in, with imputed values.",
+        )
+    note = NOTE + (" None of these has a missing value." if not gaps else "")
+    note += " Sampling weights are not applied." if trial.weight is not None else ""
     caption = f"The patients{analysis.words.at(k) or ' at baseline'}, by treatment."
     table = describe_groups(covariates, groups, words)
     yield Table(f"baseline{analysis.words.suffix(k)}", caption, table, note=note)
 
 
 def _curves(analysis: Analysis) -> Iterator[Figure]:
-    words, trial = analysis.words, analysis.training.trial
+    words = analysis.words
+    trial = analysis.training.trial
     curves = ArmCurves(trial, words.arms(0), words.objective.cutoff, words.confidence)
     rest = (
         f"by{' first' * (len(analysis.stages) > 1)} treatment, with pointwise "
@@ -158,7 +170,7 @@ def _curves(analysis: Analysis) -> Iterator[Figure]:
             "curves. The estimates below allow for that."
         )
     draw = partial(curves.draw, time_label=words.time_axis)
-    any_cause = " for a failure of any cause" * (len(trial.causes) > 1)
+    any_cause = " for a failure of any cause" if len(trial.causes) > 1 else ""
     yield Figure("survival", f"Kaplan-Meier curves{any_cause} {rest}", draw, curves.height)
     if isinstance(words.objective, Incidence):
         label = capitalised(f"cumulative incidence of {words.cause}")

@@ -46,5 +46,5 @@ class Citations:
 
     @property
     def references(self) -> list[str]:
-        """Those cited so far."""
+        """The references that have been cited so far."""
         return [_SOURCES[key] for key in self._cited]

@@ -18,15 +18,16 @@ from bjq_py.trial.stage import Stage
 
 def section(analysis: Analysis) -> Section:
     """The command if there was one, and otherwise Python."""
-    origin, blocks = analysis.origin, list[Block]()
+    origin = analysis.origin
+    blocks: list[Block] = []
     if origin.command:
         blocks.append(Code(origin.command))
         if origin.config:
             blocks += [Paragraph("The configuration file holds:"), Code(origin.config)]
     else:
         given = "frame is the data of the trial (trial.frame)"
-        given += ", and regime is the rule that was validated" * analysis.is_validation
-        given += ", and folds is as it was given" * _has_own_folds(analysis)
+        given += ", and regime is the rule that was validated" if analysis.is_validation else ""
+        given += ", and folds is as it was given" if _has_own_folds(analysis) else ""
         blocks += [Paragraph(f"In this Python code, {given}."), Code(python_code(analysis))]
     return Section("repeat", "To repeat this run", blocks)
 
@@ -43,7 +44,8 @@ def _has_own_folds(analysis: Analysis) -> bool:
 
 
 def _statements(analysis: Analysis) -> Iterator[str]:
-    trial, result = analysis.trial, analysis.evaluation
+    trial = analysis.trial
+    result = analysis.evaluation
     who = {role: getattr(trial, role) for role in ("id", "cluster", "weight")}
     if trial.strata:
         who["strata"] = trial.strata
@@ -56,12 +58,14 @@ def _statements(analysis: Analysis) -> Iterator[str]:
         "propensity": result.held_out.cross_fit.training.design.propensity,
         "confidence": result.confidence,
     }
-    costs, reference = options.pop("min_gain", None), result.reference
+    costs = options.pop("min_gain", None)
+    reference = result.reference
     if _has_own_folds(analysis):
         options["folds"] = _Name("folds")
     yield f"options = {_call('dict', **options)}"
     for effects in analysis.effects_by_stage:
-        stage, at = effects.stage, analysis.words.suffix(effects.stage - 1)
+        stage = effects.stage
+        at = analysis.words.suffix(effects.stage - 1)
         asked = {
             "stage": stage if at else None,
             "reference": reference if reference in trial.arms(stage) else None,

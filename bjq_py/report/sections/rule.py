@@ -48,7 +48,8 @@ def treated_by_advice(analysis: Analysis, k: int) -> np.ndarray:
 
 
 def _shares(analysis: Analysis, k: int) -> Iterator[Block]:
-    regime, advice = analysis.regime, treated_by_advice(analysis, k)
+    regime = analysis.regime
+    advice = treated_by_advice(analysis, k)
     shares = [
         f"{name} for {count_and_share((advice == code).sum(), (advice >= 0).sum())}"
         for code, name in enumerate(analysis.words.arms(k))
@@ -61,13 +62,15 @@ def _shares(analysis: Analysis, k: int) -> Iterator[Block]:
 
 
 def _profiles(analysis: Analysis, k: int) -> Iterator[Table]:
-    training, advice = analysis.training, treated_by_advice(analysis, k)
+    training = analysis.training
+    advice = treated_by_advice(analysis, k)
     groups = {name: advice == code for code, name in enumerate(analysis.words.arms(k))}
     # A tiny group's figures would give its patients away.
     groups = {name: own for name, own in groups.items() if own.sum() >= SMALLEST_GROUP}
     if len(groups) < 2:
         return
-    variables, recorded = training.histories[k].variables, training.recorded[k]
+    variables = training.histories[k].variables
+    recorded = training.recorded[k]
     order = telling_variables(variables, training.outcome_blind[k].features, advice)
     covariates = [(variables[j], recorded[:, j]) for j in order[:_MOST_COVARIATES]]
     if covariates:
@@ -81,7 +84,8 @@ def _profiles(analysis: Analysis, k: int) -> Iterator[Table]:
 
 
 def _gains(analysis: Analysis, k: int) -> Iterator[Table]:
-    words, table = analysis.words, analysis.evaluation.at_stage(k + 1).by_recommendation
+    words = analysis.words
+    table = analysis.evaluation.at_stage(k + 1).by_recommendation
     # With one group for all, these are the average effects again.
     if len(table.index.unique(0)) < 2:
         return
@@ -102,16 +106,19 @@ def _gains(analysis: Analysis, k: int) -> Iterator[Table]:
 
 
 def _simple_rule(analysis: Analysis) -> Iterator[Block]:
-    tree, judged = analysis.tree, analysis.tree_evaluation
+    tree = analysis.tree
+    judged = analysis.tree_evaluation
     if tree is None and isinstance(analysis.regime, PolicyTree):
-        tree, judged = analysis.regime, analysis.evaluation
+        tree = analysis.regime
+        judged = analysis.evaluation
     if tree is None:
         return
     yield Heading("A rule that fits on a card")
     if judged is None or not tree.has_splits:
         yield Paragraph("No split of the patients was evident enough for a decision tree.")
         return
-    words, full = analysis.words, analysis.evaluation
+    words = analysis.words
+    full = analysis.evaluation
     gain = words.differences.phrase(judged.gain, *judged.gain_interval)
     worth = (
         f"On patients whom it was not grown on, the tree's {words.gain} in {measure(analysis)} "
@@ -148,7 +155,8 @@ def _has_earned_splits(tree: PolicyTree, evaluation: Evaluation) -> bool:
 
 
 def _picture(analysis: Analysis, tree: PolicyTree, k: int) -> Figure:
-    words, scale = analysis.words, analysis.words.benefits
+    words = analysis.words
+    scale = analysis.words.benefits
     root = tree.branches(k, partial(_question, analysis, tree, k))
     leaves = [leaf for _, leaf in root.leaves()]
 
@@ -185,7 +193,8 @@ def _question(
     """In the report's labels, and as a level where a number has only two values."""
     words = analysis.words
     variable, code = feature_owner(tree.stages_[k].history.variables, feature)
-    name, levels = variable.name, variable.levels
+    name = variable.name
+    levels = variable.levels
     if levels is None:
         values = np.unique(analysis.trial.patients_at(k, [name])[name].dropna().astype(float))
         if len(values) == 2 and values[0] <= float(cut) < values[1]:

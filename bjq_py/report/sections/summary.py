@@ -14,13 +14,16 @@ from bjq_py.report.blocks import Answer
 from bjq_py.report.sections.assumptions import finding_in_words
 from bjq_py.report.sections.value import gain_in_words
 
-_MOST_EFFECTS, _MOST_MODIFIERS, _MOST_DOUBTS = 3, 2, 2
+_MOST_EFFECTS = 3
+_MOST_MODIFIERS = 2
+_MOST_DOUBTS = 2
 _MILD = ImputationWarning, RedundantCovariateWarning
 
 
 def preamble(analysis: Analysis) -> str:
     """Who was analysed, and for what outcome."""
-    trial, words = analysis.training.trial, analysis.words
+    trial = analysis.training.trial
+    words = analysis.words
     events = counted(int(trial.follow_up.died.sum()), "event")
     text = f"{counted(len(trial), 'patient')}, {events}."
     if analysis.is_validation:
@@ -58,8 +61,11 @@ def _sentence(analysis: Analysis, effects: Effects, text: str) -> str:
 
 
 def _average(analysis: Analysis, effects: Effects) -> tuple[str, str]:
-    words, k, table = analysis.words, effects.stage - 1, effects.average
-    scale, level = words.effects, 1 - effects.confidence
+    words = analysis.words
+    k = effects.stage - 1
+    table = effects.average
+    scale = words.effects
+    level = 1 - effects.confidence
     pairs = [(words.arm(k, arm), words.arm(k, other)) for arm, other in table["reference"].items()]
     clear = table["p_value"].to_numpy() < level
     better = (table["estimate"].to_numpy() > scale.null) == (words.gain == "gain")
@@ -95,10 +101,12 @@ def _average(analysis: Analysis, effects: Effects) -> tuple[str, str]:
 
 
 def _variation(analysis: Analysis, effects: Effects) -> tuple[str, str]:
-    words, level = analysis.words, round(1 - effects.confidence, 12)
+    words = analysis.words
+    level = round(1 - effects.confidence, 12)
     if np.isnan(effects.p_value):
         return _sentence(analysis, effects, "there are too few covariates or events to tell"), ""
-    p, tested = p_equals(effects.p_value), effects.modifiers.dropna(subset="p_value")
+    p = p_equals(effects.p_value)
+    tested = effects.modifiers.dropna(subset="p_value")
     if effects.p_value > level:
         finding = f"there is no evidence that the effect varies ({p})"
         which = counted(
@@ -117,16 +125,18 @@ def _variation(analysis: Analysis, effects: Effects) -> tuple[str, str]:
 
 
 def _pattern(analysis: Analysis, effects: Effects, name: Hashable) -> str:
-    words, k, row = analysis.words, effects.stage - 1, effects.modifiers.loc[name]
-    found, arms = (
-        effects.directions[name],
-        (words.arm(k, row[each]) for each in ("arm", "reference")),
-    )
+    words = analysis.words
+    k = effects.stage - 1
+    row = effects.modifiers.loc[name]
+    found = effects.directions[name]
+    arms = (words.arm(k, row[each]) for each in ("arm", "reference"))
     if found.kind == "level":
-        size, among = "more" if found.rises else "less", f"if {words.level(name, found.at[0])}"
+        size = "more" if found.rises else "less"
+        among = f"if {words.level(name, found.at[0])}"
     else:
         where = found.in_words()[0].removeprefix("more benefit ").removeprefix("when ")
-        size, among = "more", f"when {words.column(name)} is {where}"
+        size = "more"
+        among = f"when {words.column(name)} is {where}"
     p = p_equals(row["adjusted_p_value"])
     return f"{size} benefit from {' over '.join(arms)} {among} (adjusted {p})"
 
@@ -147,7 +157,8 @@ def _worth(analysis: Analysis) -> tuple[str, str]:
 
 def _doubts(analysis: Analysis) -> tuple[str, str]:
     doubts = [each for each in analysis.findings if not issubclass(each.category, _MILD)]
-    finding, details = "No check raised a doubt.", []
+    finding = "No check raised a doubt."
+    details = []
     if doubts:
         finding = f"Read these results with {counted(len(doubts), 'warning')} in mind."
         # The list further down has the remedies, and in how many folds each arose.

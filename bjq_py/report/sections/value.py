@@ -29,12 +29,13 @@ _FIGURES = ["estimate", "low", "high"]
 
 def measure(analysis: Analysis) -> str:
     """What the strategies' values are."""
-    return analysis.words.short_outcome + " net of costs" * analysis.has_costs
+    return analysis.words.short_outcome + (" net of costs" if analysis.has_costs else "")
 
 
 def gain_in_words(analysis: Analysis) -> str:
     """The rule against the best fixed strategy."""
-    result, words = analysis.evaluation, analysis.words
+    result = analysis.evaluation
+    words = analysis.words
     best = f"a{analysis.strategies[result.best_fixed][1:]}"
     if result.same_as == result.best_fixed:
         return f"That was the best single choice, {best}. Another rule may still do better."
@@ -45,10 +46,15 @@ def gain_in_words(analysis: Analysis) -> str:
 
 def value_section(analysis: Analysis) -> Section:
     """The third question."""
-    result, words, names = analysis.evaluation, analysis.words, analysis.strategies
-    rows, gains = {}, result.gains
+    result = analysis.evaluation
+    words = analysis.words
+    names = analysis.strategies
+    rows = {}
+    gains = result.gains
     for strategy, row in result.table.iterrows():
-        gain = words.differences.cell(*gains.loc[strategy]) + "*" * (strategy == result.best_fixed)
+        gain = words.differences.cell(*gains.loc[strategy]) + (
+            "*" if strategy == result.best_fixed else ""
+        )
         gain = "the same treatments" if strategy == result.same_as else gain
         value = words.values.cell(*row[["value", "low", "high"]])
         rows[names[strategy]] = [value, gain * (strategy != REGIME), f"{row['effective_n']:.0f}"]
@@ -105,7 +111,9 @@ def benefit_section(analysis: Analysis) -> Section:
 
 
 def _findings(analysis: Analysis, k: int, benefit: Benefit) -> Paragraph:
-    words, calibration, ranking = analysis.words, benefit.calibration, benefit.ranking
+    words = analysis.words
+    calibration = benefit.calibration
+    ranking = benefit.ranking
     compared = benefit.comparison(partial(words.arm, k))
     sentences = [f"Benefit is the {words.gain} in {words.short_outcome} {compared}."]
     if calibration is None:
@@ -124,7 +132,8 @@ def _findings(analysis: Analysis, k: int, benefit: Benefit) -> Paragraph:
 
 
 def _calibration(analysis: Analysis, k: int, benefit: Benefit) -> Iterator[Figure | Table]:
-    found, scale = benefit.calibration, analysis.words.benefits
+    found = benefit.calibration
+    scale = analysis.words.benefits
     if found is None or np.isnan(found.slope):
         return
 
@@ -156,7 +165,8 @@ def _calibration(analysis: Analysis, k: int, benefit: Benefit) -> Iterator[Figur
 
 
 def _targeting(analysis: Analysis, k: int, benefit: Benefit) -> Iterator[Figure | Table]:
-    found, scale = benefit.ranking, analysis.words.benefits
+    found = benefit.ranking
+    scale = analysis.words.benefits
     if not found.std_error:
         return
 

@@ -21,7 +21,8 @@ def describe_groups(
     """One row for each number and each 0/1 covariate, and a group of rows for each category."""
     rows = {}
     for variable, column in covariates:
-        name, known = variable.name, ~np.isnan(column)
+        name = variable.name
+        known = ~np.isnan(column)
         values = np.unique(column[known])
         if variable.levels is None and len(values) > FEW_VALUES:
             rows["", words.column(name)] = [
@@ -48,7 +49,8 @@ def _quartiles(column: Floats, among: Bools) -> str:
         return ""
     ends = np.nanquantile(column, [0.25, 0.75])
     size = min(abs(ends).max(), 10 * np.ptp(ends)) or np.nanmax(abs(column))
-    places, whole = places_for(float(size)), np.nanmax(column % 1) == 0
+    places = places_for(float(size))
+    whole = np.nanmax(column % 1) == 0
     texts = [decimal(each, places) for each in np.quantile(column[among], [0.5, 0.25, 0.75])]
     if whole and places:
         texts = [text.rstrip("0").rstrip(".") for text in texts]

@@ -17,7 +17,8 @@ def compare_groups(features: pd.DataFrame, group: pd.Series) -> pd.DataFrame:
     """
     by_group = features.groupby(group.to_numpy())
     table = pd.concat({"mean": by_group.mean().T, "sd": by_group.std().T}, axis=1)
-    between, within = by_group.ngroups - 1, len(features) - by_group.ngroups
+    between = by_group.ngroups - 1
+    within = len(features) - by_group.ngroups
     explained = (by_group.transform("mean").var() / features.var()).clip(upper=1 - 1e-15)
     ratio = explained / (1 - explained) * within / max(between, 1)
     table["p", ""] = fdtrc(between, within, ratio) if between and within else np.nan
