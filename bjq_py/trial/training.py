@@ -23,7 +23,8 @@ class Training:
 
     In ``patients``, missing covariates are imputed with the arms and the outcomes. That is right
     for fitting models, but a rule must never be judged on it. ``outcome_blind`` is for that.
-    ``tailoring`` reads just the variables that may decide, and ``costs`` is by stage and arm.
+    ``tailoring`` reads just the variables that may decide. ``recorded`` is by stage, patient and
+    variable, with NaN where a value is missing, and ``costs`` is by stage and arm.
     """
 
     trial: Trial
@@ -52,12 +53,17 @@ class Training:
 
         The ``design`` is by default the trial's.
         """
-        trial, recorded = trial.aligned(objective.cutoff), recorded_values(trial)
-        histories, patients, tailoring = [], [], []
+        recorded = recorded_values(trial)
+        trial = trial.aligned(objective.cutoff)
         costs = read_costs(min_gain, trial, objective)
+        histories = []
+        patients = []
+        tailoring = []
         for k, completed in enumerate(completed_values(trial, recorded, seed)):
             with located(k=k):
-                history, reached = learn_history(trial, k, recorded[k], completed)
+                history, reached = learn_history(
+                    trial, k, recorded=recorded[k], completed=completed
+                )
             histories.append(history)
             patients.append(reached)
             if trial.only_adjusting[k]:
@@ -82,27 +88,27 @@ class Training:
     def outcome_blind(self) -> list[StageFeatures]:
         """The patients as a regime sees them: imputed from their other covariates alone."""
         pairs = zip(self.histories, self.recorded, strict=True)
-        return self._with([history.complete(values) for history, values in pairs])
+        return self._with_values([history.complete(values) for history, values in pairs])
 
     @cached_property
     def deciding(self) -> list[StageFeatures]:
-        """The same, with only the tailoring variables."""
+        """The patients as a rule sees them: blind to the outcome, with the tailoring variables."""
         return [self.tailored(k, patients) for k, patients in enumerate(self.outcome_blind)]
 
     @cached_property
     def tailoring_samples(self) -> dict[int, SamplingDesign]:
-        """By stage, those that have been weighted so far, which takes a model's fit."""
+        """A cache, by stage, of the samples that rules are learned for. Each costs a fit."""
         return {}
 
     def tailored(self, k: int, patients: StageFeatures) -> StageFeatures:
-        """The patients of stage k as they are, unless some covariates may not decide."""
+        """The patients of stage k, with only the features that may decide."""
         if not self.is_tailored(k):
             return patients
-        history, values = self.tailoring[k], self.recorded[k][:, _deciding_columns(self.trial, k)]
+        history = self.tailoring[k]
+        values = self.recorded[k][:, _deciding_columns(self.trial, k)]
         features = as_features(history.variables, history.complete(values))
-        return replace(
-            patients, features=features, withheld=history.withheld(values, patients.available)
-        )
+        withheld = history.withheld(values, patients.available)
+        return replace(patients, features=features, withheld=withheld)
 
     def is_tailored(self, k: int) -> bool:
         """Whether some covariates of stage k may not decide."""
@@ -115,29 +121,33 @@ class Training:
 
     def imputed_again(self, seed: int) -> list[StageFeatures]:
         """The patients in one more of several imputations."""
-        return self._with(completed_values(self.trial, self.recorded, seed, proper=True))
+        return self._with_values(completed_values(self.trial, self.recorded, seed, proper=True))
 
     def in_order(self) -> "Training":
-        """With the rows in an order that depends only on their contents."""
+        """The training data, with the rows in an order that depends only on their contents."""
         if self.trial.is_part and (np.diff(self.trial.sample.patient) >= 0).all():
             return self
         return replace(self.take(self.trial.sample.order), is_part=self.is_part)
 
     def take(self, rows: Ints) -> "Training":
         """Some of the trial's rows, which may repeat, encoded and imputed as they are here."""
-        part, patients, recorded = self.trial.take(rows), [], []
-        for k, (whole, own) in enumerate(zip(self.trial.timelines, part.timelines, strict=True)):
-            positions = np.searchsorted(whole.rows, rows[own.rows])
-            reached = self.patients[k].reached[rows]
-            patients.append(replace(self.patients[k].take(positions), reached=reached))
+        part = self.trial.take(rows)
+        patients = []
+        recorded = []
+        for k, timeline in enumerate(self.trial.timelines):
+            positions = np.searchsorted(timeline.rows, rows[part.timelines[k].rows])
+            whole = self.patients[k]
+            taken = replace(whole.take(positions), reached=whole.reached[rows])
+            patients.append(taken)
             # Complete numbers are their own features, and are held once.
-            same = np.may_share_memory(self.recorded[k], self.patients[k].features.to_numpy())
-            recorded.append(
-                patients[-1].features.to_numpy() if same else self.recorded[k][positions]
-            )
+            if np.may_share_memory(self.recorded[k], whole.features.to_numpy()):
+                recorded.append(taken.features.to_numpy())
+            else:
+                recorded.append(self.recorded[k][positions])
         return replace(self, trial=part, patients=patients, recorded=recorded, is_part=True)
 
-    def _with(self, completed: list[Floats]) -> list[StageFeatures]:
+    def _with_values(self, completed: list[Floats]) -> list[StageFeatures]:
+        """The patients with the features of another imputation."""
         if not self.share_incomplete:
             return self.patients
         return [
@@ -149,5 +159,6 @@ class Training:
 
 
 def _deciding_columns(trial: Trial, k: int) -> Ints:
+    """The positions, in the history of stage k, of the variables that may decide."""
     adjusting = set(trial.only_adjusting[k])
-    return np.flatnonzero([each.name not in adjusting for each in trial.variables(k)])
+    return np.flatnonzero([variable.name not in adjusting for variable in trial.variables(k)])

@@ -21,11 +21,6 @@ from bjq_py.trial.trial import Trial
 _FEW_EVENTS = 10
 
 
-def arm_place(k: int, arm: Any) -> str:
-    """Name an arm of stage k at the head of a message."""
-    return place_in_words(k + 1, arm)
-
-
 def check_events(trial: Trial, quiet: bool = False) -> None:
     """Require a choice to make, and enough events on every arm to learn from."""
     if all(len(timeline.arms) == 1 for timeline in trial.timelines):
@@ -41,7 +36,7 @@ def check_events(trial: Trial, quiet: bool = False) -> None:
             ended = timeline.ended[timeline.arm == code]
             n_ended = ended.sum()
             count = (
-                f"{arm_place(k, arm)} has {counted(n_ended, noun)} among "
+                f"{place_in_words(k + 1, arm)} has {counted(n_ended, noun)} among "
                 f"{counted(len(ended), 'patient')}"
             )
             if n_ended < LEAST_EVENTS:
@@ -135,7 +130,7 @@ def _longest_horizon(trial: Trial) -> tuple[float, str]:
             # longest follow-up was cut short.
             is_cut_short = censored[time == time.max()].any()
             if is_cut_short or (k == 0 and censored.any()):
-                limits.append((float(time.max()), arm_place(k, arm)))
+                limits.append((float(time.max()), place_in_words(k + 1, arm)))
     return min(limits)
 
 
@@ -157,7 +152,7 @@ def _require_starts_before(horizon: float, trial: Trial) -> None:
         for code, arm in enumerate(timeline.arms):
             if (arms_given == code).sum() < LEAST_EVENTS:
                 raise ValueError(
-                    f"{arm_place(k, arm)} has fewer than {LEAST_EVENTS} patients who start before "
-                    f"the horizon {show(horizon)}, which is too few to learn from. "
+                    f"{place_in_words(k + 1, arm)} has fewer than {LEAST_EVENTS} patients who "
+                    f"start before the horizon {show(horizon)}, which is too few to learn from. "
                     "Choose another horizon, or leave the stage out."
                 )

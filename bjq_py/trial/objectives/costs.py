@@ -7,7 +7,7 @@ import numpy as np
 
 from bjq_py.arrays import Floats
 from bjq_py.checks.messages import listing
-from bjq_py.checks.phrases import either, setting, show
+from bjq_py.checks.phrases import either, message_of, setting, show
 from bjq_py.checks.settings import check_positive
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.survival import GeometricMean
@@ -85,6 +85,10 @@ def _checked(given: Any, arms: Sequence[Any]) -> Mapping[Any, float]:
             _MIN_GAIN + f" names {listing(unknown)}, but the arms are {listing(arms, most=20)}."
         )
     for arm, gain in given.items():
-        if gain != 0:
-            check_positive("The " + _MIN_GAIN + f" of arm {show(arm)}", gain)
+        if gain == 0:
+            continue
+        try:
+            check_positive(f"arm {show(arm)}", gain)
+        except ValueError as error:
+            raise ValueError("The " + _MIN_GAIN + " of " + message_of(error)) from None
     return given
