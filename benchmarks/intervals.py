@@ -151,7 +151,10 @@ def observational(trials=200) -> pd.DataFrame:
             "std_error": row["difference_std_error"],
             "coverage": row["difference_low"] <= truth <= row["difference_high"],
             "imbalance": any("predict" in each for each in result.warnings),
-            "poor overlap": any(finding.kind == "poor overlap" for finding in result.findings),
+            "poor overlap": any(
+                finding.kind in ("poor overlap", "raised propensity scores")
+                for finding in result.findings
+            ),
         }
 
     rows = {}

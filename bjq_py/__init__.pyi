@@ -8,8 +8,8 @@ from .analysis.result import Analysis as Analysis
 from .checks.findings import Finding as Finding
 from .inference.effects.result import Effects as Effects
 from .inference.effects.treatment_effects import treatment_effects as treatment_effects
-from .inference.resampling.bootstrap import Bootstrap as Bootstrap
 from .inference.resampling.bootstrap import bootstrap as bootstrap
+from .inference.resampling.result import Bootstrap as Bootstrap
 from .inference.resampling.thresholds import threshold_analysis as threshold_analysis
 from .inference.value.evaluate import evaluate as evaluate
 from .inference.value.result import Evaluation as Evaluation

@@ -10,7 +10,7 @@ from bjq_py.arrays import Floats
 from bjq_py.boosting.tree import Trees, TreeSettings
 from bjq_py.compat import Bujar, bujar, gcv_enet
 from bjq_py.compat.r_random import RandomStream
-from bjq_py.inference.benefit.predictions import Predictions
+from bjq_py.inference.benefit.predictions import BenefitPredictions
 from bjq_py.inference.benefit.ranking import rank
 from bjq_py.inference.effects.projection import project
 from bjq_py.inference.value.evaluate import evaluate
@@ -174,10 +174,15 @@ def effect_summaries(scores: Floats, x: Floats, weight: Floats, cluster: Floats)
     average = estimate_mean(scores, sample)
     line = project(scores[None], x[None], sample)
     by_arm = np.column_stack([zeros, scores])[None]
-    predictions = Predictions(
-        np.tile(x[:, 0], (2, 1)), np.tile(zeros + 1, (2, 1)), zeros, rows % 2, by_arm, sample
+    predictions = BenefitPredictions(
+        predicted=np.tile(x[:, 0], (2, 1)),
+        arm=np.tile(zeros + 1, (2, 1)),
+        reference=zeros,
+        fold_of=rows % 2,
+        scores=by_arm,
+        sample=sample,
     )
-    ranking = rank([predictions], "score", 0.95)
+    ranking = rank([predictions], 0.95, measure="score", arms="from arm 1 over arm 0")
     return {
         "average": [*average.value, *average.std_error],
         "projection": line.value,

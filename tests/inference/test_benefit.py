@@ -41,15 +41,17 @@ def test_true_predictions_are_calibrated(oracle):
 def test_overstated_predictions_are_found_out():
     found = judged(Oracle(6), TRIAL).calibration
     assert abs(found.slope - 1 / 3) < 3 * found.std_error
-    assert "smaller than those predicted" in found.verdict
+    assert "benefit from arm 1 over arm 0 are smaller than those predicted" in found.verdict
 
 
 def test_the_targeting_curve_and_its_area(oracle):
     curve = np.cumsum(np.sort(TRUE_GAINS)[::-1]) / np.arange(1, 6001) - TRUE_GAINS.mean()
     assert_near(oracle.ranking.table, curve[599::600])
     assert abs(oracle.ranking.area - curve.mean()) < 3 * oracle.ranking.std_error < 0.4
-    assert "benefit more than others" in str(oracle.ranking)
-    assert "benefit less than others" in str(judged(Oracle(-2), TRIAL).ranking)
+    assert "benefit more from arm 1 over arm 0 than others do" in str(oracle.ranking)
+    assert "benefit less from arm 1 over arm 0 than others do" in str(
+        judged(Oracle(-2), TRIAL).ranking
+    )
 
 
 def test_each_recommended_group_has_its_true_benefit(oracle):

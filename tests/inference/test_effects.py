@@ -83,7 +83,7 @@ def test_quarters_of_risk_add_up_over_repeats(n):
     assert list(effects.by_risk()[counts].sum()) == list(effects.average[counts].sum())
 
 
-def test_quarters_of_risk_run_from_the_best_outlook(effects):
+def test_quarters_of_risk_run_from_the_best_prognosis(effects):
     table = effects.by_risk()
     assert table["n"].sum() == 4000
     assert table["n"].between(900, 1100).all()

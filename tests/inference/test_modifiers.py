@@ -4,9 +4,10 @@ import re
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from bjq_py import PolicyTree, Trial, treatment_effects
+from bjq_py import PolicyTree, RestrictedMean, Trial, treatment_effects
 from bjq_py.exceptions import ImputationWarning
 from bjq_py.nuisance.heterogeneity import (
     Multipliers,
@@ -24,20 +25,22 @@ effects_of = partial(treatment_effects, objective=OBJECTIVE, folds=2, random_sta
 
 
 @pytest.mark.parametrize(
-    ("shape", "covariate", "direction"),
+    ("shape", "covariate", "where"),
     [
-        ("trend", "x1", "more benefit when higher"),
-        ("step", "x1", "more benefit (above|when higher)"),
-        ("curve", "x1", "more benefit at both ends"),
-        ("level", "site", "more benefit if west"),
+        ("trend", "x1", "when higher"),
+        ("step", "x1", "(above|when higher)"),
+        ("curve", "x1", "at both ends"),
+        ("level", "site", "if west"),
     ],
 )
-def test_each_shape_is_found_and_named(shape, covariate, direction):
+def test_each_shape_is_found_and_named(shape, covariate, where):
     found = effects_of(KnownEffects(4000, shape=shape, size=2.5).trial(0))
     assert found.p_value < 0.001
     assert len(found.modifiers) == 15
     assert found.modifiers.index[0] == covariate
-    assert re.search(rf"with {covariate} \({direction}", found.verdict)
+    assert re.match(f"more benefit {where}", found.modifiers["direction"].iloc[0])
+    pattern = rf"with {covariate} \(more benefit from arm 1 over arm 0 {where}"
+    assert re.search(pattern, found.verdict)
     assert (found.modifiers["adjusted_p_value"] >= found.modifiers["p_value"]).all()
     if shape == "level":
         assert found.modifiers["low"].iloc[0] < 2.5 < found.modifiers["high"].iloc[0]
@@ -45,7 +48,9 @@ def test_each_shape_is_found_and_named(shape, covariate, direction):
 
 def test_prognosis_is_no_modifier():
     found = effects_of(KnownEffects(4000, prognosis=2, gain=1.5).trial(0))
-    assert found.verdict.startswith("There is no evidence that the effect varies")
+    assert found.verdict.startswith(
+        "There is no evidence that the effect of arm 1 over arm 0 varies"
+    )
 
 
 @pytest.mark.parametrize("n_clusters", [200, 25])
@@ -85,7 +90,7 @@ def test_missing_values_are_left_out_of_their_own_row_and_counted():
 def test_with_no_covariate_nothing_is_claimed():
     found = effects_of(Trial(KnownEffects().trial(0).frame, "time", "event", "arm", []))
     assert np.isnan(found.p_value)
-    assert "unknown whether the effect varies" in str(found)
+    assert "unknown whether the effect of arm 1 over arm 0 varies" in " ".join(str(found).split())
 
 
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.DataWarning")
@@ -111,8 +116,34 @@ def test_colons_does_not(needs_r):
 
 
 def test_with_three_arms_the_verdict_names_the_pair():
-    verdict = effects_of(KnownEffects(2000, n_arms=3, size=2).trial(0)).verdict
-    assert re.search(r"x1 \(for arm 2 against [01], more benefit when higher\)", verdict)
+    found = effects_of(KnownEffects(2000, n_arms=3, size=2).trial(0))
+    assert re.search(r"x1 \(more benefit from arm 2 over arm [01] when higher\)", found.verdict)
+    assert re.search(r"x1 +2 over [01] +more benefit when higher", str(found))
+
+
+@pytest.mark.parametrize(
+    ("reference", "arms", "where"),
+    [(None, "Placebo over Drug", "lower"), ("Placebo", "Drug over Placebo", "higher")],
+)
+def test_with_two_arms_every_sentence_says_which_is_over_which(reference, arms, where):
+    """The drug helps everyone, and the old most. By default it is the reference, being first."""
+    rng = np.random.default_rng(0)
+    age = rng.uniform(40, 80, 1500)
+    on_drug = rng.integers(2, size=1500)
+    time = rng.exponential(12 * np.exp(on_drug * (age - 40) / 30))
+    arm = np.where(on_drug, "Drug", "Placebo")
+    frame = pd.DataFrame({"time": time, "event": 1, "arm": arm, "age": age})
+    found = effects_of(
+        Trial(frame, "time", "event", "arm", ["age"]),
+        objective=RestrictedMean(24),
+        reference=reference,
+        propensity="logistic",
+    )
+    assert found.verdict.endswith(f"with age (more benefit from {arms} when {where}).")
+    printed = " ".join(str(found).split())
+    assert f"Modifiers of the effect of {arms}, the strongest of 1 covariate:" in printed
+    assert f"to remove the effect of {arms}, or" in printed
+    assert found.modifiers.loc["age", "direction"] == f"more benefit when {where}"
 
 
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.FewEventsWarning")

@@ -19,6 +19,7 @@ from bjq_py.exceptions import AssumptionWarning, WeightWarning
 
 from helpers.cate_designs import OBSERVATIONAL
 from helpers.designs import Design
+from helpers.effects import KnownEffects, Oracle
 
 AUTO = {"propensity": "auto", "censoring": "auto", "random_state": 0}
 OBJECTIVE = RestrictedMean(30)
@@ -150,3 +151,14 @@ def test_a_difference_that_rests_on_a_few_patients_has_no_robustness():
     result = evaluate(lambda own: 1 * own["rare"], trial, objective=OBJECTIVE, random_state=0)
     assert result.sensitivity.loc["always 0"].isna().all()
     assert result.sensitivity.loc["always 1"].notna().all()
+
+
+def test_the_robustness_of_a_gain_names_the_strategy_that_it_is_over():
+    """Arm 1 is better on average, so the regime's gain over it is the easier to explain away."""
+    trial = KnownEffects(4000, gain=0.5, size=2).trial(0)
+    options = {"objective": RestrictedMean(10), "folds": 2, "random_state": 0}
+    result = evaluate(Oracle(2), trial, propensity="logistic", **options)
+    least = result.sensitivity.loc["always 1", "robustness_value"]
+    printed = " ".join(str(result).split())
+    assert f"would have to explain {least:.1%} of" in printed
+    assert "to remove the regime's gain over 'always 1'" in printed

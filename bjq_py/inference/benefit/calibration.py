@@ -1,22 +1,26 @@
 """Predicted against held-out benefit (docs/methods.md, "Calibration and ranking")."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from bjq_py.arrays import Bools
 from bjq_py.checks.messages import figure, with_range
-from bjq_py.inference.benefit.predictions import Predictions, group_dependence, has_choice
+from bjq_py.display import Block, Displayed
+from bjq_py.inference.benefit.predictions import BenefitPredictions, group_dependence
 from bjq_py.inference.effects.projection import project
+from bjq_py.inference.scoring.contrasts import Comparison, estimate_contrast
 from bjq_py.inference.scoring.percentiles import quarter_of
-from bjq_py.inference.scoring.stage_scores import Comparison, StageScores
+from bjq_py.inference.scoring.stage_scores import StageScores
 from bjq_py.nuisance.means import pool_repeats
+
+_COLUMNS = ["n", "predicted", "estimate", "std_error", "low", "high"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Calibration:
+class Calibration(Displayed):
     """Whether the benefit that a regime predicts is borne out. It prints as text.
 
     Attributes
@@ -26,8 +30,9 @@ class Calibration:
         ``predicted`` benefit, and the held-out ``estimate`` with its ``std_error``, ``low`` and
         ``high``. Patients with equal predictions are in one quarter, so some may be absent.
     slope, std_error : float
-        Of the held-out benefit on the predicted one. It is 1 if differences between patients are
-        predicted at their true size, and 0 if they are noise. It is NaN if none is predicted.
+        The slope of the held-out benefit on the predicted one. It is 1 if differences between
+        patients are predicted at their true size, and 0 if they are noise. It is NaN if none is
+        predicted.
     interval : (float, float)
     benefit : str
         What is measured.
@@ -40,99 +45,138 @@ class Calibration:
     interval: tuple[float, float]
     benefit: str
     confidence: float
+    # Such as "from arm B over arm A".
+    _arms: str
 
     @property
     def verdict(self) -> str:
         """One sentence on the slope."""
+        benefit = f"benefit {self._arms}"
         if np.isnan(self.slope):
-            return "The regime predicts the same benefit for everyone, so there is no slope."
+            return f"The regime predicts the same {benefit} for everyone, so there is no slope."
         slope = with_range(self.slope, *self.interval)
-        return f"{self.finding}: the calibration slope is {slope}, and 1 is ideal."
+        return f"{self._finding(benefit)}: the calibration slope is {slope}, and 1 is ideal."
 
     @property
     def finding(self) -> str:
-        """What the slope's interval shows."""
-        low, high = self.interval
-        if low > 0:
-            size = "smaller than" if high < 1 else "larger than" if low > 1 else "in line with"
-            return f"Real differences in benefit are {size} those predicted"
-        if high < 1:
-            return "Real differences in benefit, if any, are smaller than those predicted"
-        return "These data cannot tell whether the predicted differences in benefit are real"
+        """What the slope's interval shows, for a text that has already named the arms."""
+        return self._finding("benefit")
 
-    def __repr__(self) -> str:
+    def _finding(self, benefit: str) -> str:
+        low, high = self.interval
+        if low > 1:
+            return f"Real differences in {benefit} are larger than those predicted"
+        if low > 0:
+            size = "smaller than" if high < 1 else "in line with"
+            return f"Real differences in {benefit} are {size} those predicted"
+        if high < 1:
+            return f"Real differences in {benefit}, if any, are smaller than those predicted"
+        return f"These data cannot tell whether the predicted differences in {benefit} are real"
+
+    def _blocks(self) -> list[Block]:
         table = self.table
-        widths = (2.5 * (table["high"] - table["low"])).fillna(table["predicted"])
-        shown = table[["n"]].assign(
-            predicted=list(map(figure, table["predicted"], widths)),
-            **{"held out": list(map(with_range, table["estimate"], table["low"], table["high"]))},
-        )
+        # A prediction gets as many decimals as ``with_range`` gives the estimate beside it.
+        like = (2.5 * (table["high"] - table["low"])).fillna(table["predicted"])
+        shown = table[["n"]].reset_index()
+        shown["predicted"] = list(map(figure, table["predicted"], like))
+        shown["held out"] = list(map(with_range, table["estimate"], table["low"], table["high"]))
         heading = f"The {self.benefit}, with {100 * self.confidence:g}% intervals:"
-        return "\n".join(
-            [
-                textwrap.fill(heading, 88),
-                textwrap.indent(shown.reset_index().to_string(index=False), "  "),
-                textwrap.fill(self.verdict, 88),
-            ]
-        )
+        return [heading, shown, self.verdict]
 
 
 def calibrate(
-    stage: StageScores, repeats: Sequence[Predictions], benefit: str, confidence: float
+    stage: StageScores, repeats: Sequence[BenefitPredictions], confidence: float, *, arms: str
 ) -> Calibration:
-    """By quarter, and as a slope."""
-    quarters = [made.by_place(lambda place: quarter_of(1 - place.middle)) for made in repeats]
-    rows = {}
-    for quarter in range(1, 5):
-        members = [each == quarter for each in quarters]
-        if any(made.held_out(own).any() for made, own in zip(repeats, members, strict=True)):
-            rows[quarter] = _group(stage, repeats, members, confidence)
-    columns = ["n", "predicted", "estimate", "std_error", "low", "high"]
-    table = pd.DataFrame.from_dict(rows, "index")[columns].rename_axis("quarter")
-    slope, std_error, margin = _slope(repeats, confidence)
+    """Set the held-out benefit against the predicted one, by quarter and as a slope.
+
+    ``arms`` says in words which are compared.
+    """
+    # By repeat, fold and patient.
+    quarters = np.array(
+        [[quarter_of(1 - ranks.middle) for ranks in predictions.ranks] for predictions in repeats]
+    )
+    held_out_quarters = [
+        predictions.held_out(by_fold)
+        for predictions, by_fold in zip(repeats, quarters, strict=True)
+    ]
+    rows = {
+        int(quarter): _group_row(stage, repeats, quarters == quarter, confidence)
+        for quarter in np.unique(held_out_quarters)
+    }
+    slope, std_error, margin = _calibration_slope(repeats, confidence)
     return Calibration(
-        table, slope, std_error, (slope - margin, slope + margin), benefit, confidence
+        table=pd.DataFrame.from_dict(rows, orient="index")[_COLUMNS].rename_axis("quarter"),
+        slope=slope,
+        std_error=std_error,
+        interval=(slope - margin, slope + margin),
+        benefit=f"{stage.objective.benefit_name} {arms}",
+        confidence=confidence,
+        _arms=arms,
     )
 
 
-def _group(
-    stage: StageScores, repeats: Sequence[Predictions], members: list[np.ndarray], confidence: float
+def _group_row(
+    stage: StageScores, repeats: Sequence[BenefitPredictions], members: Bools, confidence: float
 ) -> dict[str, float]:
-    shape, choosing = (len(repeats), len(stage.weights)), has_choice(stage)
-    compared = Comparison(np.zeros(shape, bool), np.zeros(shape, int), np.zeros(shape, int))
-    predicted, dependence = [], []
-    for r, (made, by_fold) in enumerate(zip(repeats, members, strict=True)):
-        compared.members[r, choosing] = own = made.held_out(by_fold)
-        compared.arm[r, choosing], compared.other[r, choosing] = (
-            made.held_out(made.arm),
-            made.reference,
-        )
-        if own.any():
-            predicted.append(made.mean(own * made.held_out(made.predicted)) / made.mean(own))
-            dependence.append(
-                group_dependence(by_fold, made.benefit_by_fold, made.fold_of, made.sample)
-            )
-    found = stage.difference(compared, confidence, float(np.mean(dependence)))
-    return found | {"predicted": float(np.mean(predicted))}
-
-
-def _slope(repeats: Sequence[Predictions], confidence: float) -> tuple[float, float, float]:
-    slopes, dependence = [], []
-    for made in repeats:
-        # A fold's mean prediction mirrors the chance in the other folds, which is not at issue.
-        centred = made.predicted - made.mean(made.predicted)
-        centred[np.ptp(made.predicted, axis=1) == 0] = 0
-        if not (own := made.held_out(centred)).any():
-            continue
-        design = np.broadcast_to(own[:, None], (*made.benefit.shape, 1))
-        slopes.append(line := project(made.benefit, design, made.sample))
-        residuals = made.benefit_by_fold - line.value[0] - line.value[1] * own
-        dependence.append(made.dependence(centred * residuals / made.mean(own**2), smooth=True))
-    if not slopes:
-        return np.nan, np.nan, np.nan
-    found = pool_repeats(slopes, float(np.mean(dependence)))
-    return (
-        float(found.value[1]),
-        float(found.std_error[1]),
-        float(found.margin((1 - confidence) / 2)[1]),
+    """A group's predicted and held-out benefit. ``members`` is by repeat, fold and patient."""
+    shape = (len(repeats), len(stage.weights))
+    compared = Comparison(
+        members=np.zeros(shape, dtype=bool),
+        arm=np.zeros(shape, dtype=int),
+        reference=np.zeros(shape, dtype=int),
     )
+    has_choice = stage.has_choice
+    mean_predictions = []
+    dependences = []
+    for repeat, predictions in enumerate(repeats):
+        in_group = predictions.held_out(members[repeat])
+        compared.members[repeat, has_choice] = in_group
+        compared.arm[repeat, has_choice] = predictions.held_out(predictions.arm)
+        compared.reference[repeat, has_choice] = predictions.reference
+        if not in_group.any():
+            continue
+        predicted = predictions.held_out(predictions.predicted)
+        mean_predictions.append(predictions.mean(in_group * predicted) / predictions.mean(in_group))
+        dependences.append(
+            group_dependence(
+                members=members[repeat],
+                scores=predictions.benefit_by_fold,
+                fold_of=predictions.fold_of,
+                sample=predictions.sample,
+            )
+        )
+    row = estimate_contrast(stage, compared, confidence, dependence=float(np.mean(dependences)))
+    return row | {"predicted": float(np.mean(mean_predictions))}
+
+
+def _calibration_slope(
+    repeats: Sequence[BenefitPredictions], confidence: float
+) -> tuple[float, float, float]:
+    """The calibration slope, its standard error, and half the width of its interval.
+
+    It is the least-squares fit of
+
+        benefit's score = intercept + slope x (prediction - its regime's mean prediction)
+    """
+    lines = []
+    dependences = []
+    for predictions in repeats:
+        # A fold's mean prediction mirrors the noise in the other folds, which is not at issue.
+        centred_by_fold = predictions.predicted - predictions.mean(predictions.predicted)
+        is_constant = np.ptp(predictions.predicted, axis=1) == 0
+        centred_by_fold[is_constant] = 0
+        centred = predictions.held_out(centred_by_fold)
+        if not centred.any():
+            continue
+        X = np.broadcast_to(centred[:, None], (*predictions.benefit.shape, 1))
+        line = project(predictions.benefit, X, predictions.sample)
+        intercept, slope = line.value
+        residuals = predictions.benefit_by_fold - intercept - slope * centred
+        influence = centred_by_fold * residuals / predictions.mean(centred**2)
+        lines.append(line)
+        dependences.append(predictions.dependence(influence, smooth=True))
+    if not lines:
+        return np.nan, np.nan, np.nan
+    pooled = pool_repeats(lines, float(np.mean(dependences)))
+    margin = pooled.margin((1 - confidence) / 2)
+    return float(pooled.value[1]), float(pooled.std_error[1]), float(margin[1])

@@ -1,6 +1,6 @@
 """The benefit that each fold's regime predicts, beside the scores that put it to the test."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,13 +13,24 @@ from bjq_py.inference.value.policy_predictions import PolicyPredictions
 from bjq_py.nuisance.means import fold_dependence
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
+# Benefits are rounded to this share of the largest rating, so that rounding errors rank nobody.
+_RESOLUTION = 1e-10
+
 
 @dataclass(frozen=True)
-class Predictions:
-    """One repeat's regimes, for the patients who had a choice.
+class BenefitPredictions:
+    """What one repeat's regimes predict for the patients who had a choice.
 
-    By fold and patient, ``predicted`` is the benefit over the ``reference`` of the ``arm`` that
-    seems best among the others. ``scores`` is by imputation, patient and arm.
+    Attributes
+    ----------
+    predicted
+        The benefit of ``arm`` over ``reference``, by fold and patient.
+    arm
+        The most promising arm other than the reference, by fold and patient.
+    reference, fold_of
+        Each patient's reference arm, and the fold in which they were held out.
+    scores
+        The AIPW scores, by imputation, patient and arm.
     """
 
     predicted: Floats
@@ -33,31 +44,36 @@ class Predictions:
     def of(
         cls,
         stage: StageScores,
+        *,
         k: int,
         repeat: int,
-        advice: Sequence[PolicyPredictions],
+        predictions: Sequence[PolicyPredictions],
         fold_of: Ints,
         reference: Hashable | None,
-    ) -> "Predictions":
-        """At stage k. Where the reference is closed, the first open arm stands in."""
-        choosing = has_choice(stage)
-        available, rows = stage.available[choosing], np.arange(choosing.sum())
+    ) -> "BenefitPredictions":
+        """Read the folds' predictions. The first open arm stands in for a closed reference."""
+        has_choice = stage.has_choice
+        available = stage.available[has_choice]
         code = max(reference_code(reference, stage.timeline.arms), 0)
-        base = np.where(available[:, code], code, available.argmax(axis=1))
-        ratings = np.array([each.ratings[k][stage.before_horizon][choosing] for each in advice])
-        # An arm that a regime withholds from a patient is predicted to do no better than any other.
-        rated = available & np.isfinite(ratings)
-        least = np.min(ratings, axis=2, keepdims=True, where=rated, initial=np.inf)
-        ratings = np.where(rated, ratings, np.where(np.isfinite(least), least, 0))
-        others = available & (np.arange(available.shape[1]) != base[:, None])
-        benefits = np.where(others, ratings - ratings[:, rows, base, None], -np.inf)
-        # Benefits that differ by rounding alone must not rank the patients.
-        step = 1e-10 * abs(ratings).max(initial=0) or 1
-        predicted = np.round(benefits.max(axis=2) / step) * step
+        references = np.where(available[:, code], code, available.argmax(axis=1))
+
+        # By fold, patient and arm.
+        ratings = np.array(
+            [fold.ratings[k][stage.before_horizon][has_choice] for fold in predictions]
+        )
+        ratings = _with_withheld_arms_last(ratings, available)
+        reference_ratings = ratings[:, np.arange(len(references)), references, None]
+        is_rival = available & (np.arange(available.shape[1]) != references[:, None])
+        benefits = np.where(is_rival, ratings - reference_ratings, -np.inf)
+        step = _RESOLUTION * abs(ratings).max(initial=0) or 1
         return cls(
-            predicted, benefits.argmax(axis=2), base, fold_of[stage.timeline.rows][choosing],
-            stage.scores[repeat][:, choosing], stage.timeline.sample.take(choosing),
-        )  # fmt: skip
+            predicted=np.round(benefits.max(axis=2) / step) * step,
+            arm=benefits.argmax(axis=2),
+            reference=references,
+            fold_of=fold_of[stage.timeline.rows][has_choice],
+            scores=stage.scores[repeat][:, has_choice],
+            sample=stage.timeline.sample.take(has_choice),
+        )
 
     def held_out(self, by_fold: np.ndarray) -> np.ndarray:
         """Each patient's entry from the fold that never saw them."""
@@ -65,39 +81,30 @@ class Predictions:
 
     @cached_property
     def benefit(self) -> Floats:
-        """The score of the predicted benefit, by imputation and patient."""
-        return self._benefit(self.scores, self.held_out(self.arm))
+        """The score of the held-out arm less that of the reference, by imputation and patient."""
+        return self._contrast(self.scores, self.held_out(self.arm))
 
     @cached_property
     def benefit_by_fold(self) -> Floats:
-        """The same for the arms that each fold's regime names, averaged over the imputations."""
-        return self._benefit(self.scores.mean(axis=0), self.arm)
+        """The score of each fold's arm less that of the reference, by fold and patient."""
+        return self._contrast(self.scores.mean(axis=0), self.arm)
 
     @cached_property
-    def places(self) -> list[Percentiles]:
-        """By fold, from the most predicted benefit to the least."""
-        return [Percentiles.of(-each, self.sample.weight) for each in self.predicted]
-
-    def by_place(self, function: Callable[[Percentiles], Floats]) -> Floats:
-        """A function of those, by fold and patient."""
-        return np.array([function(each) for each in self.places])
+    def ranks(self) -> list[Percentiles]:
+        """By fold, the patients' ranks, from the most predicted benefit to the least."""
+        return [Percentiles.of(-predicted, self.sample.weight) for predicted in self.predicted]
 
     def mean(self, values: Floats) -> Floats:
-        """Over the last axis, which is kept."""
+        """The weighted mean over the patients. They are the last axis, which is kept."""
         return np.average(values, axis=-1, weights=self.sample.weight, keepdims=True)
 
     def dependence(self, terms: Floats, smooth: bool) -> float:
-        """The folds' dependence in a mean of the held-out ones among these terms, by fold."""
+        """The folds' dependence in the mean of held-out terms, from those by fold and patient."""
         return fold_dependence(terms - self.held_out(terms), self.sample, smooth)
 
-    def _benefit(self, scores: Floats, arm: Ints) -> Floats:
-        rows = np.arange(len(self.reference))
-        return scores[..., rows, arm] - scores[..., rows, self.reference]
-
-
-def has_choice(stage: StageScores) -> Bools:
-    """Who had more than one arm open."""
-    return stage.available.sum(axis=1) > 1
+    def _contrast(self, scores: Floats, arm: Ints) -> Floats:
+        patient = np.arange(len(self.reference))
+        return scores[..., patient, arm] - scores[..., patient, self.reference]
 
 
 def group_dependence(
@@ -105,11 +112,22 @@ def group_dependence(
 ) -> float:
     """The folds' dependence in the mean score of a group that the regimes pick.
 
-    ``members`` and ``scores`` are by fold and patient.
+    ``members`` and ``scores`` are by fold and patient. A patient's influence on that mean is
+
+        member x (score - the group's mean) / the group's share of the patients
     """
-    own, scores = (fold_of, np.arange(len(fold_of))), np.broadcast_to(scores, members.shape)
-    if not members[own].any():
+    held_out = (fold_of, np.arange(len(fold_of)))
+    if not members[held_out].any():
         return 0.0
-    share = np.average(members[own], weights=sample.weight)
-    terms = members * (scores - np.average(scores[own], weights=members[own] * sample.weight))
-    return fold_dependence((terms - terms[own]) / share, sample)
+    scores = np.broadcast_to(scores, members.shape)
+    share = np.average(members[held_out], weights=sample.weight)
+    group_mean = np.average(scores[held_out], weights=members[held_out] * sample.weight)
+    terms = members * (scores - group_mean)
+    return fold_dependence((terms - terms[held_out]) / share, sample)
+
+
+def _with_withheld_arms_last(ratings: Floats, available: Bools) -> Floats:
+    """Give an arm that a regime withholds from a patient the rating of their worst other arm."""
+    is_rated = available & np.isfinite(ratings)
+    worst = np.min(ratings, axis=2, keepdims=True, where=is_rated, initial=np.inf)
+    return np.where(is_rated, ratings, np.where(np.isfinite(worst), worst, 0))

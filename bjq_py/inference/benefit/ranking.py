@@ -1,26 +1,35 @@
-"""The targeting curve and its area (docs/methods.md, "Calibration and ranking")."""
+"""The targeting curve (TOC) and its area (RATE).
 
-import textwrap
+    TOC(u) = the mean benefit of the first share u of the patients - the mean benefit of all
+    RATE   = the mean of TOC(u) over u
+
+See Yadlowsky, Fleming, Shah, Brunskill and Wager (2025), who call this area AUTOC, and
+docs/methods.md, "Calibration and ranking".
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Floats
 from bjq_py.checks.messages import with_range
-from bjq_py.inference.benefit.predictions import Predictions
+from bjq_py.display import Block, Displayed
+from bjq_py.inference.benefit.predictions import BenefitPredictions
 from bjq_py.inference.scoring.percentiles import Percentiles
 from bjq_py.nuisance.means import Estimate, estimate_mean, pool_repeats
 
+# The curve is given at the deciles, by convention.
 SHARES = np.arange(1, 11) / 10
-# The benefit at the edge of a share is that of the patients this near to it.
-_NEAR = 0.1
+# The benefit at the edge of a share is the mean over the ranks this near to it: one decile.
+_BANDWIDTH = 0.1
+# It avoids a division by 0 where no held-out patient is that near.
+_LEAST_SHARE = 1e-12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Ranking:
+class Ranking(Displayed):
     """Whether the patients with the most predicted benefit really have more. It prints as text.
 
     Attributes
@@ -34,7 +43,7 @@ class Ranking:
         that is known as AUTOC. It is 0 for a ranking by chance.
     interval : (float, float)
     p_value : float
-        Of "the area is 0", on both sides.
+        The two-sided p-value of "the area is 0".
     benefit : str
         What is measured.
     confidence : float
@@ -47,91 +56,139 @@ class Ranking:
     p_value: float
     benefit: str
     confidence: float
+    # Such as "from arm B over arm A".
+    _arms: str
 
     @property
     def verdict(self) -> str:
         """One sentence on the ranking."""
         if not self.std_error:
             return "The regime ranks all patients alike."
+        finding = self._finding(f"{self._arms} than others do")
         area = with_range(self.area, *self.interval)
-        return f"{self.finding}: the area under the targeting curve (RATE) is {area}."
+        return f"{finding}: the area under the targeting curve (RATE) is {area}."
 
     @property
     def finding(self) -> str:
-        """What the area's interval shows."""
-        if self.interval[0] > 0 or self.interval[1] < 0:
-            return (
-                f"Patients ranked first benefit {'more' if self.area > 0 else 'less'} than others"
-            )
-        return "There is no evidence that patients ranked first benefit more than others"
+        """What the area's interval shows, for a text that has already named the arms."""
+        return self._finding("than others")
 
-    def __repr__(self) -> str:
+    def _finding(self, ending: str) -> str:
+        low, high = self.interval
+        if low > 0:
+            return f"Patients ranked first benefit more {ending}"
+        if high < 0:
+            return f"Patients ranked first benefit less {ending}"
+        return f"There is no evidence that patients ranked first benefit more {ending}"
+
+    def _blocks(self) -> list[Block]:
+        if not self.std_error:
+            return [self.verdict]
+        # Every other share, from the first. The last is everyone, where the curve is 0.
         rows = self.table.iloc[:-1:2]
         shown = pd.Series(
             map(with_range, rows["estimate"], rows["low"], rows["high"]),
-            [f"first {share:.0%}" for share in rows.index],
+            index=[f"first {share:.0%}" for share in rows.index],
         )
-        heading = (
-            f"The {self.benefit}, above its average, with {100 * self.confidence:g}% intervals:"
-        )
-        parts = [textwrap.fill(heading, 88), textwrap.indent(shown.to_string(), "  ")]
-        return "\n".join([*parts * bool(self.std_error), textwrap.fill(self.verdict, 88)])
+        level = f"{100 * self.confidence:g}% intervals"
+        return [f"The {self.benefit}, above its average, with {level}:", shown, self.verdict]
 
 
-def rank(repeats: Sequence[Predictions], benefit: str, confidence: float) -> Ranking:
-    """Average the curves of the folds' regimes, each on its held-out patients."""
-    estimates, dependence = zip(*map(_curve_and_area, repeats), strict=True)
-    found = pool_repeats(estimates, np.mean(dependence, axis=0))
-    value, margin = found.value, found.margin((1 - confidence) / 2)
-    columns = {"estimate": value, "std_error": found.std_error}
-    table = pd.DataFrame(columns | {"low": value - margin, "high": value + margin})
+def rank(
+    repeats: Sequence[BenefitPredictions], confidence: float, *, measure: str, arms: str
+) -> Ranking:
+    """Average the targeting curves of the folds' regimes, each on its held-out patients.
+
+    ``measure`` and ``arms`` say in words what the benefit is.
+    """
+    estimates, dependences = zip(*map(_curve_and_area, repeats), strict=True)
+    pooled = pool_repeats(estimates, np.mean(dependences, axis=0))
+    margin = pooled.margin((1 - confidence) / 2)
+    table = pd.DataFrame(
+        {
+            "estimate": pooled.value,
+            "std_error": pooled.std_error,
+            "low": pooled.value - margin,
+            "high": pooled.value + margin,
+        }
+    )
     area, std_error, low, high = table.iloc[-1].tolist()
-    curve, p_value = table.iloc[:-1].set_axis(pd.Index(SHARES, name="share")), found.p_value()[-1]
-    return Ranking(curve, area, std_error, (low, high), float(p_value), benefit, confidence)
+    return Ranking(
+        table=table.iloc[:-1].set_axis(pd.Index(SHARES, name="share")),
+        area=area,
+        std_error=std_error,
+        interval=(low, high),
+        p_value=float(pooled.p_value()[-1]),
+        benefit=f"{measure} {arms}",
+        confidence=confidence,
+        _arms=arms,
+    )
 
 
-def _curve_and_area(made: Predictions) -> tuple[Estimate, Floats]:
-    """Each is the covariance of the benefit with a function of the patient's place."""
-    average, by_fold = made.mean(made.benefit), made.benefit_by_fold
-    scores, dependence, through_ranks = [], [], []
+def _curve_and_area(predictions: BenefitPredictions) -> tuple[Estimate, Floats]:
+    """The curve at each of ``SHARES`` and then its area, and the folds' dependence in each.
+
+    Each is the mean of loading x (benefit - mean benefit), for a loading that goes by rank:
+
+        loading(u) = 1(the patient is among the first u) / u - 1
+
+    Who is among the first u is itself estimated. That adds to a patient's influence
+
+        (mean loading - loading) x (the benefit at the rank u - mean benefit)
+    """
+    average = predictions.mean(predictions.benefit)
+    centred = predictions.benefit - average
+    centred_by_fold = predictions.benefit_by_fold - average.mean()
+    scores = []
+    rank_terms = []
+    dependences = []
     for share in SHARES:
-        loading = made.by_place(partial(_loading, share=share))
-        own, edge = made.held_out(loading), _benefit_at(made, share) - average
-        # Who is in the first share is itself estimated, which matters as far as the edge differs.
-        through_ranks.append((made.mean(own) - own) * edge)
-        scores.append(own * (made.benefit - average) + through_ranks[-1])
-        dependence.append(made.dependence(loading * (by_fold - average.mean()), smooth=False))
-    loading = np.array([_area_loading(place, made.sample.weight) for place in made.places])
-    scores.append(
-        made.held_out(loading) * (made.benefit - average) + np.mean(through_ranks, axis=0)
-    )
-    dependence.append(made.dependence(loading * (by_fold - average.mean()), smooth=True))
-    return estimate_mean(np.stack(scores, axis=-1), made.sample), np.array(dependence)
+        by_fold = np.array([ranks.among_first(share) / share - 1 for ranks in predictions.ranks])
+        loading = predictions.held_out(by_fold)
+        at_edge = _benefit_at(predictions, share) - average
+        rank_term = (predictions.mean(loading) - loading) * at_edge
+        rank_terms.append(rank_term)
+        scores.append(loading * centred + rank_term)
+        dependences.append(predictions.dependence(by_fold * centred_by_fold, smooth=False))
+
+    weight = predictions.sample.weight
+    by_fold = np.array([_area_loading(ranks, weight) for ranks in predictions.ranks])
+    scores.append(predictions.held_out(by_fold) * centred + np.mean(rank_terms, axis=0))
+    dependences.append(predictions.dependence(by_fold * centred_by_fold, smooth=True))
+    return estimate_mean(np.stack(scores, axis=-1), predictions.sample), np.array(dependences)
 
 
-def _loading(place: Percentiles, share: float) -> Floats:
-    return place.among_first(share) / share - 1
+def _benefit_at(predictions: BenefitPredictions, share: float) -> Floats:
+    """By imputation, the mean benefit of the patients who are ranked near a share's edge."""
+    by_fold = [
+        ranks.among_first(share + _BANDWIDTH) - ranks.among_first(share - _BANDWIDTH)
+        for ranks in predictions.ranks
+    ]
+    is_near = predictions.held_out(np.array(by_fold))
+    share_near = np.maximum(predictions.mean(is_near), _LEAST_SHARE)
+    return predictions.mean(is_near * predictions.benefit) / share_near
 
 
-def _benefit_at(made: Predictions, share: float) -> Floats:
-    near = made.held_out(
-        made.by_place(
-            lambda each: each.among_first(share + _NEAR) - each.among_first(share - _NEAR)
-        )
-    )
-    return made.mean(near * made.benefit) / np.maximum(made.mean(near), 1e-12)
+def _area_loading(ranks: Percentiles, weight: Floats) -> Floats:
+    """Each patient's loading in the mean of the curve over all the patients' ranks.
 
+    With s_j the share of the patient ranked j, and u_j = s_1 + ... + s_j, it is
 
-def _area_loading(place: Percentiles, weight: Floats) -> Floats:
-    """Each patient's part in the mean of the curve over all patients. Ties share theirs."""
-    order = np.argsort(place.below, kind="stable")
-    ties, share = (
-        np.unique(place.below[order], return_inverse=True)[1],
-        weight[order] / weight.sum(),
-    )
+        loading_i = (the sum over j >= i of s_j / u_j) - 1
+    """
+    order = np.argsort(ranks.below, kind="stable")
+    tie = np.unique(ranks.below[order], return_inverse=True)[1]
+    if not tie.any():
+        # All are tied, so the area is exactly 0.
+        return np.zeros(len(order))
+
+    def averaged_within_ties(values: Floats) -> Floats:
+        return (np.bincount(tie, values) / np.bincount(tie))[tie]
+
     # Within a tie, every patient counts alike, so that the order of the rows does not matter.
-    even = (np.bincount(ties, share) / np.bincount(ties))[ties]
-    later = np.cumsum((even / np.cumsum(even))[::-1])[::-1] - 1
+    share = averaged_within_ties(weight[order] / weight.sum())
+    terms = share / np.cumsum(share)
+    sum_from_here_on = np.cumsum(terms[::-1])[::-1]
     loading = np.empty(len(order))
-    loading[order] = (np.bincount(ties, later) / np.bincount(ties))[ties] * ties.any()
+    loading[order] = averaged_within_ties(sum_from_here_on - 1)
     return loading

@@ -1,6 +1,5 @@
 """What ``treatment_effects`` returns."""
 
-import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,20 +11,23 @@ from numpy.typing import ArrayLike
 from bjq_py.arrays import Bools
 from bjq_py.checks.findings import Finding
 from bjq_py.checks.messages import counted, listing, p_equals, p_text, with_range
+from bjq_py.display import Block, Displayed
 from bjq_py.inference.effects.modifiers import Direction
 from bjq_py.inference.effects.stage_covariates import StageCovariates
 from bjq_py.inference.effects.subgroups import subgroups
+from bjq_py.inference.scoring.contrasts import Comparison, as_effects, estimate_contrast
 from bjq_py.inference.scoring.percentiles import quarter_of
 from bjq_py.inference.scoring.sensitivity import robustness, sensitivity_in_words
-from bjq_py.inference.scoring.stage_scores import StageScores, as_effects
+from bjq_py.inference.scoring.stage_scores import StageScores
 from bjq_py.nuisance.weights.trimming import trimming_in_words
 from bjq_py.trial.objectives.base import Objective
 
+# The printed table is a summary. ``Effects.modifiers`` has every covariate.
 _MODIFIERS_SHOWN = 5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Effects:
+class Effects(Displayed):
     """What each arm does on average, and whether and for whom that varies. It prints as text.
 
     An effect is an arm's outcome less the reference's. For ``GeometricMean`` it is their ratio, and
@@ -38,8 +40,8 @@ class Effects:
         ``low``, ``high`` and ``p_value``; the ``reference_value``; the ``n`` patients who had both
         open; and of those, the ``n_arm`` and ``n_reference`` who got each, and their ``events``.
     p_value : float
-        Of "the effect is the same for everyone", on the objective's own scale. It is NaN if no
-        covariate can be tested.
+        The p-value of "the effect is the same for everyone", on the objective's own scale. It is
+        NaN if no covariate can be tested.
     modifiers : DataFrame
         By covariate, the strongest first. The ``direction`` says who gains more from the ``arm``
         against the ``reference``. The ``estimate`` is how far the effect differs between the
@@ -47,7 +49,7 @@ class Effects:
         the ``p_value`` allow for the shape and the arms having been picked, and
         ``adjusted_p_value`` for all the covariates too. ``n`` leaves out those with no value.
     verdict : str
-        One sentence on whether the effect varies, and with what.
+        One sentence on whether the effect varies, with what, and for which arm over which.
     scores : DataFrame
         Each patient's held-out, doubly robust (AIPW) score for each arm. It is NaN for a closed
         arm, and for a patient who did not reach the stage before the horizon. It is a logarithm for
@@ -108,17 +110,17 @@ class Effects:
     @property
     def average(self) -> pd.DataFrame:
         """Each arm against its reference."""
-        return self._table({"all": True}, "group", small=False).droplevel(0)
+        return self._table({"all": True}, "group", is_subgroup=False).droplevel(0)
 
     @property
     def sensitivity(self) -> pd.DataFrame:
         """Each average effect's robustness to unmeasured confounding."""
-        stage, rows = self._stage, []
-        for arm, other in self._references.items():
-            compared = stage.between(arm, other)
-            gain = stage.difference(compared, self.confidence, small=False)
-            rows.append(robustness(stage, compared, gain))
-        return pd.DataFrame(rows, self.average.index)
+        rows = []
+        for arm, reference in self._references.items():
+            compared = Comparison.between(self._stage, arm, reference)
+            gain = estimate_contrast(self._stage, compared, self.confidence, is_subgroup=False)
+            rows.append(robustness(self._stage, compared, gain))
+        return pd.DataFrame(rows, index=self.average.index)
 
     def by(self, covariate: Hashable, cuts: ArrayLike | None = None) -> pd.DataFrame:
         """Estimate the effects in subgroups.
@@ -152,15 +154,19 @@ class Effects:
         Returns
         -------
         DataFrame
-            Indexed by ``risk``, from 1 (the best outlook) to 4 (the worst), and by arm. It has the
-            columns of ``average``, and the quarter's mean ``predicted`` outcome.
+            Indexed by ``risk``, from 1 (the best prognosis) to 4 (the worst), and by arm. It has
+            the columns of ``average``, and the quarter's mean ``predicted`` outcome.
         """
-        level, percentile = np.moveaxis(self._stage.prognostic_score, -1, 0)
-        quarter, weight = quarter_of(1 - percentile), self._stage.timeline.sample.weight
-        groups = {int(each): quarter == each for each in np.unique(quarter)}
-        means = {each: np.average(level, weights=own * weight) for each, own in groups.items()}
+        mean_q, percentile = np.moveaxis(self._stage.prognostic_score, -1, 0)
+        quarters = quarter_of(1 - percentile)
+        groups = {int(quarter): quarters == quarter for quarter in np.unique(quarters)}
+        weight = self._stage.timeline.sample.weight
+        mean_by_quarter = {
+            quarter: np.average(mean_q, weights=members * weight)
+            for quarter, members in groups.items()
+        }
         table = self._table(groups, "risk")
-        predicted = table.index.get_level_values(0).map(means).to_numpy()
+        predicted = table.index.get_level_values("risk").map(mean_by_quarter).to_numpy()
         return table.assign(predicted=self.objective.q_value(predicted))
 
     def projection(self, covariates: Sequence[Hashable] | None = None) -> pd.DataFrame:
@@ -178,87 +184,119 @@ class Effects:
             Indexed by term and arm: the change in the effect per unit as the ``estimate``, with its
             ``std_error`` (HC3), ``low``, ``high`` and ``p_value``, and the ``n`` patients used. It
             is NaN for a term that follows from the others, and for a level with too few patients
-            or clusters.
+            or clusters. Each arm has the same reference as in ``average``.
         """
-        arms, tables = self._stage.timeline.arms, {}
-        for arm, other in self._references.items():
-            table = self._covariates.project(self._stage, arm, other, covariates, self.confidence)
-            tables[arms[arm]] = as_effects(table, self.objective)
-        table = pd.concat(tables, names=["arm", "term"]).swaplevel()
-        return table.iloc[
-            np.argsort(pd.factorize(table.index.get_level_values(0))[0], kind="stable")
-        ]
+        by_arm = {}
+        for arm, reference in self._references.items():
+            gains = self._covariates.project(
+                self._stage, covariates, arm=arm, reference=reference, confidence=self.confidence
+            )
+            by_arm[self._stage.timeline.arms[arm]] = as_effects(gains, self.objective)
+        table = pd.concat(by_arm, names=["arm", "term"]).swaplevel()
+        # A term's rows go together, and the terms keep their order.
+        term_position, _ = pd.factorize(table.index.get_level_values("term"))
+        return table.iloc[np.argsort(term_position, kind="stable")]
 
     def _table(
-        self, groups: Mapping[Any, Bools | bool], name: Hashable, small: bool = True
+        self, groups: Mapping[Any, Bools | bool], name: Hashable, is_subgroup: bool = True
     ) -> pd.DataFrame:
-        stage, arms, rows = self._stage, self._stage.timeline.arms, {}
+        """By group and arm, the effect among the group's members."""
+        stage = self._stage
+        arms = stage.timeline.arms
+        rows = {}
         for label, members in groups.items():
-            for arm, other in self._references.items():
-                found = stage.difference(
-                    stage.between(arm, other, members), self.confidence, small=small
-                )
-                rows[label, arms[arm]] = {"reference": arms[other], **found}
+            for arm, reference in self._references.items():
+                compared = Comparison.between(stage, arm, reference, among=members)
+                row = estimate_contrast(stage, compared, self.confidence, is_subgroup=is_subgroup)
+                rows[label, arms[arm]] = {"reference": arms[reference], **row}
         index = pd.MultiIndex.from_tuples(rows, names=[name, "arm"])
-        table = pd.DataFrame(rows.values(), index)
-        return as_effects(table, self.objective)
+        return as_effects(pd.DataFrame(rows.values(), index=index), self.objective)
 
     @property
     def verdict(self) -> str:
-        """One sentence on whether the effect varies, and with what."""
+        """One sentence on whether the effect varies, with what, and for which arm over which."""
+        effect = f"effect of {self._arms_compared}"
         if np.isnan(self.p_value):
-            return "For want of covariates or events, it is unknown whether the effect varies."
-        level, p = round(1 - self.confidence, 12), p_equals(self.p_value)
+            return f"For want of covariates or events, it is unknown whether the {effect} varies."
+        # Rounded, since 1 - 0.9 is just below 0.1 and a p-value may be exactly that.
+        level = round(1 - self.confidence, 12)
+        p = p_equals(self.p_value)
         if self.p_value > level:
-            return f"There is no evidence that the effect varies between patients ({p})."
+            return f"There is no evidence that the {effect} varies between patients ({p})."
         clear = self.modifiers[self.modifiers["adjusted_p_value"] <= level]
-        names = [f"{name} ({self._direction(row)})" for name, row in clear.iterrows()]
-        if not names:
-            return f"The effect varies between patients ({p}), but no one covariate stands out."
-        return f"The effect varies between patients ({p}), with {' and with '.join(names)}."
+        if clear.empty:
+            return f"The {effect} varies between patients ({p}), but no one covariate stands out."
+        patterns = []
+        for name, row in clear.iterrows():
+            benefit = f"benefit from {_over(row['arm'], row['reference'])}"
+            who_benefits, _ = self.directions[name].in_words(benefit)
+            patterns.append(f"with {name} ({who_benefits})")
+        return f"The effect varies between patients ({p}), {' and '.join(patterns)}."
 
-    def _direction(self, row: pd.Series) -> str:
-        arms = f"for arm {row['arm']} against {row['reference']}, "
-        return f"{arms * (len(self._references) > 1)}{row['direction']}"
+    @property
+    def _pairs(self) -> list[str]:
+        """Each row of ``average`` in words, such as "Drug over Placebo"."""
+        arms = self._stage.timeline.arms
+        return [_over(arms[arm], arms[reference]) for arm, reference in self._references.items()]
 
-    def __repr__(self) -> str:
-        average, tested = self.average, self.modifiers.dropna(subset="p_value")
+    @property
+    def _arms_compared(self) -> str:
+        """The arms that the test of the modifiers covers. It takes every pair."""
+        return self._pairs[0] if len(self._pairs) == 1 else "one arm over another"
+
+    def _blocks(self) -> list[Block]:
         where = f" at stage {self.stage}" if self.later or self.stage > 1 else ""
         level = f"{100 * self.confidence:g}% intervals"
-        heading = f"Average {self.objective.effect_name}{where}, with {level}:"
-        parts = [
-            textwrap.fill(heading, 88),
-            _as_text(average.reset_index()[["arm", "reference"]], average),
+        average = self.average.reset_index()
+        blocks: list[Block] = [
+            f"Average {self.objective.effect_name}{where}, with {level}:",
+            _formatted(average, labels=["arm", "reference"]),
+            *trimming_in_words(self.trimmed, len(self.scores)),
         ]
-        notes = trimming_in_words(self.trimmed, len(self.scores))
-        for arm, row in self.sensitivity.dropna().iterrows() if self._observational else ():
-            notes.append(sensitivity_in_words(row, f"the effect of arm {arm}"))
-        parts += [textwrap.fill(note, 88) for note in notes]
+        if self._observational:
+            for pair, (_, row) in zip(self._pairs, self.sensitivity.iterrows(), strict=True):
+                if row.notna().all():
+                    blocks.append(sensitivity_in_words(row, f"the effect of {pair}"))
         if self.later:
-            parts.append(textwrap.fill(f"Later treatment is {self.later}.", 88))
-        if len(top := tested.head(_MODIFIERS_SHOWN)):
-            labels = top.reset_index()[["covariate", "direction", "contrast"]]
-            if len(average) > 1:
-                labels.insert(
-                    1,
-                    "arms",
-                    [f"{a} v {b}" for a, b in zip(top["arm"], top["reference"], strict=True)],
-                )
-            parts += [
-                f"Effect modifiers, the strongest of {counted(len(tested), 'covariate')}:",
-                _as_text(labels, top),
-            ]
-            if len(untested := self.modifiers.index.drop(tested.index)):
-                too_few = f"There are too few patients or events to test {listing(untested)}."
-                parts.append(textwrap.fill(too_few, 88))
-        return "\n".join([*parts, textwrap.fill(self.verdict, 88)])
+            blocks.append(f"Later treatment is {self.later}.")
+        return [*blocks, *self._modifier_blocks(), self.verdict]
+
+    def _modifier_blocks(self) -> list[Block]:
+        tested = self.modifiers.dropna(subset="p_value")
+        if tested.empty:
+            return []
+        strongest = tested.head(_MODIFIERS_SHOWN).reset_index()
+        shown = _formatted(strongest, labels=["covariate", "direction", "contrast"])
+        if len(self._pairs) == 1:
+            subject = f"Modifiers of the effect of {self._pairs[0]}"
+        else:
+            subject = "Effect modifiers"
+            pairs = map("{} over {}".format, strongest["arm"], strongest["reference"])
+            shown.insert(1, "arms", list(pairs))
+        heading = f"{subject}, the strongest of {counted(len(tested), 'covariate')}:"
+        blocks: list[Block] = [heading, shown]
+        untested = self.modifiers.index.drop(tested.index)
+        if len(untested):
+            blocks.append(f"There are too few patients or events to test {listing(untested)}.")
+        return blocks
 
 
-def _as_text(labels: pd.DataFrame, table: pd.DataFrame) -> str:
-    shown = labels.assign(
-        estimate=list(map(with_range, table["estimate"], table["low"], table["high"]))
-    )
-    for column, name in [("p_value", "p"), ("adjusted_p_value", "adjusted p")]:
+def _over(arm: Any, reference: Any) -> str:
+    """Two arms in a sentence, such as "Drug over Placebo" or "arm 1 over arm 0"."""
+    return f"{_arm_in_words(arm)} over {_arm_in_words(reference)}"
+
+
+def _arm_in_words(label: Any) -> str:
+    """An arm's label, after the word "arm" if it is only a code."""
+    is_word = isinstance(label, str) and len(label) > 1 and any(map(str.isalpha, label))
+    return label if is_word else f"arm {label}"
+
+
+def _formatted(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
+    """A table's columns of labels, and then its estimates and p-values as text."""
+    estimates = map(with_range, table["estimate"], table["low"], table["high"])
+    shown = table[labels].assign(estimate=list(estimates))
+    for column, heading in [("p_value", "p"), ("adjusted_p_value", "adjusted p")]:
         if column in table:
-            shown[name] = ["" if np.isnan(each) else p_text(each) for each in table[column]]
-    return textwrap.indent(shown.to_string(index=False), "  ")
+            shown[heading] = ["" if np.isnan(p) else p_text(p) for p in table[column]]
+    return shown

@@ -1,4 +1,4 @@
-"""The covariates by which a stage's effects are described."""
+"""The covariates by which a stage's effects are described, and an effect's regression on them."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -11,17 +11,25 @@ from bjq_py.checks.messages import did_you_mean
 from bjq_py.checks.phrases import either, show
 from bjq_py.checks.redundancy import redundant
 from bjq_py.inference.effects.projection import project
-from bjq_py.inference.scoring.stage_scores import ESTIMATES, StageScores
+from bjq_py.inference.scoring.contrasts import ESTIMATES
+from bjq_py.inference.scoring.stage_scores import StageScores
 from bjq_py.nuisance.cross_fit import CrossFit
 from bjq_py.nuisance.heterogeneity import LEAST_ON_AN_ARM
 from bjq_py.nuisance.means import pool_repeats
 from bjq_py.trial.covariates.encoding import Variable
 from bjq_py.trial.stage import as_names
 
+# With fewer, the mean leverage is above a half, and the HC3 variance divides by 1 less each.
+_LEAST_PATIENTS_PER_COEFFICIENT = 2
+
 
 @dataclass(frozen=True)
 class StageCovariates:
-    """The history of those who reached a stage in time: as recorded, and as features."""
+    """The history of the patients who reached a stage before the horizon.
+
+    ``recorded`` is by patient and variable, with NaN where a value is missing. ``features`` has
+    the same history encoded for a regression.
+    """
 
     variables: Sequence[Variable]
     recorded: Floats
@@ -29,15 +37,21 @@ class StageCovariates:
 
     @classmethod
     def of(cls, cross_fit: CrossFit, k: int) -> "StageCovariates":
-        """For stage k."""
+        """Take the history of stage k."""
         training = cross_fit.training
         before_horizon = training.trial.timelines[k].start < training.objective.cutoff
-        features = training.outcome_blind[k].features[before_horizon]
-        return cls(training.histories[k].variables, training.recorded[k][before_horizon], features)
+        return cls(
+            variables=training.histories[k].variables,
+            recorded=training.recorded[k][before_horizon],
+            features=training.outcome_blind[k].features[before_horizon],
+        )
 
     def named(self, names: Sequence[Hashable] | None) -> list[tuple[Variable, Floats]]:
-        """Each variable, with its recorded values. By default all."""
-        known = {each.name: (each, self.recorded[:, j]) for j, each in enumerate(self.variables)}
+        """The variables with these names, or by default all, each with its recorded values."""
+        known = {
+            variable.name: (variable, self.recorded[:, j])
+            for j, variable in enumerate(self.variables)
+        }
         wanted = list(dict.fromkeys(known if names is None else as_names(names)))
         for name in wanted:
             if name not in known:
@@ -52,50 +66,71 @@ class StageCovariates:
     def project(
         self,
         stage: StageScores,
-        arm: int,
-        other: int,
         names: Sequence[Hashable] | None,
+        *,
+        arm: int,
+        reference: int,
         confidence: float,
     ) -> pd.DataFrame:
-        """The regression of one arm's gain over another, by term."""
-        terms = [name for each in self.named(names) for name in _terms(*each)]
-        rows: Bools = stage.available[:, arm] & stage.available[:, other]
-        for _, column in self.named(names):
-            rows &= ~np.isnan(column)
-        X = self.features.loc[rows, terms].to_numpy()
-        kept = ~np.logical_or(*redundant(X)) if len(X) else np.zeros(len(terms), dtype=bool)
-        gains = stage.scores[:, :, rows, arm] - stage.scores[:, :, rows, other]
-        if kept.sum() + 1 > rows.sum() / 2:
+        """By term, the regression of an arm's gain over its reference on the covariates named."""
+        terms = []
+        used: Bools = stage.available[:, arm] & stage.available[:, reference]
+        for variable, column in self.named(names):
+            terms += _terms(variable, column)
+            used &= ~np.isnan(column)
+        X = self.features.loc[used, terms].to_numpy()
+        kept = _independent_columns(X)
+        if _LEAST_PATIENTS_PER_COEFFICIENT * (kept.sum() + 1) > len(X):
             raise ValueError(
-                f"{len(terms)} terms are too many for the {rows.sum()} patients who have them all. "
+                f"{len(terms)} terms are too many for the {len(X)} patients who have them all. "
                 "Name fewer."
             )
-        design = np.broadcast_to(X[:, kept], (gains.shape[1], len(X), kept.sum()))
-        sample = stage.timeline.sample.take(rows)
-        found = pool_repeats([project(each, design, sample) for each in gains])
-        value, margin = found.value, found.margin((1 - confidence) / 2)
+
+        # By repeat, imputation and patient.
+        gains = stage.scores[:, :, used, arm] - stage.scores[:, :, used, reference]
+        by_imputation = np.broadcast_to(X[:, kept], (gains.shape[1], len(X), kept.sum()))
+        sample = stage.timeline.sample.take(used)
+        fit = pool_repeats([project(of_repeat, by_imputation, sample) for of_repeat in gains])
+        margin = fit.margin((1 - confidence) / 2)
+
+        # The first row is the intercept's.
         table = np.full((len(terms) + 1, len(ESTIMATES)), np.nan)
         table[np.r_[True, kept]] = np.column_stack(
-            [value, found.std_error, value - margin, value + margin, found.p_value()]
+            [fit.value, fit.std_error, fit.value - margin, fit.value + margin, fit.p_value()]
         )
-        table[1:][_too_rare(X, stage.weights[rows][:, [arm, other]] > 0, sample.cluster)] = np.nan
+        has_outcome = stage.weights[used][:, [arm, reference]] > 0
+        table[np.r_[False, _too_rare(X, has_outcome, sample.cluster)]] = np.nan
         table[np.isnan(table).any(axis=1)] = np.nan
-        return pd.DataFrame(table, ["(intercept)", *terms], ESTIMATES).assign(n=len(X))
+        index = ["(intercept)", *terms]
+        return pd.DataFrame(table, index=index, columns=ESTIMATES).assign(n=len(X))
 
 
 def _terms(variable: Variable, column: Floats) -> list[str]:
-    names = variable.feature_names
+    """A variable's features. A category of several has its commonest level left out."""
+    names = list(variable.feature_names)
     if len(names) > 1:
-        names.pop(np.bincount(column[~np.isnan(column)].astype(int), minlength=1).argmax())
+        codes = column[~np.isnan(column)].astype(int)
+        del names[np.bincount(codes, minlength=1).argmax()]
     return names
 
 
-def _too_rare(X: Floats, seen: Bools, cluster: Ints) -> Bools:
-    """By column, whether an arm has outcomes from hardly any clusters on one side of its mean."""
-    above = X.mean(axis=0) < X
-    counts = [
-        [len(np.unique(cluster[own & rows])) for rows in side.T]
-        for side in (above, ~above)
-        for own in seen.T
+def _independent_columns(X: Floats) -> Bools:
+    """By column, whether it varies and does not follow from the earlier ones."""
+    if not len(X):
+        return np.zeros(X.shape[1], dtype=bool)
+    is_constant, is_dependent = redundant(X)
+    return ~(is_constant | is_dependent)
+
+
+def _too_rare(X: Floats, has_outcome: Bools, cluster: Ints) -> Bools:
+    """By column, whether an arm has outcomes from hardly any clusters on one side of its mean.
+
+    ``has_outcome`` is by patient and arm.
+    """
+    above_mean = X.mean(axis=0) < X
+    n_clusters = [
+        [len(np.unique(cluster[on_arm & on_side])) for on_side in side.T]
+        for side in (above_mean, ~above_mean)
+        for on_arm in has_outcome.T
     ]
-    return np.min(counts, axis=0) < LEAST_ON_AN_ARM
+    return np.min(n_clusters, axis=0) < LEAST_ON_AN_ARM

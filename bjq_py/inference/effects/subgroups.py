@@ -1,4 +1,4 @@
-"""Divide patients by a covariate."""
+"""Divide patients into subgroups by a covariate."""
 
 from itertools import pairwise
 from typing import Any
@@ -12,12 +12,13 @@ from bjq_py.learners.policy_tree.search import roundest
 from bjq_py.trial.covariates.encoding import Variable
 
 MISSING = "(missing)"
-# A number with at most this many values is divided by them, and any other at its quartiles.
+# A number with at most this many values, such as a grade, is divided by them, and any other at its
+# quartiles. It is a convention.
 FEW_VALUES = 5
 
 
 def subgroups(variable: Variable, column: Floats, cuts: ArrayLike | None) -> dict[Any, Bools]:
-    """Each subgroup's label and patients. Those with no value come last."""
+    """Each subgroup's label, and who is in it. The patients with no value come last."""
     missing = np.isnan(column)
     values = np.unique(column[~missing])
     groups: dict[Any, Bools]
@@ -25,23 +26,34 @@ def subgroups(variable: Variable, column: Floats, cuts: ArrayLike | None) -> dic
         if cuts is not None:
             raise ValueError(f"{show(variable.name)} is a category, so it takes no cuts.")
         groups = {variable.levels[int(code)]: column == code for code in values}
-    elif cuts is None and len(values) <= FEW_VALUES:
-        groups = {int(each) if each % 1 == 0 else each: column == each for each in values.tolist()}
+    elif cuts is not None:
+        groups = _between(column, _read_cuts(cuts))
+    elif len(values) <= FEW_VALUES:
+        labels = [int(value) if value % 1 == 0 else value for value in values.tolist()]
+        groups = {label: column == value for label, value in zip(labels, values, strict=True)}
     else:
-        edges = _quartiles(column[~missing]) if cuts is None else _read_cuts(cuts)
-        words, place = list(map(show, edges)), np.searchsorted(edges, column)
-        inner = [f"> {low} to {high}" for low, high in pairwise(words)]
-        labels = [f"<= {words[0]}", *inner, f"> {words[-1]}"]
-        groups = {label: ~missing & (place == j) for j, label in enumerate(labels)}
-    return groups | ({MISSING: missing} if missing.any() else {})
+        groups = _between(column, _quartiles(column[~missing]))
+    if missing.any():
+        groups[MISSING] = missing
+    return groups
+
+
+def _between(column: Floats, cuts: Floats) -> dict[str, Bools]:
+    """The groups that sorted cuts make. A patient on a cut is in the lower group."""
+    edges = [show(cut) for cut in cuts]
+    inner = [f"> {low} to {high}" for low, high in pairwise(edges)]
+    labels = [f"<= {edges[0]}", *inner, f"> {edges[-1]}"]
+    group = np.searchsorted(cuts, column)
+    return {label: ~np.isnan(column) & (group == j) for j, label in enumerate(labels)}
 
 
 def _quartiles(column: Floats) -> Floats:
-    """Each is the shortest number that divides the patients as the quartile does."""
+    """The shortest numbers that divide the patients as the quartiles do."""
     values = np.unique(column)
-    places = np.searchsorted(values, np.quantile(column, [0.25, 0.5, 0.75], method="lower"))
-    places = np.unique(np.minimum(places, len(values) - 2))
-    return np.array([roundest(values[j], values[j + 1]) for j in places])
+    quartiles = np.quantile(column, [0.25, 0.5, 0.75], method="lower")
+    # A cut at the largest value would leave nobody above it.
+    positions = np.minimum(np.searchsorted(values, quartiles), len(values) - 2)
+    return np.array([roundest(values[j], values[j + 1]) for j in sorted(set(map(int, positions)))])
 
 
 def _read_cuts(cuts: ArrayLike) -> Floats:

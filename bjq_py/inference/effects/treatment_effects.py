@@ -1,20 +1,14 @@
-"""Average treatment effects, and how they vary between patients."""
+"""Average treatment effects and how they vary: asked for alone, or beside an evaluation."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import RandomState, check_confidence, draw_seed
 from bjq_py.checks.warning import collecting, give, located
-from bjq_py.inference.benefit.predictions import has_choice
-from bjq_py.inference.effects.modifiers import find_modifiers
+from bjq_py.inference.effects.question import Question
 from bjq_py.inference.effects.result import Effects
+from bjq_py.inference.effects.scores import score_stage
 from bjq_py.inference.effects.stage_covariates import StageCovariates
 from bjq_py.inference.policies import FixedRule, read_policy
 from bjq_py.inference.refitting import learner_for_folds, share_design, unwrapped
@@ -22,25 +16,17 @@ from bjq_py.inference.regimes import (
     Learnable,
     Regime,
     check_coding,
-    fitted_copy,
 )
-from bjq_py.inference.scoring.stability import warn_if_unstable
 from bjq_py.inference.scoring.stage_scores import (
-    FoldScores,
-    StageScores,
     check_reference,
     reference_code,
 )
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.models.names import DEFAULT_MODEL, ModelLike
-from bjq_py.nuisance.cross_fit import ABOUT_COVARIATES, CrossFit, Fold
-from bjq_py.nuisance.diagnostics.assumptions import check_fitted_propensity
-from bjq_py.nuisance.few_events import effective_size, warn_of_few_events
+from bjq_py.nuisance.cross_fit import ABOUT_COVARIATES, CrossFit
 from bjq_py.nuisance.policy_scorer import Choices
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES
-from bjq_py.nuisance.weights.propensity import is_fitted_propensity
-from bjq_py.trial.covariates.encoding import Variable
 from bjq_py.trial.design import KAPLAN_MEIER, MIN_PROPENSITY, CensoringName, Design, Propensity
 from bjq_py.trial.follow_up.support import check_events, require_horizon, settle_objective
 from bjq_py.trial.objectives.base import Objective
@@ -97,7 +83,7 @@ def treatment_effects(
     folds, repeats, propensity, censoring, outcome_model
         As for ``evaluate``. The design is by default the trial's.
     min_propensity, max_censoring_weight, trim, confidence, n_jobs
-        Likewise.
+        As for ``evaluate``.
     random_state : int or NumPy generator, optional
         Seeds the folds and the multiplier bootstrap.
 
@@ -160,13 +146,18 @@ def treatment_effects(
             seed=seed,
             n_jobs=n_jobs,
         )
-        question = _Question.of(cross_fit, k, reference, modifiers)
-        choices: Choices = [None] * len(trial.stages)
-        if later is not None and learner is None:
+        question = Question.of(cross_fit, k, reference=reference, modifiers=modifiers)
+        choices: Learnable | Choices
+        if learner is not None:
+            choices = learner
+        elif later is None:
+            choices = [None] * len(trial.stages)
+        else:
             with located(ignore=ABOUT_COVARIATES):
                 choices = read_policy(later, cross_fit.training.trial, first=k + 1)
-        scores = _score(cross_fit, k, choices if learner is None else learner, confidence)
-        effects = question.answer(scores, _later_in_words(later, learner is not None), confidence)
+        scores = score_stage(cross_fit, k, later=choices, confidence=confidence)
+        later_in_words = _later_in_words(later, learned=learner is not None)
+        effects = question.answer(scores, later_in_words, confidence)
     give(*findings)
     return replace(effects, findings=findings)
 
@@ -183,16 +174,16 @@ def effects_beside(
     check_modifiers(modifiers, cross_fit)
     by_stage = []
     for k, scores in enumerate(evaluation.held_out.stages_as_given):
-        if not has_choice(scores).any():
+        if not scores.has_choice.any():
             continue
         known_modifiers = None
         if modifiers is not None:
             history = [variable.name for variable in trial.variables(k)]
             known_modifiers = [name for name in as_names(modifiers) if name in history]
         code = reference_code(evaluation.reference, scores.timeline.arms)
-        is_usable = code >= 0 and scores.available[has_choice(scores), code].any()
+        is_usable = code >= 0 and scores.offered[code]
         reference = evaluation.reference if is_usable else None
-        question = _Question.of(cross_fit, k, reference, known_modifiers)
+        question = Question.of(cross_fit, k, reference=reference, modifiers=known_modifiers)
         by_stage.append(question.answer(scores, _AS_GIVEN, evaluation.confidence))
     return by_stage
 
@@ -203,143 +194,17 @@ def check_modifiers(modifiers: Sequence[Hashable] | None, cross_fit: CrossFit) -
     StageCovariates.of(cross_fit, last).named(modifiers)
 
 
-@dataclass(frozen=True)
-class _Question:
-    """What is asked of stage k. It is checked before any model is fitted."""
-
-    cross_fit: CrossFit
-    k: int
-    covariates: StageCovariates
-    modifiers: list[tuple[Variable, Floats]]
-    reference: int
-    references: dict[int, int]
-
-    @classmethod
-    def of(
-        cls,
-        cross_fit: CrossFit,
-        k: int,
-        reference: Hashable | None,
-        modifiers: Sequence[Hashable] | None,
-    ) -> "_Question":
-        covariates = StageCovariates.of(cross_fit, k)
-        code = reference_code(reference, cross_fit.training.trial.arms(k + 1))
-        references = _references(cross_fit, k, code, insist=reference is not None)
-        return cls(
-            cross_fit=cross_fit,
-            k=k,
-            covariates=covariates,
-            modifiers=covariates.named(modifiers),
-            reference=code,
-            references=references,
-        )
-
-    def answer(self, scores: StageScores, later: str, confidence: float) -> Effects:
-        training = self.cross_fit.training
-        trial = training.trial
-        stage = self.k + 1
-        table, directions, p_value = find_modifiers(
-            scores, self.modifiers, self.reference, confidence, training.seed
-        )
-        arms = pd.Index(trial.arms(stage), name="arm", tupleize_cols=False)
-        by_patient = np.full((len(trial), len(arms)), np.nan)
-        mean_scores = scores.scores.mean(axis=(0, 1))
-        by_patient[scores.timeline.rows] = training.objective.direction * mean_scores
-        settings = self.cross_fit.settings
-        # No cost is taken off an effect.
-        settings.pop("min_gain", None)
-        return Effects(
-            modifiers=table,
-            p_value=p_value,
-            scores=pd.DataFrame(by_patient, trial.index, arms),
-            stage=stage,
-            later=later if stage < len(trial.stages) else "",
-            objective=training.objective,
-            confidence=confidence,
-            _stage=scores,
-            _covariates=self.covariates,
-            _references=self.references,
-            _observational=is_fitted_propensity(training, self.k),
-            trimmed=self.cross_fit.trimmed,
-            directions=directions,
-            settings=settings,
-        )
-
-
-def _references(cross_fit: CrossFit, k: int, first: int, insist: bool) -> dict[int, int]:
-    """For each arm that was ever a choice, another that was open beside it."""
-    timeline = cross_fit.training.trial.timelines[k]
-    available = cross_fit.imputations[0][k].available[
-        timeline.start < cross_fit.training.objective.cutoff
-    ]
-    together: Bools = (available.T @ available) & ~np.eye(len(timeline.arms), dtype=bool)
-    if not together.any():
-        raise ValueError(
-            f"No patient had a choice of arms at stage {k + 1} before the horizon, so there is no "
-            "effect to estimate. Choose another stage or horizon."
-        )
-    if insist and not together[first].any():
-        raise ValueError(
-            f"No patient had a choice between arm {show(timeline.arms[first])} and another, so it "
-            "cannot be the reference."
-        )
-    references, placed = dict[int, int](), list[int]()
-    for base in [first, *range(len(together))]:
-        waiting = [base] * (base not in placed)
-        placed += waiting
-        for other in waiting:
-            beside = [arm for arm in np.flatnonzero(together[other]).tolist() if arm not in placed]
-            references |= dict.fromkeys(beside, other)
-            placed += beside
-            waiting += beside
-    return dict(sorted(references.items()))
-
-
-def _score(
-    cross_fit: CrossFit, k: int, later: Learnable | Choices, confidence: float
-) -> StageScores:
-    """Score stage k, and check the weights of that stage and the later ones."""
-    results = cross_fit.run(partial(_score_fold, k, later))
-    stages = range(k, len(cross_fit.training.trial.stages))
-    found = [
-        StageScores.of(cross_fit, j, [[fold[j - k] for fold in folds] for folds in results])
-        for j in stages
-    ]
-    for j, each in zip(stages, found, strict=True):
-        check_fitted_propensity(cross_fit.training, j, cross_fit.imputations[0][j], each.propensity)
-    first = found[0]
-    compared = first.available[first.available.sum(axis=1) > 1].any(axis=0)
-    names = pd.Index([f"arm {arm}" for arm in first.timeline.arms])[compared]
-    weights = first.weights[:, compared]
-    smallest = pd.DataFrame(
-        [each.smallest_probabilities for each in found], [j + 1 for j in stages]
-    )
-    warn_of_few_events(
-        names[first.seen.unseen_margins(weights, (1 - confidence) / 2)[1]], first.objective
-    )
-    warn_if_unstable(
-        pd.Series(effective_size(weights), names), smallest, cross_fit.training.design.censoring
-    )
-    return first
-
-
-def _score_fold(k: int, later: Learnable | Choices, fold: Fold) -> list[FoldScores]:
-    trial = fold.cross_fit.training.trial
-    if isinstance(later, Learnable):
-        regime = fitted_copy(later, fold.training_trial())
-        later = read_policy(regime, trial, first=k + 1)
-    return [FoldScores.of(fold, j, later) for j in range(k, len(trial.stages))]
-
-
 def _later_in_words(later: Any, learned: bool) -> str:
+    """How the sentence "Later treatment is ..." ends."""
     if later is None:
         return _AS_GIVEN
     if isinstance(later, Regime):
-        said = f"as {type(later).__name__} recommends{', learned without the patient' * learned}"
+        words = f"as {type(later).__name__} recommends"
+        if learned:
+            words += ", learned without the patient"
         if getattr(later, "min_gain", None):
-            said += ". Its min_gain guides those choices, but is not taken off these effects"
-        return said
+            words += ". Its min_gain guides those choices, but is not taken off these effects"
+        return words
     rules = later if isinstance(later, list | tuple) else [later]
-    return ", then ".join(
-        "by the function given" if callable(each) else f"arm {each}" for each in rules
-    )
+    by_stage = ["by the function given" if callable(rule) else f"arm {rule}" for rule in rules]
+    return ", then ".join(by_stage)

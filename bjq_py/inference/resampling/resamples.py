@@ -6,7 +6,6 @@ from functools import partial
 from typing import Literal, TypeVar
 
 import numpy as np
-from scipy import stats
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.messages import counted
@@ -22,14 +21,19 @@ _Statistic = TypeVar("_Statistic")
 
 ResampleSize = int | Literal["auto"] | None
 
-PILOT_RESAMPLES = 50
-# The tuning of Chakraborty, Laber and Zhao: a test at the level 0.001, and m of at least n^(1/1.1).
-_NEAR_INDIFFERENCE, _ALPHA = 3.29, 0.1
+# The pilot only needs standard errors, and this many give them to about a tenth.
+_PILOT_RESAMPLES = 50
+# The next two are the tuning of Chakraborty, Laber and Zhao (2013).
+# The critical value of a two-sided test at the level 0.001.
+_NEAR_INDIFFERENCE = 3.29
+# It keeps m at least n^(1 / 1.1).
+_ALPHA = 0.1
 
 
 def resample(
     statistic: Callable[[Ints], _Statistic],
     sample: SamplingDesign,
+    *,
     m: int,
     n_resamples: int,
     seed: int,
@@ -38,26 +42,30 @@ def resample(
     """The statistic of each resample of about m rows, and the errors of those that failed."""
     check_count("n_resamples", n_resamples, least=2)
     task = partial(_one_resample, statistic, sample, m)
-    results = run_tasks(task, np.random.SeedSequence(seed).spawn(n_resamples), n_jobs, "resample")
+    seeds = np.random.SeedSequence(seed).spawn(n_resamples)
+    results = run_tasks(task, seeds, n_jobs, "resample")
+    statistics = [result for result in results if not isinstance(result, str)]
     errors = [result for result in results if isinstance(result, str)]
     if errors:
-        commonest = Counter(errors).most_common(1)[0][0]
-        told = f"{len(errors)} of {counted(n_resamples, 'resample')} failed"
-        if len(errors) > n_resamples / 2:
-            raise ValueError(f"{told}, mostly with: " + commonest)
+        commonest, _ = Counter(errors).most_common(1)[0]
+        failed = f"{len(errors)} of {counted(n_resamples, 'resample')} failed"
+        if len(errors) > len(statistics):
+            raise ValueError(f"{failed}, mostly with: " + commonest)
         warn(
-            f"{told} and are left out, so intervals may be too narrow. For example: " + commonest,
+            f"{failed} and are left out, so intervals may be too narrow. For example: " + commonest,
             kind="failed resamples",
             size=len(errors),
         )
-    return [result for result in results if not isinstance(result, str)], errors
+    return statistics, errors
 
 
-def resample_size(m: ResampleSize, n: int, later_margins: Callable[[], list[Floats]]) -> int:
-    """Check m, or choose it.
+def resample_size(m: ResampleSize, n: int, later_leads: Callable[[], list[Floats]]) -> int:
+    """Check the size m of a resample of n patients, or choose it.
 
-    ``later_margins`` gives, for each later stage, each patient's margin of the best arm over the
-    next in the whole trial (row 0) and in some ordinary resamples.
+        m = n^(1 - alpha p / (1 + alpha))      (Chakraborty, Laber and Zhao 2013)
+
+    p is the largest share, over the later stages, of patients whose best arm has no clear lead.
+    ``later_leads`` gives each later stage's ``leads``, from the whole trial and a pilot.
     """
     if m is None:
         return n
@@ -69,31 +77,45 @@ def resample_size(m: ResampleSize, n: int, later_margins: Callable[[], list[Floa
     if m != "auto":
         raise ValueError(f"m must be a number of patients, None for all, or 'auto', not {show(m)}.")
     with located(ignore=(DataWarning,)):
-        by_stage = later_margins()
-    near = [
-        np.mean(each[0] <= _NEAR_INDIFFERENCE * np.nanstd(each[1:], axis=0)) for each in by_stage
-    ]
-    return round(n ** (1 - _ALPHA * max(near, default=0.0) / (1 + _ALPHA)))
+        by_stage = later_leads()
+    shares_indifferent = []
+    for by_fit in by_stage:
+        std_error = np.nanstd(by_fit[1:], axis=0)
+        shares_indifferent.append(np.mean(by_fit[0] <= _NEAR_INDIFFERENCE * std_error))
+    p = max(shares_indifferent, default=0.0)
+    return round(n ** (1 - _ALPHA * p / (1 + _ALPHA)))
 
 
-def widening(trial: Trial, k: int, confidence: float) -> Floats:
-    """By arm of a stage, the factor that makes up for percentiles from a few clusters.
+def later_choices(trial: Trial, k: int) -> list[int]:
+    """The positions of the stages after k that have more than one arm."""
+    return [j for j in range(k + 1, len(trial.stages)) if len(trial.timelines[j].arms) > 1]
 
-    Percentiles divide the variance by n, not n - 1, and take it as known, unlike Student's t.
+
+def pilot_resamples(
+    statistic: Callable[[Ints], _Statistic], trial: Trial, *, seed: int, n_jobs: int | None
+) -> list[_Statistic]:
+    """The statistic of a few ordinary resamples, which are not those that ``seed`` itself gives."""
+    statistics, _ = resample(
+        statistic,
+        trial.sample,
+        m=len(trial),
+        n_resamples=_PILOT_RESAMPLES,
+        seed=seed + 1,
+        n_jobs=n_jobs,
+    )
+    return statistics
+
+
+def leads(q_values: Floats) -> Floats:
+    """The Q-value of the first fit's best arm less that of its next best, by fit and patient.
+
+    ``q_values`` is by fit, patient and arm. Patients who have no choice are left out.
     """
-    stage, arms = trial.timelines[k], range(len(trial.arms(k + 1)))
-    if not stage.sample.clustered:
-        return np.ones(len(arms))
-    n = np.maximum([len(np.unique(stage.sample.cluster[stage.arm == arm])) for arm in arms], 2)
-    level = (1 + confidence) / 2
-    return np.sqrt(n / (n - 1)) * stats.t.ppf(level, n - 1) / stats.norm.ppf(level)
-
-
-def margins(q_values: Floats) -> Floats:
-    """The first fit's best arm less its next best, by fit and by patient who has a choice."""
-    q_values = q_values[:, np.isfinite(q_values[0]).sum(axis=1) > 1]
-    ranked = np.argsort(-q_values[0], axis=1)[None, :, :2]
-    return -np.diff(np.take_along_axis(q_values, ranked, axis=2))[..., 0]
+    has_choice = np.isfinite(q_values[0]).sum(axis=1) > 1
+    q_values = q_values[:, has_choice]
+    best_two = np.argsort(-q_values[0], axis=1)[None, :, :2]
+    top = np.take_along_axis(q_values, best_two, axis=2)
+    return top[..., 0] - top[..., 1]
 
 
 def _one_resample(
@@ -102,9 +124,11 @@ def _one_resample(
     m: int,
     seed: np.random.SeedSequence,
 ) -> _Statistic | str:
+    """The statistic of one resample, or the message of the error that it met."""
     try:
         # What is amiss with the data was said of the whole trial.
         with located(ignore=(DataWarning,)):
-            return statistic(sample.draw(m, np.random.default_rng(seed)))
+            rows = sample.draw(m, np.random.default_rng(seed))
+            return statistic(rows)
     except (ValueError, np.linalg.LinAlgError) as error:
         return message_of(error)

@@ -8,20 +8,20 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bjq_py.arrays import Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import codes_of
 from bjq_py.checks.messages import listing
 from bjq_py.checks.settings import RandomState, check_confidence, check_count, draw_seed
 from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
-from bjq_py.inference.resampling.bootstrap import interval_table
+from bjq_py.inference.resampling.intervals import cluster_widening, percentile_intervals
 from bjq_py.inference.resampling.resamples import (
-    PILOT_RESAMPLES,
     ResampleSize,
-    margins,
+    later_choices,
+    leads,
+    pilot_resamples,
     resample,
     resample_size,
-    widening,
 )
 from bjq_py.learners.weighted_q import LinearQ, WeightedQLearner
 from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES
@@ -72,7 +72,7 @@ def threshold_analysis(
     n_resamples, m, random_state, n_jobs
         As for ``bootstrap``.
     confidence : float, default=0.9
-        Of each point's own interval.
+        The level of each point's own interval.
 
     Returns
     -------
@@ -109,62 +109,74 @@ def threshold_analysis(
     """
     check_trial(trial, "threshold_analysis")
     check_confidence(confidence)
-    weights, seed, k = (
-        _weights(grid),
-        draw_seed(random_state),
-        stage_position(stage, len(trial.stages)),
-    )
+    weights = _read_grid(grid)
+    seed = draw_seed(random_state)
+    k = stage_position(stage, len(trial.stages))
     regime = WeightedQLearner(
         objective=objective,
         censoring=censoring,
         max_censoring_weight=max_censoring_weight,
         random_state=seed,
     ).fit(trial)
-    x, pair = _profile(regime, k, patient, arms)
+    x, available = _read_patient(regime, k, patient)
+    labels = trial.arms(stage)
+    pair = _read_pair(arms, labels, available)
+
     with located(ignore=(DataWarning,)):
         training = Training.of(trial, regime.objective_, seed, design=regime.design_)
-    refit, whole = partial(_refit, regime, training), [each.rule for each in regime.stages_]
-
-    def later_margins() -> list[Floats]:
-        later = [j for j in range(k + 1, len(whole)) if len(trial.arms(j + 1)) > 1]
-        if not later:
-            return []
-        pilot = resample(refit, trial.sample, len(trial), PILOT_RESAMPLES, seed + 1, n_jobs)[0]
-        return [
-            margins(np.array([fit[j].decide(training.patients[j])[0] for fit in [whole, *pilot]]))
-            for j in later
-        ]
-
-    size = resample_size(m, len(trial), later_margins)
-    fits, errors = resample(refit, trial.sample, size, n_resamples, seed, n_jobs)
-    own, later = (
-        np.array([getattr(rules[k], part)[pair] @ x for rules in [whole, *fits]])
-        for part in ("own", "later")
+    later_leads = partial(_later_leads, regime, training, k=k, seed=seed, n_jobs=n_jobs)
+    size = resample_size(m, len(trial), later_leads)
+    refits, errors = resample(
+        partial(_refit, regime, training),
+        trial.sample,
+        m=size,
+        n_resamples=n_resamples,
+        seed=seed,
+        n_jobs=n_jobs,
     )
-    points, offset = np.array(list(product(weights, weights))), later[:, :1] - later[:, 1:]
-    wider = widening(trial, k, confidence)[pair].max()
-    table = interval_table(
-        own * [1, -1] @ points.T + offset, confidence, pd.RangeIndex(len(points)), wider
+
+    # Q(arm) = its weight x the time in this stage + the value of the later stages, so
+    #     contrast = weight x time - other weight x other time + the difference in later values
+    # (docs/methods.md, equation 16). Both parts are by fit and arm, with the whole trial's first.
+    fits = [regime.stages_[k].rule, *(by_stage[k] for by_stage in refits)]
+    time = np.array([fit.own[pair] @ x for fit in fits])
+    later_value = np.array([fit.later[pair] @ x for fit in fits])
+    later_difference = later_value[:, :1] - later_value[:, 1:]
+    points = np.array(list(product(weights, weights)))
+    contrasts = (time * [1, -1]) @ points.T + later_difference
+    intervals = percentile_intervals(
+        contrasts,
+        pd.RangeIndex(len(points)),
+        confidence=confidence,
+        widening=cluster_widening(trial.timelines[k], confidence)[pair].max(),
     )
-    first, other = (trial.arms(stage)[arm] for arm in pair)
-    favours = np.array([NEITHER, first, other], dtype=object)[
-        (table["low"] > 0) + 2 * (table["high"] < 0)
-    ]
-    result = pd.DataFrame(
-        {"arm": first, "other_arm": other, "weight": points[:, 0], "other_weight": points[:, 1]}
-    ).join(table.rename(columns={"estimate": "contrast"}))
-    result["favours"] = favours
-    result["indifferent_at"] = (points[:, 0] * own[0, 0] + offset[0]) / (own[0, 1] or np.nan)
-    result.attrs = {
-        "objective": str(regime.objective_), "confidence": confidence, "m": size,
-        "n_resamples": len(fits), "n_failed": len(errors),
-    }  # fmt: skip
-    return result
+
+    arm = labels[pair[0]]
+    other_arm = labels[pair[1]]
+    weight, other_weight = points.T
+    table = pd.DataFrame(
+        {"arm": arm, "other_arm": other_arm, "weight": weight, "other_weight": other_weight}
+    )
+    table = table.join(intervals.rename(columns={"estimate": "contrast"}))
+    favoured = np.select([intervals["low"] > 0, intervals["high"] < 0], [0, 1], default=2)
+    table["favours"] = np.array([arm, other_arm, NEITHER], dtype=object)[favoured]
+    arms_time, others_time = time[0]
+    table["indifferent_at"] = (weight * arms_time + later_difference[0]) / (others_time or np.nan)
+    table.attrs = {
+        "objective": str(regime.objective_),
+        "confidence": confidence,
+        "m": size,
+        "n_resamples": len(refits),
+        "n_failed": len(errors),
+    }
+    return table
 
 
-def _weights(grid: Any) -> Floats:
+def _read_grid(grid: Any) -> Floats:
+    """The weights to try, from their number or from a list."""
     if np.ndim(grid) == 0:
         check_count("grid", grid, least=2)
+        # Rounded, so that a row can be looked up by a weight such as 0.3.
         return np.linspace(0, 1, grid).round(12)
     weights = np.unique(np.asarray(grid, dtype=float))
     if not len(weights) or not ((weights >= 0) & (weights <= 1)).all():
@@ -172,35 +184,57 @@ def _weights(grid: Any) -> Floats:
     return weights
 
 
-def _profile(regime: WeightedQLearner, k: int, patient: Any, arms: Any) -> tuple[Floats, list[int]]:
-    """The patient's row of the design, and the positions of the two arms."""
-    if not isinstance(patient, pd.DataFrame | pd.Series | Mapping | None):
+def _read_patient(regime: WeightedQLearner, k: int, patient: Any) -> tuple[Floats, Bools]:
+    """The patient's row of the design matrix at stage k, and which arms are open to them."""
+    if isinstance(patient, pd.DataFrame):
+        table = patient
+    elif isinstance(patient, pd.Series | Mapping):
+        table = pd.DataFrame([dict(patient)])
+    elif patient is None:
+        table = pd.DataFrame([{}])
+    else:
         raise ValueError("patient must be a dict, a Series or a one-row DataFrame.")
-    table = (
-        patient
-        if isinstance(patient, pd.DataFrame)
-        else pd.DataFrame([dict({} if patient is None else patient)])
-    )
+    horizon = regime.objective_.cutoff
     with located(f"The patient at stage {k + 1}"):
-        read = regime.stages_[k].history.read(table, regime.objective_.cutoff)
-    if len(table) != 1 or not (read.start < regime.objective_.cutoff).any():
+        history = regime.stages_[k].history.read(table, horizon)
+    if len(table) != 1 or not (history.start < horizon).any():
         raise ValueError("patient must be one patient, who reaches the stage before the horizon.")
-    labels, is_open = regime.stages_[k].arms, np.flatnonzero(read.available[0]).tolist()
-    pair = is_open if arms is None else codes_of(pd.Series(as_names(arms)), labels).tolist()
-    if len(pair) != 2 or len(set(pair) & set(is_open)) != 2:
+    return np.r_[1.0, history.features.to_numpy()[0]], history.available[0]
+
+
+def _read_pair(arms: Any, labels: list[Any], available: Bools) -> list[int]:
+    """The positions of the two arms to compare, which by default are the open ones."""
+    open_arms = np.flatnonzero(available).tolist()
+    pair = open_arms if arms is None else codes_of(pd.Series(as_names(arms)), labels).tolist()
+    if len(pair) != 2 or len(set(pair) & set(open_arms)) != 2:
         raise ValueError(
             "arms= must name two of those open to this patient: "
-            f"{listing(labels[a] for a in is_open)}."
+            f"{listing(labels[arm] for arm in open_arms)}."
         )
-    return np.r_[1.0, read.features.to_numpy()[0]], pair
+    return pair
+
+
+def _later_leads(
+    regime: WeightedQLearner, training: Training, *, k: int, seed: int, n_jobs: int | None
+) -> list[Floats]:
+    """The best arm's ``leads`` at each choice after stage k, in the whole trial and in a pilot."""
+    later = later_choices(training.trial, k)
+    if not later:
+        return []
+    refit = partial(_refit, regime, training)
+    fits = [[fitted.rule for fitted in regime.stages_]]
+    fits += pilot_resamples(refit, training.trial, seed=seed, n_jobs=n_jobs)
+    by_stage = []
+    for j in later:
+        q_values = [fit[j].decide(training.patients[j])[0] for fit in fits]
+        by_stage.append(leads(np.array(q_values)))
+    return by_stage
 
 
 def _refit(regime: WeightedQLearner, training: Training, rows: Ints) -> list[LinearQ]:
-    """Learn from a resample. Histories are read again only if something was imputed."""
-    if training.share_incomplete:
-        return regime.learn(
-            Training.of(
-                training.trial.take(rows), training.objective, training.seed, design=training.design
-            )
-        )
-    return regime.learn(training.take(rows))
+    """Learn from the rows of a resample. Histories are read again only if something was imputed."""
+    if not training.share_incomplete:
+        return regime.learn(training.take(rows))
+    trial = training.trial.take(rows)
+    imputed_anew = Training.of(trial, training.objective, training.seed, design=training.design)
+    return regime.learn(imputed_anew)

@@ -1,4 +1,4 @@
-"""How alike the arms' patients are, before and after weighting, and how their chances overlap."""
+"""Covariate balance before and after weighting, and the overlap of the propensity scores."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -22,55 +22,76 @@ _QUANTILES = {
     "q95": 0.95,
     "greatest": 1,
 }
+# Means this close, relative to the feature's size, differ by rounding alone. Without this, a
+# constant feature would divide one rounding error by another.
+_ROUNDING = 1e-9
 
 
 def balance_table(
-    training: Training, patients: Sequence[StageFeatures], chances: Sequence[Floats]
+    training: Training, patients: Sequence[StageFeatures], propensity: Sequence[Floats]
 ) -> pd.DataFrame:
-    """By stage and feature, the largest standardised mean difference between two arms."""
+    """By stage and feature, the largest standardised mean difference between two arms.
+
+    ``patients`` is by stage, and ``propensity`` by stage, patient and arm.
+    """
     tables = {}
-    for k, stage in enumerate(training.trial.timelines):
+    for k, whole_timeline in enumerate(training.trial.timelines):
         used = treated_before_horizon(training, k)
-        own, treated = stage.take(used), patients[k].take(used)
-        weights = {
-            "before": np.ones(used.sum()),
-            "after": treatment_weight(chances[k][used], own.arm),
+        timeline = whole_timeline.take(used)
+        treated = patients[k].take(used)
+        inverse_propensity = treatment_weight(propensity[k][used], timeline.arm)
+        columns = {
+            "before": _largest_difference(timeline, treated, np.ones(used.sum())),
+            "after": _largest_difference(timeline, treated, inverse_propensity),
         }
-        tables[k + 1] = pd.DataFrame(
-            {when: _largest_difference(own, treated, each) for when, each in weights.items()},
-            treated.features.columns,
-        )
+        tables[k + 1] = pd.DataFrame(columns, index=treated.features.columns)
     return pd.concat(tables, names=["stage", "feature"])
 
 
-def overlap_table(training: Training, chances: Sequence[Floats]) -> pd.DataFrame:
-    """By stage, arm and the arm received, the spread of the patients' chances of that arm."""
+def overlap_table(training: Training, propensity: Sequence[Floats]) -> pd.DataFrame:
+    """By stage, arm and the arm received, the quantiles of the propensity scores for that arm."""
     rows = {}
-    for k, stage in enumerate(training.trial.timelines):
-        for arm, received in np.ndindex(len(stage.arms), len(stage.arms)):
-            own = chances[k][treated_before_horizon(training, k) & (stage.arm == received), arm]
-            if len(own := own[~np.isnan(own)]):
-                spread = np.quantile(own, list(_QUANTILES.values()))
-                rows[k + 1, stage.arms[arm], stage.arms[received]] = len(own), *spread
+    for k, timeline in enumerate(training.trial.timelines):
+        used = treated_before_horizon(training, k)
+        arms = timeline.arms
+        for arm, received in np.ndindex(len(arms), len(arms)):
+            scores = propensity[k][used & (timeline.arm == received), arm]
+            scores = scores[~np.isnan(scores)]
+            if len(scores):
+                quantiles = np.quantile(scores, list(_QUANTILES.values()))
+                rows[k + 1, arms[arm], arms[received]] = (len(scores), *quantiles)
     index = pd.MultiIndex.from_tuples(rows, names=["stage", "arm", "received"])
-    return pd.DataFrame(rows.values(), index, ["n", *_QUANTILES])
+    return pd.DataFrame(rows.values(), index=index, columns=["n", *_QUANTILES])
 
 
-def _largest_difference(stage: StageTimeline, patients: StageFeatures, weight: Floats) -> Floats:
-    """Two arms are compared among the patients who had both open."""
-    X, sampling = patients.features.to_numpy(), stage.sample.weight
-    largest, weight = np.zeros(X.shape[1]), weight * sampling
-    for pair in combinations(range(len(stage.arms)), 2):
-        sides = [patients.available[:, pair].all(axis=1) & (stage.arm == arm) for arm in pair]
-        if not all(weight[side].any() for side in sides):
+def _largest_difference(timeline: StageTimeline, patients: StageFeatures, weight: Floats) -> Floats:
+    """By feature, the largest standardised mean difference over the pairs of arms.
+
+        |mean_a - mean_b| / sqrt((variance_a + variance_b) / 2)
+
+    Two arms are compared among the patients who had both open. Only the means take ``weight``,
+    so the scale is the same before and after weighting (docs/methods.md, "Checks of assumptions").
+    """
+    X = patients.features.to_numpy()
+    sampling_weight = timeline.sample.weight
+    total_weight = weight * sampling_weight
+    largest = np.zeros(X.shape[1])
+    for pair in combinations(range(len(timeline.arms)), 2):
+        both_open = patients.available[:, pair].all(axis=1)
+        groups = [both_open & (timeline.arm == arm) for arm in pair]
+        if not all(total_weight[group].any() for group in groups):
             continue
-        first, second = (np.average(X[side], axis=0, weights=weight[side]) for side in sides)
-        spread = np.sqrt(np.mean([_variance(X[side], sampling[side]) for side in sides], axis=0))
-        gap, rounding = abs(first - second), 1e-9 * abs(X).max(axis=0)
+        means = [np.average(X[group], axis=0, weights=total_weight[group]) for group in groups]
+        variances = [_variance(X[group], sampling_weight[group]) for group in groups]
+        difference = abs(means[0] - means[1])
+        pooled_sd = np.sqrt(np.mean(variances, axis=0))
+        differs = difference > _ROUNDING * abs(X).max(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            largest = np.maximum(largest, np.where(gap > rounding, gap / spread, 0))
+            standardised = np.where(differs, difference / pooled_sd, 0)
+        largest = np.maximum(largest, standardised)
     return largest
 
 
 def _variance(X: Floats, weight: Floats) -> Floats:
-    return np.average((X - np.average(X, axis=0, weights=weight)) ** 2, axis=0, weights=weight)
+    mean = np.average(X, axis=0, weights=weight)
+    return np.average((X - mean) ** 2, axis=0, weights=weight)

@@ -1,4 +1,4 @@
-"""Where each patient stands among the others."""
+"""Percentile ranks, with weights and ties."""
 
 from dataclasses import dataclass
 
@@ -9,29 +9,29 @@ from bjq_py.arrays import Floats
 
 @dataclass(frozen=True)
 class Percentiles:
-    """The share of the patients ``below`` each, and the share ``up_to`` them, with their ties."""
+    """For each patient, the share of patients with a value ``below`` theirs, and ``up_to`` it."""
 
     below: Floats
     up_to: Floats
 
     @classmethod
     def of(cls, values: Floats, weight: Floats | None = None) -> "Percentiles":
-        """From the lowest value to the highest."""
-        code = np.unique(values, return_inverse=True)[1]
-        totals = np.r_[0.0, np.cumsum(np.bincount(code, weight))]
-        shares = totals / (totals[-1] or 1)
-        return cls(shares[code], shares[code + 1])
+        """Rank the patients from the lowest value to the highest."""
+        rank = np.unique(values, return_inverse=True)[1]
+        cumulative_weight = np.r_[0.0, np.cumsum(np.bincount(rank, weight))]
+        shares = cumulative_weight / (cumulative_weight[-1] or 1)
+        return cls(below=shares[rank], up_to=shares[rank + 1])
 
     @property
     def middle(self) -> Floats:
-        """The percentile, as a share. Ties get the same."""
+        """The mid-rank, as a share. Tied patients get the same."""
         return (self.below + self.up_to) / 2
 
     def among_first(self, share: float) -> Floats:
-        """How far each patient is among the lowest so many. Ties at the edge count in part."""
+        """Each patient's membership of the lowest ``share``. Ties at its edge count in part."""
         return np.clip((share - self.below) / (self.up_to - self.below), 0, 1)
 
 
 def quarter_of(percentile: Floats) -> Floats:
-    """From 1 to 4."""
+    """The quarter, 1 to 4, in which each percentile lies. The percentiles are shares."""
     return np.minimum(np.floor(4 * percentile), 3) + 1

@@ -1,6 +1,14 @@
 """How strong an unmeasured confounder must be to explain an effect away.
 
-See docs/methods.md, "Unmeasured confounding".
+A confounder that explains the share r of what is unexplained, in both the outcome and the choice
+of arm, moves the effect by at most
+
+    sigma nu r / sqrt(1 - r)
+
+where sigma^2 is the mean squared residual of the reward, and nu^2 the mean square of the inverse
+propensity weights. The robustness value is the r at which that equals the effect. See
+Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022), and docs/methods.md, "Unmeasured
+confounding".
 """
 
 from collections.abc import Mapping
@@ -8,54 +16,79 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bjq_py.inference.scoring.stage_scores import Comparison, StageScores
+from bjq_py.inference.scoring.contrasts import Comparison
+from bjq_py.inference.scoring.stage_scores import StageScores
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.nuisance.heterogeneity import LEAST_ON_AN_ARM
 from bjq_py.nuisance.means import estimate_repeated
+
+# It avoids a division by 0 where the outcome model leaves no residual.
+_LEAST_SCALE = 1e-300
 
 
 def robustness(
     stage: StageScores, compared: Comparison, gain: Mapping[str, float]
 ) -> dict[str, float]:
-    """Robustness values of a ``gain`` in reward among the members, with its low and high ends."""
-    sample, arm = stage.timeline.sample, stage.timeline.arm
-    members = compared.members[0] & (arm >= 0)
-    rows = np.flatnonzero(members & ((arm == compared.arm[0]) | (arm == compared.other[0])))
-    chance = stage.propensity[stage.before_horizon][rows, arm[rows]]
-    followed = np.nan_to_num(stage.weights[rows, arm[rows]] * chance)
-    on_arm = arm[rows] == compared.arm[0, rows]
-    if min(np.sum(followed[side] > 0) for side in (on_arm, ~on_arm)) < LEAST_ON_AN_ARM:
-        return dict.fromkeys(["robustness_value", "robustness_of_interval"], np.nan)
-    residuals = np.where(followed > 0, stage.seen.reward[rows] - stage.expected[rows, arm[rows]], 0)
-    shares = sample.weight[rows] / sample.weight[members].sum()
-    variance = shares.sum() * np.average(residuals**2, weights=followed)
-    scale = max(np.sqrt(variance * np.nansum(shares / chance**2)), 1e-300)
-    sizes = np.array([abs(gain["estimate"]), max(gain["low"], -gain["high"], 0)]) / scale
-    # The root of share / sqrt(1 - share) = size.
-    value, of_interval = 2 * sizes / (sizes + np.sqrt(sizes**2 + 4))
-    return {"robustness_value": value, "robustness_of_interval": of_interval}
+    """The robustness values of a gain in reward, and of the nearer end of its interval.
+
+    ``gain`` has the ``estimate``, ``low`` and ``high`` among the comparison's members.
+    """
+    sampling_weight = stage.timeline.sample.weight
+    received = stage.timeline.arm
+    members = compared.members[0] & (received >= 0)
+    got_either = (received == compared.arm[0]) | (received == compared.reference[0])
+    rows = np.flatnonzero(members & got_either)
+    arm = received[rows]
+
+    propensity = stage.propensity[stage.before_horizon][rows, arm]
+    ipcw = np.nan_to_num(stage.weights[rows, arm] * propensity)
+    is_known = ipcw > 0
+    on_arm = arm == compared.arm[0, rows]
+    if min(is_known[on_arm].sum(), is_known[~on_arm].sum()) < LEAST_ON_AN_ARM:
+        return {"robustness_value": np.nan, "robustness_of_interval": np.nan}
+
+    residuals = np.where(is_known, stage.observed.reward[rows] - stage.expected[rows, arm], 0)
+    shares = sampling_weight[rows] / sampling_weight[members].sum()
+    sigma_squared = shares.sum() * np.average(residuals**2, weights=ipcw)
+    nu_squared = np.nansum(shares / propensity**2)
+    scale = max(np.sqrt(sigma_squared * nu_squared), _LEAST_SCALE)
+
+    nearer_end = max(gain["low"], -gain["high"], 0)
+    bias = np.array([abs(gain["estimate"]), nearer_end]) / scale
+    # The root of r / sqrt(1 - r) = bias.
+    of_estimate, of_interval = 2 * bias / (bias + np.sqrt(bias**2 + 4))
+    return {"robustness_value": of_estimate, "robustness_of_interval": of_interval}
 
 
 def robustness_of_regime(held_out: HeldOut, confidence: float) -> pd.DataFrame:
-    """That of the regime's difference from each fixed strategy of a single decision."""
-    (stage,), advised, rows = held_out.stages, held_out.recommended_arms(0)[None], {}
-    sample, scores = stage.timeline.sample, held_out.scores
-    gains = estimate_repeated(scores[..., :1] - scores[..., 1:], sample, held_out.dependence)
-    ends = gains.value + np.outer([0, -1, 1], gains.margin((1 - confidence) / 2))
-    for (name, (arms,)), own in zip(held_out.fixed.items(), ends.T, strict=False):
+    """By fixed strategy, the robustness values of the regime's gain, for a single decision."""
+    (stage,) = held_out.stages
+    sample = stage.timeline.sample
+    recommended = held_out.recommended_arms(0)[None]
+    differences = held_out.scores[..., :1] - held_out.scores[..., 1:]
+    gains = estimate_repeated(differences, sample, held_out.dependence)
+    margins = gains.margin((1 - confidence) / 2)
+    rows = {}
+    for j, (name, policy) in enumerate(held_out.fixed.items()):
+        fixed = policy[0][None]
         # The whole difference comes from the patients to whom the two give different arms.
-        compared = Comparison(advised != arms, advised, arms[None])
-        share = np.average(compared.members[0], weights=sample.weight)
-        gain = dict(zip(["estimate", "low", "high"], own / (share or 1), strict=True))
+        compared = Comparison(members=recommended != fixed, arm=recommended, reference=fixed)
+        share = np.average(compared.members[0], weights=sample.weight) or 1
+        gain = {
+            "estimate": gains.value[j] / share,
+            "low": (gains.value[j] - margins[j]) / share,
+            "high": (gains.value[j] + margins[j]) / share,
+        }
         rows[name] = robustness(stage, compared, gain)
-    return pd.DataFrame(rows.values(), pd.Index(rows, name="strategy"))
+    return pd.DataFrame(rows.values(), index=pd.Index(rows, name="strategy"))
 
 
-def sensitivity_in_words(row: pd.Series, what: str) -> str:
-    """One row of a table of robustness values."""
-    value, of_interval = row["robustness_value"], row["robustness_of_interval"]
-    interval = f", or {of_interval:.1%} to bring its interval to 0" if of_interval > 0 else ""
-    return (
-        f"Unmeasured confounding would have to explain {value:.1%} of what is unexplained in both "
-        f"the outcome and the choice of arm to remove {what}{interval}."
+def sensitivity_in_words(row: pd.Series, effect: str) -> str:
+    """A sentence on one row of robustness values, which are those of the ``effect`` named."""
+    sentence = (
+        f"Unmeasured confounding would have to explain {row['robustness_value']:.1%} of what is "
+        f"unexplained in both the outcome and the choice of arm to remove {effect}"
     )
+    if row["robustness_of_interval"] > 0:
+        sentence += f", or {row['robustness_of_interval']:.1%} to bring its interval to 0"
+    return sentence + "."

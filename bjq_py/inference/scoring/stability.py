@@ -1,5 +1,7 @@
 """The warnings of weights that leave a result to a few patients."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +9,7 @@ from bjq_py.checks.messages import listing
 from bjq_py.checks.phrases import setting
 from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import WeightWarning
+from bjq_py.inference.scoring.stage_scores import StageScores
 from bjq_py.nuisance.weights.caps import POOR_PROBABILITY
 from bjq_py.nuisance.weights.censoring import warn_if_rarely_followed
 from bjq_py.trial.design import CensoringName
@@ -27,15 +30,26 @@ _REMEDY_AT_LATER_STAGE = (
 )
 
 
+def smallest_probabilities(stages: Sequence[StageScores], first: int = 0) -> pd.DataFrame:
+    """By stage, the least propensity score and the least probability of remaining uncensored.
+
+    The stages are those from the position ``first`` on.
+    """
+    return pd.DataFrame(
+        [stage.smallest_probabilities for stage in stages],
+        index=pd.RangeIndex(first + 1, first + len(stages) + 1, name="stage"),
+        columns=["treatment", "follow_up"],
+    )
+
+
 def warn_if_unstable(
-    effective_n: pd.Series, smallest_probabilities: pd.DataFrame, censoring: CensoringName
+    effective_n: pd.Series, smallest: pd.DataFrame, censoring: CensoringName
 ) -> None:
     """Warn of very large inverse probability weights, and of small effective samples.
 
-    ``effective_n`` is by strategy. ``smallest_probabilities`` has a row for each stage, with the
-    least propensity score and the least probability of remaining uncensored.
+    ``effective_n`` is by strategy. ``smallest`` comes from ``smallest_probabilities``.
     """
-    for stage, (propensity, uncensored) in smallest_probabilities.iterrows():
+    for stage, (propensity, uncensored) in smallest.iterrows():
         with located(k=stage - 1):
             warn_if_rarely_followed(np.array([1 / uncensored]), censoring)
             if propensity < POOR_PROBABILITY:

@@ -1,34 +1,29 @@
-"""Each patient's held-out score for each arm of one stage, and effects in groups of patients."""
+"""Each patient's held-out AIPW score for each arm of one stage (docs/methods.md, equation 11)."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.columns import codes_of
 from bjq_py.checks.messages import listing
 from bjq_py.checks.phrases import setting
 from bjq_py.inference.scoring.percentiles import Percentiles
 from bjq_py.nuisance.cross_fit import CrossFit, Fold
-from bjq_py.nuisance.few_events import ObservedRewards, effective_size
-from bjq_py.nuisance.heterogeneity import LEAST_ON_AN_ARM
-from bjq_py.nuisance.means import Estimate, by_cluster, estimate_mean, pool_repeats
+from bjq_py.nuisance.few_events import ObservedRewards
 from bjq_py.nuisance.policy_scorer import Choices
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.objectives.base import Objective
-from bjq_py.trial.sampling.sampling_design import SamplingDesign
 from bjq_py.trial.trial import Trial
-
-ESTIMATES = ["estimate", "std_error", "low", "high", "p_value"]
 
 
 @dataclass(frozen=True)
 class FoldScores:
-    """The scores of one fold's held-out patients at one stage, by patient, imputation and arm.
+    """One fold's part of ``StageScores``. Each array's first axis is its held-out patients.
 
-    ``prognostic_score`` has each patient's mean Q over the open arms, and its percentile.
+    ``scores`` is by patient, imputation and arm. ``smallest_probabilities`` is just two numbers.
     """
 
     scores: Floats
@@ -44,44 +39,52 @@ class FoldScores:
         scorers = [*fold.scorers, fold.outcome_blind_scorer]
         if not with_costs:
             scorers = [scorer.without_costs() for scorer in scorers]
-        *outcomes, outcome_blind = (scorer.outcomes(later, k, origin=k) for scorer in scorers)
+        *outcomes, outcome_blind = [scorer.outcomes(later, k, origin=k) for scorer in scorers]
         stages = [scorer.stages[k] for scorer in fold.scorers]
         by_imputation = [stage.scores(parts) for stage, parts in zip(stages, outcomes, strict=True)]
         scores = np.stack(by_imputation, axis=1)
 
         first = stages[0]
         is_open = ~np.isnan(scores[:, 0])
-        level = (outcome_blind.expected * is_open).sum(axis=1) / np.maximum(is_open.sum(axis=1), 1)
-        percentile = np.zeros(len(level))
-        percentile[first.before_horizon] = Percentiles.of(level[first.before_horizon]).middle
+        mean_q = (outcome_blind.expected * is_open).sum(axis=1) / np.maximum(is_open.sum(axis=1), 1)
+        percentile = np.zeros(len(mean_q))
+        percentile[first.before_horizon] = Percentiles.of(mean_q[first.before_horizon]).middle
         smallest = [stage.smallest_probabilities() for stage in stages]
         return cls(
             scores=scores[first.held_out],
             expected=outcomes[0].expected[first.held_out],
             weights=first.weights(outcomes[0])[first.held_out],
             propensity=first.propensity[first.held_out],
-            prognostic_score=np.column_stack([level, percentile])[first.held_out],
+            prognostic_score=np.column_stack([mean_q, percentile])[first.held_out],
             smallest_probabilities=np.median(smallest, axis=0),
         )
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """By repeat and patient: whether they count, the arm in question, and the one to beat."""
-
-    members: Bools
-    arm: Ints
-    other: Ints
 
 
 @dataclass(frozen=True)
 class StageScores:
     """The cross-fitted AIPW scores of the patients who reached a stage before the horizon.
 
-    ``scores`` is by repeat, imputation, patient and arm, and NaN where the arm is closed.
-    ``weights`` is how much a patient's own outcome counts in each, with the sampling weight.
-    ``expected`` is the outcome model's part of the first repeat's scores. ``prognostic_score`` is
-    by repeat, as in ``FoldScores``. Only ``propensity`` is for all who reached the stage.
+    Attributes
+    ----------
+    before_horizon
+        Which of all who reached the stage those are.
+    scores
+        By repeat, imputation, patient and arm. It is NaN where the arm is closed.
+    expected
+        The outcome model's part of the first repeat's scores, by patient and arm.
+    weights
+        How much a patient's own outcome counts, with the sampling weight, by patient and arm.
+    observed
+        Each patient's reward, where it is known.
+    had_event
+        Whether each patient had the objective's event by the horizon.
+    prognostic_score
+        By repeat and patient, two numbers: the mean Q over the open arms, and its percentile by
+        the same fold's model.
+    propensity
+        The first repeat's, by patient and arm. It alone is for all who reached the stage.
+    smallest_probabilities
+        The least propensity score, and the least probability of remaining uncensored.
     """
 
     objective: Objective
@@ -90,7 +93,7 @@ class StageScores:
     scores: Floats
     expected: Floats
     weights: Floats
-    seen: ObservedRewards
+    observed: ObservedRewards
     had_event: Bools
     prognostic_score: Floats
     propensity: Floats
@@ -98,17 +101,17 @@ class StageScores:
 
     @classmethod
     def of(cls, cross_fit: CrossFit, k: int, by_repeat: list[list[FoldScores]]) -> "StageScores":
-        """Put the folds of stage k together."""
-        trial, objective = cross_fit.training.trial, cross_fit.training.objective
+        """Put together the scores of stage k, which come by repeat and fold."""
+        trial = cross_fit.training.trial
+        objective = cross_fit.training.objective
         before_horizon = trial.timelines[k].start < objective.cutoff
-        timeline, whole = trial.timelines[k].take(before_horizon), trial.follow_up
+        timeline = trial.timelines[k].take(before_horizon)
 
-        def gathered(name: str) -> Floats:
-            return cross_fit.gather([[getattr(f, name) for f in folds] for folds in by_repeat], k)
+        def gathered(field: str) -> Floats:
+            by_fold = [[getattr(fold, field) for fold in folds] for folds in by_repeat]
+            return cross_fit.gather(by_fold, k)
 
         weights = gathered("weights").mean(axis=0)[before_horizon] * timeline.sample.weight[:, None]
-        counts = objective.gain_of_cause(whole.cause) < 0 if objective.worst_gain else whole.died
-        had_event = (counts & (whole.end <= objective.cutoff))[timeline.rows]
         smallest_by_fold = [fold.smallest_probabilities for folds in by_repeat for fold in folds]
         return cls(
             objective=objective,
@@ -117,8 +120,8 @@ class StageScores:
             scores=gathered("scores")[:, before_horizon].swapaxes(1, 2),
             expected=gathered("expected")[0, before_horizon],
             weights=weights,
-            seen=ObservedRewards.of(cross_fit.training, k),
-            had_event=had_event,
+            observed=ObservedRewards.of(cross_fit.training, k),
+            had_event=_had_event(trial, objective)[timeline.rows],
             prognostic_score=gathered("prognostic_score")[:, before_horizon],
             propensity=gathered("propensity")[0],
             smallest_probabilities=np.min(smallest_by_fold, axis=0),
@@ -126,87 +129,40 @@ class StageScores:
 
     @property
     def available(self) -> Bools:
-        """By patient and arm."""
+        """Whether an arm was open, by patient and arm."""
         return ~np.isnan(self.scores[0, 0])
 
-    def between(self, arm: int, other: int, members: Bools | bool = True) -> Comparison:
-        """Two arms, among those of the ``members`` who had both open."""
-        shape = len(self.scores), len(self.weights)
-        members = np.broadcast_to(members & self.available[:, [arm, other]].all(axis=1), shape)
-        return Comparison(members, np.broadcast_to(arm, shape), np.broadcast_to(other, shape))
+    @property
+    def has_choice(self) -> Bools:
+        """Whether each patient had more than one arm open."""
+        return self.available.sum(axis=1) > 1
 
-    def difference(
-        self, compared: Comparison, confidence: float, dependence: float = 0.0, small: bool = True
-    ) -> dict[str, float]:
-        """Counts, and the mean gain in reward. It is NaN where the outcomes are too few.
-
-        A group that may be ``small`` gets Student's interval, with Welch's degrees of freedom.
-        """
-        row, gains, others, unseen, sizes = self._counts(compared), [], [], [], []
-        tail = (1 - confidence) / 2
-        for repeat, members in enumerate(compared.members):
-            rows, sample = np.flatnonzero(members), self.timeline.sample.take(members)
-            arms = np.column_stack([compared.arm[repeat, rows], compared.other[repeat, rows]])
-            weights = self.weights[rows[:, None], arms]
-            if not _are_enough(weights, sample):
-                return row | dict.fromkeys(["reference_value", *ESTIMATES], np.nan)
-            scores = self.scores[repeat][:, rows[:, None], arms]
-            gains.append(estimate_mean(scores[..., :1] - scores[..., 1:], sample))
-            others.append(estimate_mean(scores[..., 1:], sample).value)
-            unseen.append(self.seen.take(members).unseen_margins(weights, tail)[0])
-            sizes.append(effective_size(by_cluster(weights[None], sample)[0]))
-        gain = pool_repeats(gains, dependence)
-        if small:
-            gain = _with_welch_freedom(gain, np.mean(sizes, axis=0))
-        row["reference_value"] = float(self.objective.q_value(np.array(np.mean(others))))
-        return row | _figures(gain, np.mean(unseen, axis=0), tail)
-
-    def _counts(self, compared: Comparison) -> dict[str, float]:
-        on_arm, on_other = (self.timeline.arm == side for side in (compared.arm, compared.other))
-        among = {"n": True, "n_arm": on_arm, "n_reference": on_other}
-        among["events"] = (on_arm | on_other) & self.had_event
-        # Those of the first repeat, since rounded means would not add up.
-        return {name: int((compared.members & own)[0].sum()) for name, own in among.items()}
+    @property
+    def offered(self) -> Bools:
+        """Whether each arm was open to some patient who had a choice."""
+        return np.asarray(self.available[self.has_choice].any(axis=0))
 
 
-def _are_enough(weights: Floats, sample: SamplingDesign) -> bool:
-    """Whether each of two arms has some known outcomes, and not all from one cluster."""
-    return all(
-        known.sum() >= LEAST_ON_AN_ARM and np.ptp(sample.cluster[known]) > 0
-        for known in weights.T > 0
-    )
-
-
-def _with_welch_freedom(gain: Estimate, sizes: Floats) -> Estimate:
-    sizes = np.maximum(sizes, 2)
-    welch = np.sum(1 / sizes) ** 2 / np.sum(1 / (sizes**2 * (sizes - 1)))
-    return replace(gain, degrees_of_freedom=np.minimum(gain.degrees_of_freedom, welch))
-
-
-def _figures(gain: Estimate, unseen: Floats, tail: float) -> dict[str, float]:
-    """``unseen`` is by side and arm: the margins of outcomes that hardly vary."""
-    (value,), (std_error,) = gain.value, gain.std_error
-    below, above = np.maximum(gain.margin(tail), np.hypot(unseen[:, 0], unseen[::-1, 1]))
-    # The p-value agrees with the interval, also where that was widened.
-    widened = replace(gain, std_error=(below if value > 0 else above) / gain.critical(tail))
-    figures = value, std_error, value - below, value + above, widened.p_value()[0]
-    return dict(zip(ESTIMATES, figures, strict=True))
-
-
-def as_effects(table: pd.DataFrame, objective: Objective) -> pd.DataFrame:
-    """Put gains in reward on the scale that users see: a difference, or else a ratio."""
-    estimate, *ends = objective.q_value(table[["estimate", "low", "high"]].to_numpy(float).T)
-    return table.assign(estimate=estimate, low=np.minimum(*ends), high=np.maximum(*ends))
+def _had_event(trial: Trial, objective: Objective) -> Bools:
+    """Who had an event by the horizon. If the objective is about one cause, only that counts."""
+    follow_up = trial.follow_up
+    if objective.worst_gain:
+        counts = objective.gain_of_cause(follow_up.cause) < 0
+    else:
+        counts = follow_up.died
+    return counts & (follow_up.end <= objective.cutoff)
 
 
 def reference_code(reference: Hashable | None, arms: list[Hashable]) -> int:
-    """The position of an arm, or -1 if there is no such arm. By default it is the first."""
-    return 0 if reference is None else int(codes_of(pd.Series([reference], dtype=object), arms)[0])
+    """The position of the reference arm, or -1 if there is no such arm. By default it is 0."""
+    if reference is None:
+        return 0
+    return int(codes_of(pd.Series([reference], dtype=object), arms)[0])
 
 
 def check_reference(reference: Hashable | None, trial: Trial, k: int | None = None) -> None:
-    """Require an arm of stage k, or by default of any stage."""
-    timelines = trial.timelines if k is None else trial.timelines[k : k + 1]
+    """Require the reference to be an arm of stage k, or by default of any stage."""
+    timelines = trial.timelines if k is None else [trial.timelines[k]]
     arms = list(dict.fromkeys(arm for timeline in timelines for arm in timeline.arms))
     if reference_code(reference, arms) < 0:
         raise ValueError(

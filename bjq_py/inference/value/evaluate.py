@@ -85,8 +85,8 @@ def evaluate(
         The cap on each stage's censoring weights. Where a cap binds, the estimate leans on
         ``outcome_model``.
     trim : float, optional
-        Leave out the patients whose held-out chance of some first arm is below this. The results
-        are then for those who are left. With two arms, 0.1 is usual.
+        Leave out the patients whose held-out propensity score for some first arm is below this.
+        The results are then for those who are left. With two arms, 0.1 is usual.
     min_gain : dict from arm to number, or list of one per stage, optional
         As for ``AutoLearner``, and by default the learner's own. Every value is then net of these
         costs. A learner that has none gets these.
@@ -105,7 +105,8 @@ def evaluate(
     AssumptionWarning
         If the covariates predict the arm, or censoring, in a way that the weights leave out.
     WeightWarning
-        If a chance of treatment or of follow-up is below 0.05, or an effective sample below 30.
+        If a propensity score or a probability of remaining uncensored is below 0.05, or an
+        effective sample is below 30.
 
     References
     ----------

@@ -1,99 +1,152 @@
-"""Values, paired differences and their intervals, from each patient's held-out scores."""
+"""Values, paired differences and their intervals, from each patient's held-out scores.
+
+See docs/methods.md, "Evaluation" and "Few events". An array of margins has a column for each
+strategy, and two rows: the margin toward a worse result, and that toward a better one.
+"""
 
 from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
+from bjq_py.arrays import Bools, Floats
+from bjq_py.inference.policies import REGIME
 from bjq_py.inference.scoring.balance import balance_table, overlap_table
-from bjq_py.inference.scoring.stability import warn_if_unstable
+from bjq_py.inference.scoring.stability import smallest_probabilities, warn_if_unstable
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.nuisance.diagnostics.assumptions import check_fitted_propensity
 from bjq_py.nuisance.few_events import ObservedRewards, effective_size, warn_of_few_events
-from bjq_py.nuisance.means import estimate_repeated
+from bjq_py.nuisance.means import Estimate, estimate_repeated
+from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.training import Training
+
+# The fixed strategies lie between the regime and the arms as observed.
+_FIXED = slice(1, -1)
 
 
 def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) -> Evaluation:
-    """Build the result. The strategies are the regime, the fixed ones and the arms as observed."""
-    training = held_out.cross_fit.training
-    objective, sample = training.objective, training.trial.sample
-    strategies, tail = pd.Index(held_out.strategies, name="strategy"), (1 - confidence) / 2
-    for k, stage in enumerate(held_out.stages):
-        check_fitted_propensity(training, k, held_out.cross_fit.imputations[0][k], stage.propensity)
-    means, direction = (
-        estimate_repeated(held_out.scores, sample).value,
-        objective.direction,
-    )
-    slopes = np.array([objective.q_slope(mean) for mean in means])
-    linearised, dependence = held_out.scores * slopes, held_out.dependence * slopes[0] ** 2
-    own = estimate_repeated(linearised, sample, dependence * (strategies == strategies[0]))
-    paired = estimate_repeated(linearised[..., :1] - linearised, sample, dependence)
-    value, weights = objective.q_value(means), held_out.weights * sample.weight[:, None]
-    effective_n, seen = pd.Series(effective_size(weights), strategies), ObservedRewards.of(training)
-    # Margins come in two rows: toward a worse result, and toward a better one.
-    unseen, scarce = seen.unseen_margins(weights, tail)
-    unseen *= abs(slopes)
-    warn_of_few_events(strategies[scarce], objective)
-    margins, same = np.maximum(own.margin(tail), unseen), np.logical_and.reduce(held_out.same_arms)
-    # What the standard errors miss adds to a difference's variance, unless the arms are the same.
-    missed = margins**2 - own.margin(tail) ** 2
-    missed = (missed[:, :1] + missed[::-1]) * ~same
-    paired_margins = np.sqrt(paired.margin(tail) ** 2 + missed)
-    if unseen.any():
-        limits = np.array(seen.limits) - [sum(each.max() for each in training.costs), 0]
-        room = abs(objective.q_value(limits)[:, None] - value)
-        margins = np.where(unseen.any(axis=0), np.minimum(margins, room), margins)
-    (below, above), (paired_below, paired_above) = (
-        each[:: int(direction)] for each in (margins, paired_margins)
-    )
+    """Build the result. The strategies are the regime, the fixed ones and the arms as observed.
+
+        value      = g(the mean score), where g puts a mean reward on the objective's scale
+        difference = the regime's value - the strategy's value
+
+    Standard errors are by the delta method: those of the mean of g' x score, patient by patient.
+    """
+    cross_fit = held_out.cross_fit
+    training = cross_fit.training
+    objective = training.objective
+    sample = training.trial.sample
+    strategies = pd.Index(held_out.strategies, name="strategy")
+    tail = (1 - confidence) / 2
+    for k, propensity in enumerate(held_out.propensity):
+        check_fitted_propensity(training, k, cross_fit.imputations[0][k], propensity)
+
+    means = estimate_repeated(held_out.scores, sample).value
+    value = objective.q_value(means)
     difference = value[0] - value
+    gradient = np.array([objective.q_slope(mean) for mean in means])
+    linearised = held_out.scores * gradient
+    dependence = held_out.dependence * gradient[0] ** 2
+    alone = estimate_repeated(linearised, sample, np.where(strategies == REGIME, dependence, 0.0))
+    paired = estimate_repeated(linearised[..., :1] - linearised, sample, dependence)
+
+    weights = held_out.weights * sample.weight[:, None]
+    observed = ObservedRewards.of(training)
+    few_events_margins, has_few_events = observed.unseen_margins(weights, tail)
+    few_events_margins *= abs(gradient)
+    warn_of_few_events(strategies[has_few_events], objective)
+    margins = np.maximum(alone.margin(tail), few_events_margins)
+    same_arms = np.asarray(held_out.same_arms.all(axis=0))
+    widening = _widening_of_differences(margins, alone.margin(tail), same_arms)
+    paired_margins = np.sqrt(paired.margin(tail) ** 2 + widening)
+    is_widened = few_events_margins.any(axis=0)
+    if is_widened.any():
+        room = _distance_to_limits(value, observed, training)
+        margins = np.where(is_widened, np.minimum(margins, room), margins)
+
+    low, high = _ends(value, margins, objective)
+    difference_low, difference_high = _ends(difference, paired_margins, objective)
     table = pd.DataFrame(
         {
             "value": value,
-            "std_error": own.std_error,
-            "low": value - below,
-            "high": value + above,
+            "std_error": alone.std_error,
+            "low": low,
+            "high": high,
             "difference": difference,
             "difference_std_error": paired.std_error,
-            "difference_low": difference - paired_below,
-            "difference_high": difference + paired_above,
-            "effective_n": effective_n,
+            "difference_low": difference_low,
+            "difference_high": difference_high,
+            "effective_n": effective_size(weights),
         },
         index=strategies,
     )
-    # The gain is the least of several. It is above a bound only if all are, so the lower end needs
-    # no correction. The upper end gets Bonferroni's.
-    gains, fixed = difference * direction, slice(1, -1)
-    low = (gains - paired_margins[0])[fixed].min()
-    high = (gains + np.sqrt(paired.margin(tail / len(gains[fixed])) ** 2 + missed[1]))[fixed].min()
-    stages = pd.RangeIndex(1, len(held_out.stages) + 1, name="stage")
-    smallest = pd.DataFrame(
-        [stage.smallest_probabilities for stage in held_out.stages],
-        stages,
-        ["treatment", "follow_up"],
-    )
+    smallest = smallest_probabilities(held_out.stages)
     warn_if_unstable(table["effective_n"], smallest, training.design.censoring)
-    recommended = held_out.recommended.rename_axis(columns="stage")
+
+    gains = difference * objective.direction
+    fixed = strategies[_FIXED]
+    same_as = fixed[same_arms[_FIXED]]
+    recommendations = held_out.recommended.rename_axis(columns="stage")
+    scores = objective.direction * held_out.scores.mean(axis=(0, 1))
     return Evaluation(
         table=table,
-        scores=pd.DataFrame(
-            direction * held_out.scores.mean(axis=(0, 1)), recommended.index, strategies
-        ),
-        best_fixed=strategies[fixed][gains[fixed].argmin()],
-        gain=float(gains[fixed].min()),
-        gain_interval=(float(low), float(high)),
-        same_as=next(iter(strategies[fixed][same[fixed]]), None),
-        balance=balance_table(training, held_out.cross_fit.imputations[0], held_out.propensity),
+        scores=pd.DataFrame(scores, index=recommendations.index, columns=strategies),
+        best_fixed=fixed[gains[_FIXED].argmin()],
+        gain=float(gains[_FIXED].min()),
+        gain_interval=_interval_of_least_gain(gains, paired, widening=widening, tail=tail),
+        same_as=same_as[0] if len(same_as) else None,
+        balance=balance_table(training, cross_fit.imputations[0], held_out.propensity),
         overlap=overlap_table(training, held_out.propensity),
         smallest_chances=smallest,
-        recommendations=recommended,
+        recommendations=recommendations,
         objective=objective,
         confidence=confidence,
         _linearised=linearised[..., 0],
         held_out=held_out,
         reference=reference,
-        trimmed=held_out.cross_fit.trimmed,
-        settings=held_out.cross_fit.settings,
-        fixed_in_each_fold=bool(held_out.same_arms[:, fixed].any(axis=1).all()),
+        trimmed=cross_fit.trimmed,
+        settings=cross_fit.settings,
+        fixed_in_each_fold=bool(held_out.same_arms[:, _FIXED].any(axis=1).all()),
     )
+
+
+def _widening_of_differences(margins: Floats, usual_margins: Floats, same_arms: Bools) -> Floats:
+    """What few events add to the squared margins of the regime's difference from each strategy.
+
+    It is what they add to the two values' squared margins. If the arms are the same, the
+    difference is exactly 0, and nothing is added.
+    """
+    added = margins**2 - usual_margins**2
+    # The gain is less if the regime is worse, or if the strategy is better.
+    return np.where(same_arms, 0.0, added[:, :1] + added[::-1])
+
+
+def _distance_to_limits(value: Floats, observed: ObservedRewards, training: Training) -> Floats:
+    """The margins that would take each value to the worst and the best that are possible."""
+    worst, best = observed.limits
+    most_cost = sum(costs.max() for costs in training.costs)
+    limits = training.objective.q_value(np.array([worst - most_cost, best]))
+    return abs(limits[:, None] - value)
+
+
+def _ends(estimate: Floats, margins: Floats, objective: Objective) -> tuple[Floats, Floats]:
+    """The lower and the upper ends of the intervals with these margins."""
+    toward_worse, toward_better = margins
+    if objective.higher_is_better:
+        return estimate - toward_worse, estimate + toward_better
+    return estimate - toward_better, estimate + toward_worse
+
+
+def _interval_of_least_gain(
+    gains: Floats, paired: Estimate, *, widening: Floats, tail: float
+) -> tuple[float, float]:
+    """The interval of the regime's gain over the best fixed strategy.
+
+    That gain is the least of several. It is above a bound only if all are, so the lower end needs
+    no correction. The upper end gets Bonferroni's.
+    """
+    n_fixed = len(gains[_FIXED])
+    low = gains - np.sqrt(paired.margin(tail) ** 2 + widening[0])
+    high = gains + np.sqrt(paired.margin(tail / n_fixed) ** 2 + widening[1])
+    return float(low[_FIXED].min()), float(high[_FIXED].min())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bjq_py.arrays import Floats, Ints
+from bjq_py.arrays import Floats
 from bjq_py.inference.policies import FixedRule, Policy, read_policy
 from bjq_py.inference.regimes import Regime, has_rules, own_objective
 from bjq_py.learners.base import Decisions, Learner, QValueLearner
@@ -17,9 +17,16 @@ from bjq_py.trial.trial import Trial
 
 @dataclass(frozen=True)
 class PolicyPredictions:
-    """By stage, the ``policy`` and the ``ratings`` by patient and arm, where higher is better.
+    """A rule's recommendations, and its ratings of the arms.
 
-    If it ``predicts``, the ratings are mean rewards under the objective.
+    Attributes
+    ----------
+    policy
+        The recommended arms, by stage and patient.
+    ratings
+        By stage, patient and arm. Higher is better.
+    predicts
+        Whether the ratings are mean rewards under the objective, and not only a ranking.
     """
 
     policy: Policy
@@ -31,40 +38,49 @@ class PolicyPredictions:
         cls, rule: Regime | FixedRule, trial: Trial, objective: Objective
     ) -> "PolicyPredictions":
         """Apply the rule to the trial's frame, so that it sees each patient as a new one."""
-        made: list[Decisions] = []
-        if has_rules(rule) and type(rule).recommend is Learner.recommend:
+        stages = range(len(trial.stages))
+        shares_objective = own_objective(rule) in (objective, None)
+        if has_rules(rule):
             # One pass over the patients gives both the arms and their ratings.
-            tables = enumerate(map(trial.patients_at, range(len(trial.stages))), start=1)
-            made = [rule.decisions(table, stage) for stage, table in tables]
-            policy = read_policy([partial(_labels, each) for each in made], trial)
-        else:
-            policy = read_policy(rule, trial)
-        rated = [
-            _ratings(rule, trial, k, choice, objective, made[k] if made else None)
-            for k, choice in enumerate(policy)
-        ]
-        predicts = all(each for _, each in rated) and own_objective(rule) in (objective, None)
-        return cls(policy, [ratings for ratings, _ in rated], predicts)
+            decisions = [rule.decisions(trial.patients_at(k), k + 1) for k in stages]
+            policy = read_policy([partial(_recommendations, decisions[k]) for k in stages], trial)
+            rewards = [_expected_rewards(rule, k, decisions[k]) for k in stages]
+            ratings = []
+            for k, timeline in enumerate(trial.timelines):
+                values = decisions[k].values if rewards[k] is None else rewards[k]
+                table = pd.DataFrame(values, columns=decisions[k].arms)
+                ratings.append(_by_arm(table, timeline.arms))
+            has_rewards = all(expected is not None for expected in rewards)
+            return cls(policy, ratings, predicts=has_rewards and shares_objective)
+
+        policy = read_policy(rule, trial)
+        if hasattr(rule, "q_values"):
+            rules_objective = own_objective(rule) or objective
+            ratings = []
+            for k, timeline in enumerate(trial.timelines):
+                q_values = pd.DataFrame(rule.q_values(trial.patients_at(k), stage=k + 1))
+                ratings.append(rules_objective.mean_reward(_by_arm(q_values, timeline.arms)))
+            return cls(policy, ratings, predicts=shares_objective)
+
+        # Any other rule rates its choice 1, and the other arms 0.
+        ratings = [np.eye(len(trial.timelines[k].arms))[policy[k]] for k in stages]
+        return cls(policy, ratings, predicts=False)
 
 
-def _labels(made: Decisions, _: pd.DataFrame) -> pd.Series:
-    return made.recommendations()
+def _recommendations(decisions: Decisions, _: pd.DataFrame) -> pd.Series:
+    return decisions.recommendations()
 
 
-def _ratings(
-    rule: Any, trial: Trial, k: int, choice: Ints, objective: Objective, made: Decisions | None
-) -> tuple[Floats, bool]:
-    arms, table = trial.timelines[k].arms, trial.patients_at(k)
-    if has_rules(rule):
-        made = made or rule.decisions(table, k + 1)
-        expected = rule.expected_rewards(made.values)
-        if expected is not None and not isinstance(rule, QValueLearner):
-            # Its values are net of the stage's costs, and a predicted benefit is before them.
-            costs = rule.stages_[k].costs
-            expected = expected if costs is None else expected + costs
-        rated = pd.DataFrame(made.values if expected is None else expected, columns=made.arms)
-        return rated.reindex(columns=arms).to_numpy(), expected is not None
-    if hasattr(rule, "q_values"):
-        q_values = pd.DataFrame(rule.q_values(table, stage=k + 1)).reindex(columns=arms)
-        return (own_objective(rule) or objective).mean_reward(q_values.to_numpy(dtype=float)), True
-    return np.eye(len(arms))[choice], False
+def _expected_rewards(regime: Learner, k: int, decisions: Decisions) -> Floats | None:
+    """The mean rewards before costs, by patient and arm, or None if the regime predicts none."""
+    expected = regime.expected_rewards(decisions.values)
+    costs = regime.stages_[k].costs
+    if expected is None or costs is None or isinstance(regime, QValueLearner):
+        return expected
+    # Its values are net of the stage's costs, and a predicted benefit is before them.
+    return expected + costs
+
+
+def _by_arm(table: pd.DataFrame, arms: list[Any]) -> Floats:
+    """A table's columns in the order of the trial's arms, with NaN for an arm that it lacks."""
+    return table.reindex(columns=arms).to_numpy(dtype=float)

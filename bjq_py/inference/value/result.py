@@ -1,6 +1,5 @@
 """What ``evaluate`` returns, and its verdict."""
 
-import textwrap
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 from bjq_py.arrays import Floats
 from bjq_py.checks.findings import Finding
 from bjq_py.checks.messages import figure
+from bjq_py.display import Block, Displayed, Line
 from bjq_py.inference.benefit.calibration import Calibration
 from bjq_py.inference.benefit.ranking import Ranking
 from bjq_py.inference.benefit.result import Benefit
@@ -28,7 +28,7 @@ from bjq_py.trial.trial import stage_position
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Evaluation:
+class Evaluation(Displayed):
     """The held-out value of a regime, beside every fixed strategy. It prints as text.
 
     Attributes
@@ -82,9 +82,10 @@ class Evaluation:
         and ``after`` weighting by the propensity.
     overlap : DataFrame
         By stage, ``arm`` and the arm ``received``: the number of patients, and the quantiles of
-        their held-out chances of that arm.
+        their held-out propensity scores for that arm.
     smallest_chances : DataFrame
-        By stage, the least chance of a ``treatment`` and of complete ``follow_up``.
+        By stage, the smallest propensity score (``treatment``) and the smallest probability of
+        remaining uncensored (``follow_up``).
     recommendations : DataFrame
         Each patient's held-out recommendation, with one column per stage. With ``repeats``, these,
         ``balance`` and ``overlap`` come from the first.
@@ -136,8 +137,8 @@ class Evaluation:
 
     @property
     def warnings(self) -> list[str]:
-        """The warnings that it gave."""
-        return list(map(str, self.findings))
+        """The text of each finding."""
+        return [finding.message() for finding in self.findings]
 
     @property
     def value(self) -> float:
@@ -146,12 +147,12 @@ class Evaluation:
 
     @property
     def std_error(self) -> float:
-        """The standard error of that value."""
+        """The standard error of the regime's value."""
         return float(self.table.loc[REGIME, "std_error"])
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The confidence interval of that value."""
+        """The confidence interval of the regime's value."""
         return float(self.table.loc[REGIME, "low"]), float(self.table.loc[REGIME, "high"])
 
     @property
@@ -163,24 +164,28 @@ class Evaluation:
     def verdict(self) -> str:
         """One line on whether personalising beats the best fixed strategy."""
         low, high = self.gain_interval
-        gain = "gain" if self.objective.higher_is_better else "fall"
         best = f"the best fixed choice ({self.best_fixed})"
-        size = f"the {gain} in {self.measure} is {self.with_interval(self.gain, low, high)}"
+        change = "gain" if self.objective.higher_is_better else "fall"
+        size = f"the {change} in {self.measure} is {self.with_interval(self.gain, low, high)}"
         if low > 0:
             return f"Personalising beats {best}: {size}."
         if not self.fixed_in_each_fold:
-            finding = "There is no evidence that personalising beats"
-            return f"{'Personalising does worse than' if high < 0 else finding} {best}: {size}."
-        one = "one arm" if self.recommendations.shape[1] == 1 else "one fixed strategy"
+            if high < 0:
+                return f"Personalising does worse than {best}: {size}."
+            return f"There is no evidence that personalising beats {best}: {size}."
+
+        subject = "This learner" if self.held_out.learned else "This rule"
+        choice = "one arm" if len(self.held_out.stages) == 1 else "one fixed strategy"
         which = f"({self.same_as})" if self.same_as else "in each fold"
-        learned = self.held_out.learned
-        said = f"This {'learner' if learned else 'rule'} gave everyone {one} {which}"
+        gave_one = f"{subject} gave everyone {choice} {which}"
         if high < 0:
-            return f"{said}, which does worse than {best}: {size}."
-        said += f", so there is no evidence that personalising beats {best}"
+            return f"{gave_one}, which does worse than {best}: {size}."
+        no_evidence = f"{gave_one}, so there is no evidence that personalising beats {best}"
         if self.same_as != self.best_fixed:
-            return f"{said}: {size}."
-        return f"{said}.{' Another learner may still find a gain.' * learned}"
+            return f"{no_evidence}: {size}."
+        if self.held_out.learned:
+            return f"{no_evidence}. Another learner may still find a gain."
+        return f"{no_evidence}."
 
     @property
     def calibration(self) -> Calibration | None:
@@ -207,11 +212,16 @@ class Evaluation:
     @property
     def measure(self) -> str:
         """What the values are: the objective, net of any ``min_gain``."""
-        costly = any(each.any() for each in self.held_out.cross_fit.training.costs)
-        return f"{self.objective}{' net of min_gain' * costly}"
+        has_costs = self._costs.any()
+        return f"{self.objective} net of min_gain" if has_costs else str(self.objective)
+
+    @property
+    def _costs(self) -> Floats:
+        """The cost of each arm of each stage, in one row."""
+        return np.concatenate(self.held_out.cross_fit.training.costs)
 
     def at_stage(self, stage: int) -> Benefit:
-        """Judge the regime's advice at one decision, if it is followed at the later ones.
+        """Judge the recommendations at one decision, if the regime is followed at the later ones.
 
         Parameters
         ----------
@@ -227,8 +237,10 @@ class Evaluation:
 
     @cached_property
     def _benefits(self) -> list[Benefit]:
-        stages = range(len(self.held_out.stages))
-        return [Benefit(self.held_out, k, self.reference, self.confidence) for k in stages]
+        return [
+            Benefit(self.held_out, k, reference=self.reference, confidence=self.confidence)
+            for k in range(len(self.held_out.stages))
+        ]
 
     def survival_curves(self, times: ArrayLike | None = None) -> SurvivalCurves:
         """Estimate the survival curve under the regime and under each fixed strategy.
@@ -252,75 +264,83 @@ class Evaluation:
     # What follows puts results into words, for the report.
 
     def is_comparable(self, other: "Evaluation") -> bool:
-        """Whether another is of the same patients, and net of the same costs."""
-        ours, theirs = (
-            np.concatenate(each.held_out.cross_fit.training.costs) for each in (self, other)
-        )
-        return self.scores.index.equals(other.scores.index) and np.array_equal(ours, theirs)
+        """Whether another evaluation is of the same patients, and net of the same costs."""
+        same_patients = self.scores.index.equals(other.scores.index)
+        return same_patients and np.array_equal(self._costs, other._costs)
 
     @property
     def gains(self) -> pd.DataFrame:
         """How much better the regime is than each row. The best one has the verdict's interval."""
-        columns = ["difference", "difference_low", "difference_high"]
-        gain, *ends = self.objective.direction * self.table[columns].to_numpy().T
-        gains = pd.DataFrame(
-            {"gain": gain, "low": np.minimum(*ends), "high": np.maximum(*ends)}, self.table.index
-        )
+        differences = self.table[["difference", "difference_low", "difference_high"]]
+        gain, low, high = self.objective.direction * differences.to_numpy().T
+        # The ends change places where less is better.
+        columns = {"gain": gain, "low": np.minimum(low, high), "high": np.maximum(low, high)}
+        gains = pd.DataFrame(columns, index=self.table.index)
         gains.loc[self.best_fixed, ["low", "high"]] = self.gain_interval
         return gains
 
     def gain_over(self, other: "Evaluation") -> tuple[float, float, float]:
         """How much better this regime is than another on the same patients, with the interval."""
         gain = (self.value - other.value) * self.objective.direction
-        ours, theirs = self._linearised, other._linearised
-        theirs = theirs if theirs.shape == ours.shape else theirs.mean(axis=(0, 1))
-        slope = self.objective.q_slope(float(self.objective.mean_reward(np.array(self.value))))
-        dependence = (self.held_out.dependence + other.held_out.dependence) * slope**2
+        other_scores = other._linearised
+        if other_scores.shape != self._linearised.shape:
+            # Its repeats or imputations are not ours, so only the patients can be paired.
+            other_scores = other_scores.mean(axis=(0, 1))
+        differences = self._linearised - other_scores
+        mean_reward = float(self.objective.mean_reward(np.array(self.value)))
+        gradient = self.objective.q_slope(mean_reward)
+        dependence = (self.held_out.dependence + other.held_out.dependence) * gradient**2
         sample = self.held_out.cross_fit.training.trial.sample
-        paired = estimate_repeated((ours - theirs)[..., None], sample, dependence)
+        paired = estimate_repeated(differences[..., None], sample, dependence)
         margin = paired.margin((1 - self.confidence) / 2)[0]
         return gain, gain - margin, gain + margin
 
     def with_interval(self, estimate: float, low: float, high: float) -> str:
         """An estimate and its interval, with the decimals that the standard error bears."""
-        estimate_, low_, high_ = map(self._figure, (estimate, low, high))
-        return f"{estimate_} ({100 * self.confidence:g}% interval {low_} to {high_})"
+        ends = f"{self._figure(low)} to {self._figure(high)}"
+        return f"{self._figure(estimate)} ({100 * self.confidence:g}% interval {ends})"
 
     def _figure(self, value: float) -> str:
+        """A number, with as many decimals as show two figures of the regime's standard error."""
+        # A 95% interval is about four standard errors wide, unless few events widened it.
         return figure(value, like=max(10 * self.std_error, 2.5 * np.ptp(self.interval)))
 
     def as_text(self) -> pd.DataFrame:
         """The table, as it prints."""
 
-        def with_ranges(table: pd.DataFrame) -> pd.Series:
-            estimate, low, high = (column.map(self._figure) for _, column in table.items())
-            return estimate + " (" + low + " to " + high + ")"
+        def with_ranges(table: pd.DataFrame, column: str) -> pd.Series:
+            text = table[[column, "low", "high"]].map(self._figure)
+            return text[column] + " (" + text["low"] + " to " + text["high"] + ")"
 
-        gains = with_ranges(self.gains)
+        gains = with_ranges(self.gains, "gain")
         gains[self.best_fixed] += "*"
-        shown = {
-            "value": with_ranges(self.table[["value", "low", "high"]]),
-            "gain of the regime": gains.mask(gains.index == REGIME, "").mask(
-                gains.index == self.same_as, "the same arms"
-            ),
+        gains[REGIME] = ""
+        if self.same_as is not None:
+            gains[self.same_as] = "the same arms"
+        columns = {
+            "value": with_ranges(self.table, "value"),
+            "gain of the regime": gains,
             "effective n": self.table["effective_n"].map("{:.0f}".format),
         }
-        return pd.DataFrame(shown).rename_axis(None)
+        return pd.DataFrame(columns).rename_axis(None)
 
-    def __repr__(self) -> str:
-        least, is_marked = self.smallest_chances.min(), self.same_as != self.best_fixed
-        notes = [*trimming_in_words(self.trimmed, len(self.scores)), self.verdict]
-        observational = is_fitted_propensity(self.held_out.cross_fit.training, 0)
-        if observational and self.beats_best_fixed and (table := self.sensitivity) is not None:
-            weakest = table.sort_values("robustness_value").iloc[0]
-            notes.append(sensitivity_in_words(weakest, "the gain"))
-        return "\n".join(
-            [
-                f"Held-out {self.measure}, with {100 * self.confidence:g}% intervals:",
-                textwrap.indent(self.as_text().to_string(), "  "),
-                *["  * It allows for this having been picked as the best."] * is_marked,
-                f"Smallest chances: {least['treatment']:.2f} of an arm, "
-                f"{least['follow_up']:.2f} of complete follow-up.",
-                *(textwrap.fill(note, 88) for note in notes),
-            ]
-        )
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [
+            Line(f"Held-out {self.measure}, with {100 * self.confidence:g}% intervals:"),
+            self.as_text(),
+        ]
+        if self.same_as != self.best_fixed:
+            blocks.append(Line("  * It allows for this having been picked as the best."))
+        smallest = self.smallest_chances.min()
+        blocks += [
+            f"Smallest propensity score {smallest['treatment']:.2f}; smallest probability of "
+            f"remaining uncensored {smallest['follow_up']:.2f}.",
+            *trimming_in_words(self.trimmed, len(self.scores)),
+            self.verdict,
+        ]
+        is_observational = is_fitted_propensity(self.held_out.cross_fit.training, 0)
+        sensitivity = self.sensitivity if is_observational and self.beats_best_fixed else None
+        if sensitivity is not None:
+            weakest = sensitivity.sort_values("robustness_value").iloc[0]
+            blocks.append(sensitivity_in_words(weakest, f"the regime's gain over '{weakest.name}'"))
+        return blocks

@@ -1,6 +1,9 @@
-"""Doubly robust survival curves under a regime and under the fixed strategies."""
+"""Doubly robust survival curves under a regime and under the fixed strategies.
 
-import textwrap
+Each point is the mean of the scores of equation 11 for ``SurvivalAt`` that time, or for
+``Incidence``. See docs/methods.md, "Calibration and ranking".
+"""
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +16,8 @@ from sklearn.isotonic import isotonic_regression
 from bjq_py.arrays import Floats
 from bjq_py.checks.phrases import show
 from bjq_py.checks.warning import located
-from bjq_py.inference.policies import Policy
+from bjq_py.display import Block, Displayed, Line
+from bjq_py.inference.policies import REGIME, Policy
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.inference.value.policy_predictions import PolicyPredictions
 from bjq_py.nuisance.cross_fit import Fold
@@ -25,11 +29,20 @@ from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.survival import Incidence, SurvivalAt
 from bjq_py.trial.trial import Trial
 
-_N_TIMES, _TIMES_SHOWN = 20, 4
+# Enough to draw a curve. Each time costs a pass over every fold and strategy.
+_N_TIMES = 20
+# As many columns as fit on a line.
+_TIMES_SHOWN = 4
+# A relative step that is safely beyond the tolerance within which a time is on a horizon.
+_JUST_AFTER = 4 * AT_HORIZON
+# The conventional least n p (1 - p) at which a proportion is taken as normal.
+_LEAST_BINOMIAL_VARIANCE = 5
+# It avoids a division by 0 where nobody followed a strategy. The band is then from 0 to 1.
+_LEAST_SIZE = 1e-9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SurvivalCurves:
+class SurvivalCurves(Displayed):
     """The curve under the regime and under each fixed strategy. It prints as text.
 
     Attributes
@@ -49,66 +62,75 @@ class SurvivalCurves:
     at_start: float
     confidence: float
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Block]:
         times = self.table.index.unique("time")
+        step = int(np.ceil(len(times) / _TIMES_SHOWN))
+        # Counted back from the last, so that it is always shown.
+        shown_times = times[::-step][::-1]
         text = self.table.map("{:.2f}".format)
         cells = text["estimate"] + " (" + text["low"] + " to " + text["high"] + ")"
-        shown = pd.DataFrame(
-            {
-                f"at {time:.4g}": cells.xs(time, level="time")
-                for time in times[:: -len(times) // _TIMES_SHOWN][::-1]
-            }
-        ).rename_axis(None)
-        heading = f"Held-out {self.quantity}, with {100 * self.confidence:g}% intervals:"
-        return f"{heading}\n{textwrap.indent(shown.to_string(), '  ')}"
+        columns = {f"at {time:.4g}": cells.xs(time, level="time") for time in shown_times}
+        return [
+            Line(f"Held-out {self.quantity}, with {100 * self.confidence:g}% intervals:"),
+            pd.DataFrame(columns).rename_axis(None),
+        ]
 
 
 def survival_curves(
     held_out: HeldOut, times: ArrayLike | None, confidence: float
 ) -> SurvivalCurves:
     """Fit each fold's models again, and score its regime and the fixed strategies at each time."""
-    cross_fit, objective, trial = (
-        held_out.cross_fit,
-        held_out.cross_fit.training.objective,
-        held_out.cross_fit.training.trial,
-    )
-    grid, quantity, at_start = (
-        _read_times(times, objective.cutoff),
-        "chance of being event-free",
-        1.0,
-    )
-    at_time: Callable[[float], Objective] = SurvivalAt
+    cross_fit = held_out.cross_fit
+    objective = cross_fit.training.objective
+    trial = cross_fit.training.trial
+    objective_at: Callable[[float], Objective]
     if isinstance(objective, Incidence):
-        at_time, at_start = partial(Incidence, cause=objective.cause), 0.0
+        objective_at = partial(Incidence, cause=objective.cause)
         quantity = f"cumulative incidence of cause {show(objective.cause)}"
-    moments = _past_decisions(grid, trial, objective.cutoff)
-    objectives = list(map(at_time, _on_recorded(moments, trial.follow_up.end)))
+        at_start = 0.0
+    else:
+        objective_at = SurvivalAt
+        quantity = "chance of being event-free"
+        at_start = 1.0
+
+    grid = _read_times(times, objective.cutoff)
+    horizons = _just_after_decisions(grid, trial, objective.cutoff)
+    objectives = [objective_at(_snapped(horizon, trial.follow_up.end)) for horizon in horizons]
+    task = partial(_score_fold, held_out.predictions, list(held_out.fixed.values()), objectives)
     # The evaluation gave these folds' warnings already.
     with located(ignore=(Warning,)):
-        task = partial(_score_fold, held_out.predictions, list(held_out.fixed.values()), objectives)
         results = cross_fit.run(task)
-    # The regime's variance is raised in the same proportion as that of its value.
-    variance = estimate_repeated(held_out.scores[..., :1], trial.sample).std_error[0] ** 2
-    inflation, tables = held_out.dependence / variance if variance else 0.0, {}
-    for j, strategy in enumerate(held_out.strategies[:-1]):
-        scores, weights = (
-            cross_fit.gather([[fold[part][..., j] for fold in folds] for folds in results])
-            for part in (0, 1)
+
+    tables = {}
+    for j, strategy in enumerate([REGIME, *held_out.fixed]):
+        scores = cross_fit.gather([[scores[..., j] for scores, _ in folds] for folds in results])
+        weights = cross_fit.gather([[weights[..., j] for _, weights in folds] for folds in results])
+        repeats = [estimate_mean(of_repeat.swapaxes(0, 1), trial.sample) for of_repeat in scores]
+        dependence: Floats | float = 0.0
+        if strategy == REGIME:
+            dependence = _relative_dependence(held_out) * repeats[0].std_error ** 2
+        rewards = pool_repeats(repeats, dependence)
+        curve = _monotone_curve(
+            replace(rewards, value=objectives[0].q_value(rewards.value)),
+            effective_n=effective_size(weights.mean(axis=0) * trial.sample.weight[:, None]),
+            increasing=at_start == 0,
+            confidence=confidence,
         )
-        repeats = [estimate_mean(each.swapaxes(0, 1), trial.sample) for each in scores]
-        found = pool_repeats(repeats, (j == 0) * inflation * repeats[0].std_error ** 2)
-        found = replace(found, value=objectives[0].q_value(found.value))
-        sizes = effective_size(weights.mean(axis=0) * trial.sample.weight[:, None])
-        tables[strategy] = _curve(found, sizes, not at_start, confidence).set_axis(grid)
-    table = pd.concat(tables, names=["strategy", "time"])
-    return SurvivalCurves(table, quantity, at_start, confidence)
+        tables[strategy] = curve.set_axis(grid)
+    return SurvivalCurves(
+        table=pd.concat(tables, names=["strategy", "time"]),
+        quantity=quantity,
+        at_start=at_start,
+        confidence=confidence,
+    )
 
 
 def _read_times(times: ArrayLike | None, horizon: float) -> Floats:
     if times is None:
         return horizon * np.arange(1, _N_TIMES + 1) / _N_TIMES
     given = np.ravel(times)
-    if not (len(given) and given.dtype.kind in "iuf" and ((given > 0) & (given <= horizon)).all()):
+    are_numbers = len(given) > 0 and given.dtype.kind in "iuf"
+    if not (are_numbers and ((given > 0) & (given <= horizon)).all()):
         raise ValueError(
             f"times must be numbers above 0 and at most the horizon, {show(horizon)}. For later "
             "ones, evaluate with a later horizon."
@@ -116,45 +138,80 @@ def _read_times(times: ArrayLike | None, horizon: float) -> Floats:
     return np.unique(given.astype(float))
 
 
-def _past_decisions(times: Floats, trial: Trial, horizon: float) -> Floats:
-    """Just after a decision, the models know that reaching it was not the event."""
+def _just_after_decisions(times: Floats, trial: Trial, horizon: float) -> Floats:
+    """Move a time that falls on a decision to just after it.
+
+    The models then know that reaching the decision was not the event.
+    """
     starts = np.concatenate([timeline.start for timeline in trial.timelines])
-    on_one = [(abs(starts - t) <= AT_HORIZON * t).any() for t in times]
-    return np.minimum(times * (1 + 4 * AT_HORIZON * np.array(on_one)), horizon)
+    on_decision = [(abs(starts - time) <= AT_HORIZON * time).any() for time in times]
+    moved = np.where(on_decision, times * (1 + _JUST_AFTER), times)
+    return np.minimum(moved, horizon)
 
 
-def _on_recorded(times: Floats, recorded: Floats) -> list[float]:
-    """A time that differs from some patients' only by rounding is put just on them."""
-    return [float(recorded[abs(recorded - t) <= AT_HORIZON * t].max(initial=0) or t) for t in times]
+def _snapped(time: float, recorded: Floats) -> float:
+    """The last recorded time that differs from this one only by rounding, or else itself."""
+    near = recorded[abs(recorded - time) <= AT_HORIZON * time]
+    return float(near.max() if len(near) else time)
 
 
 def _score_fold(
-    advice: list[list[PolicyPredictions]],
+    predictions: list[list[PolicyPredictions]],
     fixed: list[Policy],
     objectives: Sequence[Objective],
     fold: Fold,
 ) -> tuple[Floats, Floats]:
-    """Scores by held-out patient, imputation, time and strategy, and the first's weights."""
-    policies, by_imputation = [advice[fold.repeat][fold.number].policy, *fixed], []
-    for stages in (scorer.stages for scorer in fold.scorers):
-        out, by_time = stages[0].held_out, []
+    """The held-out scores, by patient, imputation, time and strategy, and the patients' weights.
+
+    The weights are the first imputation's, by patient, time and strategy.
+    """
+    policies = [predictions[fold.repeat][fold.number].policy, *fixed]
+    by_imputation = []
+    for scorer in fold.scorers:
+        held_out = scorer.stages[0].held_out
+        by_time = []
         for objective in objectives:
-            scorer = PolicyScorer([stage.until(objective) for stage in stages])
-            values = map(scorer.value, policies)
-            by_time.append([(value.score[out], value.weight[out]) for value in values])
+            until_then = PolicyScorer([stage.until(objective) for stage in scorer.stages])
+            values = map(until_then.value, policies)
+            by_time.append([(value.score[held_out], value.weight[held_out]) for value in values])
         by_imputation.append(by_time)
     scores, weights = np.transpose(by_imputation, (3, 4, 0, 1, 2))
     return scores, weights[:, 0]
 
 
-def _curve(found: Estimate, sizes: Floats, rising: bool, confidence: float) -> pd.DataFrame:
-    """The nearest monotone curve from 0 to 1, with Wilson's interval at each time."""
-    share = isotonic_regression(found.value, y_min=0, y_max=1, increasing=rising)
-    spread = share * (1 - share)
+def _relative_dependence(held_out: HeldOut) -> float:
+    """The folds' dependence as a share of the variance of the regime's value.
+
+    The variance at each point of the regime's curve is raised by the same share.
+    """
+    sample = held_out.cross_fit.training.trial.sample
+    variance = estimate_repeated(held_out.scores[..., :1], sample).std_error[0] ** 2
+    return held_out.dependence / variance if variance else 0.0
+
+
+def _monotone_curve(
+    estimate: Estimate, *, effective_n: Floats, increasing: bool, confidence: float
+) -> pd.DataFrame:
+    """The nearest monotone curve within 0 and 1, with Wilson's interval at each time.
+
+        (p + c / 2 +- sqrt(c p (1 - p) + c^2 / 4)) / (1 + c),   where c = z^2 / n
+
+    n is the sample size at which a proportion p would have the estimate's standard error.
+    """
+    p = isotonic_regression(estimate.value, y_min=0, y_max=1, increasing=increasing)
+    variance = p * (1 - p)
     # With hardly any events a standard error says little, and the number followed takes over.
-    telling = (sizes * spread >= 5) & (found.std_error > 0)
-    n = np.divide(spread, found.std_error**2, out=np.maximum(sizes, 1e-9), where=telling)
-    room = found.critical((1 - confidence) / 2) ** 2 / n
-    centre, margin = share + room / 2, np.sqrt(room * spread + room**2 / 4)
-    low, high = np.clip((centre + np.array([[-1], [1]]) * margin) / (1 + room), 0, 1)
-    return pd.DataFrame({"estimate": share, "std_error": found.std_error, "low": low, "high": high})
+    is_reliable = (effective_n * variance >= _LEAST_BINOMIAL_VARIANCE) & (estimate.std_error > 0)
+    n = np.maximum(effective_n, _LEAST_SIZE)
+    n[is_reliable] = variance[is_reliable] / estimate.std_error[is_reliable] ** 2
+    c = estimate.critical((1 - confidence) / 2) ** 2 / n
+    centre = p + c / 2
+    margin = np.sqrt(c * variance + c**2 / 4)
+    return pd.DataFrame(
+        {
+            "estimate": p,
+            "std_error": estimate.std_error,
+            "low": np.clip((centre - margin) / (1 + c), 0, 1),
+            "high": np.clip((centre + margin) / (1 + c), 0, 1),
+        }
+    )

@@ -1,0 +1,135 @@
+"""Which effects are asked of a stage, and their ``Effects`` once the scores are made."""
+
+from collections import deque
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bjq_py.arrays import Bools, Floats
+from bjq_py.checks.phrases import show
+from bjq_py.inference.effects.modifiers import find_modifiers
+from bjq_py.inference.effects.result import Effects
+from bjq_py.inference.effects.stage_covariates import StageCovariates
+from bjq_py.inference.scoring.stage_scores import StageScores, reference_code
+from bjq_py.nuisance.cross_fit import CrossFit
+from bjq_py.nuisance.weights.propensity import is_fitted_propensity
+from bjq_py.trial.covariates.encoding import Variable
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is asked of stage k. It is checked before any model is fitted.
+
+    ``references`` maps each arm that has an effect to the arm that it is set against. That is the
+    ``reference``, wherever the two were open together.
+    """
+
+    cross_fit: CrossFit
+    k: int
+    covariates: StageCovariates
+    modifiers: list[tuple[Variable, Floats]]
+    reference: int
+    references: dict[int, int]
+
+    @classmethod
+    def of(
+        cls,
+        cross_fit: CrossFit,
+        k: int,
+        *,
+        reference: Hashable | None,
+        modifiers: Sequence[Hashable] | None,
+    ) -> "Question":
+        """Require a choice of arms, a reference that was part of one, and known modifiers."""
+        arms = cross_fit.training.trial.timelines[k].arms
+        code = reference_code(reference, arms)
+        open_together = _open_together(cross_fit, k)
+        if not open_together.any():
+            raise ValueError(
+                f"No patient had a choice of arms at stage {k + 1} before the horizon, so there is "
+                "no effect to estimate. Choose another stage or horizon."
+            )
+        if reference is not None and not open_together[code].any():
+            raise ValueError(
+                f"No patient had a choice between arm {show(arms[code])} and another, so it "
+                "cannot be the reference."
+            )
+        covariates = StageCovariates.of(cross_fit, k)
+        return cls(
+            cross_fit=cross_fit,
+            k=k,
+            covariates=covariates,
+            modifiers=covariates.named(modifiers),
+            reference=code,
+            references=_references(open_together, code),
+        )
+
+    def answer(self, scores: StageScores, later: str, confidence: float) -> Effects:
+        """Test the modifiers and build the result. ``later`` is the later treatment, in words."""
+        training = self.cross_fit.training
+        trial = training.trial
+        stage = self.k + 1
+        table, directions, p_value = find_modifiers(
+            scores,
+            self.modifiers,
+            reference=self.reference,
+            confidence=confidence,
+            seed=training.seed,
+        )
+        arms = pd.Index(trial.arms(stage), name="arm", tupleize_cols=False)
+        by_patient = np.full((len(trial), len(arms)), np.nan)
+        mean_scores = scores.scores.mean(axis=(0, 1))
+        by_patient[scores.timeline.rows] = training.objective.direction * mean_scores
+        settings = self.cross_fit.settings
+        # No cost is taken off an effect.
+        settings.pop("min_gain", None)
+        return Effects(
+            modifiers=table,
+            p_value=p_value,
+            scores=pd.DataFrame(by_patient, index=trial.index, columns=arms),
+            stage=stage,
+            later=later if stage < len(trial.stages) else "",
+            objective=training.objective,
+            confidence=confidence,
+            _stage=scores,
+            _covariates=self.covariates,
+            _references=self.references,
+            _observational=is_fitted_propensity(training, self.k),
+            trimmed=self.cross_fit.trimmed,
+            directions=directions,
+            settings=settings,
+        )
+
+
+def _open_together(cross_fit: CrossFit, k: int) -> Bools:
+    """By arm and arm, whether some patient had a choice between the two before the horizon."""
+    training = cross_fit.training
+    before_horizon = training.trial.timelines[k].start < training.objective.cutoff
+    available = cross_fit.imputations[0][k].available[before_horizon]
+    together = available.T @ available
+    np.fill_diagonal(together, False)
+    return together
+
+
+def _references(open_together: Bools, preferred: int) -> dict[int, int]:
+    """Give arms a reference that was open beside them, by a breadth-first search.
+
+    It starts from the ``preferred`` arm, and then from each arm that it has not reached.
+    """
+    references = {}
+    reached = set()
+    for root in [preferred, *range(len(open_together))]:
+        if root in reached:
+            continue
+        reached.add(root)
+        queue = deque([root])
+        while queue:
+            reference = queue.popleft()
+            for arm in np.flatnonzero(open_together[reference]).tolist():
+                if arm not in reached:
+                    references[arm] = reference
+                    reached.add(arm)
+                    queue.append(arm)
+    return dict(sorted(references.items()))
