@@ -54,23 +54,26 @@ def combine(intercept: float, X: Floats, coef: Floats) -> Floats:
     BLAS does not, and so would break the ties between residuals that Kaplan-Meier depends on.
     """
     # Unsigned indices spare numba a check for negative ones.
-    used, count = np.empty(len(coef), dtype=np.uint64), 0
+    used = np.empty(len(coef), dtype=np.uint64)
+    n_used = 0
     for j in range(len(coef)):
-        used[count] = j
-        count += coef[j] != 0
+        used[n_used] = j
+        n_used += coef[j] != 0
     total = np.empty(len(X))
     for i in range(len(X)):
         value = 0.0
-        for k in range(count):
-            value += X[i, used[k]] * coef[used[k]]
+        for place in range(n_used):
+            value += X[i, used[place]] * coef[used[place]]
         total[i] = intercept + value
     return total
 
 
 @kernel_with_free_sums
 def weighted_mean(values: Floats, weight: Floats) -> float:
-    """NumPy's ``average``, for kernels."""
-    total = mass = 0.0
+    """The weighted mean, as kernels can call it."""
+    total = 0.0
+    total_weight = 0.0
     for i in range(len(values)):
-        total, mass = total + weight[i] * values[i], mass + weight[i]
-    return total / mass
+        total += weight[i] * values[i]
+        total_weight += weight[i]
+    return total / total_weight

@@ -2,6 +2,10 @@
 
 A covariate is a block of ``width`` orthonormal basis functions, and a step shrinks each of their
 least squares coefficients by a fixed factor. Steps need only inner products, never the rows.
+With p for the residual's inner product with a basis function, and s for that factor:
+
+    change of its coefficient = rate * s * p
+    drop in RSS at a rate of 1 = sum over the block of s * (2 - s) * p^2
 """
 
 from typing import Any, NamedTuple
@@ -10,17 +14,24 @@ import numpy as np
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.kernels import also_in_kernels, kernel, kernel_with_free_sums, part_of_kernels
+from bjq_py.survival.censored import TINY
 
 # Scores this close are a tie, which the first covariate wins whatever the rounding.
 TIE = 1 + 1e-10
-# The same margin, in a float's last bits.
-_PLACE = 2**19 - 1
-# Room for the inner products: this many numbers, or this many covariates' if that is more.
-_MOST_NUMBERS, _LEAST_COVARIATES = 2**24, 100
+# About that margin, as a mask of a float's last bits.
+_TIE_BITS = 2**19 - 1
+# Room for the inner products: this many numbers, which take 128 MiB.
+_MOST_NUMBERS = 2**24
+# There is always room for this many covariates', so that those in use are seldom computed again.
+_LEAST_COVARIATES = 100
 
 
 class Path(NamedTuple):
-    """Each step's covariate, its change to that block, and the residual sum of squares after it."""
+    """Each step's covariate, its change to that block, and the residual sum of squares after it.
+
+    ``changes`` is by step and basis function. Their sum, ``coef``, is by basis function and
+    covariate.
+    """
 
     chosen: Ints
     changes: Floats
@@ -31,11 +42,16 @@ class Path(NamedTuple):
         """The path as it would be had boosting stopped earlier."""
         coef = np.zeros_like(self.coef)
         np.add.at(coef.T, self.chosen[:n_steps], self.changes[:n_steps])
-        return Path(self.chosen[:n_steps], self.changes[:n_steps], self.rss[:n_steps], coef)
+        return Path(
+            chosen=self.chosen[:n_steps],
+            changes=self.changes[:n_steps],
+            rss=self.rss[:n_steps],
+            coef=coef,
+        )
 
     def squared_errors(self, basis: Floats, y: Floats, start: float) -> Floats:
         """The mean squared residual of other rows, at the starting value and after each step."""
-        return _squared_errors(basis, y, start, self.chosen, self.changes)
+        return _squared_errors(basis, y, start, chosen=self.chosen, changes=self.changes)
 
 
 class Blocks(NamedTuple):
@@ -43,7 +59,7 @@ class Blocks(NamedTuple):
 
     ``shrink``, of shape (width, n_covariates), is the share of each least squares coefficient that
     the base learner keeps. ``slot`` is each covariate's place in ``gram``, or -1, and its last
-    entry counts those that were ever stored.
+    entry counts those that were ever stored. ``no_priority`` is a 1 for each covariate.
     """
 
     shrink: Floats
@@ -60,13 +76,16 @@ def room_for(width: int, n_covariates: int) -> int:
 
 @kernel
 def new_blocks(shrink: Floats, room: int) -> Blocks:
-    """With no inner products yet. Memory is taken only as it is written to."""
+    """Make blocks with no inner products yet. Memory is taken only as it is written to."""
     width, n_covariates = shrink.shape
-    slot, no_priority = np.empty(n_covariates + 1, dtype=np.int64), np.empty(n_covariates)
+    slot = np.empty(n_covariates + 1, dtype=np.int64)
+    no_priority = np.empty(n_covariates)
     for j in range(n_covariates):
-        slot[j], no_priority[j] = -1, 1.0
+        slot[j] = -1
+        no_priority[j] = 1.0
     slot[-1] = 0
-    return Blocks(shrink, np.empty((room, width, width, n_covariates)), slot, no_priority)
+    gram = np.empty((room, width, width, n_covariates))
+    return Blocks(shrink=shrink, gram=gram, slot=slot, no_priority=no_priority)
 
 
 @also_in_kernels
@@ -88,14 +107,27 @@ def boost(
     ``basis.inner_products(covariate, out)`` fills an array of shape (width, width, n_covariates):
     each of its basis functions against every basis function.
     """
-    chosen, changes = np.zeros(n_steps, dtype=np.int64), np.zeros((n_steps, len(projection)))
-    rss_path, coef, step = np.empty(n_steps + 1), np.zeros(projection.shape), 0
+    chosen = np.zeros(n_steps, dtype=np.int64)
+    changes = np.zeros((n_steps, len(projection)))
+    coef = np.zeros(projection.shape)
+    rss_path = np.empty(n_steps + 1)
     rss_path[0] = rss
+    step = 0
     while True:
         step = _take_steps(
-            projection, blocks.shrink, blocks.gram, blocks.slot, priority, by_ratio,
-            rate, step, chosen, changes, rss_path, coef,
-        )  # fmt: skip
+            projection,
+            shrink=blocks.shrink,
+            gram=blocks.gram,
+            slot=blocks.slot,
+            priority=priority,
+            by_ratio=by_ratio,
+            rate=rate,
+            first_step=step,
+            chosen=chosen,
+            changes=changes,
+            rss=rss_path,
+            coef=coef,
+        )
         if step == n_steps:
             return Path(chosen, changes, rss_path[1:], coef)
         place = _make_room(blocks.slot, len(blocks.gram), chosen[step])
@@ -106,8 +138,9 @@ def boost(
 def _make_room(slot: Ints, room: int, covariate: int) -> int:
     """Give a covariate the place that was filled longest ago."""
     place = slot[-1] % room
-    for j in range(len(slot) - 1 if slot[-1] >= room else 0):
-        slot[j] = -1 if slot[j] == place else slot[j]
+    if slot[-1] >= room:
+        for j in range(len(slot) - 1):
+            slot[j] = -1 if slot[j] == place else slot[j]
     slot[covariate] = place
     slot[-1] += 1
     return place
@@ -134,70 +167,104 @@ def _take_steps(
     covariate's inner products are not in ``gram`` yet.
     """
     width, n_covariates = projection.shape
-    score, worth = np.empty(n_covariates), np.empty(projection.shape)
     # One long loop is faster than a loop for each basis function.
-    flat, flat_gram = projection.reshape(-1), gram.reshape(len(gram), width, projection.size)
-    for k in range(width):
+    flat_projection = projection.reshape(-1)
+    flat_gram = gram.reshape(len(gram), width, projection.size)
+    # What a squared projection adds to its covariate's score.
+    gain = np.empty(projection.shape)
+    for b in range(width):
         for j in range(n_covariates):
-            worth[k, j] = shrink[k, j] * (2.0 - shrink[k, j]) * (1.0 if by_ratio else priority[j])
-    if width == 1 and not by_ratio and n_covariates <= _PLACE:
+            gain[b, j] = shrink[b, j] * (2.0 - shrink[b, j]) * (1.0 if by_ratio else priority[j])
+    if width == 1 and not by_ratio and n_covariates <= _TIE_BITS:
         return _take_steps_of_lines(
-            flat, shrink, worth, flat_gram, slot, rate, first_step, chosen, changes, rss, coef
+            flat_projection,
+            shrink=shrink,
+            gain=gain,
+            gram=flat_gram,
+            slot=slot,
+            rate=rate,
+            first_step=first_step,
+            chosen=chosen,
+            changes=changes,
+            rss=rss,
+            coef=coef,
         )
+
+    score = np.empty(n_covariates)
     for step in range(first_step, len(chosen)):
-        rss[step + 1] = before = rss[step]
+        rss_before = rss[step]
+        rss[step + 1] = rss_before
         for j in range(n_covariates):
             score[j] = 0.0
-        for k in range(width):
+        for b in range(width):
             for j in range(n_covariates):
-                score[j] += worth[k, j] * projection[k, j] ** 2
-        for j in range(n_covariates if by_ratio else 0):
-            score[j] = priority[j] / max(before - score[j], 1e-300)
-        top, best = 0, 0
+                score[j] += gain[b, j] * projection[b, j] ** 2
+        if by_ratio:
+            for j in range(n_covariates):
+                score[j] = priority[j] / max(rss_before - score[j], TINY)
+
+        # Choose the first covariate that ties with the top score.
+        top = 0
         for j in range(n_covariates):
             top = max(top, _bits(score[j]))
         if top == 0:
             continue
-        while _bits(score[best]) < top - _PLACE:
+        best = 0
+        while _bits(score[best]) < top - _TIE_BITS:
             best += 1
-        chosen[step], own = best, slot[best]
-        if own < 0:
+        chosen[step] = best
+        place = slot[best]
+        if place < 0:
             return step
-        for k in range(width):
-            change = rate * shrink[k, best] * projection[k, best]
-            changes[step, k] = change
-            coef[k, best] += change
-            rss[step + 1] -= change * (2.0 * projection[k, best] - change)
-        for k in range(width):
-            change = changes[step, k]
-            for j in range(len(flat)):
-                flat[j] -= change * flat_gram[own, k, j]
+
+        for b in range(width):
+            change = rate * shrink[b, best] * projection[b, best]
+            changes[step, b] = change
+            coef[b, best] += change
+            rss[step + 1] -= change * (2.0 * projection[b, best] - change)
+        for b in range(width):
+            change = changes[step, b]
+            for j in range(len(flat_projection)):
+                flat_projection[j] -= change * flat_gram[place, b, j]
     return len(chosen)
 
 
 @part_of_kernels
 def _take_steps_of_lines(
-    projection: Floats, shrink: Floats, worth: Floats, gram: Floats, slot: Ints, rate: float,
-    first_step: int, chosen: Ints, changes: Floats, rss: Floats, coef: Floats,
-) -> int:  # fmt: skip
-    """The same for blocks of one line, with one loop a step and no branch to guess."""
-    tops = 0, 0
+    projection: Floats,
+    shrink: Floats,
+    gain: Floats,
+    gram: Floats,
+    slot: Ints,
+    rate: float,
+    first_step: int,
+    chosen: Ints,
+    changes: Floats,
+    rss: Floats,
+    coef: Floats,
+) -> int:
+    """Take the steps where each block is one line, with one loop a step and no branch to guess."""
+    tops = (0, 0)
     for j in range(len(projection)):
-        tops = _with_score(tops, worth[0, j] * projection[j] ** 2, j)
+        tops = _with_score(tops, gain[0, j] * projection[j] ** 2, j)
     for step in range(first_step, len(chosen)):
         rss[step + 1] = rss[step]
-        if tops[0] <= _PLACE:
+        if tops[0] <= _TIE_BITS:
             continue
-        chosen[step] = best = np.uint64(_PLACE - max(tops[0] & _PLACE, tops[1] & _PLACE))
+        best = np.uint64(_TIE_BITS - max(tops[0] & _TIE_BITS, tops[1] & _TIE_BITS))
+        chosen[step] = best
         if slot[best] < 0:
             return step
-        own, tops = np.uint64(slot[best]), (0, 0)
-        changes[step, 0] = change = rate * shrink[0, best] * projection[best]
+        place = np.uint64(slot[best])
+        change = rate * shrink[0, best] * projection[best]
+        changes[step, 0] = change
         coef[0, best] += change
         rss[step + 1] -= change * (2.0 * projection[best] - change)
+        tops = (0, 0)
         for j in range(len(projection)):
-            projection[j] = left = projection[j] - change * gram[own, 0, j]
-            tops = _with_score(tops, worth[0, j] * left**2, j)
+            updated = projection[j] - change * gram[place, 0, j]
+            projection[j] = updated
+            tops = _with_score(tops, gain[0, j] * updated**2, j)
     return len(chosen)
 
 
@@ -207,13 +274,14 @@ def _with_score(tops: tuple[int, int], score: float, j: int) -> tuple[int, int]:
 
     Two scores that nearly tie are equal under one of the roundings at least.
     """
-    down, nearest = _bits(score) | _PLACE, (_bits(score) + _PLACE // 2) | _PLACE
+    down = _bits(score) | _TIE_BITS
+    nearest = (_bits(score) + _TIE_BITS // 2) | _TIE_BITS
     return max(tops[0], down - j), max(tops[1], nearest - j)
 
 
 @part_of_kernels
 def _bits(score: float) -> Any:
-    """Floats that are not negative sort as their bits do, and integers are compared faster."""
+    """A score's bits as an integer, which sorts as the score does and is compared faster."""
     return np.float64(score).view(np.int64)
 
 
@@ -221,12 +289,15 @@ def _bits(score: float) -> Any:
 def _squared_errors(
     basis: Floats, y: Floats, start: float, chosen: Ints, changes: Floats
 ) -> Floats:
-    errors, residual = np.zeros(len(chosen) + 1), y - start
+    errors = np.zeros(len(chosen) + 1)
+    residual = y - start
     for step in range(len(errors)):
-        for k in range(changes.shape[1] if step else 0):
-            change, covariate = changes[step - 1, k], chosen[step - 1]
-            for i in range(len(residual)):
-                residual[i] -= change * basis[covariate, k, i]
+        if step > 0:
+            covariate = chosen[step - 1]
+            for b in range(changes.shape[1]):
+                change = changes[step - 1, b]
+                for i in range(len(residual)):
+                    residual[i] -= change * basis[covariate, b, i]
         total = 0.0
         for i in range(len(residual)):
             total += residual[i] ** 2

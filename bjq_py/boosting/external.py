@@ -50,7 +50,8 @@ class External:
     """Fits a fresh copy of the regressor to each response, always from the same seed."""
 
     def __init__(self, X: Floats, weight: Floats, regressor: Any, seed: int) -> None:
-        self._X, self._spread = X, X.std(axis=0)
+        self._X = X
+        self._spread = X.std(axis=0)
         self._regressor = seeded_clone(regressor, seed)
         self._warned: set[type[Warning]] = set()
         self._weights = {_weight_argument(regressor): weight} if (weight != 1).any() else {}
@@ -61,7 +62,8 @@ class External:
             warnings.simplefilter("always")
             regressor = clone(self._regressor).fit(self._X, y, **self._weights)
         # Every pass would repeat them.
-        for category, message in {each.category: each.message for each in caught}.items():
+        messages = {warning.category: warning.message for warning in caught}
+        for category, message in messages.items():
             if category not in self._warned:
                 self._warned.add(category)
                 warn(str(message), category, kind="regressor warning")
@@ -70,6 +72,7 @@ class External:
 
 
 def _weight_argument(regressor: Any) -> str:
+    """The name under which a regressor's ``fit`` takes weights."""
     if isinstance(regressor, Pipeline):
         name, last_step = regressor.steps[-1]
         return f"{name}__{_weight_argument(last_step)}"

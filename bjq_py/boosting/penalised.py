@@ -1,4 +1,8 @@
-"""Least squares with a lasso, MCP or SCAD penalty (docs/methods.md, "Learners")."""
+"""Least squares with a lasso, MCP or SCAD penalty (docs/methods.md, "Learners").
+
+On standardised covariates it minimises (weighted mean squared residual) / 2 + sum of penalty(coef).
+The lasso is that of Tibshirani (1996), and SCAD that of Fan and Li (2001).
+"""
 
 from typing import Literal
 
@@ -12,10 +16,15 @@ from bjq_py.kernels import kernel, kernel_with_free_sums
 
 Penalty = Literal["lasso", "mcp", "scad"]
 
-_LASSO, _MCP, _SCAD = range(3)
+_LASSO = 0
+_MCP = 1
+_SCAD = 2
 _CODES = {"lasso": _LASSO, "mcp": _MCP, "scad": _SCAD}
-_RELATIVE_CHANGE, _MOST_SWEEPS = 1e-6, 1000
-_NEGLIGIBLE = float(np.finfo(float).eps)
+# The descent ends when no coefficient changes by this share. The limit on sweeps is a safeguard.
+_RELATIVE_CHANGE = 1e-6
+_MOST_SWEEPS = 1000
+# A slope that exceeds the penalty by only this share equals it but for rounding, and stays at 0.
+_ROUNDING = 16 * float(np.finfo(float).eps)
 # A step multiplies the penalty by this, so twenty of them take it below a thousandth.
 _STEP = 0.7
 
@@ -30,7 +39,10 @@ class Penalised:
     def __init__(
         self, X: Floats, weight: Floats, penalty: Penalty, gamma: float = 3.7, rounds: int = 100
     ) -> None:
-        self._X, self._shape = X, (_CODES[penalty], float(gamma), rounds)
+        self._X = X
+        self._kind = _CODES[penalty]
+        self._gamma = float(gamma)
+        self._rounds = rounds
         self._share = weight / weight.sum()
         self._means = self._share @ X
         design = np.subtract(X, self._means, order="F")
@@ -51,7 +63,15 @@ class Penalised:
 
     def path(self, y: Floats, penalties: Floats) -> Floats:
         """The slopes in the covariates' own units, a row for each penalty in turn."""
-        return _descend(self._columns, self._target(y), penalties, *self._shape) / self._scale
+        path = _descend(
+            self._columns,
+            target=self._target(y),
+            penalties=penalties,
+            kind=self._kind,
+            gamma=self._gamma,
+            rounds=self._rounds,
+        )
+        return path / self._scale
 
     def function(self, y: Floats, slopes: Floats) -> LinearFunction:
         """Give slopes their intercept."""
@@ -73,20 +93,29 @@ class Penalised:
 def _descend(
     columns: Floats, target: Floats, penalties: Floats, kind: int, gamma: float, rounds: int
 ) -> Floats:
-    """Each fit starts from the one before, which picks the minimum where there are several."""
-    everything, residual = np.arange(len(columns)), target.copy()
-    coef, path = np.zeros(len(columns)), np.empty((len(penalties), len(columns)))
-    for k, penalty in enumerate(penalties):
+    """The standardised coefficients at each penalty in turn, by coordinate descent.
+
+    Each fit starts from the one before, which picks the minimum where there are several.
+    """
+    everything = np.arange(len(columns))
+    residual = target.copy()
+    coef = np.zeros(len(columns))
+    path = np.empty((len(penalties), len(columns)))
+    for step, penalty in enumerate(penalties):
         for _ in range(rounds):
-            _sweep(columns, everything, residual, coef, penalty, kind, gamma)
+            # Converge on the covariates in use, and then see whether that set has changed.
+            _sweep(columns, everything, residual, coef, penalty=penalty, kind=kind, gamma=gamma)
             active = np.flatnonzero(coef)
             for _ in range(_MOST_SWEEPS):
-                if not _sweep(columns, active, residual, coef, penalty, kind, gamma):
+                is_moving = _sweep(
+                    columns, active, residual, coef, penalty=penalty, kind=kind, gamma=gamma
+                )
+                if not is_moving:
                     break
-            _sweep(columns, everything, residual, coef, penalty, kind, gamma)
+            _sweep(columns, everything, residual, coef, penalty=penalty, kind=kind, gamma=gamma)
             if np.count_nonzero(coef) == np.count_nonzero(coef[active]) == len(active):
                 break
-        path[k] = coef
+        path[step] = coef
     return path
 
 
@@ -106,7 +135,7 @@ def _sweep(
         inner = 0.0
         for i in range(len(residual)):
             inner += columns[j, i] * residual[i]
-        updated = _threshold(coef[j] + inner, penalty, kind, gamma)
+        updated = _threshold(coef[j] + inner, penalty, kind=kind, gamma=gamma)
         change = updated - coef[j]
         if change != 0:
             is_moving |= abs(change) > _RELATIVE_CHANGE * abs(coef[j])
@@ -120,7 +149,7 @@ def _sweep(
 def _threshold(slope: float, penalty: float, kind: int, gamma: float) -> float:
     """The penalised coefficient of one standardised covariate with this least squares slope."""
     size = abs(slope)
-    if size <= penalty * (1 + 16 * _NEGLIGIBLE):
+    if size <= penalty * (1 + _ROUNDING):
         return 0.0
     if kind == _LASSO or (kind == _SCAD and size <= 2 * penalty):
         return np.copysign(size - penalty, slope)

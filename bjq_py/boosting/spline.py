@@ -1,4 +1,9 @@
-"""Componentwise P-spline boosting (docs/methods.md, "Learners")."""
+"""Componentwise P-spline boosting (docs/methods.md, "Learners").
+
+A step smooths the residuals against one covariate, by cubic B-splines with a penalty on the second
+differences of their coefficients (Eilers and Marx 1996). In the Demmler-Reinsch basis that smoother
+keeps the share 1 / (1 + penalty * roughness) of each least squares coefficient.
+"""
 
 from dataclasses import dataclass
 
@@ -11,12 +16,20 @@ from bjq_py.checks.redundancy import varies
 from bjq_py.schema.kinds import NUMBER, numbers
 from bjq_py.schema.records import saved
 
+# 20 inner knots and 4 degrees of freedom are the defaults of R's mboost, which bujar uses.
 _INTERVALS = 21
-_WIDTH = _INTERVALS + 3
 _DEGREES_OF_FREEDOM = 4
+# The number of cubic B-splines on those intervals.
+_WIDTH = _INTERVALS + 3
+# An eigenvalue this small is rounding error.
+_ROUNDING = 1e-13
+# The penalty is sought between exp(-this) and exp(this), which is from none to a straight line.
+_MOST_LOG_PENALTY = 60
+# As good as no penalty. It is not 0, since a roughness may be infinite.
+_NO_PENALTY = 1e-100
 _DIFFERENCES = np.diff(np.eye(_WIDTH), n=2, axis=0)
 _PENALTY = _DIFFERENCES.T @ _DIFFERENCES
-# Row k holds the coefficients of t**k in the four cubic B-splines that cover a unit interval.
+# Row p holds the coefficients of t**p in the four cubic B-splines that cover a unit interval.
 _CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
@@ -70,11 +83,19 @@ class Splines:
         residual = y - self._share @ y
         weighted = self._share * residual
         projection = np.ascontiguousarray(self._rotate(self._transposed @ weighted))
-        rss, blocks = float(weighted @ residual), self._blocks
-        return boost(self, blocks, projection, rss, n_steps, self._rate, blocks.no_priority, False)
+        return boost(
+            self,
+            blocks=self._blocks,
+            projection=projection,
+            rss=float(weighted @ residual),
+            n_steps=n_steps,
+            rate=self._rate,
+            priority=self._blocks.no_priority,
+            by_ratio=False,
+        )
 
     def inner_products(self, covariate: int, out: Floats) -> None:
-        """As ``boost`` needs them."""
+        """Write one covariate's inner products with all of them, for ``boost``."""
         out[:] = self._inner_products(covariate)
 
     def function(self, y: Floats, path: Path) -> tuple[SplineFunction, Floats]:
@@ -83,7 +104,9 @@ class Splines:
         coef = np.einsum("jab,bj->ja", self._rotation, path.coef)
         variance = (path.coef**2).sum(axis=0) - (path.coef * self._level).sum(axis=0) ** 2
         spread = np.sqrt(np.maximum(variance, 0.0))
-        function = SplineFunction(mean, self._low, self._span, coef, spread)
+        function = SplineFunction(
+            intercept=mean, low=self._low, span=self._span, coef=coef, importances=spread
+        )
         return function, mean + self._basis @ coef.ravel()
 
     def fit(self, y: Floats, n_steps: int) -> tuple[SplineFunction, Floats]:
@@ -101,7 +124,8 @@ class Splines:
             [self._inner_products(j)[:, :, used].swapaxes(1, 2).reshape(_WIDTH, -1) for j in used]
         )
         # The coefficients are this matrix times the response's inner products with the basis.
-        operator, identity = np.zeros_like(gram), np.eye(len(gram))
+        operator = np.zeros_like(gram)
+        identity = np.eye(len(gram))
         traces = np.empty(len(path.chosen))
         for step, block in enumerate(block_of_step):
             rows = slice(block * _WIDTH, (block + 1) * _WIDTH)
@@ -142,22 +166,26 @@ def _basis(unit: Floats) -> sparse.csr_array:
 
 def _demmler_reinsch(gram: Floats) -> tuple[Floats, Floats]:
     """A basis that is orthonormal on the data and diagonal in the penalty, and its roughness."""
-    seen, vectors = linalg.eigh(gram, gram + _PENALTY)
+    eigenvalues, vectors = linalg.eigh(gram, gram + _PENALTY)
     # Where the data have gaps, some combinations of B-splines vanish on every row.
-    seen = np.where(seen > 1e-13, seen, np.nan)
-    roughness = np.maximum(1 / seen - 1, 0.0)
+    eigenvalues = np.where(eigenvalues > _ROUNDING, eigenvalues, np.nan)
+    roughness = np.maximum(1 / eigenvalues - 1, 0.0)
     # The last two are the straight lines, which the penalty leaves alone.
     roughness[-2:] *= 0.0
-    return np.nan_to_num(vectors / np.sqrt(seen)), np.nan_to_num(roughness, nan=np.inf)
+    return np.nan_to_num(vectors / np.sqrt(eigenvalues)), np.nan_to_num(roughness, nan=np.inf)
 
 
 def _penalty(roughness: Floats) -> float:
-    """The penalty that leaves four degrees of freedom, or next to none if there are no more."""
+    """The penalty that leaves four degrees of freedom, or next to none if there are no more.
+
+    The degrees of freedom of a smoother S are tr(2S - S'S).
+    """
 
     def excess_freedom(log_penalty: float) -> float:
         kept = 1 / (1 + np.exp(log_penalty) * roughness)
         return float(kept @ (2 - kept)) - _DEGREES_OF_FREEDOM
 
     if np.isfinite(roughness).sum() <= _DEGREES_OF_FREEDOM:
-        return 1e-100
-    return float(np.exp(optimize.brentq(excess_freedom, -60, 60, xtol=1e-13)))
+        return _NO_PENALTY
+    log_penalty = optimize.brentq(excess_freedom, -_MOST_LOG_PENALTY, _MOST_LOG_PENALTY, xtol=1e-13)
+    return float(np.exp(log_penalty))

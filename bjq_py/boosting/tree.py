@@ -1,4 +1,4 @@
-"""Stochastic gradient boosting of regression trees (docs/methods.md, "Learners")."""
+"""Stochastic gradient boosting of regression trees (Friedman 2002; docs/methods.md, "Learners")."""
 
 from collections.abc import Callable
 from copy import copy
@@ -11,25 +11,25 @@ from bjq_py.boosting.tree_kernels import add_trees, boost_trees, draw_rows, erro
 from bjq_py.schema.kinds import NUMBER, integers, numbers
 from bjq_py.schema.records import saved
 
+# This bounds the memory of drawing the subsamples.
 _UNIFORMS_AT_ONCE = 100_000
 
 
-def _is_laid_out(trees: "TreeSum", sizes: dict[str, int]) -> str | None:
-    """The kernels check no index, so a file must not hold one that leads outside."""
+def _fault(trees: "TreeSum", sizes: dict[str, int]) -> str | None:
+    """What is wrong with saved trees, if anything. The kernels check no index."""
     feature = trees.feature[trees.parent >= 0]
-    inside = ((feature >= 0) & (feature < sizes["features"])).all()
-    sound = inside and (trees.parent <= 2 * np.arange(sizes["splits"])).all()
-    return (
-        None
-        if sound and sizes["nodes"] > 2 * sizes["splits"]
-        else "has a split that points outside"
-    )
+    features_exist = ((feature >= 0) & (feature < sizes["features"])).all()
+    parents_exist = (trees.parent <= 2 * np.arange(sizes["splits"])).all()
+    children_exist = sizes["nodes"] > 2 * sizes["splits"]
+    if features_exist and parents_exist and children_exist:
+        return None
+    return "has a split that points outside"
 
 
 @saved(
     "boosted_trees",
     "function",
-    check=_is_laid_out,
+    check=_fault,
     intercept=NUMBER,
     parent=integers("trees", "splits"),
     feature=integers("trees", "splits"),
@@ -51,15 +51,27 @@ class TreeSum:
     def predict(self, X: Floats) -> Floats:
         """Evaluate the function."""
         total = np.full(len(X), self.intercept)
-        columns = np.ascontiguousarray(X.T)
-        add_trees(columns, self.parent, self.feature, self.threshold, self.value, total)
+        add_trees(
+            columns=np.ascontiguousarray(X.T),
+            parent=self.parent,
+            feature=self.feature,
+            threshold=self.threshold,
+            value=self.value,
+            total=total,
+        )
         return total
 
     def squared_errors(self, X: Floats, y: Floats) -> Floats:
         """The mean squared residual of other rows after each tree."""
-        total, columns = np.full(len(X), self.intercept), np.ascontiguousarray(X.T)
-        arrays = self.parent, self.feature, self.threshold, self.value
-        return errors_by_tree(columns, *arrays, total, y)
+        return errors_by_tree(
+            columns=np.ascontiguousarray(X.T),
+            parent=self.parent,
+            feature=self.feature,
+            threshold=self.threshold,
+            value=self.value,
+            total=np.full(len(X), self.intercept),
+            y=y,
+        )
 
 
 @dataclass(frozen=True)
@@ -86,6 +98,7 @@ class Trees:
         self._weight = weight
         self.settings = settings
         self._uniforms = uniforms
+        # By tree, one bit for each row: whether it is in the subsample.
         self.drawn = np.empty((0, (len(X) + 7) // 8), dtype=np.uint8)
 
         edges = [_bin_edges(column, settings.max_bins) for column in self.columns]
@@ -102,24 +115,43 @@ class Trees:
         self.draw_subsamples(n_steps)
         mean = float(self._weight @ y / self._weight.sum())
         fitted = np.full(len(y), mean)
-        trees = boost_trees(
-            self.columns, self.bins, self.first_bin, self._low, self._high, self._weight,
-            self.drawn[:n_steps], int(settings.n_splits), int(settings.min_leaf),
-            float(settings.rate), y, fitted,
-        )  # fmt: skip
-        return TreeSum(mean, *trees), fitted
+        parent, feature, threshold, value, importances = boost_trees(
+            columns=self.columns,
+            bins=self.bins,
+            first_bin=self.first_bin,
+            low=self._low,
+            high=self._high,
+            weight=self._weight,
+            drawn=self.drawn[:n_steps],
+            n_splits=int(settings.n_splits),
+            min_leaf=int(settings.min_leaf),
+            rate=float(settings.rate),
+            y=y,
+            fitted=fitted,
+        )
+        trees = TreeSum(
+            intercept=mean,
+            parent=parent,
+            feature=feature,
+            threshold=threshold,
+            value=value,
+            importances=importances,
+        )
+        return trees, fitted
 
     def redrawn(self, uniforms: Callable[[int], Floats]) -> "Trees":
-        """The same bins with other subsamples."""
+        """A copy that shares these bins, and draws other subsamples."""
         other = copy(self)
-        other._uniforms, other.drawn = uniforms, self.drawn[:0]
+        other._uniforms = uniforms
+        other.drawn = self.drawn[:0]
         return other
 
     def draw_subsamples(self, n_steps: int) -> None:
         """Extend ``drawn`` to this many trees."""
         n_rows = len(self._weight)
         size = max(int(n_rows * self.settings.subsample), 1)
-        at_once, more = _UNIFORMS_AT_ONCE // n_rows + 1, []
+        at_once = _UNIFORMS_AT_ONCE // n_rows + 1
+        more = []
         for first in range(len(self.drawn), n_steps, at_once):
             uniforms = self._uniforms(min(at_once, n_steps - first) * n_rows).reshape(-1, n_rows)
             more.append(np.packbits(draw_rows(uniforms, size), axis=1, bitorder="little"))

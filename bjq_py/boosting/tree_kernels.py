@@ -21,17 +21,24 @@ from bjq_py.kernels import kernel
 # instruction updates both.
 Histogram = NDArray[np.complex128]
 
+# Every tree passes over this many rows in turn, while they are in the processor's cache.
 _ROWS_IN_CACHE = 2048
+# A node's totals: its weighted sum of residuals, its weight, and its number of rows.
+_SUM = 0
+_WEIGHT = 1
+_COUNT = 2
 
 
 @kernel
 def draw_rows(uniforms: Floats, size: int) -> Bools:
     """For each tree, pick ``size`` rows by selection sampling, from a uniform number per row."""
-    n, drawn = uniforms.shape[1], np.empty(uniforms.shape, dtype=np.bool_)
+    n = uniforms.shape[1]
+    drawn = np.empty(uniforms.shape, dtype=np.bool_)
     for tree in range(len(uniforms)):
         wanted = size
         for i in range(n):
-            drawn[tree, i] = taken = uniforms[tree, i] * (n - i) < wanted
+            taken = uniforms[tree, i] * (n - i) < wanted
+            drawn[tree, i] = taken
             wanted -= taken
     return drawn
 
@@ -49,21 +56,39 @@ def add_trees(
             for split in range(parent.shape[1]):
                 if parent[tree, split] >= 0:
                     column = columns[feature[tree, split], first : first + _ROWS_IN_CACHE]
-                    divide(leaf, parent[tree, split], split, column, threshold[tree, split])
+                    divide(
+                        leaf,
+                        parent=parent[tree, split],
+                        split=split,
+                        column=column,
+                        threshold=threshold[tree, split],
+                    )
             for i in range(len(part)):
                 part[i] += value[tree, leaf[i]]
 
 
 @kernel
 def errors_by_tree(
-    columns: Floats, parent: Ints, feature: Ints, threshold: Floats, value: Floats, total: Floats,
+    columns: Floats,
+    parent: Ints,
+    feature: Ints,
+    threshold: Floats,
+    value: Floats,
+    total: Floats,
     y: Floats,
-) -> Floats:  # fmt: skip
-    """As ``add_trees``, and give the mean squared residual after each tree."""
+) -> Floats:
+    """Add the trees to ``total`` one by one, and give the mean squared residual after each."""
     errors = np.zeros(len(parent))
     for tree in range(len(parent)):
         one = slice(tree, tree + 1)
-        add_trees(columns, parent[one], feature[one], threshold[one], value[one], total)
+        add_trees(
+            columns,
+            parent=parent[one],
+            feature=feature[one],
+            threshold=threshold[one],
+            value=value[one],
+            total=total,
+        )
         for i in range(len(y)):
             errors[tree] += (y[i] - total[i]) ** 2 / len(y)
     return errors
@@ -91,67 +116,108 @@ def boost_trees(
     values run from ``low`` to ``high``. ``drawn`` has one bit per row, lowest bit first.
     Returns the trees' parents, features, thresholds and node values, and each covariate's gain.
     """
-    n, n_trees, n_nodes = len(y), len(drawn), 2 * n_splits + 1
+    n = len(y)
+    n_trees = len(drawn)
+    n_nodes = 2 * n_splits + 1
+    is_weighted = (weight != 1).any()
     parent = np.full((n_trees, n_splits), -1)
-    feature, threshold = np.zeros_like(parent), np.zeros((n_trees, n_splits))
-    value, importances = np.zeros((n_trees, n_nodes)), np.zeros(len(columns))
+    feature = np.zeros_like(parent)
+    threshold = np.zeros((n_trees, n_splits))
+    value = np.zeros((n_trees, n_nodes))
+    importances = np.zeros(len(columns))
 
     # Each leaf that may still be split owns a slot of the histograms.
     histograms = np.empty((n_splits, len(low)), dtype=np.complex128)
-    masses = np.empty((n_splits, len(low) if (weight != 1).any() else 0))
-    slot, best_feature = np.zeros(n_nodes, dtype=np.int64), np.zeros(n_nodes, dtype=np.int64)
-    gain, best_threshold = np.zeros(n_nodes), np.zeros(n_nodes)
-    # By node, and for the left side of its best split: the residuals' sum, the weight, the count.
-    whole, to_left = np.zeros((n_nodes, 3)), np.zeros((n_nodes, 3))
-    sample, rows = np.empty(n + 1, dtype=np.uint32), np.empty(n + 1, dtype=np.uint32)
-    leaf, residual, weighted = np.empty(n, dtype=np.uint32), np.empty(n), masses.shape[1] > 0
+    masses = np.empty((n_splits, len(low) if is_weighted else 0))
+    # By node: its slot, its best split, and the totals of itself and of that split's left side.
+    slot = np.zeros(n_nodes, dtype=np.int64)
+    gain = np.zeros(n_nodes)
+    best_feature = np.zeros(n_nodes, dtype=np.int64)
+    best_threshold = np.zeros(n_nodes)
+    totals = np.zeros((n_nodes, 3))
+    to_left = np.zeros((n_nodes, 3))
+    # By row.
+    leaf = np.empty(n, dtype=np.uint32)
+    residual = np.empty(n)
+    # Room for the rows of a subsample and of one node.
+    sample_buffer = np.empty(n + 1, dtype=np.uint32)
+    node_buffer = np.empty(n + 1, dtype=np.uint32)
 
     for tree in range(n_trees):
-        taken, total, mass = sample[: unpack(drawn[tree], n, sample)], 0.0, 0.0
-        for row in taken:
-            own = weight[row] if weighted else 1.0
-            residual[row] = own * (y[row] - fitted[row])
-            total, mass = total + residual[row], mass + own
-        whole[0, 0], whole[0, 1], whole[0, 2], slot[0] = total, mass, len(taken), 0
-        value[tree, 0] = rate * total / mass
+        n_sampled = unpack(drawn[tree], n, sample_buffer)
+        sample = sample_buffer[:n_sampled]
+        total = 0.0
+        total_weight = 0.0
+        for row in sample:
+            row_weight = weight[row] if is_weighted else 1.0
+            residual[row] = row_weight * (y[row] - fitted[row])
+            total += residual[row]
+            total_weight += row_weight
+        totals[0, _SUM] = total
+        totals[0, _WEIGHT] = total_weight
+        totals[0, _COUNT] = n_sampled
+        slot[0] = 0
+        value[tree, 0] = rate * total / total_weight
         for i in range(n):
             leaf[i] = 0
-        fill(histograms[0], masses[0], bins, taken, residual, weight)
+        fill(histograms[0], masses[0], bins=bins, rows=sample, residual=residual, weight=weight)
 
         for split in range(n_splits):
-            left, right, chosen = 2 * split + 1, 2 * split + 2, 0
+            left = 2 * split + 1
+            right = 2 * split + 2
+            # Only the newest leaves have no best split yet.
             for node in range(max(left - 2, 0), left):
                 gain[node], best_feature[node], best_threshold[node] = best_split(
-                    histograms[slot[node]], masses[slot[node]], first_bin, low, high, min_leaf,
-                    to_left[node],
-                )  # fmt: skip
+                    histograms[slot[node]],
+                    masses=masses[slot[node]],
+                    first_bin=first_bin,
+                    low=low,
+                    high=high,
+                    min_leaf=min_leaf,
+                    to_left=to_left[node],
+                )
+            chosen = 0
             for node in range(left):
                 chosen = node if gain[node] > gain[chosen] else chosen
             if gain[chosen] <= 0:
                 break
-            parent[tree, split], feature[tree, split] = chosen, best_feature[chosen]
+
+            j = best_feature[chosen]
+            parent[tree, split] = chosen
+            feature[tree, split] = j
             threshold[tree, split] = best_threshold[chosen]
-            importances[best_feature[chosen]] += gain[chosen]
-            gain[chosen] = value[tree, chosen] = 0.0
-            for k in range(3):
-                whole[left, k], whole[right, k] = (
-                    to_left[chosen, k],
-                    whole[chosen, k] - to_left[chosen, k],
-                )
+            importances[j] += gain[chosen]
+            gain[chosen] = 0.0
+            value[tree, chosen] = 0.0
+            for part in (_SUM, _WEIGHT, _COUNT):
+                totals[left, part] = to_left[chosen, part]
+                totals[right, part] = totals[chosen, part] - to_left[chosen, part]
             for node in (left, right):
-                value[tree, node] = rate * whole[node, 0] / whole[node, 1]
-            divide(leaf, chosen, split, columns[best_feature[chosen]], best_threshold[chosen])
+                value[tree, node] = rate * totals[node, _SUM] / totals[node, _WEIGHT]
+            divide(leaf, chosen, split, column=columns[j], threshold=best_threshold[chosen])
             if split + 1 == n_splits:
                 break
+
             # Only the smaller child is counted. The larger is what remains of the parent.
-            small, large = (left, right) if whole[left, 2] <= whole[right, 2] else (right, left)
-            slot[small], slot[large] = split + 1, slot[chosen]
-            own_rows = rows[: select(taken, leaf, small, rows)]
-            fill(histograms[split + 1], masses[split + 1], bins, own_rows, residual, weight)
+            left_is_smaller = totals[left, _COUNT] <= totals[right, _COUNT]
+            small = left if left_is_smaller else right
+            large = right if left_is_smaller else left
+            new_slot = split + 1
+            slot[small] = new_slot
+            slot[large] = slot[chosen]
+            n_small = select(sample, leaf, node=small, rows=node_buffer)
+            fill(
+                histograms[new_slot],
+                masses[new_slot],
+                bins=bins,
+                rows=node_buffer[:n_small],
+                residual=residual,
+                weight=weight,
+            )
             for b in range(histograms.shape[1]):
-                histograms[slot[large], b] -= histograms[split + 1, b]
+                histograms[slot[large], b] -= histograms[new_slot, b]
             for b in range(masses.shape[1]):
-                masses[slot[large], b] -= masses[split + 1, b]
+                masses[slot[large], b] -= masses[new_slot, b]
 
         for i in range(n):
             fitted[i] += value[tree, leaf[i]]
@@ -163,10 +229,10 @@ def unpack(bits: Ints, n: int, rows: Ints) -> int:
     """Put the rows whose bit is set at the front of ``rows``, and count them."""
     count = np.uint64(0)
     for byte in range((n + 7) // 8):
-        own = np.uint64(bits[byte])
+        flags = np.uint64(bits[byte])
         for bit in range(8):
             rows[count] = 8 * byte + bit
-            count += (own >> np.uint64(bit)) & np.uint64(1)
+            count += (flags >> np.uint64(bit)) & np.uint64(1)
     return int(np.int64(count))
 
 
@@ -212,13 +278,16 @@ def fill(
     histogram[:] = 0.0
     # Two rows at a time, which halves the loop's own work and overlaps their waits for memory.
     for i in range(len(rows) // 2):
-        row, other = rows[2 * i], rows[2 * i + 1]
-        entry, other_entry = residual[row], residual[other]
+        row = rows[2 * i]
+        other = rows[2 * i + 1]
+        entry = residual[row]
+        other_entry = residual[other]
         for j in range(bins.shape[1]):
             _tally(histogram, bins[row, j], entry)
             _tally(histogram, bins[other, j], other_entry)
-    for j in range(bins.shape[1] * (len(rows) % 2)):
-        _tally(histogram, bins[rows[-1], j], residual[rows[-1]])
+    if len(rows) % 2:
+        for j in range(bins.shape[1]):
+            _tally(histogram, bins[rows[-1], j], residual[rows[-1]])
     if len(masses):
         masses[:] = 0.0
         for row in rows:
@@ -238,17 +307,23 @@ def best_split(
 ) -> tuple[float, int, float]:
     """The gain, covariate and threshold of a leaf's best split. The gain is 0 if it has none.
 
-    ``to_left`` gets the sum, the weight and the count of the rows below the threshold.
+    ``to_left`` gets the sum, the weight and the count of the rows below the threshold. With S
+    for a weighted sum of residuals and W for a weight, the drop in the residual sum of squares is
+
+        gain = (S_left W - S W_left)^2 / (W_left (W - W_left) W)
     """
-    best_gain, best_feature, best_bin = 0.0, 0, 0
     if len(first_bin) < 2:
         return 0.0, 0, 0.0
     weighted = len(masses) > 0
     whole = histogram[first_bin[0] : first_bin[1]].sum()
     mass = masses[first_bin[0] : first_bin[1]].sum() if weighted else whole.imag
+    best_gain = 0.0
+    best_feature = 0
+    best_bin = 0
     to_beat = 0.0
     for j in range(len(first_bin) - 1):
-        left, left_mass = 0j, 0.0
+        left = 0j
+        left_mass = 0.0
         for b in range(first_bin[j], first_bin[j + 1]):
             left += histogram[b]
             left_mass = left_mass + masses[b] if weighted else left.imag
@@ -258,9 +333,13 @@ def best_split(
             above = (left.real * mass - whole.real * left_mass) ** 2
             below = left_mass * (mass - left_mass) * mass
             if above > to_beat * below and left.imag >= min_leaf and histogram[b].imag > 0:
-                best_gain, best_feature, best_bin = above / below, j, b
+                best_gain = above / below
+                best_feature = j
+                best_bin = b
                 to_beat = best_gain * TIE
-                to_left[0], to_left[1], to_left[2] = left.real, left_mass, left.imag
+                to_left[_SUM] = left.real
+                to_left[_WEIGHT] = left_mass
+                to_left[_COUNT] = left.imag
     if best_gain == 0:
         return 0.0, 0, 0.0
     following = best_bin + 1
@@ -269,4 +348,5 @@ def best_split(
     # A hair below the middle, so that a value right at it goes right in any units.
     middle = high[best_bin] + (low[following] - high[best_bin]) / (2 * TIE)
     # Between adjacent floating-point numbers there is no middle.
-    return best_gain, best_feature, middle if middle > high[best_bin] else low[following]
+    threshold = middle if middle > high[best_bin] else low[following]
+    return best_gain, best_feature, threshold

@@ -73,7 +73,7 @@ def solve(
 ) -> Solution:
     """Run the loop until it converges, stops making headway, or runs out of passes."""
     rule = _new_rule(outcome.value, outcome.status, outcome.weight, tol=tol, max_iter=max_iter)
-    last = iterate(learner, steps, outcome, start, rule)
+    last = iterate(learner, steps, outcome, response=start, rule=rule)
     ending = rule.ending[0]
     if ending == _OSCILLATED:
         response = _mean_of_rows(rule.responses)

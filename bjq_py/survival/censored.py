@@ -99,4 +99,5 @@ def unit_mean(weight: Floats) -> Floats:
         return weight
     # Rounded, since a fit can turn on the last bit.
     mantissa, exponent = np.frexp(weight / weight[weight > 0].mean())
-    return np.ldexp(np.round(mantissa * 2**_WEIGHT_BITS) / 2**_WEIGHT_BITS, exponent)
+    rounded = np.round(mantissa * 2**_WEIGHT_BITS) / 2**_WEIGHT_BITS
+    return np.ldexp(rounded, exponent)

@@ -1,10 +1,10 @@
-"""The chance of staying under follow-up."""
+"""The hazard of censoring, from which the weights of IPCW come (docs/methods.md, "Censoring")."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from bjq_py.arrays import Bools, Floats
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.tied_hazard import hazard_steps
 
@@ -21,9 +21,9 @@ class CensoringHazard:
         return self.cumulative[np.searchsorted(self.times, time * (1 - SAME_TIME))]
 
     def as_expected_count(self) -> "CensoringHazard":
-        """With each step the chance of being censored then, which is less where many tie."""
-        chances = -np.expm1(-np.diff(self.cumulative))
-        return CensoringHazard(self.times, np.cumsum(np.r_[0.0, chances]))
+        """The hazard with each step h replaced by 1 - exp(-h), the probability of censoring."""
+        probability = -np.expm1(-np.diff(self.cumulative))
+        return CensoringHazard(self.times, np.cumsum(np.r_[0.0, probability]))
 
 
 def censoring_hazard(
@@ -34,28 +34,35 @@ def censoring_hazard(
     risk: Floats | float = 1.0,
     share: Floats | float = 1.0,
 ) -> CensoringHazard:
-    """Kaplan-Meier estimate with delayed entry. At a tie, events come before censoring.
+    """The Kaplan-Meier hazard of censoring, with delayed entry. At a tie, events come first.
 
     With each patient's relative ``risk`` it is the baseline of a Cox model, in the product form of
     Kalbfleisch and Prentice. Only the given ``share`` of each censoring counts.
     """
     times, position = np.unique(exit[censored], return_inverse=True)
     exposure = weight * risk
-    count, leaving, otherwise = (
-        np.bincount(position, each[censored], len(times))
-        for each in (np.ones(len(exit)), exposure * share, exposure * (1 - share))
-    )
-    (n_exits, exits), (n_entries, entries) = (_after(t, exposure, times) for t in (exit, entry))
-    # When everyone at risk is censored, the chance must stay above 0 for those who enter later.
-    staying: Floats = np.where(n_exits > n_entries, exits - entries, leaving / count) + otherwise
+    n_leaving = np.bincount(position, minlength=len(times))
+    leaving = np.bincount(position, (exposure * share)[censored], len(times))
+    not_counted = np.bincount(position, (exposure * (1 - share))[censored], len(times))
+
+    # Those who stay beyond a time exit after it, and did not also enter after it.
+    n_exits, exits = _after(exit, exposure, times)
+    n_entries, entries = _after(entry, exposure, times)
+    # Where no one stays, one average patient is taken to, so that the probability of remaining
+    # uncensored is above 0 for those who enter later.
+    staying: Floats = np.where(n_exits > n_entries, exits - entries, leaving / n_leaving)
     steps = hazard_steps(
-        position, (weight * share)[censored], (exposure / weight)[censored], staying
+        position,
+        weight=(weight * share)[censored],
+        risk=(exposure / weight)[censored],
+        staying=staying + not_counted,
     )
     return CensoringHazard(times, np.cumsum(np.r_[0.0, steps]))
 
 
-def _after(time: Floats, mass: Floats, cuts: Floats) -> tuple[np.ndarray, Floats]:
+def _after(time: Floats, mass: Floats, cuts: Floats) -> tuple[Ints, Floats]:
     """How many times lie above each cut, and their total mass."""
     order = np.argsort(time)
     passed = np.searchsorted(time[order], cuts, side="right")
-    return len(time) - passed, np.r_[np.cumsum(mass[order][::-1])[::-1], 0.0][passed]
+    mass_from = np.r_[np.cumsum(mass[order][::-1])[::-1], 0.0]
+    return len(time) - passed, mass_from[passed]

@@ -7,46 +7,83 @@ import numpy as np
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.survival.censored import Censored
 
+# A share this close to 0 or 1 differs from it by rounding.
+_ROUNDING = 1e-12
+# A curve this close to one half is on it.
+_AT_HALF = 1e-9
+# This keeps exp from overflowing. The band is then from 0 to 1 anyway.
+_MOST_EXPONENT = 50
+
 
 @dataclass(frozen=True)
 class IncidenceCurve:
-    """The cumulative incidence at each distinct time of follow-up, and what its variance needs."""
+    """The cumulative incidence at each distinct time of follow-up, and what its variance needs.
+
+    With Y at risk, d failures of any cause and d1 of this one, all by weight, and S for the
+    Kaplan-Meier curve of any failure (Aalen and Johansen 1978):
+
+        F(t) = sum over times s <= t of S(just before s) d1(s) / Y(s)
+    """
 
     times: Floats
     estimate: Floats
+    # By patient. The position is that of their time.
     _outcome: Censored
     _of_cause: Bools
-    _place: Ints
+    _position: Ints
+    # By time: Y, d, and S just before it.
     _at_risk: Floats
-    _failing: Floats
-    _free: Floats
+    _failures: Floats
+    _survival_before: Floats
 
     @classmethod
     def of(cls, outcome: Censored, of_cause: Bools) -> "IncidenceCurve":
-        """The ``outcome`` is exact for a failure of any cause."""
-        times, place = np.unique(outcome.value, return_inverse=True)
-        leaving, failing, own = (
-            np.bincount(place, outcome.weight * each).astype(float)
-            for each in (1, outcome.exact, of_cause)
-        )
+        """Estimate the curve. The ``outcome`` is exact for a failure of any cause."""
+        times, position = np.unique(outcome.value, return_inverse=True)
+        leaving = np.bincount(position, outcome.weight).astype(float)
+        failures = np.bincount(position, outcome.weight * outcome.exact).astype(float)
+        cause_failures = np.bincount(position, outcome.weight * of_cause).astype(float)
         at_risk = np.cumsum(leaving[::-1])[::-1]
-        free: Floats = np.cumprod(np.r_[1, 1 - failing / at_risk], dtype=float)[:-1]
-        estimate = np.minimum(np.cumsum(free * own / at_risk), 1)
-        return cls(times, estimate, outcome, of_cause, place, at_risk, failing, free)
+        survival_before: Floats = np.cumprod(np.r_[1, 1 - failures / at_risk], dtype=float)[:-1]
+        return cls(
+            times=times,
+            estimate=np.minimum(np.cumsum(survival_before * cause_failures / at_risk), 1),
+            _outcome=outcome,
+            _of_cause=of_cause,
+            _position=position,
+            _at_risk=at_risk,
+            _failures=failures,
+            _survival_before=survival_before,
+        )
 
     def std_error(self, positions: Ints) -> Floats:
-        """At some of the times, by the infinitesimal jackknife. Unweighted, that is Greenwood's."""
-        outcome, place, F, at_risk = self._outcome, self._place, self.estimate, self._at_risk
-        left = at_risk - self._failing
-        per_survivor = np.divide(1, left, out=np.zeros(len(F)), where=left > 1e-12 * at_risk)
-        hazard = per_survivor * self._failing / at_risk
-        exposure, lost = np.cumsum(hazard), np.cumsum(np.diff(F, prepend=0) / at_risk + hazard * F)
+        """The standard error at some of the times, by the infinitesimal jackknife.
+
+        With no weights and one cause it is Greenwood's. The derivative of F(t) in the weight of a
+        patient who leaves at T is the sum of
+
+            S(just before T) / Y(T)            if they fail of this cause by t,
+            -(F(t) - F(T)) / (Y(T) - d(T))     if they fail of any cause by t, and
+            the sum over s <= min(T, t) of (F(t) - F(s)) d(s) / (Y(s) (Y(s) - d(s))) - dF(s) / Y(s)
+        """
+        outcome = self._outcome
+        position = self._position
+        at_risk = self._at_risk
+        F = self.estimate
+        survivors = at_risk - self._failures
+        per_survivor = np.zeros(len(F))
+        np.divide(1, survivors, out=per_survivor, where=survivors > _ROUNDING * at_risk)
+        # The last sum is F(t) times the first of these, less the second.
+        greenwood_term = per_survivor * self._failures / at_risk
+        greenwood_sum = np.cumsum(greenwood_term)
+        offset = np.cumsum(np.diff(F, prepend=0) / at_risk + greenwood_term * F)
+
         errors = []
         for j in positions:
-            at_exit = self._of_cause * (self._free / at_risk)[place]
-            at_exit -= outcome.exact * (per_survivor * (F[j] - F))[place]
-            so_far = (F[j] * exposure - lost)[np.minimum(place, j)]
-            influence = outcome.weight * ((place <= j) * at_exit + so_far)
+            on_leaving = self._of_cause * (self._survival_before / at_risk)[position]
+            on_leaving -= outcome.exact * (per_survivor * (F[j] - F))[position]
+            while_at_risk = (F[j] * greenwood_sum - offset)[np.minimum(position, j)]
+            influence = outcome.weight * ((position <= j) * on_leaving + while_at_risk)
             if outcome.cluster is not None:
                 influence = np.bincount(outcome.cluster, influence)
             errors.append(np.sqrt(influence @ influence))
@@ -54,15 +91,22 @@ class IncidenceCurve:
 
     def time_to_half(self) -> float:
         """The median time, or NaN if it is not reached. As in R, a plateau gives its middle."""
-        reached, passed = (self.times[self.estimate > 0.5 + slack] for slack in (-1e-9, 1e-9))
+        reached = self.times[self.estimate > 0.5 - _AT_HALF]
+        passed = self.times[self.estimate > 0.5 + _AT_HALF]
         if not len(reached):
             return np.nan
-        return float((reached[0] + (passed[0] if len(passed) else self.times[-1])) / 2)
+        plateau_end = passed[0] if len(passed) else self.times[-1]
+        return float((reached[0] + plateau_end) / 2)
 
 
 def log_log_band(share: Floats, std_error: Floats, critical: float) -> tuple[Floats, Floats]:
-    """Pointwise limits of a probability, which stay between 0 and 1."""
-    inside = (share > 1e-12) & (share < 1 - 1e-12)
-    safe = np.where(inside, share, 0.5)
-    spread = np.exp(np.minimum(critical * std_error / abs(safe * np.log(safe)), 50))
-    return np.where(inside, safe**spread, share), np.where(inside, safe ** (1 / spread), share)
+    """Pointwise limits of a probability p, which stay between 0 and 1.
+
+    They are symmetric in log(-log p), which gives p ^ exp(+-critical * std_error / |p log p|).
+    """
+    is_inside = (share > _ROUNDING) & (share < 1 - _ROUNDING)
+    p = np.where(is_inside, share, 0.5)
+    power = np.exp(np.minimum(critical * std_error / abs(p * np.log(p)), _MOST_EXPONENT))
+    low = np.where(is_inside, p**power, share)
+    high = np.where(is_inside, p ** (1 / power), share)
+    return low, high

@@ -13,6 +13,7 @@ from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.hazard_sums import capped_means
 from bjq_py.survival.residuals import ResidualDistribution
 
+# Where a mean log time has no closed form, it is a sum over this many points. It is a budget.
 _QUADRATURE_POINTS = 256
 # Absurd covariates must give the best or the worst outcome, not an overflow.
 LARGEST_EXPONENT = 300
@@ -92,9 +93,8 @@ class ShiftedLifetimes(Lifetimes):
         if self.log_scale:
             return self.ranking * self._capped_mean(np.exp(values), horizon / self.ranking)
         # A location plus a residual can be negative, and then counts as 0.
-        return self._capped_mean(values, horizon - self.location) - self._capped_mean(
-            values, -self.location
-        )
+        up_to_horizon = self._capped_mean(values, horizon - self.location)
+        return up_to_horizon - self._capped_mean(values, -self.location)
 
     def mean_log(self, horizon: Floats | float, elapsed: Floats | float = 0.0) -> Floats:
         """E log min(elapsed + T, horizon), exactly where there is a closed form."""
@@ -103,10 +103,15 @@ class ShiftedLifetimes(Lifetimes):
             return self.location + self._capped_mean(self.residuals.values, cap)
         values, masses = self.residuals.in_groups(_QUADRATURE_POINTS)
         ones = np.ones(len(self.location))
-        scale, shift = (self.ranking, 0 * ones) if self.log_scale else (ones, self.location)
-        values = np.exp(values) if self.log_scale else values
+        # T is exp(location) * exp(residual) on the log scale, and else residual + location.
         return _mean_log(
-            scale, shift, values, masses, elapsed * ones, self.smallest_time, horizon * ones
+            scale=self.ranking if self.log_scale else ones,
+            shift=np.zeros_like(ones) if self.log_scale else self.location,
+            values=np.exp(values) if self.log_scale else values,
+            masses=masses,
+            elapsed=elapsed * ones,
+            least=self.smallest_time,
+            cap=horizon * ones,
         )
 
     def tail_share(self) -> float:
@@ -120,7 +125,8 @@ class ShiftedLifetimes(Lifetimes):
 
     def _places(self, values: Floats, keys: Floats, side: Literal["left", "right"]) -> Ints:
         """``searchsorted``, in an order in which the keys mostly rise, to spare the cache."""
-        order, places = self._latest_first, np.empty(len(self.location), dtype=np.int64)
+        order = self._latest_first
+        places = np.empty(len(order), dtype=np.int64)
         places[order] = np.searchsorted(values, keys.reshape(len(order))[order], side)
         return places
 
@@ -147,7 +153,7 @@ class GridLifetimes(Lifetimes):
 
     @property
     def ranking(self) -> Floats:
-        """The mean."""
+        """The mean time."""
         return self.restricted_mean(np.inf)
 
     @property
@@ -191,11 +197,12 @@ class ProportionalLifetimes(GridLifetimes):
     def tail_share(self) -> float:
         """The share of the mean that comes from the end of follow-up, at the median risk."""
         typical = replace(self, risk=np.median(self.risk, keepdims=True))
-        return float((typical.survival(self.times[-1]) * self.times[-1] / typical.ranking)[0])
+        end = self.times[-1]
+        return float(typical.survival(end)[0] * end / typical.ranking[0])
 
     def _means(self, knots: Floats, after: Floats | float, cap: Floats | float) -> Floats:
         ones = np.ones(len(self.risk))
-        return capped_means(self.risk, knots, self.baseline, after * ones, cap * ones)
+        return capped_means(self.risk, knots, self.baseline, after=after * ones, cap=cap * ones)
 
 
 @dataclass(frozen=True)
@@ -244,12 +251,14 @@ def _mean_log(
     """E log(elapsed + T) within the bounds, where T = scale x V + shift, or 0 if that is less."""
     means = np.empty(len(scale))
     for i in range(len(scale)):
-        total, left = 0.0, 1.0
+        total = 0.0
+        surviving = 1.0
         for j in range(len(values)):
             time = max(elapsed[i] + max(scale[i] * values[j] + shift[i], 0.0), least)
             if time >= cap[i]:
-                total += left * np.log(max(cap[i], least))
+                total += surviving * np.log(max(cap[i], least))
                 break
-            total, left = total + masses[j] * np.log(time), left - masses[j]
+            total += masses[j] * np.log(time)
+            surviving -= masses[j]
         means[i] = total
     return means

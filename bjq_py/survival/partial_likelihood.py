@@ -1,4 +1,11 @@
-"""Cox's partial likelihood, with Efron's rule for ties, and its maximum."""
+"""Cox's partial likelihood, with Efron's rule for ties, and its maximum.
+
+Take the events at one time as j = 0, ..., d - 1, with the mean weight m. With r for weight times
+relative hazard (Cox 1972; Efron 1977):
+
+    log likelihood = sum over events of weight * log relative hazard
+                     - sum over events of m * log(sum of r at risk - j / d * sum of r among the d)
+"""
 
 import numpy as np
 from scipy import linalg
@@ -6,64 +13,81 @@ from scipy import linalg
 from bjq_py.arrays import Floats
 from bjq_py.survival.censored import Censored
 
+# A safeguard. A fit that needs more steps of Newton's method counts as having no maximum.
 _MOST_STEPS = 100
 # Newton's method ends when it expects to add less than this to the log likelihood.
 _LEAST_GAIN = 1e-10
 # If such a step still moves a log hazard by this much, a coefficient is on its way to infinity.
 _RUNAWAY = 0.1
+# A step may lower the log likelihood by this share, which is rounding error.
+_ROUNDING = 1e-12
 
 
 class RiskSets:
-    """Those at risk at each event, for rows that come latest first.
+    """The risk set of each event, for rows that come latest first.
 
     Tied events leave the risk set one after another, each taking an equal share of their risk.
     """
 
     def __init__(self, times: Censored) -> None:
-        self._weight, self.events = times.weight, np.flatnonzero(times.exact)
-        earlier, of_events = -times.value, -times.value[self.events]
-        self._last_at_risk = np.searchsorted(earlier, of_events, side="right") - 1
-        self._first_outlived = np.searchsorted(of_events, earlier)
-        self._ties, self._tie, count = np.unique(
-            of_events, return_index=True, return_inverse=True, return_counts=True
-        )[1:]
-        self._gone = (np.arange(len(of_events)) - self._ties[self._tie]) / count[self._tie]
-        self._event_weight = self._among_tied(self._weight[self.events]) / count[self._tie]
+        self.events = np.flatnonzero(times.exact)
+        self._weight = times.weight
+        # Negated, the times rise, as searchsorted needs.
+        row_keys = -times.value
+        event_keys = row_keys[self.events]
+        # By event, the last row at risk. By row, the first event at which it is at risk.
+        self._last_at_risk = np.searchsorted(row_keys, event_keys, side="right") - 1
+        self._first_event = np.searchsorted(event_keys, row_keys)
+        # A tie is the events at one time: where each tie starts, and each event's tie.
+        _, self._tie_starts, self._tie, tie_sizes = np.unique(
+            event_keys, return_index=True, return_inverse=True, return_counts=True
+        )
+        # By event, Efron's j / d and m.
+        n_tied = tie_sizes[self._tie]
+        self._share_gone = (np.arange(len(event_keys)) - self._tie_starts[self._tie]) / n_tied
+        self._event_weight = self._among_tied(self._weight[self.events]) / n_tied
 
     def hazard_steps(self, risk: Floats) -> Floats:
         """What each event adds to the baseline hazard."""
         return self._event_weight / self._at_risk(self._weight * risk)
 
     def log_likelihood(self, log_risk: Floats) -> float:
-        """It is not finite if a risk set's total has vanished by underflow."""
+        """The log partial likelihood. It is not finite if a risk set's total has underflowed."""
         log_risk = log_risk - log_risk.max()
         with np.errstate(divide="ignore", invalid="ignore"):
-            totals = np.log(self._at_risk(self._weight * np.exp(log_risk)))
-        return float((self._weight * log_risk)[self.events].sum() - self._event_weight @ totals)
+            log_totals = np.log(self._at_risk(self._weight * np.exp(log_risk)))
+        of_events = (self._weight * log_risk)[self.events].sum()
+        return float(of_events - self._event_weight @ log_totals)
 
     def derivatives(self, X: Floats, log_risk: Floats) -> tuple[Floats, Floats]:
         """The score and the information."""
         exposure = self._weight * np.exp(log_risk - log_risk.max())
         totals = self._at_risk(exposure)
         steps = self._event_weight / totals
-        hazard = np.r_[np.cumsum(steps[::-1])[::-1], 0.0][self._first_outlived]
-        hazard[self.events] -= self._among_tied(self._gone * steps)
+        # Each row's cumulative baseline hazard, its expected events and its martingale residual.
+        hazard = np.r_[np.cumsum(steps[::-1])[::-1], 0.0][self._first_event]
+        hazard[self.events] -= self._among_tied(self._share_gone * steps)
         expected = exposure * hazard
         residuals = -expected
         residuals[self.events] += self._weight[self.events]
+        score = residuals @ X
+
+        # By covariate and event, the risk set's mean, times the root of the event's weight.
         means = self._at_risk(X.T * exposure)
         means *= np.sqrt(self._event_weight) / totals
-        return residuals @ X, (X.T * expected) @ X - means @ means.T
+        information = (X.T * expected) @ X - means @ means.T
+        return score, information
 
     def _at_risk(self, values: Floats) -> Floats:
-        """Sums over the last axis, by event."""
+        """Sum values, whose last axis is the rows, over each event's risk set."""
         sums = np.cumsum(values, axis=-1).take(self._last_at_risk, axis=-1)
-        if self._gone.any():
-            sums -= self._gone * self._among_tied(values.take(self.events, axis=-1))
+        if self._share_gone.any():
+            sums -= self._share_gone * self._among_tied(values.take(self.events, axis=-1))
         return sums
 
     def _among_tied(self, by_event: Floats) -> Floats:
-        return np.add.reduceat(by_event, self._ties, axis=-1).take(self._tie, axis=-1)
+        """For each event, the sum over the events at its time."""
+        return np.add.reduceat(by_event, self._tie_starts, axis=-1).take(self._tie, axis=-1)
 
 
 def maximise(X: Floats, risk_sets: RiskSets, ridge: float) -> Floats | None:
@@ -77,7 +101,8 @@ def maximise(X: Floats, risk_sets: RiskSets, ridge: float) -> Floats | None:
     for _ in range(_MOST_STEPS):
         with np.errstate(over="ignore", invalid="ignore"):
             score, information = risk_sets.derivatives(X, X @ coef)
-        score, information = score - ridge * coef, information + ridge * np.eye(len(coef))
+        score = score - ridge * coef
+        information = information + ridge * np.eye(len(coef))
         try:
             step = linalg.cho_solve(linalg.cho_factor(information), score)
         except (linalg.LinAlgError, ValueError):
@@ -85,8 +110,10 @@ def maximise(X: Floats, risk_sets: RiskSets, ridge: float) -> Floats | None:
         if step @ score < _LEAST_GAIN:
             return coef + step if np.ptp(X @ step) < _RUNAWAY else None
         # Far from the maximum a step can overshoot.
-        worst = reached - 1e-12 * abs(reached)
-        while not worst <= (reached := penalised(coef + step)) < np.inf:
+        least_allowed = reached - _ROUNDING * abs(reached)
+        reached = penalised(coef + step)
+        while not least_allowed <= reached < np.inf:
             step /= 2
+            reached = penalised(coef + step)
         coef += step
     return None

@@ -13,7 +13,10 @@ from bjq_py.survival.lifetimes import GridLifetimes
 
 @dataclass(frozen=True)
 class PeriodLifetimes(GridLifetimes):
-    """The hazard at each of the ``times`` is its step, times the patient's risk in its period."""
+    """Curves whose hazard at each time is its step, times the patient's risk in its period.
+
+    ``risk`` is by patient and period. ``steps`` and ``period`` are by time.
+    """
 
     risk: Floats
     times: Floats
@@ -38,25 +41,38 @@ class PeriodLifetimes(GridLifetimes):
         """E log min(elapsed + T, horizon), exactly where nothing has elapsed."""
         if np.any(elapsed):
             return super().mean_log(horizon, elapsed)
-        return self._capped_mean(
-            np.log(np.maximum(self.times, self.smallest_time)), np.log(horizon)
-        )
+        log_times = np.log(np.maximum(self.times, self.smallest_time))
+        return self._capped_mean(log_times, np.log(horizon))
 
     @cached_property
     def _cumulative(self) -> Floats:
-        """By the number of times passed and by period, the baseline hazard so far."""
+        """The cumulative baseline hazard, by the number of times passed and by period."""
         steps = self.steps[:, None] * (self.period[:, None] == np.arange(self.risk.shape[1]))
         return np.cumsum(np.vstack([np.zeros(steps.shape[1]), steps]), axis=0)
 
     def _capped_mean(self, knots: Floats, cap: Floats | float) -> Floats:
-        """The first knot, and what each period adds for those who reach it."""
-        alive, start = np.ones(len(self.risk)), knots[0]
-        total, unconditional = np.minimum(cap, start) * alive, -np.inf * alive
+        """E min(V, cap), where V is the time on the scale of ``knots``.
+
+        It is the first knot, plus what each period adds for those who reach it.
+        """
+        n_patients = len(self.risk)
+        caps = np.full(n_patients, cap, dtype=float)
+        unconditional = np.full(n_patients, -np.inf)
+        survival = np.ones(n_patients)
+        start = knots[0]
+        total = np.minimum(caps, start)
         for period in np.unique(self.period):
-            own, risk = self.period == period, self.risk[:, period].copy()
-            baseline, until = np.cumsum(self.steps[own]), np.maximum(cap, start + 0 * alive)
-            total += alive * (
-                capped_means(risk, knots[own], baseline, unconditional, until) - start
+            in_period = self.period == period
+            risk = self.risk[:, period].copy()
+            baseline = np.cumsum(self.steps[in_period])
+            means = capped_means(
+                risk,
+                knots=knots[in_period],
+                baseline=baseline,
+                after=unconditional,
+                cap=np.maximum(caps, start),
             )
-            alive, start = alive * np.exp(-risk * baseline[-1]), knots[own][-1]
+            total += survival * (means - start)
+            survival = survival * np.exp(-risk * baseline[-1])
+            start = knots[in_period][-1]
         return total

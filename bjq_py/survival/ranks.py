@@ -15,7 +15,7 @@ def concordance(times: Censored, predicted: Floats) -> float:
     order = np.lexsort((side, times.value))
     rank = np.unique(predicted, return_inverse=True)[1]
     times = times.take(order)
-    agreeing, pairs = _count_pairs(times.value, times.status, times.weight, rank[order])
+    agreeing, pairs = _count_pairs(times.value, times.status, times.weight, rank=rank[order])
     if pairs == 0:
         raise ValueError(
             "Concordance needs two patients whose order is known, and there are none. In "
@@ -27,13 +27,19 @@ def concordance(times: Censored, predicted: Floats) -> float:
 
 @kernel
 def gehan_loss(residuals: Floats, status: Ints, weight: Floats) -> float:
-    """Sum, over pairs, of how far one residual is known to exceed the other."""
+    """Gehan's rank loss: the sum, over pairs, of how far one residual is known to exceed the other.
+
+    It sums weight[i] * weight[j] * max(r[j] - r[i], 0) over the pairs in which i is not
+    right-censored and j is not left-censored (docs/methods.md, "Step counts").
+    """
     order = np.empty(len(residuals), dtype=np.int64)
     for place in range(len(order)):
         order[place] = place
     values = sort_again(residuals, order)
+    total = 0.0
     # The weight of those known to lie no higher, and their summed distance from here.
-    total = below = distance = 0.0
+    below = 0.0
+    distance = 0.0
     for place, row in enumerate(order):
         distance += below * (values[place] - values[max(place - 1, 0)])
         total += distance * weight[row] * (status[row] != LEFT_CENSORED)
@@ -46,8 +52,11 @@ def _count_pairs(time: Floats, status: Ints, weight: Floats, rank: Ints) -> tupl
     """Weights of the agreeing and of all ordered pairs. Rows come sorted by time, then side."""
     n = len(time)
     # A Fenwick tree over predicted ranks, of the patients known to have ended so far.
-    tree, at_rank = np.zeros(n + 1), np.zeros(n)
-    ended = agreeing = pairs = 0.0
+    tree = np.zeros(n + 1)
+    at_rank = np.zeros(n)
+    ended = 0.0
+    agreeing = 0.0
+    pairs = 0.0
     first = 0
     while first < n:
         stop = first
@@ -55,7 +64,8 @@ def _count_pairs(time: Floats, status: Ints, weight: Floats, rank: Ints) -> tupl
             stop += 1
         if status[first] != LEFT_CENSORED:
             for i in range(first, stop):
-                below, node = 0.5 * at_rank[rank[i]], rank[i]
+                below = 0.5 * at_rank[rank[i]]
+                node = rank[i]
                 while node > 0:
                     below += tree[node]
                     node -= node & -node

@@ -11,15 +11,21 @@ from bjq_py.schema.records import saved
 from bjq_py.survival.censored import EXACT, LEFT_CENSORED, RIGHT_CENSORED, Censored
 from bjq_py.survival.turnbull import self_consistent
 
+# A saved distribution's masses must add up to 1 within this.
+_MASS_TOLERANCE = 1e-6
 
-def _is_distribution(residuals: "ResidualDistribution", _: object) -> str | None:
-    sound = (np.diff(residuals.values) >= 0).all() and abs(residuals.masses.sum() - 1) < 1e-6
-    return None if sound else "must have rising values, and masses that add up to 1"
+
+def _fault(residuals: "ResidualDistribution", _: object) -> str | None:
+    """What is wrong with a saved distribution, if anything."""
+    values_rise = (np.diff(residuals.values) >= 0).all()
+    if values_rise and abs(residuals.masses.sum() - 1) < _MASS_TOLERANCE:
+        return None
+    return "must have rising values, and masses that add up to 1"
 
 
 @saved(
     "residuals",
-    check=_is_distribution,
+    check=_fault,
     values=numbers("values"),
     masses=numbers("values"),
     open_mass=NUMBER,
@@ -39,7 +45,8 @@ class ResidualDistribution:
     def shift_to_mean(self, residuals: Censored) -> Floats:
         """How far each residual is from its mean given its censoring: 0 for the exact ones."""
         shift = np.zeros(len(residuals.value))
-        right, left = residuals.status == RIGHT_CENSORED, residuals.status == LEFT_CENSORED
+        right = residuals.status == RIGHT_CENSORED
+        left = residuals.status == LEFT_CENSORED
         shift[right] = _mean_beyond(self.values, self.masses, residuals.value[right])
         shift[left] = -_mean_beyond(-self.values[::-1], self.masses[::-1], -residuals.value[left])
         return shift
@@ -48,16 +55,14 @@ class ResidualDistribution:
         """The means and the masses of at most so many narrow groups of neighbouring values."""
         if len(self.values) <= n_groups:
             return self.values, self.masses
-        place = (
-            np.cumsum(self.masses)
-            - self.masses / 2
-            + (self.values - self.values[0]) / np.ptp(self.values)
-        )
-        group = (place * n_groups / 2).astype(int)
+        # Both of these run from 0 to 1, so a group is narrow in mass and in value.
+        by_mass = np.cumsum(self.masses) - self.masses / 2
+        by_value = (self.values - self.values[0]) / np.ptp(self.values)
+        group = ((by_mass + by_value) * n_groups / 2).astype(int)
         masses = np.bincount(group, self.masses).astype(float)
-        return np.bincount(group, self.masses * self.values)[masses > 0] / masses[
-            masses > 0
-        ], masses[masses > 0]
+        totals = np.bincount(group, self.masses * self.values)
+        has_mass = masses > 0
+        return totals[has_mass] / masses[has_mass], masses[has_mass]
 
 
 def residual_distribution(residuals: Censored) -> ResidualDistribution:
@@ -65,12 +70,13 @@ def residual_distribution(residuals: Censored) -> ResidualDistribution:
     if residuals.has_left_censoring:
         values, masses = self_consistent(residuals)
     else:
-        order = np.argsort(residuals.value)
-        values, masses = _kaplan_meier(residuals.value, residuals.status, residuals.weight, order)
+        values, masses = _kaplan_meier(
+            residuals.value, residuals.status, residuals.weight, order=np.argsort(residuals.value)
+        )
     last = residuals.take(residuals.value == residuals.value.max())
     beyond = last.weight[last.status == RIGHT_CENSORED].sum()
     share = beyond / (beyond + last.weight[last.exact].sum()) if beyond else 0.0
-    return ResidualDistribution(values, masses, float(masses[-1] * share))
+    return ResidualDistribution(values, masses, open_mass=float(masses[-1] * share))
 
 
 def _mean_beyond(values: Floats, masses: Floats, bounds: Floats) -> Floats:
@@ -87,16 +93,26 @@ def _kaplan_meier(
 ) -> tuple[Floats, Floats]:
     """Values and masses of the Kaplan-Meier estimate. ``order`` sorts the residuals upward."""
     n = len(order)
-    values, masses, at_risk, beyond = np.empty(n), np.empty(n), np.empty(n), 0.0
+    at_risk = np.empty(n)
+    total = 0.0
     for position in range(n - 1, -1, -1):
-        at_risk[position] = beyond = beyond + weight[order[position]]
-    count, position, surviving = 0, 0, 1.0
+        total += weight[order[position]]
+        at_risk[position] = total
+
+    values = np.empty(n)
+    masses = np.empty(n)
+    count = 0
+    surviving = 1.0
+    position = 0
     while position < n:
-        first, value, events = position, residual[order[position]], 0.0
+        first = position
+        value = residual[order[position]]
+        events = 0.0
         while position < n and residual[order[position]] == value:
             if status[order[position]] == EXACT:
                 events += weight[order[position]]
             position += 1
+        # The largest residual counts as an event, so that the masses add up to 1.
         if events > 0 or position == n:
             values[count] = value
             masses[count] = surviving if position == n else surviving * events / at_risk[first]

@@ -3,28 +3,53 @@
 import numpy as np
 
 from bjq_py.arrays import Floats, Ints
+from bjq_py.survival.censored import TINY
 
-_MOST_PASSES, _TOLERANCE, _MOST_HAZARD = 30, 1e-10, 200
+# Newton's method ends when no step changes by this share. The limit on passes is a safeguard.
+_TOLERANCE = 1e-10
+_MOST_PASSES = 30
+# This keeps exp from overflowing.
+_MOST_HAZARD = 200
+# Where no one stays the step would be infinite, so this share of those who leave is taken to stay.
+_LEAST_STAYING = 1e-12
+# Below this share, survival is as good as 0 whatever the step, which is then not refined.
+_LEAST_STAYING_TO_REFINE = 1e-9
 
 
 def hazard_steps(position: Ints, weight: Floats, risk: Floats, staying: Floats) -> Floats:
-    """The h at each time for which the sum of weight x risk / expm1(h x risk) is ``staying``.
+    """The step h of the baseline hazard at each time.
 
-    The first three are for those who leave. ``staying`` is the weighted risk of those who do not.
+    It solves
+
+        sum over those who leave then of weight * risk / (exp(h * risk) - 1) = staying
+
+    ``position`` (of the time), ``weight`` and ``risk`` are by patient who leaves. ``staying`` is by
+    time: the sum of weight * risk over those who do not leave then.
     """
-    lost, leaving = (np.bincount(position, each, len(staying)) for each in (weight, weight * risk))
+    n_times = len(staying)
+    leaving_weight = np.bincount(position, weight, n_times)
+    leaving = np.bincount(position, weight * risk, n_times)
     # This is exact where those who leave together have one risk.
-    steps = np.log1p(leaving / np.maximum(staying, 1e-12 * leaving)) * lost / leaving
-    tied = (np.bincount(position, minlength=len(staying)) > 1) & (staying > 1e-9 * leaving)
-    among = tied[position]
-    place, weight, risk = np.cumsum(tied)[position[among]] - 1, weight[among], risk[among]
-    for _ in range(_MOST_PASSES * tied.any()):
-        hazard = np.clip(steps[tied][place] * risk, 1e-300, _MOST_HAZARD)
+    odds = leaving / np.maximum(staying, _LEAST_STAYING * leaving)
+    steps = np.log1p(odds) * leaving_weight / leaving
+
+    is_tied = np.bincount(position, minlength=n_times) > 1
+    is_tied &= staying > _LEAST_STAYING_TO_REFINE * leaving
+    if not is_tied.any():
+        return steps
+    # From here on: the patients who leave at a tied time, and which of those times is theirs.
+    rows = is_tied[position]
+    tie = np.cumsum(is_tied)[position[rows]] - 1
+    weight = weight[rows]
+    risk = risk[rows]
+    for _ in range(_MOST_PASSES):
+        # Newton's method, with h and both sides of the equation on the log scale.
+        hazard = np.clip(steps[is_tied][tie] * risk, TINY, _MOST_HAZARD)
         terms = weight * risk / np.expm1(hazard)
-        total, slope = (np.bincount(place, t) for t in (terms, terms * hazard / -np.expm1(-hazard)))
-        # Newton's method, with both sides on the log scale.
-        change = np.clip(np.log(total / staying[tied]) * total / slope, -1, 1)
+        total = np.bincount(tie, terms)
+        minus_derivative = np.bincount(tie, terms * hazard / -np.expm1(-hazard))
+        change = np.clip(np.log(total / staying[is_tied]) * total / minus_derivative, -1, 1)
         if abs(change).max() < _TOLERANCE:
             break
-        steps[tied] *= np.exp(change)
+        steps[is_tied] *= np.exp(change)
     return steps
