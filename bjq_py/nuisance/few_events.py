@@ -1,6 +1,7 @@
 """How far a value may be off when nearly all of a strategy's patients had the same outcome.
 
 Their scores then hardly vary, and a standard error says nothing of the outcomes that were not seen.
+So each half of an interval has a least width (docs/methods.md, "Few events").
 """
 
 from collections.abc import Iterable
@@ -18,8 +19,10 @@ from bjq_py.nuisance.outcomes.rewards import Rewards, total_rewards
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.training import Training
 
-# In patients whose outcome is not the commonest.
-_WIDEN_BELOW, _WARN_BELOW = 10, 5
+# These count the patients whose outcome is not the commonest. They are the two usual rules of
+# thumb for the normal approximation to a binomial count.
+_WIDEN_BELOW = 10
+_WARN_BELOW = 5
 
 
 @dataclass(frozen=True)
@@ -31,16 +34,16 @@ class ObservedRewards:
 
     @classmethod
     def of(cls, training: Training, k: int = 0) -> "ObservedRewards":
-        """From decision k on, for those who reached it before the horizon."""
-        objective, trial = training.objective, training.trial
+        """The rewards from decision k on, of those who reached it before the horizon."""
+        objective = training.objective
+        trial = training.trial
         before_horizon = trial.timelines[k].start < objective.cutoff
         rewards = Rewards.total(objective, trial, k, origin=k).take(before_horizon)
-        least = (
-            rewards.of_event(np.zeros(before_horizon.sum())).min(initial=np.inf)
-            + objective.worst_gain
-        )
-        limits = least, rewards.greatest.max(initial=-np.inf)
-        return cls(total_rewards(objective, trial, k)[rewards.timeline.rows], limits)
+        event_at_once = rewards.of_event(np.zeros(before_horizon.sum()))
+        least = event_at_once.min(initial=np.inf) + objective.worst_gain
+        greatest = rewards.greatest.max(initial=-np.inf)
+        reward = total_rewards(objective, trial, origin=k)[rewards.timeline.rows]
+        return cls(reward, limits=(least, greatest))
 
     def take(self, which: Bools) -> "ObservedRewards":
         """Select patients."""
@@ -48,46 +51,53 @@ class ObservedRewards:
 
     @property
     def vary(self) -> bool:
-        """Whether enough of them differ from the commonest for a standard error to hold."""
-        return len(self.reward) > 0 and len(_unusual(self.reward)) >= _WIDEN_BELOW
+        """Whether enough rewards differ from the commonest for a standard error to hold."""
+        return len(self.reward) > 0 and len(_departures(self.reward)) >= _WIDEN_BELOW
 
     def unseen_margins(self, weights: Floats, tail: float) -> tuple[Floats, Bools]:
-        """By strategy, the margins below and above its mean reward, and whether to warn.
+        """The least margins of each strategy's mean reward, and whether to warn of the strategy.
 
-        ``weights`` is by patient and strategy. Both margins are 0 where the outcomes vary enough.
+        ``weights`` is by patient and strategy. The margins are by side (below, then above) and
+        strategy, and are 0 where the outcomes vary enough. On each side of the usual reward,
+
+            margin = (Clopper-Pearson bound on the share of departures - their observed share)
+                     * their root mean square, with one more at the limit
         """
-        margins, scarce = np.zeros((2, weights.shape[1])), np.zeros(weights.shape[1], dtype=bool)
-        for j, n in enumerate(effective_size(weights)):
-            seen = self.reward[weights[:, j] > 0]
-            if not len(seen):
-                margins[:, j] = np.ptp(self.limits)
+        n_strategies = weights.shape[1]
+        margins = np.zeros((2, n_strategies))
+        scarce = np.zeros(n_strategies, dtype=bool)
+        for strategy, n_effective in enumerate(effective_size(weights)):
+            observed = self.reward[weights[:, strategy] > 0]
+            if not len(observed):
+                margins[:, strategy] = np.ptp(self.limits)
                 continue
-            usual, unusual = np.median(seen), _unusual(seen)
-            if len(unusual) >= min(_WIDEN_BELOW, len(seen) / 2):
+            departures = _departures(observed)
+            if len(departures) >= min(_WIDEN_BELOW, len(observed) / 2):
                 continue
-            scarce[j] = len(unusual) < _WARN_BELOW
+            scarce[strategy] = len(departures) < _WARN_BELOW
             for side, limit in enumerate(self.limits):
-                gaps = unusual[unusual * (limit - usual) > 0]
-                share = len(gaps) / len(seen)
-                # Clopper and Pearson's bound, and the size of those outcomes with one at the limit.
-                unseen = betaincinv(share * n + 1, (1 - share) * n, 1 - tail) - share
-                margins[side, j] = unseen * np.sqrt(np.mean(np.r_[gaps, limit - usual] ** 2))
+                extreme = limit - np.median(observed)
+                on_this_side = departures[departures * extreme > 0]
+                share = len(on_this_side) / len(observed)
+                bound = betaincinv(share * n_effective + 1, (1 - share) * n_effective, 1 - tail)
+                typical_size = np.sqrt(np.mean(np.r_[on_this_side, extreme] ** 2))
+                margins[side, strategy] = (bound - share) * typical_size
         return margins, scarce
 
 
-def _unusual(rewards: Floats) -> Floats:
-    """How far from the median the others are."""
-    usual = np.median(rewards)
-    return rewards[~np.isclose(rewards, usual, rtol=1e-9, atol=0)] - usual
+def _departures(rewards: Floats) -> Floats:
+    """The signed distances from the median of the rewards that differ from it."""
+    median = np.median(rewards)
+    return rewards[~np.isclose(rewards, median, rtol=1e-9, atol=0)] - median
 
 
 def effective_size(weights: Floats) -> Floats:
-    """Kish's effective number of rows, for each column."""
+    """Kish's effective sample size for each column of weights: (sum of w)^2 / sum of w^2."""
     return weights.sum(axis=0) ** 2 / np.maximum((weights**2).sum(axis=0), 1e-300)
 
 
 def warn_of_few_events(strategies: Iterable[Any], objective: Objective) -> None:
-    """Name the strategies, if any, whose intervals rest on the bound."""
+    """Name the strategies, if any, whose intervals rest on the binomial bound."""
     if strategies := list(strategies):
         warn(
             f"Under {listing(strategies)}, all but fewer than {_WARN_BELOW} patients had the same "

@@ -1,4 +1,16 @@
-"""Tests of whether an effect varies with covariates (docs/methods.md, "Effect modifiers")."""
+"""Tests of whether an effect varies with covariates (docs/methods.md, "Effect modifiers").
+
+For a pair of arms, the difference y in scores is regressed on each shape x of a covariate, one at
+a time. With weights w that add up to 1, and with x and y centred,
+
+    slope = sum(w x y) / sum(w x^2)
+    variance = the sum over clusters of sum(w x y)^2, over sum(w x^2)^2
+    statistic = slope^2 / variance + 2 log(the shape's prior share)
+
+That variance is the sandwich under the null. A covariate's statistic is the largest over its
+shapes and the pairs. Its null distribution comes from a multiplier bootstrap, which gives each
+cluster's term a random sign.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -12,20 +24,26 @@ from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
 # More clusters than this share their multipliers, so that the draws cost the same at any size.
 _MOST_MULTIPLIERS = 512
-# A shape is tried only if each arm has this many known outcomes on either side of its mean.
+# A shape is tried only if each arm has this many known outcomes on either side of its mean. Five
+# is the usual rule of thumb for a cell of a table.
 LEAST_ON_AN_ARM = 5
-# The largest statistic's share of the level. The sum of squares gets the rest.
+# In the overall test, the largest statistic's share of the level. It is a convention that favours
+# one strong modifier. The sum of squares, which finds many weak ones, gets the rest.
 _SHARE_OF_LARGEST = 0.75
+# Shapes are regressed in batches of about so many values, to bound the memory.
 _CELLS_AT_ONCE = 500_000
+# A smaller relative difference is rounding error.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class PairScores:
     """Each patient's score for one arm less that for another, or NaN if either is closed.
 
-    ``seen`` is by side and patient: whether they got that arm and their outcome is known.
-    Each row of ``deviations`` is a change in the scores whose square adds to every variance.
-    ``precision`` weights the patients in the regressions, and may depend only on their history.
+    ``observed`` is by arm of the pair and patient: whether they got it and their outcome is known.
+    Each row of ``deviations`` is a change in the scores, between repeats or imputations, whose
+    square adds to every variance. ``precision`` weights the patients in the regressions, and may
+    depend only on their history.
     """
 
     arms: tuple[int, int]
@@ -35,7 +53,7 @@ class PairScores:
     precision: Floats | float = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Modification:
     """A covariate's shape and pair of arms with the most evidence, and the regression's slope.
 
@@ -55,39 +73,51 @@ class Modification:
 
     @property
     def p_value(self) -> float:
-        """Of "the effects do not vary with this covariate"."""
+        """The p-value of the test that no effect varies with this covariate."""
         return _p_value(self.statistic, self.largest)
 
     def margin(self, confidence: float) -> float:
         """Half the width of an interval that holds for all of its shapes and pairs at once."""
-        critical = np.quantile(self.largest, confidence, method="higher") + self.penalty
-        return float(np.sqrt(np.maximum(critical, 0)) * self.std_error)
+        critical_square = np.quantile(self.largest, confidence, method="higher") + self.penalty
+        return float(np.sqrt(np.maximum(critical_square, 0)) * self.std_error)
 
 
-@dataclass(frozen=True)
-class _Slopes:
-    """A pair's regressions on the ``kept`` shapes. ``terms`` are what the signs multiply."""
+@dataclass(frozen=True, kw_only=True)
+class _Regressions:
+    """One pair's regressions on the shapes with the positions ``kept``.
+
+    ``terms`` is by shape and multiplier. Its product with the signs is a null draw of z.
+    """
 
     arms: tuple[int, int]
     n: int
     kept: Ints
     slopes: Floats
-    variance: Floats
+    variances: Floats
     terms: Floats
 
-    def tested(self, shapes: Sequence[Shape], draws: Floats) -> Modification:
+    def strongest(self, shapes: Sequence[Shape], null_z: Floats) -> Modification:
+        """The shape with the largest statistic. ``null_z`` is by kept shape and draw."""
         prior = np.array([shapes[j].prior for j in self.kept])
-        penalty = -2 * np.log(prior := prior / prior.sum())
-        observed = (self.slopes**2 / self.variance).astype(np.float32)
-        squares = np.column_stack([observed, draws**2]).astype(float)
+        prior = prior / prior.sum()
+        penalty = -2 * np.log(prior)
+        # Column 0 is the data's, in the same precision as the draws that follow it.
+        z_squared = (self.slopes**2 / self.variances).astype(np.float32)
+        squares = np.column_stack([z_squared, null_z**2]).astype(float)
         statistics = squares - penalty[:, None]
-        j = statistics[:, 0].argmax()
-        # The values would keep a column of every covariate in memory.
-        shape = replace(shapes[self.kept[j]], values=np.empty(0))
+        best = statistics[:, 0].argmax()
         return Modification(
-            shape, self.arms, self.n, self.slopes[j], np.sqrt(self.variance[j]), penalty[j],
-            statistics[j, 0], statistics[:, 1:].max(axis=0), prior @ squares,
-        )  # fmt: skip
+            # The values would keep a column of every covariate in memory.
+            shape=replace(shapes[self.kept[best]], values=np.empty(0)),
+            arms=self.arms,
+            n=self.n,
+            slope=self.slopes[best],
+            std_error=np.sqrt(self.variances[best]),
+            penalty=penalty[best],
+            statistic=statistics[best, 0],
+            largest=statistics[:, 1:].max(axis=0),
+            squares=prior @ squares,
+        )
 
 
 class Multipliers:
@@ -95,105 +125,169 @@ class Multipliers:
 
     def __init__(self, sample: SamplingDesign, n_deviations: int, n_draws: int, seed: int) -> None:
         self._weight = sample.weight
-        cluster = np.unique(sample.cluster, return_inverse=True)[1]
-        rng, n_clusters = np.random.default_rng(seed), cluster.max() + 1
-        sign = rng.permutation(n_clusters) % _MOST_MULTIPLIERS
-        # A patient who is a cluster alone needs no sum.
-        alone = n_clusters == len(cluster)
-        self._cluster: Ints | None = None if alone else cluster
-        self._sign = sign[cluster] if alone else sign
-        size = min(n_clusters, _MOST_MULTIPLIERS) + n_deviations, n_draws
-        self._signs = 2 * rng.integers(2, size=size, dtype=np.int8).astype(np.float32) - 1
+        _, cluster = np.unique(sample.cluster, return_inverse=True)
+        n_clusters = cluster.max() + 1
+        rng = np.random.default_rng(seed)
+
+        # The clusters of a block share a sign. ``_block`` is by cluster, or else by patient if
+        # each is a cluster alone, which spares the sums within clusters.
+        self._block = rng.permutation(n_clusters) % _MOST_MULTIPLIERS
+        self._cluster: Ints | None = cluster
+        if n_clusters == len(cluster):
+            self._block = self._block[cluster]
+            self._cluster = None
+
+        n_multipliers = min(n_clusters, _MOST_MULTIPLIERS) + n_deviations
+        bits = rng.integers(2, size=(n_multipliers, n_draws), dtype=np.int8)
+        self._signs = 2 * bits.astype(np.float32) - 1
 
     def modification(
         self, shapes: Sequence[Shape], recorded: Bools, pairs: Iterable[PairScores]
     ) -> Modification | None:
-        """Test the shapes of a covariate, which the ``recorded`` patients have, if any can be."""
-        design = np.zeros((len(shapes), len(recorded)))
-        for row, shape in zip(design, shapes, strict=True):
-            row[slice(None) if recorded.all() else recorded] = shape.values
-        fitted = [each for pair in pairs if (each := self._regress(design, recorded, pair))]
-        if not fitted:
+        """Test a covariate that the ``recorded`` patients have, or give None if no shape can be."""
+        shape_values = np.zeros((len(shapes), len(recorded)))
+        # A slice is faster than a mask.
+        columns = slice(None) if recorded.all() else recorded
+        for row, shape in zip(shape_values, shapes, strict=True):
+            row[columns] = shape.values
+        attempts = [self._regress(shape_values, recorded, pair) for pair in pairs]
+        fits = [fit for fit in attempts if fit is not None]
+        if not fits:
             return None
+
         # One product for all the pairs, as reading the signs takes longer than using them.
-        draws = np.vstack([each.terms for each in fitted]) @ self._signs
-        by_pair = np.split(draws, np.cumsum([len(each.terms) for each in fitted[:-1]]))
-        tested = [each.tested(shapes, own) for each, own in zip(fitted, by_pair, strict=True)]
-        best, shared = max(tested, key=lambda each: each.statistic), 2 * np.log(len(tested))
+        null_z = np.vstack([fit.terms for fit in fits]) @ self._signs
+        null_z_by_pair = np.split(null_z, np.cumsum([len(fit.terms) for fit in fits[:-1]]))
+        tests = [fit.strongest(shapes, z) for fit, z in zip(fits, null_z_by_pair, strict=True)]
+
+        # The pairs have equal prior shares.
+        pair_penalty = 2 * np.log(len(tests))
+        best = max(tests, key=lambda test: test.statistic)
         return replace(
             best,
-            penalty=best.penalty + shared,
-            statistic=best.statistic - shared,
-            largest=np.max([each.largest for each in tested], axis=0) - shared,
-            squares=np.mean([each.squares for each in tested], axis=0),
+            penalty=best.penalty + pair_penalty,
+            statistic=best.statistic - pair_penalty,
+            largest=np.max([test.largest for test in tests], axis=0) - pair_penalty,
+            squares=np.mean([test.squares for test in tests], axis=0),
         )
 
-    def _regress(self, design: Floats, recorded: Bools, pair: PairScores) -> _Slopes | None:
+    def _regress(
+        self, shape_values: Floats, recorded: Bools, pair: PairScores
+    ) -> _Regressions | None:
+        """Regress a pair's scores on each row of ``shape_values`` that has enough patients."""
         used = recorded & ~np.isnan(pair.scores)
         if not used.any():
             return None
-        weight, scores = used * self._weight * pair.precision, np.where(used, pair.scores, 0.0)
+        weight = used * self._weight * pair.precision
         share = weight / weight.sum()
-        residuals, deviations = scores - share @ scores, np.nan_to_num(pair.deviations)
-        if abs(residuals[used]).max() <= 1e-9 * abs(scores).max():
+        scores = np.where(used, pair.scores, 0.0)
+        residuals = scores - share @ scores
+        if abs(residuals[used]).max() <= _ROUNDING * abs(scores).max():
             return None
-        observed, parts = pair.observed & used, []
-        for first in range(0, len(design), step := _CELLS_AT_ONCE // len(used) + 1):
-            some = design[first : first + step]
-            centred = some - (some @ share)[:, None]
-            by_arm = [centred.compress(own, axis=1) for own in observed]
-            sides = [side.sum(axis=1) for own in by_arm for side in (own > 1e-9, own < -1e-9)]
-            if len(kept := np.flatnonzero(np.min(sides, axis=0) >= LEAST_ON_AN_ARM)):
-                centred = centred if len(kept) == len(some) else centred[kept]
-                parts.append((first + kept, *self._slopes(centred, share, residuals, deviations)))
-        if not parts:
+        deviations = np.nan_to_num(pair.deviations)
+        observed = pair.observed & used
+
+        batches = []
+        batch_size = _CELLS_AT_ONCE // len(used) + 1
+        for first in range(0, len(shape_values), batch_size):
+            batch = shape_values[first : first + batch_size]
+            centred = batch - (batch @ share)[:, None]
+            kept = np.flatnonzero(_fewest_on_a_side(centred, observed) >= LEAST_ON_AN_ARM)
+            if not len(kept):
+                continue
+            if len(kept) < len(batch):
+                centred = centred[kept]
+            slopes, variances, terms = self._slopes(
+                centred, share=share, residuals=residuals, deviations=deviations
+            )
+            batches.append((first + kept, slopes, variances, terms))
+        if not batches:
             return None
-        return _Slopes(pair.arms, int(used.sum()), *map(np.concatenate, zip(*parts, strict=True)))
+
+        all_kept, all_slopes, all_variances, all_terms = zip(*batches, strict=True)
+        return _Regressions(
+            arms=pair.arms,
+            n=int(used.sum()),
+            kept=np.concatenate(all_kept),
+            slopes=np.concatenate(all_slopes),
+            variances=np.concatenate(all_variances),
+            terms=np.concatenate(all_terms),
+        )
 
     def _slopes(
-        self, centred: Floats, share: Floats, residuals: Floats, deviations: Floats
+        self, centred: Floats, *, share: Floats, residuals: Floats, deviations: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """By shape: the slope, its variance, and the terms that the signs multiply."""
+        """Each centred shape's slope, its variance, and the terms that the signs multiply."""
         weighted = centred * share
-        squares = np.einsum("ji,ji->j", weighted, centred)[:, None]
-        extra = weighted @ deviations.T / squares
+        sum_of_squares = np.einsum("ji,ji->j", weighted, centred)[:, None]
+        slope_deviations = weighted @ deviations.T / sum_of_squares
+
+        # By shape and cluster, sum(w x y). The product is in place, since the array is large.
         weighted *= residuals
-        terms = weighted if self._cluster is None else _sums(self._cluster, weighted)
-        variance = np.einsum("ji,ji->j", terms, terms) / squares[:, 0] ** 2 + (extra**2).sum(axis=1)
-        by_sign = _sums(self._sign, terms) / squares
-        signed = np.hstack([by_sign, extra])
-        signed /= np.linalg.norm(signed, axis=1, keepdims=True)
-        return by_sign.sum(axis=1), variance, signed.astype(np.float32)
+        by_cluster = weighted if self._cluster is None else _sums(self._cluster, weighted)
+        sandwich = np.einsum("ji,ji->j", by_cluster, by_cluster) / sum_of_squares[:, 0] ** 2
+        variances = sandwich + (slope_deviations**2).sum(axis=1)
+
+        by_block = _sums(self._block, by_cluster) / sum_of_squares
+        terms = np.hstack([by_block, slope_deviations])
+        # At unit length, their sum with random signs has the variance 1.
+        terms /= np.linalg.norm(terms, axis=1, keepdims=True)
+        return by_block.sum(axis=1), variances, terms.astype(np.float32)
+
+
+def _fewest_on_a_side(centred: Floats, observed: Bools) -> Ints:
+    """For each shape, the fewest known outcomes that either arm has on either side of its mean."""
+    counts = []
+    for on_arm in observed:
+        values = centred.compress(on_arm, axis=1)
+        counts.append((values > _ROUNDING).sum(axis=1))
+        counts.append((values < -_ROUNDING).sum(axis=1))
+    return np.min(counts, axis=0)
 
 
 def _sums(group: Ints, rows: Floats) -> Floats:
+    """Add up each row within the groups of its columns."""
     return np.array([np.bincount(group, row) for row in rows])
 
 
 def adjusted_p_values(found: Sequence[Modification]) -> Floats:
-    """With allowance for having tried every covariate, by Westfall and Young's step-down."""
-    adjusted, largest = np.empty(len(found)), np.array(-np.inf)
-    weakest_first = np.argsort([each.statistic for each in found])
+    """Each covariate's p-value, adjusted by the step-down method of Westfall and Young (1993).
+
+    A statistic is compared with the largest null draw of its own covariate and the weaker ones.
+    """
+    adjusted = np.empty(len(found))
+    null_largest = np.array(-np.inf)
+    weakest_first = np.argsort([test.statistic for test in found])
     for j in weakest_first:
-        largest = np.maximum(largest, found[j].largest)
-        adjusted[j] = _p_value(found[j].statistic, largest)
-    adjusted[weakest_first[::-1]] = np.maximum.accumulate(adjusted[weakest_first[::-1]])
+        null_largest = np.maximum(null_largest, found[j].largest)
+        adjusted[j] = _p_value(found[j].statistic, null_largest)
+    # No covariate may have a smaller p-value than a stronger one.
+    strongest_first = weakest_first[::-1]
+    adjusted[strongest_first] = np.maximum.accumulate(adjusted[strongest_first])
     return adjusted
 
 
 def overall_p_value(found: Sequence[Modification]) -> float:
-    """Of "no effect varies": the better of the largest statistic and the sum of squares."""
-    largest = np.max([np.r_[each.statistic, each.largest] for each in found], axis=0)
-    squares = np.sum([each.squares for each in found], axis=0)
-    by_largest, by_squares = (rankdata(-_rounded(each), "max") for each in (largest, squares))
+    """The p-value of the test that no effect varies with any covariate.
+
+    Its statistic is the lesser of two p-values, each over its share of the level: that of the
+    largest statistic, and that of the sum of squares. The same draws give its null distribution.
+    """
+    # Element 0 is the data's, and the others are the draws'. A rank is a multiple of a p-value.
+    largest = np.max([np.r_[test.statistic, test.largest] for test in found], axis=0)
+    squares = np.sum([test.squares for test in found], axis=0)
+    by_largest = rankdata(-_rounded(largest), "max")
+    by_squares = rankdata(-_rounded(squares), "max")
     combined = np.minimum(by_largest / _SHARE_OF_LARGEST, by_squares / (1 - _SHARE_OF_LARGEST))
     return float(np.mean(combined <= combined[0]))
 
 
-def _p_value(observed: float, draws: Floats) -> float:
-    return float(np.mean(_rounded(np.r_[observed, draws]) >= _rounded(np.array(observed))))
+def _p_value(statistic: float, null_draws: Floats) -> float:
+    """The share of the draws that reach the statistic, which counts as one of them."""
+    statistics = _rounded(np.r_[statistic, null_draws])
+    return float(np.mean(statistics >= statistics[0]))
 
 
 def _rounded(statistics: Floats) -> Floats:
-    """With few clusters some draws repeat the data, and single precision must not hide that."""
+    """Round away single precision's error, for with few clusters some draws tie with the data."""
     return statistics.round(3)

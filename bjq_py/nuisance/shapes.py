@@ -1,4 +1,7 @@
-"""The ways in which an effect may change along one covariate."""
+"""The ways in which an effect may change along one covariate.
+
+They are listed in docs/methods.md, "Effect modifiers".
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,16 +11,22 @@ from scipy.special import ndtri
 
 from bjq_py.arrays import Floats
 
-_STEPS_AT = 0.1, 0.25, 0.5, 0.75, 0.9
-# The shares of a number's chance of a false finding. Most effect modifiers show as a trend.
-_TREND, _CURVE, _STEP = 0.8, 0.1, 0.02
+# The conventional quantiles: the outer deciles, the quartiles and the median.
+_STEP_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+# Each shape's share of a number's type I error. Most effect modifiers show as a trend.
+_TREND_PRIOR = 0.8
+# A curve and the five steps together have half of the rest each.
+_CURVE_PRIOR = 0.1
+_STEP_PRIOR = 0.02
 # Normal scores reach this far into each tail, so that no outlier weighs much.
 _TAIL = 0.02
+# Where ties put the median's mid-rank further from 0.5, a square about it is only another trend.
+_MOST_OFF_CENTRE = 0.2
 
 
 @dataclass(frozen=True)
 class Shape:
-    """A function of the covariate, on which the effect is regressed.
+    """A function of the covariate, on which the effect is regressed. ``values`` is by patient.
 
     A "trend" rises by 1 between the values ``at``, and a "curve" from the second of them to the
     mean of the other two. A "step" is 1 above its value, and a "level" is 1 at it.
@@ -35,20 +44,32 @@ def shapes_of(column: Floats, is_category: bool) -> list[Shape]:
     values, code, counts = np.unique(column, return_inverse=True, return_counts=True)
     if is_category or len(values) <= 2:
         levels = values if len(values) > 2 else values[1:]
-        return [Shape("level", (level,), 1.0 * (column == level)) for level in levels]
-    below = np.cumsum(counts) / len(column)
-    percentile = below - counts / (2 * len(column))
-    normal = ndtri(_TAIL + (1 - 2 * _TAIL) * percentile)
-    places = np.searchsorted(below, _STEPS_AT)
-    lowest, lower, middle, upper, highest = places
-    ends = next(
-        [a, b] for a, b in [(lower, upper), (lowest, highest), (0, len(values) - 1)] if a < b
-    )
-    shapes = [Shape("trend", tuple(values[ends]), normal[code] / np.ptp(normal[ends]), _TREND)]
-    # Where most patients share an end value, a square is only another trend.
-    if lowest < middle < highest and abs(percentile[middle] - 0.5) < 0.2:
-        square, points = (normal - normal[middle]) ** 2, [lowest, middle, highest]
-        curve = square[code] / square[[lowest, highest]].mean()
-        shapes.append(Shape("curve", tuple(values[points]), curve, _CURVE))
-    cuts = np.unique(np.minimum(places, len(values) - 2))
-    return shapes + [Shape("step", (values.item(cut),), 1.0 * (code > cut), _STEP) for cut in cuts]
+        return [Shape("level", (level,), (column == level).astype(float)) for level in levels]
+
+    # These three are by distinct value, and the quantiles are positions among those.
+    cumulative_share = np.cumsum(counts) / len(column)
+    mid_rank = cumulative_share - counts / (2 * len(column))
+    normal_score = ndtri(_TAIL + (1 - 2 * _TAIL) * mid_rank)
+    quantiles = np.searchsorted(cumulative_share, _STEP_QUANTILES)
+    low_decile, low_quartile, median, high_quartile, high_decile = quantiles
+
+    if low_quartile < high_quartile:
+        ends = [low_quartile, high_quartile]
+    elif low_decile < high_decile:
+        ends = [low_decile, high_decile]
+    else:
+        ends = [0, len(values) - 1]
+    trend = normal_score[code] / np.ptp(normal_score[ends])
+    shapes = [Shape("trend", at=tuple(values[ends]), values=trend, prior=_TREND_PRIOR)]
+
+    if low_decile < median < high_decile and abs(mid_rank[median] - 0.5) < _MOST_OFF_CENTRE:
+        square = (normal_score - normal_score[median]) ** 2
+        curve = square[code] / square[[low_decile, high_decile]].mean()
+        points = values[[low_decile, median, high_decile]]
+        shapes.append(Shape("curve", at=tuple(points), values=curve, prior=_CURVE_PRIOR))
+
+    # A step needs a value above it.
+    for cut in np.unique(np.minimum(quantiles, len(values) - 2)):
+        step = (code > cut).astype(float)
+        shapes.append(Shape("step", at=(values.item(cut),), values=step, prior=_STEP_PRIOR))
+    return shapes

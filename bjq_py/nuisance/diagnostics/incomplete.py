@@ -13,7 +13,12 @@ from bjq_py.nuisance.diagnostics.assumptions import (
 from bjq_py.nuisance.weights.propensity import fit_propensity, is_fitted_propensity
 from bjq_py.trial.training import Training
 
-_FEWEST_IMPUTATIONS, _MOST_IMPUTATIONS, _IMPUTATIONS_IF_ALL_INCOMPLETE = 2, 10, 25
+# Rubin's rules need two imputations for the variance between them.
+_FEWEST_IMPUTATIONS = 2
+# Each imputation fits every fold's models again, so their number is bounded.
+_MOST_IMPUTATIONS = 10
+# One imputation for each 4% of the patients who are incomplete. It is a convention.
+_IMPUTATIONS_IF_ALL_INCOMPLETE = 25
 
 
 def needs_outcomes_to_impute(training: Training) -> bool:
@@ -25,22 +30,25 @@ def needs_outcomes_to_impute(training: Training) -> bool:
     if not training.share_incomplete:
         return False
     stages = range(len(training.patients))
-    fitted = any(is_fitted_propensity(training, k) for k in stages)
-    if fitted or training.design.censoring != "kaplan-meier":
+    has_fitted_propensity = any(is_fitted_propensity(training, k) for k in stages)
+    if has_fitted_propensity or training.design.censoring != "kaplan-meier":
         return True
-    return min(_p_value(training, k) for k in stages) < LEVEL / len(stages)
+    return min(_confounding_p_value(training, k) for k in stages) < LEVEL / len(stages)
 
 
 def count_imputations(training: Training) -> int:
-    """More where more patients are incomplete."""
+    """The number of imputations, which grows with the share of incomplete patients."""
     wanted = math.ceil(_IMPUTATIONS_IF_ALL_INCOMPLETE * training.share_incomplete)
     return min(max(wanted, _FEWEST_IMPUTATIONS), _MOST_IMPUTATIONS)
 
 
-def _p_value(training: Training, k: int) -> float:
-    """Of "neither the history nor its gaps predict the arm or censoring at stage k"."""
-    patients, used = training.outcome_blind[k], treated_before_horizon(training, k)
-    propensity = fit_propensity(training, k, patients, used)
-    X = np.hstack([patients.features.to_numpy(), np.isnan(training.recorded[k])])
-    p_values = imbalance_p_values(training, k, propensity, X), censoring_p_values(training, k, X)
-    return 2 * float(np.min(p_values, initial=1))
+def _confounding_p_value(training: Training, k: int) -> float:
+    """The p-value of the test that neither history nor gaps predict stage k's arm or censoring."""
+    patients = training.outcome_blind[k]
+    propensity = fit_propensity(training, k, patients, among=treated_before_horizon(training, k))
+    is_missing = np.isnan(training.recorded[k])
+    X = np.hstack([patients.features.to_numpy(), is_missing])
+    of_arm = imbalance_p_values(training, k, propensity=propensity, X=X)
+    of_censoring = censoring_p_values(training, k, X)
+    # Bonferroni's correction for the two checks.
+    return 2 * float(np.min([of_arm, of_censoring], initial=1))

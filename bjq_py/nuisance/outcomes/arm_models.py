@@ -23,10 +23,13 @@ from bjq_py.trial.follow_up.timeline import StageTimeline
 
 
 def _model_sizes(fields: dict[str, Any], sizes: Sizes) -> Sizes:
+    """How many models a saved record must have, and how many features a pooled one takes."""
     if fields["centre"] is None:
         return {"models": sizes["arms"]}
-    width, n_arms = sizes["features"], sizes["arms"]
-    design = _interact(np.zeros((1, width)), np.zeros(1, dtype=int), n_arms, np.zeros(width))
+    one_patient = np.zeros((1, sizes["features"]))
+    design = _pooled_design(
+        one_patient, arm=np.zeros(1, dtype=int), n_arms=sizes["arms"], centre=one_patient[0]
+    )
     return {"models": 1, "features": design.shape[1]}
 
 
@@ -40,7 +43,10 @@ def _model_sizes(fields: dict[str, Any], sizes: Sizes) -> Sizes:
 )
 @dataclass(frozen=True)
 class ArmModels:
-    """A fitted model for each arm, or one pooled model and the ``centre`` of its features."""
+    """A fitted model for each arm, or one pooled model and the ``centre`` of its features.
+
+    ``unseen_levels`` is by arm, or None if every arm had every level of every category.
+    """
 
     n_arms: int
     centre: Floats | None
@@ -52,21 +58,21 @@ class ArmModels:
         return self.models[arm if self.centre is None else 0]
 
     def lifetimes(self, X: Floats, arm: int) -> Lifetimes:
-        """Predict for these patients as if all got one arm."""
+        """Predict these patients' distributions of time, as if they all got one arm."""
         if self.unseen_levels is not None:
             X = self.unseen_levels[arm].apply(X)
         if self.centre is not None:
-            X = _interact(X, np.full(len(X), arm), self.n_arms, self.centre)
+            X = _pooled_design(X, np.full(len(X), arm), n_arms=self.n_arms, centre=self.centre)
         return self.of_arm(arm).lifetimes(X)
 
     def means(self, X: Floats, arm: int) -> Floats:
-        """Predict from models that were fitted by ``fit_means``."""
+        """Predict these patients' means on one arm, from models that ``fit_means`` fitted."""
         return self.lifetimes(X, arm).ranking
 
 
 @dataclass(frozen=True)
 class ArmFitter:
-    """How the arms of stage k are fitted."""
+    """Fits copies of an outcome model to the arms of stage k, or one ``pooled`` copy to all."""
 
     model: OutcomeModel
     pooled: bool
@@ -76,75 +82,105 @@ class ArmFitter:
     def fit_durations(
         self, features: pd.DataFrame, timeline: StageTimeline, unrestricted: bool = False
     ) -> tuple[ArmModels, Floats]:
-        """Model the time to the end of the stage, and give those times as imputed."""
-        rows = timeline.arm >= 0
-        times, imputed = timeline.durations(), timeline.duration.copy()
-        models, imputed[rows] = self._fit(
+        """Model the time to the end of the stage, and give those times as imputed.
+
+        If an ``unrestricted`` mean is wanted, warn where it rests on the unobserved tail.
+        """
+        treated = timeline.arm >= 0
+        models, imputed_if_treated = self._fit(
             self.model,
-            features if rows.all() else features[rows],
-            timeline.arm[rows],
-            times.take(rows),
-            unrestricted,
+            features=features if treated.all() else features[treated],
+            arm=timeline.arm[treated],
+            outcome=timeline.durations().take(treated),
+            unrestricted=unrestricted,
         )
+        imputed = timeline.duration.copy()
+        imputed[treated] = imputed_if_treated
         return models, imputed
 
     def fit_times(self, features: pd.DataFrame, arm: Ints, times: Censored) -> ArmModels:
         """Model any censored times, for patients who were all treated."""
-        return self._fit(self.model, features, arm, times, False)[0]
+        models, _ = self._fit(self.model, features=features, arm=arm, outcome=times)
+        return models
 
     def fit_means(
         self, features: pd.DataFrame, timeline: StageTimeline, values: Floats
     ) -> ArmModels:
-        """Model the mean of uncensored numbers, for patients who were all treated."""
-        if (
-            np.bincount(timeline.arm, minlength=len(self.arms)).min() < LEAST_EVENTS
-            and not self.pooled
-        ):
+        """Model the mean of uncensored numbers, for patients who were all treated.
+
+        The arms are pooled if one has too few patients for a model of its own.
+        """
+        fewest_on_an_arm = np.bincount(timeline.arm, minlength=len(self.arms)).min()
+        if fewest_on_an_arm < LEAST_EVENTS and not self.pooled:
             return replace(self, pooled=True).fit_means(features, timeline, values)
         model = self.model.for_means() or BuckleyJames(scale="time", random_state=0)
-        return self._fit(model, features, timeline.arm, timeline.sample.censored(values), False)[0]
+        outcome = timeline.sample.censored(values)
+        models, _ = self._fit(model, features=features, arm=timeline.arm, outcome=outcome)
+        return models
 
     def _fit(
         self,
         model: OutcomeModel,
+        *,
         features: pd.DataFrame,
         arm: Ints,
         outcome: Censored,
-        unrestricted: bool,
+        unrestricted: bool = False,
     ) -> tuple[ArmModels, Floats]:
-        centre, n_arms = None, len(self.arms)
-        groups = {label: arm == code for code, label in enumerate(self.arms)}
-        X, names = features.to_numpy(), features.columns
+        """The fitted models, and each patient's outcome as their arm's model imputed it."""
+        n_arms = len(self.arms)
+        X = features.to_numpy()
+        names = features.columns
+        rows_by_label = {label: arm == code for code, label in enumerate(self.arms)}
         unseen_levels = [
-            UnseenLevelMap.of(names, X, outcome.weight * own) for own in groups.values()
+            UnseenLevelMap.of(names, X, outcome.weight * rows) for rows in rows_by_label.values()
         ]
+
+        centre = None
         if self.pooled and n_arms > 1:
             centre = X.mean(axis=0)
-            X, names = _interact(X, arm, n_arms, centre), pd.Index(self._pooled_names(names))
-            groups = {None: np.ones(len(arm), dtype=bool)}
-        models, imputed, least_time = [], np.empty(len(arm)), smallest_time(outcome.value)
-        # An arm with too few events gets its error below.
-        if len(groups) > 1 and np.bincount(arm[outcome.exact], minlength=n_arms).all():
+            X = _pooled_design(X, arm, n_arms=n_arms, centre=centre)
+            names = pd.Index(self._pooled_names(names))
+            rows_by_label = {None: np.ones(len(arm), dtype=bool)}
+
+        least_time = smallest_time(outcome.value)
+        # An arm with too few events gets its error from its own fit, below.
+        every_arm_has_events = np.bincount(arm[outcome.exact], minlength=n_arms).all()
+        if len(rows_by_label) > 1 and every_arm_has_events:
             copies = model.for_arms(X, outcome, arm)
         else:
-            copies = [clone(model) for _ in groups]
-        for (label, rows), copy in zip(groups.items(), copies, strict=True):
+            copies = [clone(model) for _ in rows_by_label]
+
+        models = []
+        imputed = np.empty(len(arm))
+        for (label, rows), copy in zip(rows_by_label.items(), copies, strict=True):
             # Redundant covariates were reported already, in the user's own names.
             with located(k=self.k, arm=label, ignore=(RedundantCovariateWarning,)):
-                data = X.compress(rows, axis=0), names, outcome.take(rows)
-                models.append(copy.fit_censored(*data, least_time=least_time))
+                fitted = copy.fit_censored(
+                    X.compress(rows, axis=0), names, outcome.take(rows), least_time=least_time
+                )
                 if unrestricted:
-                    models[-1].warn_if_tail_heavy()
-            imputed[rows] = models[-1].imputed_times_
-        lacks_levels = any(len(each.absent) for each in unseen_levels)
-        return ArmModels(n_arms, centre, models, unseen_levels if lacks_levels else None), imputed
+                    fitted.warn_if_tail_heavy()
+            models.append(fitted)
+            imputed[rows] = fitted.imputed_times_
+
+        lacks_levels = any(len(level_map.absent) for level_map in unseen_levels)
+        arm_models = ArmModels(
+            n_arms=n_arms,
+            centre=centre,
+            models=models,
+            unseen_levels=unseen_levels if lacks_levels else None,
+        )
+        return arm_models, imputed
 
     def _pooled_names(self, names: Sequence[str]) -> list[str]:
-        arms = Variable("arm", tuple(self.arms)).feature_names
-        return [*names, *arms, *(f"{arm}:{name}" for arm in arms for name in names)]
+        """The names of the pooled design's columns."""
+        indicators = Variable("arm", tuple(self.arms)).feature_names
+        products = [f"{indicator}:{name}" for indicator in indicators for name in names]
+        return [*names, *indicators, *products]
 
 
-def _interact(X: Floats, arm: Ints, n_arms: int, centre: Floats) -> Floats:
+def _pooled_design(X: Floats, arm: Ints, *, n_arms: int, centre: Floats) -> Floats:
     """Main effects, centred arm indicators and their products, with no arm as the reference."""
     indicators = Variable("arm", tuple(range(n_arms))).expand(arm.astype(float)) - 1 / n_arms
     products = [indicator[:, None] * (X - centre) for indicator in indicators.T]

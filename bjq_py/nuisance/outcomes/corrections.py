@@ -1,6 +1,8 @@
 """The four corrections for censoring (docs/methods.md, "Corrections for censoring").
 
-Each gives every patient something to use in place of a reward that may not have been seen.
+Each replaces a reward U, which censoring may have hidden, by a quantity with the same mean. They
+are imputation, IPCW, augmented IPCW and the jackknife. Below, delta is 1 if U is known, and W(t)
+is one over the probability of remaining uncensored up to the stage time t.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,14 +11,16 @@ from itertools import islice
 import numpy as np
 
 from bjq_py.arrays import Floats
+from bjq_py.checks.warning import warn
+from bjq_py.exceptions import WeightWarning
 from bjq_py.nuisance.outcomes.arm_models import ArmModels
 from bjq_py.nuisance.outcomes.rewards import Rewards, total_rewards
 from bjq_py.nuisance.outcomes.stage_model import ConditionalMeans, StageModel
 from bjq_py.nuisance.weights.censoring import (
+    LEAST_IN_A_SEQUENCE,
     CensoringWeights,
     decision_ipcw,
     fit_censoring,
-    warn_if_cut_short,
     warn_if_rarely_followed,
 )
 from bjq_py.survival.jackknife import jackknife, weighted_jackknife
@@ -25,20 +29,26 @@ from bjq_py.trial.design import CensoringName
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
+# IPCW may lose this share of a sequence of arms without a warning. A tenth is a convention.
+_TOLERATED_LOSS = 0.1
+
 
 def imputed(
     rewards: Rewards, durations: ArmModels, X: Floats, keep_observed: bool = True
 ) -> Floats:
-    """Imputation at the last stage: the model's mean reward, given survival to the censoring.
+    """Each patient's reward at the last stage, imputed if they were censored at the time t.
 
-    Without ``keep_observed``, everyone gets the model's mean, whatever happened to them.
+        delta * U + (1 - delta) * E(U | T > t, history, arm)
+
+    Without ``keep_observed``, everyone gets E(U | history, arm). These are the two rewards of Cui,
+    Zhu and Kosorok (2017).
     """
-    completed, unknown = rewards.observed(np.nan), ~(rewards.known & keep_observed)
-    for arm in np.unique(rewards.timeline.arm[unknown]).tolist():
-        rows = unknown & (rewards.timeline.arm == arm)
-        completed[rows] = rewards.take(rows).expected(
-            durations.lifetimes(X[rows], arm), keep_observed
-        )
+    completed = rewards.observed(np.nan)
+    to_impute = ~(rewards.known & keep_observed)
+    for arm in np.unique(rewards.timeline.arm[to_impute]).tolist():
+        rows = to_impute & (rewards.timeline.arm == arm)
+        lifetimes = durations.lifetimes(X[rows], arm)
+        completed[rows] = rewards.take(rows).expected(lifetimes, given_survival=keep_observed)
     return completed
 
 
@@ -49,46 +59,42 @@ def ipcw(
     model: CensoringName,
     histories: Sequence[StageFeatures],
 ) -> Floats:
-    """IPCW: one over the chance of being followed to the event or the horizon, or else 0.
+    """Each patient's IPCW for being followed to the event or the horizon, or 0 if they were not.
 
-    The chance is a product over the stages. Kaplan-Meier needs no ``histories``.
+        delta * the product, over the stages reached, of W(end of the stage) / P(treated)
+
+    Kaplan-Meier needs no ``histories``.
     """
     weight = Rewards.whole(objective, trial).known.astype(float)
-    for rewards, decision_weight, followed in _stage_weights(
-        objective, trial, cap, model, histories
-    ):
-        warn_if_cut_short(rewards, followed)
-        weight[rewards.timeline.rows] *= followed * decision_weight
+    by_stage = _stage_weights(objective, trial, cap=cap, model=model, histories=histories)
+    for rewards, at_decision, during_stage in by_stage:
+        _warn_if_cut_short(rewards, during_stage)
+        weight[rewards.timeline.rows] *= during_stage * at_decision
     warn_if_rarely_followed(weight, model)
     return weight
 
 
 def ipcw_to_decision(
-    objective: Objective, trial: Trial, cap: float, model: CensoringName,
-    histories: Sequence[StageFeatures], k: int,
-) -> Floats:  # fmt: skip
-    """One over the chance of being followed until treated at stage k."""
-    weight, stages = np.ones(len(trial)), _stage_weights(objective, trial, cap, model, histories)
-    for rewards, decision_weight, followed in islice(stages, k + 1):
-        weight[rewards.timeline.rows] *= decision_weight * (followed if rewards.k < k else 1)
+    objective: Objective,
+    trial: Trial,
+    cap: float,
+    model: CensoringName,
+    histories: Sequence[StageFeatures],
+    k: int,
+) -> Floats:
+    """Each patient's IPCW for being followed until treated at stage k, by row of the trial."""
+    weight = np.ones(len(trial))
+    by_stage = _stage_weights(objective, trial, cap=cap, model=model, histories=histories)
+    for rewards, at_decision, during_stage in islice(by_stage, k + 1):
+        if rewards.k < k:
+            weight[rewards.timeline.rows] *= at_decision * during_stage
+        else:
+            weight[rewards.timeline.rows] *= at_decision
     return weight
 
 
-def _stage_weights(
-    objective: Objective, trial: Trial, cap: float, model: CensoringName,
-    histories: Sequence[StageFeatures],
-) -> Iterator[tuple[Rewards, Floats, Floats]]:  # fmt: skip
-    """For those who began each stage in time, the IPCW of its decision and of the stage itself."""
-    for k, timeline in enumerate(trial.timelines):
-        before_horizon = timeline.start < objective.cutoff
-        rewards = Rewards.total(objective, trial, k).take(before_horizon)
-        features = histories[k].features[before_horizon] if histories else None
-        followed = fit_censoring(rewards, cap, model, features).at()
-        yield rewards, decision_ipcw(timeline, before_horizon, cap)[before_horizon], followed
-
-
 def pooled_ipcw(objective: Objective, trial: Trial, cap: float) -> Floats:
-    """IPCW from one Kaplan-Meier curve for all the arms and stages."""
+    """IPCW from one Kaplan-Meier curve for all the arms and stages, as in Johnson (2016)."""
     whole = Rewards.whole(objective, trial)
     weight = whole.known * fit_censoring(whole, cap).at()
     warn_if_rarely_followed(weight)
@@ -98,15 +104,27 @@ def pooled_ipcw(objective: Objective, trial: Trial, cap: float) -> Floats:
 def augmented(
     rewards: Rewards, observed: Floats, means: ConditionalMeans, weights: CensoringWeights
 ) -> Floats:
-    """Augmented IPCW, which is right if either the means or the weights are (equation 10)."""
+    """Each patient's reward by augmented IPCW (docs/methods.md, equation 10).
+
+    With m(u) = E(U | still in the stage at u), a patient last seen at the stage time t gets
+
+        W(t) * (delta * U + (1 - delta) * m(t)) - the integral from 0 to t of m(u) dW(u)
+
+    Its mean is right if either m is or W is (Robins, Rotnitzky and Zhao 1994).
+    """
+    n_patients = len(observed)
     last_bin = np.searchsorted(means.bins.edges, rewards.timeline.duration, side="right") - 1
-    filled = np.where(rewards.known, observed, means.by_bin[last_bin, np.arange(len(observed))])
-    expected: Floats = np.zeros(len(observed))
-    before: Floats = np.ones(len(observed))
-    for mean, edge in zip(means.by_bin, means.bins.edges[1:], strict=True):
-        after = weights.at(edge)
-        expected, before = expected + mean * (after - before), after
-    return filled * before - expected
+    mean_at_exit = means.by_bin[last_bin, np.arange(n_patients)]
+    completed = np.where(rewards.known, observed, mean_at_exit)
+
+    # W is constant after a patient's exit, so later bins add nothing and the loop ends on W(t).
+    integral: Floats = np.zeros(n_patients)
+    weight: Floats = np.ones(n_patients)
+    for mean, upper_edge in zip(means.by_bin, means.bins.edges[1:], strict=True):
+        next_weight = weights.at(upper_edge)
+        integral = integral + mean * (next_weight - weight)
+        weight = next_weight
+    return completed * weight - integral
 
 
 def augmented_on_own_arms(
@@ -116,25 +134,87 @@ def augmented_on_own_arms(
     completed = observed.copy()
     for arm in np.unique(rewards.timeline.arm[~rewards.known]).tolist():
         rows = rewards.timeline.arm == arm
-        own = rewards.take(rows)
-        means = model.conditional_means(own, X[rows], arm)
-        completed[rows] = augmented(own, observed[rows], means, weights.take(rows))
+        on_arm = rewards.take(rows)
+        completed[rows] = augmented(
+            rewards=on_arm,
+            observed=observed[rows],
+            means=model.conditional_means(on_arm, X[rows], arm),
+            weights=weights.take(rows),
+        )
     return completed
 
 
 def jackknifed(
     objective: Objective, trial: Trial, by_first_arm: bool, weights: Floats | None = None
 ) -> Floats:
-    """Jackknife pseudo-values of Kaplan-Meier's mean reward, or of a mean with these IPCW."""
-    whole, reward = Rewards.whole(objective, trial, by_first_arm), total_rewards(objective, trial)
-    time = np.where(whole.known & ~whole.ended, np.inf, whole.timeline.end)
-    values, sampling = np.empty(len(trial)), trial.sample.weight
-    for own in whole.timeline.sequence == np.unique(whole.timeline.sequence)[:, None]:
+    """Each patient's jackknife pseudo-value (Andersen, Klein and Rosthøj 2003).
+
+        n * estimate - (n - 1) * the estimate without the patient    (docs/methods.md, equation 12)
+
+    The estimate is Kaplan-Meier's mean reward, or else the mean with the IPCW ``weights``.
+    """
+    whole = Rewards.whole(objective, trial, by_first_arm)
+    reward = total_rewards(objective, trial)
+    outlived_horizon = whole.known & ~whole.ended
+    time = np.where(outlived_horizon, np.inf, whole.timeline.end)
+    values = np.empty(len(trial))
+    for sequence in np.unique(whole.timeline.sequence):
+        rows = whole.timeline.sequence == sequence
+        sampling_weight = trial.sample.weight[rows]
         if weights is None:
-            leftover = np.average(whole.outliving[own], weights=sampling[own])
-            values[own] = jackknife(
-                time[own], whole.known[own], reward[own], leftover, sampling[own]
+            values[rows] = jackknife(
+                time=time[rows],
+                known=whole.known[rows],
+                reward=reward[rows],
+                leftover=np.average(whole.outliving[rows], weights=sampling_weight),
+                weight=sampling_weight,
             )
         else:
-            values[own] = weighted_jackknife(weights[own], reward[own], sampling[own])
+            values[rows] = weighted_jackknife(weights[rows], reward[rows], sampling_weight)
     return values
+
+
+def _stage_weights(
+    objective: Objective,
+    trial: Trial,
+    *,
+    cap: float,
+    model: CensoringName,
+    histories: Sequence[StageFeatures],
+) -> Iterator[tuple[Rewards, Floats, Floats]]:
+    """Yield each stage's rewards, the IPCW of its decision, and the IPCW of the stage itself.
+
+    All three are for the patients who began that stage before the horizon.
+    """
+    for k, timeline in enumerate(trial.timelines):
+        before_horizon = timeline.start < objective.cutoff
+        rewards = Rewards.total(objective, trial, k).take(before_horizon)
+        features = histories[k].features[before_horizon] if histories else None
+        during_stage = fit_censoring(rewards, cap, model, features).at()
+        at_decision = decision_ipcw(timeline, before_horizon, cap)[before_horizon]
+        yield rewards, at_decision, during_stage
+
+
+def _warn_if_cut_short(rewards: Rewards, weights: Floats) -> None:
+    """Warn of a sequence of arms whose follow-up ends early, for IPCW loses its survivors."""
+    timeline = rewards.timeline
+    for sequence in np.unique(timeline.sequence[timeline.arm >= 0]):
+        rows = np.flatnonzero(timeline.sequence == sequence)
+        known = rewards.known[rows]
+        exit = rewards.followed_to[rows]
+        if len(rows) < LEAST_IN_A_SEQUENCE or known[exit == exit.max()].all():
+            continue
+        # The weights of the known rewards average 1, unless the last patients were censored.
+        share_kept = np.average(weights[rows] * known, weights=timeline.sample.weight[rows])
+        if exit.max() < rewards.objective.cutoff and share_kept < 1 - _TOLERATED_LOSS:
+            warn(
+                f"The {len(rows)} patients of one sequence of arms are not followed beyond "
+                f"{exit.max():.4g}. Nobody stands in for the {1 - share_kept:.0%} who live longer, "
+                "so the result is too low for them.",
+                WeightWarning,
+                kind="short follow-up",
+                remedy="Choose an earlier horizon.",
+                size=1 - share_kept,
+                k=rewards.k,
+                arm=timeline.arms[timeline.arm[rows[0]]],
+            )

@@ -1,4 +1,4 @@
-"""Each patient's pseudo-value for an objective."""
+"""Each patient's pseudo-value for an objective (docs/methods.md, "Contrast learning")."""
 
 from collections.abc import Sequence
 from typing import Literal, get_args
@@ -92,7 +92,14 @@ def pseudo_values(
     if method in BY_HISTORY:
         histories = Training.of(trial, objective, draw_seed(random_state)).patients
     aligned = trial.aligned(objective.cutoff)
-    values = pseudo_rewards(aligned, objective, method, histories, by_arm, max_censoring_weight)
+    values = pseudo_rewards(
+        trial=aligned,
+        objective=objective,
+        method=method,
+        histories=histories,
+        by_arm=by_arm,
+        cap=max_censoring_weight,
+    )
     if method not in BY_HISTORY:
         # The covariates serve only this check, so nothing else about them matters.
         with located(ignore=(DataWarning,)):
@@ -115,22 +122,29 @@ def pseudo_rewards(
     by_arm: bool,
     cap: float,
 ) -> Floats:
-    """Pseudo-values of the reward, for which higher is always better."""
+    """Each patient's pseudo-value of the reward, for which higher is always better.
+
+    With no ``method``, it is "kaplan-meier" if one curve of censoring will do, or else "by-stage".
+    """
     require_horizon(objective)
     check_caps(cap)
     if method is not None:
         check_choice("The method of the pseudo-values", method, get_args(PseudoValueMethod))
-    if method in (None, "kaplan-meier"):
-        uneven = uneven_censoring(objective, trial, by_arm)
-        if uneven and method:
+
+    if method == "kaplan-meier":
+        if reason := uneven_censoring(objective, trial, by_arm):
             warn(
-                f"{uneven}, which biases these pseudo-values.",
+                f"{reason}, which biases these pseudo-values.",
                 kind="uneven censoring",
                 remedy="Use 'by-stage'.",
             )
-        if method or not uneven:
-            return jackknifed(objective, trial, by_arm)
-    weights = ipcw(objective, trial, cap, BY_HISTORY.get(method, "kaplan-meier"), histories)
+        return jackknifed(objective, trial, by_arm)
+    if method is None and not uneven_censoring(objective, trial, by_arm):
+        return jackknifed(objective, trial, by_arm)
+
+    model = BY_HISTORY.get(method, "kaplan-meier")
+    weights = ipcw(objective, trial, cap=cap, model=model, histories=histories)
     if method == "cox":
+        # The estimate is sum(weight * reward) / n, whose pseudo-values are its own terms.
         return np.where(weights > 0, weights * total_rewards(objective, trial), 0.0)
-    return jackknifed(objective, trial, by_arm, weights)
+    return jackknifed(objective, trial, by_arm, weights=weights)

@@ -1,7 +1,12 @@
-"""What a patient who is still in a stage can expect (docs/methods.md, equation 10).
+"""The mean outcome of a patient who is still in a stage (m in docs/methods.md, equation 10).
 
-A patient censored during a stage might have died in it or might have reached the next decision, so
-their mean outcome is taken over both.
+Such a patient may die in the stage, reach the next decision, or outlive the horizon. With D for the
+stage's duration, S for its survival curve and tau for the time left to the horizon,
+
+    m(t) = E(U | D > t) = (S(tau) * outliving + the integral from t to tau of g(d) dF(d)) / S(t)
+
+where F = 1 - S, and g(d) is the mean outcome of a stage that ends at d. The integral is a sum over
+bins of time. Q is m(0).
 """
 
 from collections.abc import Callable
@@ -17,7 +22,10 @@ from bjq_py.nuisance.outcomes.rewards import Rewards
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.lifetimes import Lifetimes
 
+# A convention. Each bin costs a prediction, and a coarse m leaves right weights unbiased.
 _N_BINS = 20
+# Below this probability of still being in the stage, a conditional mean is rounding error.
+_LEAST_SURVIVAL = 1e-12
 
 
 @dataclass(frozen=True)
@@ -29,18 +37,25 @@ class Bins:
 
     @classmethod
     def of(cls, ends: Floats) -> "Bins":
-        """Bins with about equally many of the stages that were seen to end before the horizon."""
+        """Bins with about equally many of the durations that were seen to end by the horizon."""
         shares = np.arange(1, _N_BINS) / _N_BINS
         cuts = np.unique(np.quantile(ends, shares, method="lower")) if len(ends) else ends
-        edges = np.array([0.0, *cuts[cuts > 0] * (1 - SAME_TIME), np.inf])
-        inside = np.searchsorted(edges, ends, side="right") - 1
-        counts, sums = (np.bincount(inside, each, len(edges) - 1) for each in (None, ends))
-        return cls(edges, sums / np.maximum(counts, 1))
+        # An edge lies just below its cut, so that times which tie with it share a bin.
+        inner_edges = cuts[cuts > 0] * (1 - SAME_TIME)
+        edges = np.array([0.0, *inner_edges, np.inf])
+        n_bins = len(edges) - 1
+        bin_of = np.searchsorted(edges, ends, side="right") - 1
+        counts = np.bincount(bin_of, minlength=n_bins)
+        sums = np.bincount(bin_of, weights=ends, minlength=n_bins)
+        return cls(edges, typical=sums / np.maximum(counts, 1))
 
 
 @dataclass(frozen=True)
 class ConditionalMeans:
-    """Patients' mean outcomes ``at_start``, and if still in the stage halfway through each bin."""
+    """Mean outcomes, given that a patient is still in the stage.
+
+    ``at_start`` is m(0), by patient. ``by_bin`` is m halfway through a bin, by bin and patient.
+    """
 
     bins: Bins
     at_start: Floats
@@ -55,24 +70,35 @@ class ConditionalMeans:
         outliving: Floats,
         outcome_at: Callable[[Floats], Floats],
     ) -> "ConditionalMeans":
-        """Average ``outcome_at(d)``, the mean outcome if the stage ends after the time d.
+        """Sum the integral in m from the last bin back to the first.
 
-        ``window`` is the time to the horizon, and ``outliving`` the outcome of lasting beyond it.
+        ``window`` is tau, ``outliving`` the outcome of lasting beyond it, and ``outcome_at`` is g.
         """
-        beyond: Floats = np.zeros(len(window))
-        total = beyond
+        # P(D is beyond the bin), and the part of the mean outcome that comes from there.
+        survival: Floats = np.zeros(len(window))
+        tail_sum: Floats = np.zeros(len(window))
         if np.isfinite(window).all():
-            beyond = duration.survival(window)
-            total = beyond * outliving
+            survival = duration.survival(window)
+            tail_sum = survival * outliving
+
         by_bin = np.empty((len(bins.typical), len(window)))
         for b in reversed(range(len(by_bin))):
-            by_bin[b] = outcome = outcome_at(np.minimum(bins.typical[b], window))
-            just_before = bins.edges[b] * (1 - 1e-9)
-            mass = (duration.survival(np.minimum(just_before, window)) if b else 1) - beyond
-            left = beyond + mass / 2
-            np.divide(total + outcome * mass / 2, left, out=by_bin[b], where=left > 1e-12)
-            beyond, total = beyond + mass, total + outcome * mass
-        return cls(bins, total, by_bin)
+            outcome = outcome_at(np.minimum(bins.typical[b], window))
+            just_before = np.minimum(bins.edges[b] * (1 - 1e-9), window)
+            reaching = duration.survival(just_before) if b > 0 else 1
+            mass = reaching - survival
+
+            # Halfway through the bin, half of its mass is still to come. A patient who cannot
+            # last so long gets the bin's own outcome.
+            survival_halfway = survival + mass / 2
+            sum_halfway = tail_sum + outcome * mass / 2
+            can_last = survival_halfway > _LEAST_SURVIVAL
+            by_bin[b] = outcome
+            np.divide(sum_halfway, survival_halfway, out=by_bin[b], where=can_last)
+
+            survival = survival + mass
+            tail_sum = tail_sum + outcome * mass
+        return cls(bins, at_start=tail_sum, by_bin=by_bin)
 
     def take(self, which: Bools) -> "ConditionalMeans":
         """Select patients."""
@@ -81,7 +107,12 @@ class ConditionalMeans:
 
 @dataclass(frozen=True)
 class StageModel:
-    """When a stage ends, and how much more than an event at that moment its end is worth."""
+    """The two models behind m: of a stage's duration, and of the outcome when it ends.
+
+        g(d) = the reward of an event at d + the mean gain, given the history and d
+
+    The gain comes from later stages or from the event's cause. ``gains`` is None if there is none.
+    """
 
     durations: ArmModels
     gains: ArmModels | None
@@ -96,9 +127,14 @@ class StageModel:
         durations: ArmModels,
         fitter: ArmFitter,
     ) -> "StageModel":
-        """Regress the gain on the history and the duration. Censoring does not distort it."""
-        timeline, ended = rewards.timeline, rewards.ended
-        gain, gains = (observed - rewards.of_event(timeline.duration))[ended], None
+        """Regress the gain on the history and the duration, among those whose stage ended.
+
+        Given the duration, censoring says nothing of the gain, so this needs no weights.
+        """
+        timeline = rewards.timeline
+        ended = rewards.ended
+        gain = (observed - rewards.of_event(timeline.duration))[ended]
+        gains = None
         if len(gain) >= LEAST_EVENTS and gain.any():
             with_duration = features.assign(**{"(stage duration)": timeline.duration})
             gains = fitter.fit_means(with_duration[ended], timeline.take(ended), gain)
@@ -107,19 +143,24 @@ class StageModel:
     @classmethod
     def of_last_stage(cls, rewards: Rewards, durations: ArmModels) -> "StageModel":
         """The model of a stage that can end only in the event."""
-        return cls(durations, None, Bins.of(rewards.timeline.duration[rewards.ended]))
+        return cls(durations, gains=None, bins=Bins.of(rewards.timeline.duration[rewards.ended]))
 
     def conditional_means(self, rewards: Rewards, X: Floats, arm: int) -> ConditionalMeans:
-        """What these patients can expect on one arm."""
+        """Compute m for these patients, as if they all got one arm."""
         rewards = rewards.on_arm(arm)
 
         def outcome_at(duration: Floats) -> Floats:
             reward = rewards.of_event(duration)
             if self.gains is None:
                 return reward
-            added = self.gains.means(np.column_stack([X, duration]), arm)
-            return np.clip(reward + added, reward + rewards.objective.worst_gain, rewards.greatest)
+            gain = self.gains.means(np.column_stack([X, duration]), arm)
+            least = reward + rewards.objective.worst_gain
+            return np.clip(reward + gain, least, rewards.greatest)
 
-        window = rewards.objective.cutoff - rewards.timeline.start
-        lifetimes = self.durations.lifetimes(X, arm)
-        return ConditionalMeans.of(self.bins, lifetimes, window, rewards.outliving, outcome_at)
+        return ConditionalMeans.of(
+            bins=self.bins,
+            duration=self.durations.lifetimes(X, arm),
+            window=rewards.objective.cutoff - rewards.timeline.start,
+            outliving=rewards.outliving,
+            outcome_at=outcome_at,
+        )

@@ -25,26 +25,34 @@ def _names_features(unseen_level_map: "UnseenLevelMap", sizes: Sizes) -> str | N
 )
 @dataclass(frozen=True)
 class UnseenLevelMap:
-    """For each ``absent`` indicator, the ``mix`` of the other indicators that replaces it."""
+    """For each ``absent`` indicator, the ``mix`` of the other indicators that replaces it.
+
+    ``absent`` has positions among the features, and ``mix`` is by absent indicator and feature.
+    """
 
     absent: Ints
     mix: Floats
 
     @classmethod
     def of(cls, names: Sequence[Hashable], X: Floats, weight: Floats) -> "UnseenLevelMap":
-        """From the features of one arm's patients."""
-        absent, mixes = list[int](), list[Floats]()
-        for block in _categories(tuple(names)):
-            shares = weight @ X[:, block] / (weight.sum() or 1)
-            if np.isclose(shares.sum(), 1) and not shares.all():
-                mix = np.zeros(len(names))
-                mix[block] = shares
-                absent += [j for j in block if not mix[j]]
-                mixes += [mix] * (len(absent) - len(mixes))
+        """Find the levels that the patients of one arm lack. The others have a ``weight`` of 0."""
+        absent: list[int] = []
+        mixes: list[Floats] = []
+        for indicators in _categories(tuple(names)):
+            shares = weight @ X[:, indicators] / (weight.sum() or 1)
+            # A category's indicators add up to 1. Other columns may only be named like them.
+            if not np.isclose(shares.sum(), 1):
+                continue
+            mix = np.zeros(len(names))
+            mix[indicators] = shares
+            for j in indicators:
+                if mix[j] == 0:
+                    absent.append(j)
+                    mixes.append(mix)
         return cls(np.array(absent, dtype=np.int64), np.reshape(mixes, (len(absent), len(names))))
 
     def apply(self, X: Floats) -> Floats:
-        """The features with the absent levels replaced."""
+        """The features X, with each absent level replaced by its mix."""
         if not X[:, self.absent].any():
             return X
         replaced = X + X[:, self.absent] @ self.mix
@@ -55,5 +63,10 @@ class UnseenLevelMap:
 @lru_cache(maxsize=16)
 def _categories(names: tuple[Hashable, ...]) -> list[list[int]]:
     """The positions of each run of three or more features written "covariate=level"."""
-    runs = groupby(range(len(names)), lambda j: str(names[j]).partition("=")[:2])
-    return [block for (_, sign), run in runs if len(block := list(run)) > 2 and sign]
+    categories = []
+    runs = groupby(range(len(names)), key=lambda j: str(names[j]).partition("=")[:2])
+    for (_, equals_sign), run in runs:
+        positions = list(run)
+        if equals_sign and len(positions) > 2:
+            categories.append(positions)
+    return categories

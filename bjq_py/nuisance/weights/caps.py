@@ -4,7 +4,8 @@ from numbers import Real
 
 from bjq_py.checks.phrases import show
 
-# A chance of treatment or of follow-up below this is reported.
+# A propensity score or a probability of remaining uncensored below this is reported, since one
+# patient then counts for more than twenty. The limit is a convention.
 POOR_PROBABILITY = 0.05
 
 # The defaults of max_censoring_weight. Where a cap binds, an augmented estimate leans on the

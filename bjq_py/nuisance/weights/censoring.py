@@ -1,4 +1,13 @@
-"""The chance of staying in follow-up, for each sequence of arms."""
+"""The censoring model, and its weights (docs/methods.md, "Censoring").
+
+A patient who began a stage at the study time s has, after the time t in that stage, the weight
+
+    W(t) = 1 / P(uncensored up to t) = exp(risk * (A(s + t) - A(s) + B(t)))
+
+A and B are cumulative baseline hazards of censoring, on the study's clock and on the stage's. Each
+sequence of arms has its own pair, and B is 0 unless the data call for it. The relative risk is 1
+for Kaplan-Meier weights, and otherwise a function of the history.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -29,20 +38,27 @@ from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
-# A sequence of arms with fewer patients borrows the curve of its last arm.
-_LEAST_PATIENTS = 10
+# A sequence of arms with fewer patients borrows the curve of its last arm. Ten is a convention.
+LEAST_IN_A_SEQUENCE = 10
+# The usual rule of thumb for a Cox model, whose events here are the censorings.
 _CENSORED_PER_COEFFICIENT = 10
-_UNEVEN = 0.01
-_MATERIAL_LOSS = 0.1
+# With fewer censorings than one coefficient needs, the history is ignored.
+_LEAST_CENSORED = _CENSORED_PER_COEFFICIENT
+# The level of the log-rank test of censoring, as for the other checks of assumptions.
+_LOG_RANK_LEVEL = 0.01
+# This keeps a weight finite where it has no cap.
+_GREATEST_LOG_WEIGHT = 50
+# This keeps a relative risk from underflowing to 0, since the baseline hazard divides by it.
+_LEAST_RISK = 1e-100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CensoringWeights:
     """Inverse probability of censoring weights (IPCW) for the patients of one stage.
 
-    Each patient was followed from ``entry`` to ``exit``, which is for ``duration``. They have one
-    pair of the ``hazards``, on the study's clock and on the stage's, multiplied by their ``risk``.
-    Those who were not treated have none.
+    ``hazards`` has the baselines (A, B) of each stratum, and the arrays are by patient. A patient
+    was followed from ``entry`` to ``exit`` on the study's clock, and for ``duration`` on the
+    stage's. ``stratum`` is -1 for the untreated, and on an arm that had no censoring.
     """
 
     hazards: Sequence[tuple[CensoringHazard, CensoringHazard]]
@@ -55,26 +71,36 @@ class CensoringWeights:
 
     def take(self, which: Bools | Ints) -> "CensoringWeights":
         """Select patients."""
-        arrays: dict[str, Any] = {
-            name: v[which] for name, v in vars(self).items() if isinstance(v, np.ndarray)
-        }
-        return replace(self, **arrays)
+        return replace(
+            self,
+            stratum=self.stratum[which],
+            risk=self.risk[which],
+            entry=self.entry[which],
+            exit=self.exit[which],
+            duration=self.duration[which],
+        )
 
     def at(self, time: float = np.inf) -> Floats:
-        """One over the chance of being followed this long in the stage, or to their own end."""
-        return np.minimum(np.exp(np.minimum(self.cumulative(time), 50)), self.cap)
+        """Each patient's capped weight W at a stage time, or at their own exit if that is first."""
+        log_weight = np.minimum(self.cumulative(time), _GREATEST_LOG_WEIGHT)
+        return np.minimum(np.exp(log_weight), self.cap)
 
     def cumulative(self, time: float = np.inf, inclusive: Bools | bool = False) -> Floats:
-        """The hazard of censoring up to that moment, and for the ``inclusive`` patients at it."""
-        total, beyond = np.zeros(len(self.entry)), 1 + 2 * SAME_TIME * np.asarray(inclusive)
-        until = np.minimum(self.entry + time, self.exit) * beyond
-        elapsed = np.minimum(time, self.duration) * beyond
-        for stratum, (study, stage) in enumerate(self.hazards):
-            own = self.stratum == stratum
-            total[own] = study.before(until[own]) - study.before(self.entry[own])
-            if len(stage.times):
-                total[own] += stage.before(elapsed[own])
-        return total * self.risk
+        """Each patient's cumulative hazard of censoring just before a stage time, or their exit.
+
+        For the ``inclusive`` patients it includes the step at that moment.
+        """
+        just_beyond = 1 + 2 * SAME_TIME * np.asarray(inclusive)
+        study_time = np.minimum(self.entry + time, self.exit) * just_beyond
+        stage_time = np.minimum(time, self.duration) * just_beyond
+        baseline = np.zeros(len(self.entry))
+        for stratum, (study_hazard, stage_hazard) in enumerate(self.hazards):
+            rows = self.stratum == stratum
+            at_entry = study_hazard.before(self.entry[rows])
+            baseline[rows] = study_hazard.before(study_time[rows]) - at_entry
+            if len(stage_hazard.times):
+                baseline[rows] += stage_hazard.before(stage_time[rows])
+        return baseline * self.risk
 
 
 def fit_censoring(
@@ -84,80 +110,95 @@ def fit_censoring(
     features: pd.DataFrame | None = None,
     among: Bools | None = None,
 ) -> CensoringWeights:
-    """Learn from all the patients or ``among`` some. Kaplan-Meier needs no ``features``."""
-    timeline, censored = rewards.timeline, ~rewards.known
-    among = timeline.arm >= 0 if among is None else among & (timeline.arm >= 0)
+    """Fit the censoring model ``among`` some patients, or to all, and give everyone's weights.
+
+    Kaplan-Meier needs no ``features``.
+    """
+    timeline = rewards.timeline
+    treated = timeline.arm >= 0
+    among = treated if among is None else among & treated
     if features is None or model == "kaplan-meier":
-        return _with_risks(rewards, cap, among, lambda *_: np.ones(len(censored)))
+        return _fit_baselines(rewards, cap, among, lambda *_: np.ones(len(among)))
     if model == "auto":
         risk = _averaged_risk(rewards, features.to_numpy(), among)
-        return _with_risks(rewards, cap, among, lambda *_: risk)
+        return _fit_baselines(rewards, cap, among, lambda *_: risk)
     by_arm = [
-        _ArmCox(rewards, features, among & (timeline.arm == code), arm)
-        for code, arm in enumerate(timeline.arms)
+        _ArmCox(rewards, features, on_arm=among & (timeline.arm == arm), label=label)
+        for arm, label in enumerate(timeline.arms)
     ]
-    return _with_risks(rewards, cap, among, lambda arm, pool: by_arm[arm].risk(pool))
+    return _fit_baselines(rewards, cap, among, lambda arm, pool: by_arm[arm].risk(pool))
 
 
-def _with_risks(
-    rewards: Rewards, cap: float, among: Bools, risks: Callable[[int, Bools], Floats]
+def _fit_baselines(
+    rewards: Rewards, cap: float, among: Bools, risk_for: Callable[[int, Bools], Floats]
 ) -> CensoringWeights:
-    """Each sequence's baselines. ``risks`` takes its arm and the patients to learn from."""
-    timeline, censored = rewards.timeline, ~rewards.known
+    """Estimate the baseline hazards of each sequence of arms, given the relative risks.
+
+    ``risk_for`` takes a sequence's last arm and the patients to learn from, and gives everyone's.
+    """
+    timeline = rewards.timeline
+    censored = ~rewards.known
     hazards: list[tuple[CensoringHazard, CensoringHazard]] = []
-    stratum, risk = np.full(len(censored), -1), np.ones(len(censored))
+    stratum = np.full(len(censored), -1)
+    risk = np.ones(len(censored))
     for arm in np.unique(timeline.arm[among & censored]).tolist():
         on_arm = timeline.arm == arm
         for sequence in np.unique(timeline.sequence[on_arm]):
-            own = timeline.sequence == sequence
-            pool = among & (own if (own & among).sum() >= _LEAST_PATIENTS else on_arm)
-            relative = risks(arm, pool)
-            stratum[own], risk[own] = len(hazards), relative[own]
+            in_sequence = timeline.sequence == sequence
+            pool = among & in_sequence
+            if pool.sum() < LEAST_IN_A_SEQUENCE:
+                pool = among & on_arm
+            relative_risk = risk_for(arm, pool)
+            stratum[in_sequence] = len(hazards)
+            risk[in_sequence] = relative_risk[in_sequence]
             rows = _in_order(timeline, pool)
-            hazards.append(_follow_up(rewards, rows).hazards(relative[rows]))
-    times = timeline.start, rewards.followed_to, rewards.followed_for
-    return CensoringWeights(hazards, stratum, risk, *times, cap)
+            hazards.append(_follow_up(rewards, rows).hazards(relative_risk[rows]))
+    return CensoringWeights(
+        hazards=hazards,
+        stratum=stratum,
+        risk=risk,
+        entry=timeline.start,
+        exit=rewards.followed_to,
+        duration=rewards.followed_for,
+        cap=cap,
+    )
 
 
 def _averaged_risk(rewards: Rewards, X: Floats, among: Bools) -> Floats:
-    """Proportional hazards of any form in the covariates, with terms that the arms may share."""
-    if np.sum(among & ~rewards.known) < _LEAST_PATIENTS:
+    """Each patient's relative risk of censoring by "auto" (docs/methods.md, "Model averaging").
+
+    Each arm's log hazard ratio may have any form in the covariates, and the arms may share terms.
+    """
+    if np.sum(among & ~rewards.known) < _LEAST_CENSORED:
         return np.ones(len(X))
-    own = rewards.take(rows := _in_order(rewards.timeline, among))
-    received, censored = np.eye(len(rewards.timeline.arms))[rewards.timeline.arm], ~own.known
+    n_arms = len(rewards.timeline.arms)
+    received = np.eye(n_arms)[rewards.timeline.arm]
+    rows = _in_order(rewards.timeline, among)
+    fitted_to = rewards.take(rows)
+    censored = ~fitted_to.known
+    treated = fitted_to.timeline.arm >= 0
 
-    def likelihood(fitted: Floats) -> Derivatives:
-        risk = relative_risks(np.sum(fitted * received[rows], axis=1))
-        weights = _with_risks(own, np.inf, own.timeline.arm >= 0, lambda *_: risk)
-        before = weights.cumulative()
-        at_end = np.maximum(weights.cumulative(inclusive=censored) - before, 0)
-        gradient, curvature = grouped_hazard(before, at_end, censored)
-        return gradient[:, None] * received[rows], (np.sqrt(curvature)[:, None] * received[rows])[
-            :, None
-        ]
+    def likelihood(log_risk_by_arm: Floats) -> Derivatives:
+        # A profile likelihood: the baselines are estimated again at each fit.
+        risk = relative_risks(np.sum(log_risk_by_arm * received[rows], axis=1))
+        weights = _fit_baselines(fitted_to, np.inf, treated, lambda *_: risk)
+        before_exit = weights.cumulative()
+        at_exit = np.maximum(weights.cumulative(inclusive=censored) - before_exit, 0)
+        gradient, curvature = grouped_hazard(before_exit, at_exit, censored)
+        # A patient informs only the arm that they received.
+        hessian_root = np.sqrt(curvature)[:, None] * received[rows]
+        return gradient[:, None] * received[rows], hessian_root[:, None]
 
-    outcome, directions = (
-        own.timeline.sample.censored(own.followed_for),
-        Directions.of_arms(received.shape[1]),
+    outcome = fitted_to.timeline.sample.censored(fitted_to.followed_for)
+    problem = Problem(
+        X=X[rows],
+        weight=outcome.weight,
+        cluster=outcome.cluster,
+        likelihood=likelihood,
+        directions=Directions.of_arms(n_arms),
     )
-    fit = posterior_mean(Problem(X[rows], outcome.weight, outcome.cluster, likelihood, directions))
-    return relative_risks(np.sum(fit.predict(X) * received, axis=1))
-
-
-def _in_order(timeline: StageTimeline, among: Bools) -> Ints:
-    rows = np.flatnonzero(among)
-    return rows[np.argsort(timeline.sample.patient[rows], kind="stable")]
-
-
-def _follow_up(rewards: Rewards, rows: Ints) -> FollowUp:
-    timeline, exit, duration = (
-        rewards.timeline,
-        rewards.followed_to[rows],
-        rewards.followed_for[rows],
-    )
-    return FollowUp(
-        timeline.start[rows], exit, duration, ~rewards.known[rows], timeline.sample.weight[rows]
-    )
+    log_risk_by_arm = posterior_mean(problem).predict(X)
+    return relative_risks(np.sum(log_risk_by_arm * received, axis=1))
 
 
 @dataclass(frozen=True)
@@ -170,111 +211,126 @@ class _ArmCox:
     label: Any
 
     def risk(self, pool: Bools) -> Floats:
-        if (self.on_arm & ~self.rewards.known).sum() < _LEAST_PATIENTS:
+        """Everyone's relative risk, learned from the ``pool`` if it can be, or else the arm."""
+        censored = ~self.rewards.known
+        if (self.on_arm & censored).sum() < _LEAST_CENSORED:
             return np.ones(len(pool))
-        needed = _CENSORED_PER_COEFFICIENT * max(self.features.shape[1], 1)
-        return self._fit(pool) if (pool & ~self.rewards.known).sum() >= needed else self._shared
+        n_coefficients = max(self.features.shape[1], 1)
+        if (pool & censored).sum() < _CENSORED_PER_COEFFICIENT * n_coefficients:
+            return self._shared_risk
+        return self._fit(pool)
 
     @cached_property
-    def _shared(self) -> Floats:
+    def _shared_risk(self) -> Floats:
         return self._fit(self.on_arm)
 
     def _fit(self, among: Bools) -> Floats:
-        rows, X = _in_order(self.rewards.timeline, among), self.features.to_numpy()
-        if (follow_up := _follow_up(self.rewards, rows)).has_two_clocks:
+        X = self.features.to_numpy()
+        rows = _in_order(self.rewards.timeline, among)
+        follow_up = _follow_up(self.rewards, rows)
+        if follow_up.has_two_clocks:
             return follow_up.relative_risk(X[rows], X)
-        censored, followed = ~self.rewards.known, self.rewards.followed_for
+
+        censored = ~self.rewards.known
+        duration = self.rewards.followed_for
         # At a tie, events come before censoring.
-        followed = followed + 1e-9 * followed.max() * censored
-        times = self.rewards.timeline.sample.censored(followed, censored).take(among)
+        duration = duration + 1e-9 * duration.max() * censored
+        times = self.rewards.timeline.sample.censored(duration, censored).take(among)
         # Nobody reads its coefficients, and weights that are extreme get their own warning.
         with (
             located(k=self.rewards.k, arm=self.label),
             located("The censoring model", ignore=(DataWarning,)),
         ):
             model = Cox().fit_censored(X[among], self.features.columns, times)
-        return np.maximum(model.lifetimes(X).risk, 1e-100)
+        return np.maximum(model.lifetimes(X).risk, _LEAST_RISK)
 
 
-def decision_ipcw(timeline: StageTimeline, among: Bools, cap: float) -> Floats:
-    """One over the chance of not leaving at the decision, untreated, among like patients."""
-    totals = group_totals(timeline, among)
-    everyone, treated = totals.sum(axis=1), totals[:, 1:].sum(axis=1)
-    return np.minimum(
-        np.divide(everyone, treated, out=np.ones(len(totals)), where=treated > 0), cap
+def _in_order(timeline: StageTimeline, among: Bools) -> Ints:
+    """The marked rows, in an order that depends only on their contents."""
+    rows = np.flatnonzero(among)
+    return rows[np.argsort(timeline.sample.patient[rows], kind="stable")]
+
+
+def _follow_up(rewards: Rewards, rows: Ints) -> FollowUp:
+    return FollowUp(
+        entry=rewards.timeline.start[rows],
+        exit=rewards.followed_to[rows],
+        duration=rewards.followed_for[rows],
+        censored=~rewards.known[rows],
+        weight=rewards.timeline.sample.weight[rows],
     )
 
 
+def decision_ipcw(timeline: StageTimeline, among: Bools, cap: float) -> Floats:
+    """Each patient's weight for censoring at the decision: 1 / P(treated | their group)."""
+    totals = group_totals(timeline, among)
+    everyone = totals.sum(axis=1)
+    treated = totals[:, 1:].sum(axis=1)
+    weight = np.divide(everyone, treated, out=np.ones(len(totals)), where=treated > 0)
+    return np.minimum(weight, cap)
+
+
 def censoring_residuals(rewards: Rewards, weights: CensoringWeights) -> Floats:
-    """Martingale residuals: whether each patient was censored, less their hazard of that."""
+    """Martingale residuals: 1 if a patient was censored, less their expected count of that."""
     censored = ~rewards.known
-    hazards = [(a.as_expected_count(), b.as_expected_count()) for a, b in weights.hazards]
+    hazards = [
+        (study_hazard.as_expected_count(), stage_hazard.as_expected_count())
+        for study_hazard, stage_hazard in weights.hazards
+    ]
     return censored - replace(weights, hazards=hazards).cumulative(inclusive=censored)
 
 
 def uneven_censoring(objective: Objective, trial: Trial, by_first_arm: bool = False) -> str:
-    """Why one curve of censoring cannot serve everyone, or everyone on a first arm, if so."""
-    whole = Rewards.whole(objective, trial, by_first_arm)
-    pooled, cells = fit_censoring(whole, np.inf), []
-    for k, timeline in enumerate(trial.timelines):
-        rewards = Rewards.total(objective, trial, k).take(timeline.start < objective.cutoff)
-        timeline, censored = rewards.timeline, ~rewards.known
-        if leavers := int(np.sum(timeline.arm < 0)):
-            return f"{counted(leavers, 'patient')} left at decision {k + 1}, untreated"
-        own = replace(pooled.take(timeline.rows), entry=timeline.start, exit=rewards.followed_to)
-        expected = censored - censoring_residuals(rewards, own)
-        weight, sequence = timeline.sample.weight, timeline.sequence
-        cells.append(
-            [
-                np.bincount(sequence, each)
-                for each in (weight * (censored - expected), weight**2 * expected, expected > 0)
-            ]
+    """Say why one curve of censoring cannot serve everyone, or each first arm, or else give "".
+
+    The log-rank test compares observed and expected censorings in each stage's sequences of arms:
+
+        chi-square = sum of (O - E)^2 / E
+    """
+    pooled = fit_censoring(Rewards.whole(objective, trial, by_first_arm), np.inf)
+    terms_by_stage = []
+    n_cells = 0
+    for k, everyone in enumerate(trial.timelines):
+        rewards = Rewards.total(objective, trial, k).take(everyone.start < objective.cutoff)
+        timeline = rewards.timeline
+        if n_untreated := int(np.sum(timeline.arm < 0)):
+            return f"{counted(n_untreated, 'patient')} left at decision {k + 1}, untreated"
+
+        censored = ~rewards.known
+        during_stage = replace(
+            pooled.take(timeline.rows), entry=timeline.start, exit=rewards.followed_to
         )
-    # The log-rank test in its form of observed against expected counts.
-    terms = [excess**2 / np.maximum(variance, 1) for excess, variance, _ in cells]
-    freedom = sum(np.count_nonzero(exposed) for *_, exposed in cells) - len(pooled.hazards)
-    if freedom < 1 or chdtrc(freedom, sum(map(np.sum, terms))) >= _UNEVEN:
+        expected = censored - censoring_residuals(rewards, during_stage)
+        weight = timeline.sample.weight
+        excess = np.bincount(timeline.sequence, weight * (censored - expected))
+        variance = np.bincount(timeline.sequence, weight**2 * expected)
+        # The floor keeps a sequence that expects almost no censoring from deciding the test.
+        terms_by_stage.append(excess**2 / np.maximum(variance, 1))
+        n_cells += len(np.unique(timeline.sequence[expected > 0]))
+
+    chi_square = sum(terms.sum() for terms in terms_by_stage)
+    degrees_of_freedom = n_cells - len(pooled.hazards)
+    if degrees_of_freedom < 1 or chdtrc(degrees_of_freedom, chi_square) >= _LOG_RANK_LEVEL:
         return ""
-    worst = int(np.argmax([each.max(initial=0) for each in terms]))
-    return f"Censoring differs between the arms of stage {worst + 1}" + (
-        ", or between the stages" if len(cells) > 1 else ""
-    )
-
-
-def warn_if_cut_short(rewards: Rewards, weights: Floats) -> None:
-    """Warn of a sequence of arms whose follow-up ends early, for IPCW loses its survivors."""
-    timeline = rewards.timeline
-    for sequence in np.unique(timeline.sequence[timeline.arm >= 0]):
-        own = np.flatnonzero(timeline.sequence == sequence)
-        end = rewards.followed_to[own]
-        if len(own) < _LEAST_PATIENTS or rewards.known[own][end == end.max()].all():
-            continue
-        kept = np.average((weights * rewards.known)[own], weights=timeline.sample.weight[own])
-        if end.max() < rewards.objective.cutoff and kept < 1 - _MATERIAL_LOSS:
-            warn(
-                f"The {len(own)} patients of one sequence of arms are not followed beyond "
-                f"{end.max():.4g}. Nobody stands in for the {1 - kept:.0%} who live longer, so the "
-                "result is too low for them.",
-                WeightWarning,
-                kind="short follow-up",
-                remedy="Choose an earlier horizon.",
-                size=1 - kept,
-                k=rewards.k,
-                arm=timeline.arms[timeline.arm[own[0]]],
-            )
+    worst = int(np.argmax([terms.max(initial=0) for terms in terms_by_stage]))
+    reason = f"Censoring differs between the arms of stage {worst + 1}"
+    if len(terms_by_stage) > 1:
+        reason += ", or between the stages"
+    return reason
 
 
 def warn_if_rarely_followed(weights: Floats, model: CensoringName = "kaplan-meier") -> None:
     """Warn of censoring weights so large that a few patients decide the result."""
     if weights.max() > 1 / POOR_PROBABILITY:
+        probability = 1 / weights.max()
         remedy = "Choose an earlier horizon."
         if model == "cox":
             remedy += " The 'cox' model of censoring may be fitting noise, and 'auto' is steadier."
         warn(
             "A patient's probability of being followed to the event or the horizon is only "
-            f"{1 / weights.max():.2g}, so the result is unstable.",
+            f"{probability:.2g}, so the result is unstable.",
             WeightWarning,
             kind="large censoring weights",
             remedy=remedy,
-            size=1 / weights.max(),
+            size=probability,
         )

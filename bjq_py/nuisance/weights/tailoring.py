@@ -1,4 +1,7 @@
-"""Whom a rule in the tailoring variables is learned for."""
+"""The population that a rule in the tailoring variables is learned for.
+
+See docs/methods.md, "Tailoring variables and costs".
+"""
 
 from dataclasses import replace
 
@@ -30,7 +33,11 @@ def tailoring_sample(training: Training, k: int) -> SamplingDesign:
 
 
 def _as_if_randomized(training: Training, k: int) -> SamplingDesign:
-    trial, timeline = training.trial, training.trial.timelines[k]
+    """Multiply the sampling weights by the stabilised inverse propensity of each earlier arm.
+
+    That is P(arm | group) / P(arm | history), where the second comes from the model "auto".
+    """
+    trial = training.trial
     weight = trial.sample.weight.copy()
     for j, earlier in enumerate(trial.timelines[:k]):
         everyone = np.ones(len(earlier.rows), dtype=bool)
@@ -38,8 +45,9 @@ def _as_if_randomized(training: Training, k: int) -> SamplingDesign:
         with located(ignore=(Warning,)):
             fitted = np.maximum(auto_propensity(patients, earlier, everyone), MIN_PROPENSITY)
         propensity = np.where(patients.available, fitted, np.nan)
-        stabilised = treatment_weight(
-            propensity / sample_proportions(earlier, everyone), earlier.arm
-        )
+        proportions = sample_proportions(earlier, everyone)
+        stabilised = treatment_weight(propensity / proportions, earlier.arm)
+        # A patient who was untreated, or got a closed arm, keeps their weight.
         weight[earlier.rows] *= np.where(stabilised > 0, stabilised, 1)
+    timeline = trial.timelines[k]
     return replace(timeline.sample, weight=unit_mean(weight[timeline.rows]))

@@ -1,4 +1,4 @@
-"""Leave out the patients for whom some first arm was hardly a choice."""
+"""Leave out the patients for whom some first arm was hardly a choice (Crump et al. 2009)."""
 
 from numbers import Integral
 
