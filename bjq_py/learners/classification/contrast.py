@@ -1,8 +1,19 @@
-"""Contrast learning on pseudo-values."""
+"""Contrast learning on pseudo-values (Choi, Lee and Choi 2023; docs/methods.md).
 
-from collections.abc import Callable, Sequence
+V is at first each patient's pseudo-value. From the last stage back, with mu(H, a) for a regression
+of V on the history H within arm a, each arm gets the doubly robust score
+
+    S(a) = mu(H, a) + 1{A = a} / propensity(a | H) * (V - mu(H, a))                     (13)
+
+The contrast of two arms is the difference of their scores. A support vector machine classifies its
+sign, weighted by its size. With d for the arm that this rule gives, V then gains the regret
+mu(H, d) - mu(H, A).
+"""
+
+from collections.abc import Sequence
 from functools import partial
 from itertools import combinations
+from math import comb
 from typing import Literal
 
 import numpy as np
@@ -15,7 +26,8 @@ from bjq_py.checks.phrases import either
 from bjq_py.checks.settings import RandomState, check_choice, check_positive
 from bjq_py.checks.warning import located, warn
 from bjq_py.learners.base import SAVED_FIELDS
-from bjq_py.learners.classification.pairwise import LinearRuleLearner, PairwiseRule, Standardised
+from bjq_py.learners.classification.pairwise import LinearRuleLearner, PairwiseRule
+from bjq_py.learners.classification.problem import ClassificationProblem
 from bjq_py.learners.classification.sparse_svm import fit_l2, fit_scad
 from bjq_py.learners.fitted_stage import Rule
 from bjq_py.learners.projected_q import ProjectedQ
@@ -35,14 +47,13 @@ from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.weights.propensity import fit_propensity, treatment_weight
 from bjq_py.nuisance.weights.tailoring import tailoring_sample
 from bjq_py.schema.records import saved
-from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import MIN_PROPENSITY, Design, Propensity
-from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
 from bjq_py.trial.training import Training
 
+# The conventional number, for choosing the L2 penalty's strength.
 _FOLDS = 5
 
 
@@ -53,6 +64,9 @@ class ContrastLearner(LinearRuleLearner):
     This is the method of Choi, Lee and Choi (2023): a support vector machine on doubly robust
     contrasts of pseudo-values. It serves every objective with a horizon, ``Incidence`` included.
     Once fitted, it prints as its rule.
+
+    From the trial's ``Design`` it takes the propensity scores, and the censoring model of the
+    pseudo-values unless ``pseudo_values`` is given.
 
     Parameters
     ----------
@@ -69,8 +83,8 @@ class ContrastLearner(LinearRuleLearner):
         The ``method`` of ``pseudo_values``, which is applied within each first-stage arm.
     outcome_model : scikit-learn regressor or the name of a learner, default="componentwise"
         Regresses the pseudo-values on the history, for each arm.
-    propensity : optional
-        As for ``evaluate``. By default, the sample proportions.
+    propensity, min_propensity
+        As in ``Design``, where they are better stated once. By default the trial's.
     contests : {"pairwise", "paper"}, default="pairwise"
         With three or more arms, each pair holds a contest. By default it is decided by all the
         patients who had both open, as with two arms. The paper's has only those whose scores favour
@@ -79,8 +93,6 @@ class ContrastLearner(LinearRuleLearner):
         In the paper's contests, a patient counts with their best arm's contrast with the worst
         ("upper") or over the next best ("lower"), which favours arms that were seldom given.
         "lower" implies those contests.
-    min_propensity : float, default=0.01
-        A fitted propensity score below this is raised to it.
     max_censoring_weight : float, default=100
         The cap on each stage's censoring weights.
     min_gain : dict from arm to number, or list of one per stage, optional
@@ -145,50 +157,21 @@ class ContrastLearner(LinearRuleLearner):
 
     @override
     def learn(self, training: Training) -> Sequence[Rule]:
-        check_choice("contrast", self.contrast, ("doubly-robust", "inverse-probability"))
-        check_choice("penalty", self.penalty, ("scad", "l2"))
-        check_choice("contests", self.contests, ("pairwise", "paper"))
-        check_choice("bound", self.bound, ("lower", "upper"))
-        if self.strength is not None:
-            check_positive("strength", self.strength)
-        check_caps(self.max_censoring_weight)
-        trial, patients, seed = training.trial, training.patients, training.seed
-        model, rules = BuckleyJames(self.outcome_model, random_state=seed), []
+        self._check_settings()
         value = pseudo_rewards(
-            trial,
-            training.objective,
-            self._method(training),
-            patients,
-            True,
-            self.max_censoring_weight,
+            trial=training.trial,
+            objective=training.objective,
+            method=self._method(training),
+            histories=training.patients,
+            by_arm=True,
+            cap=self.max_censoring_weight,
         )
-        for k, timeline in reversed(list(enumerate(trial.timelines))):
-            reached, everyone = patients[k], np.ones(len(timeline.rows), dtype=bool)
-            chances = fit_propensity(training, k, reached, everyone)
-            # A decision after the horizon changes nothing, so it teaches nothing, unless all are.
-            before_horizon = timeline.start < self.objective_.cutoff
-            used = (timeline.arm >= 0) & (before_horizon if before_horizon.any() else True)
-            value[timeline.rows] -= (used & before_horizon) * self._costs_paid(training, k)
-            stage, outcome = timeline.take(used), value[timeline.rows][used]
-            treated, weight = reached.take(used), treatment_weight(chances[used], stage.arm)
-            fit_means = partial(
-                _means, ArmFitter(model, False, k, stage.arms), stage, treated, outcome
-            )
-            means = fit_means(reached, used[used])
-            guess = means[used] * (self.contrast == "doubly-robust")
-            scores = aipw(guess, stage.arm, outcome, weight)
-            deciding, sample = training.tailored(k, reached), tailoring_sample(training, k)
-            with located(k=k):
-                rules.append(self._classify(deciding.features[used], scores, sample.take(used)))
-            regrets = before_horizon * regret(means, rules[-1].decide(deciding)[1], timeline.arm)
-            if k > 0 and regrets.any():
-                learn = partial(_rated, partial(fit_means, reached), training, k, used)
-                gains = held_out_gains(learn, stage.sample, stage.arm, outcome, weight)
-                if gains is not None:
-                    evidence = Evidence.of(gains, treated.available, stage.sample)
-                    regrets *= evidence.credit_for(reached.available)
-            value[timeline.rows] += regrets
-        return rules[::-1]
+        rules: list[Rule] = []
+        for k in reversed(range(len(training.patients))):
+            rows = training.trial.timelines[k].rows
+            rule, value[rows] = self._solve_stage(training, k, value[rows])
+            rules.insert(0, rule)
+        return rules
 
     @property
     @override
@@ -201,79 +184,151 @@ class ContrastLearner(LinearRuleLearner):
         if self._method(training) not in BY_HISTORY:
             check_censoring(training, either("pseudo_values='auto'", "--set pseudo_values=auto"))
 
+    def _check_settings(self) -> None:
+        check_choice("contrast", self.contrast, ("doubly-robust", "inverse-probability"))
+        check_choice("penalty", self.penalty, ("scad", "l2"))
+        check_choice("contests", self.contests, ("pairwise", "paper"))
+        check_choice("bound", self.bound, ("lower", "upper"))
+        if self.strength is not None:
+            check_positive("strength", self.strength)
+        check_caps(self.max_censoring_weight)
+
     def _method(self, training: Training) -> PseudoValueMethod | None:
         return method_for(self.pseudo_values, training.design)
 
+    def _solve_stage(
+        self, training: Training, k: int, value: Floats
+    ) -> tuple[PairwiseRule, Floats]:
+        """Learn the rule of stage k from the V of those who reached it, and add their regrets."""
+        timeline = training.trial.timelines[k]
+        patients = training.patients[k]
+        everyone = np.ones(len(timeline.rows), dtype=bool)
+        propensity = fit_propensity(training, k, patients, among=everyone)
+
+        # A decision after the horizon changes nothing, so it teaches nothing, unless all are.
+        before_horizon = timeline.start < training.objective.cutoff
+        used = timeline.arm >= 0
+        if before_horizon.any():
+            used &= before_horizon
+        value = value - (used & before_horizon) * self._costs_paid(training, k)
+
+        treated = timeline.take(used)
+        features = patients.take(used).features
+        outcome = value[used]
+        weight = treatment_weight(propensity[used], treated.arm)
+        model = BuckleyJames(self.outcome_model, random_state=training.seed)
+        fitter = ArmFitter(model, pooled=False, k=k, arms=timeline.arms)
+
+        def fit_means(among: Bools) -> Floats:
+            """Everyone's mu, by patient and arm, learned ``among`` some of those who are used."""
+            models = fitter.fit_means(features[among], treated.take(among), outcome[among])
+            X = patients.features.to_numpy()
+            by_arm = [models.means(X, arm) for arm in range(len(timeline.arms))]
+            means, _ = patients.choose(np.column_stack(by_arm))
+            return means
+
+        # Equation 13. The inverse-probability version has mu = 0, and still NaN for a closed arm.
+        means = fit_means(np.ones(used.sum(), dtype=bool))
+        expected = means[used] if self.contrast == "doubly-robust" else 0 * means[used]
+        scores = aipw(expected, arm=treated.arm, outcome=outcome, weight=weight)
+
+        deciding = training.tailored(k, patients)
+        sample = tailoring_sample(training, k).take(used)
+        with located(k=k):
+            rule = self._classify(deciding.features[used], scores, sample)
+
+        # The regrets count as far as the regression's choices gain on held-out patients.
+        _, choice = rule.decide(deciding)
+        regrets = before_horizon * regret(means, choice, timeline.arm)
+        if k > 0 and regrets.any():
+
+            def learn(among: Bools) -> tuple[Floats, Floats]:
+                fold_means = fit_means(among)
+                return fold_means[used], _ratings(training, k, fold_means)[used]
+
+            gains = held_out_gains(
+                learn, sample=treated.sample, arm=treated.arm, outcome=outcome, weight=weight
+            )
+            if gains is not None:
+                evidence = Evidence.of(gains, patients.available[used], treated.sample)
+                regrets *= evidence.credit_for(patients.available)
+        return rule, value + regrets
+
     def _costs_paid(self, training: Training, k: int) -> Floats:
-        """A pseudo-value also stands for those who were censored earlier, so its cost must."""
-        stage, model = (
-            training.trial.timelines[k],
-            BY_HISTORY.get(self._method(training), "kaplan-meier"),
-        )
-        if not (costs := training.costs[k][stage.arm]).any():
+        """The cost of the arm that each patient got at stage k, weighted by IPCW.
+
+        A pseudo-value also stands for those who were censored earlier, so its cost must.
+        """
+        timeline = training.trial.timelines[k]
+        costs = training.costs[k][timeline.arm]
+        if not costs.any():
             return costs
-        data = training.objective, training.trial, self.max_censoring_weight
-        return costs * ipcw_to_decision(*data, model, training.patients, k)[stage.rows]
+        weight = ipcw_to_decision(
+            objective=training.objective,
+            trial=training.trial,
+            cap=self.max_censoring_weight,
+            model=BY_HISTORY.get(self._method(training), "kaplan-meier"),
+            histories=training.patients,
+            k=k,
+        )
+        return costs * weight[timeline.rows]
 
     def _classify(
         self, features: pd.DataFrame, scores: Floats, sample: SamplingDesign
     ) -> PairwiseRule:
-        """One contest for each pair of arms that some patients had open."""
+        """Hold one contest for each pair of arms that some patients had open."""
         is_open = ~np.isnan(scores)
-        pairs = [
-            p for p in combinations(range(scores.shape[1]), 2) if is_open[:, p].all(axis=1).any()
-        ]
+        most_open = int(is_open.sum(axis=1).max())
+        every_pair = combinations(range(scores.shape[1]), 2)
+        pairs = [pair for pair in every_pair if is_open[:, pair].all(axis=1).any()]
+
+        n_contests = comb(most_open, 2)
         if self.contests == "paper" or self.bound == "lower":
-            if is_open.sum(axis=1).max() > 2:
+            if most_open > 2:
                 warn(
                     "With three or more arms, the paper's contests are not doubly robust, and "
                     "they find rules in noise.",
                     kind="biased contests",
                     remedy="The defaults of contests and bound are sound.",
-                    size=is_open.sum(axis=1).max(),
+                    size=most_open,
                 )
-            scores, n_contests = _winner_takes_all(scores, self.bound), 1
-        else:
-            n_contests = sum(range(is_open.sum(axis=1).max()))
-        lines = np.zeros((len(pairs), 1 + features.shape[1]))
-        for line, (first, second) in zip(lines, pairs, strict=True):
-            signed = np.nan_to_num(scores[:, second] - scores[:, first]) * sample.weight
-            rows = signed != 0
-            data = Standardised.of(features.to_numpy()[rows], signed[rows], sample.take(rows))
-            fit = partial(fit_scad, strength=self.strength, n_contests=n_contests)
+            scores = _winner_takes_all(scores, self.bound)
+            n_contests = 1
+
+        X = features.to_numpy()
+        lines = np.zeros((len(pairs), 1 + X.shape[1]))
+        for j, (first, second) in enumerate(pairs):
+            contrast = np.nan_to_num(scores[:, second] - scores[:, first]) * sample.weight
+            rows = contrast != 0
+            problem = ClassificationProblem.of(X[rows], contrast[rows], sample.take(rows))
             if self.penalty == "l2":
-                fit = partial(fit_l2, strength=self.strength, folds=data.folds(_FOLDS))
-            line[:] = data.line(fit, self.strength is None, n_contests)
+                solver = partial(fit_l2, strength=self.strength, folds=problem.folds(_FOLDS))
+            else:
+                solver = partial(fit_scad, strength=self.strength, n_contests=n_contests)
+            lines[j] = problem.linear_rule(
+                solver, tuned=self.strength is None, n_contests=n_contests
+            )
         return PairwiseRule.of(np.array(pairs, dtype=int).reshape(-1, 2), lines, features)
 
 
-def _means(
-    fitter: ArmFitter,
-    stage: StageTimeline,
-    treated: StageFeatures,
-    outcome: Floats,
-    patients: StageFeatures,
-    among: Bools,
-) -> Floats:
-    """The patients' mean on each open arm, learned from some of the ``treated``."""
-    fitted = fitter.fit_means(treated.features[among], stage.take(among), outcome[among])
-    X = patients.features.to_numpy()
-    return patients.choose(np.column_stack([fitted.means(X, a) for a in range(len(stage.arms))]))[0]
-
-
-def _rated(
-    fit_means: Callable[[Bools], Floats], training: Training, k: int, used: Bools, among: Bools
-) -> tuple[Floats, Floats]:
-    """The means of those who are used, and those means given only what may decide."""
-    ratings = means = fit_means(among)
-    if training.is_tailored(k):
-        ratings = ProjectedQ.of(training, k, means).values(training.deciding[k])
-    return means[used], ratings[used]
+def _ratings(training: Training, k: int, means: Floats) -> Floats:
+    """The means by patient and arm, given only the covariates that may decide."""
+    if not training.is_tailored(k):
+        return means
+    return ProjectedQ.of(training, k, means).values(training.deciding[k])
 
 
 def _winner_takes_all(scores: Floats, bound: str) -> Floats:
-    """Each patient's contrast on their best arm, and 0 on the others. Arms that tie share it."""
-    ranked, best = -np.sort(-scores, axis=1), best_arms(scores)
-    rival = np.nanmin(scores, axis=1) if bound == "upper" else ranked[:, :2][:, -1]
-    contrast = np.nan_to_num(ranked[:, 0] - rival) / best.sum(axis=1)
-    return np.where(np.isnan(scores), np.nan, best * contrast[:, None])
+    """The paper's scores: a contrast on each patient's best arm, and 0 on the other open ones.
+
+    The contrast is with the worst arm or the next best, by ``bound``. Arms that tie share it.
+    """
+    descending = -np.sort(-scores, axis=1)
+    if bound == "upper":
+        rival = np.nanmin(scores, axis=1)
+    else:
+        # A stage with a single arm has no next best.
+        rival = descending[:, min(1, scores.shape[1] - 1)]
+    is_best = best_arms(scores)
+    contrast = np.nan_to_num(descending[:, 0] - rival) / is_best.sum(axis=1)
+    return np.where(np.isnan(scores), np.nan, is_best * contrast[:, None])

@@ -1,6 +1,5 @@
-"""Weighted support vector machines that are tuned by the held-out value of their decisions."""
+"""The weighted support vector machine with a Gaussian kernel (docs/methods.md, equation 15)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +7,12 @@ from scipy.spatial.distance import cdist
 from sklearn import config_context
 
 from bjq_py.arrays import Floats, Ints
+from bjq_py.learners.classification.problem import ClassificationProblem
 from bjq_py.schema.kinds import NUMBER, numbers
-from bjq_py.schema.records import saved
+from bjq_py.schema.records import Field, saved
 from bjq_py.trial.covariates.history import StageFeatures
 
+# The kernel is made for about this many rows at a time, to bound its memory.
 _ROWS_AT_ONCE = 2000
 
 
@@ -22,17 +23,21 @@ _ROWS_AT_ONCE = 2000
     centre=numbers("features"),
     scale=numbers("features", allows="infinity"),
     support=numbers("support", "features"),
-    heights=numbers("support"),
+    heights=Field(numbers("support"), "dual_coef"),
     intercept=NUMBER,
 )
 @dataclass(frozen=True)
 class KernelRule:
-    """The second arm is better where a sum of Gaussian bumps on the ``support`` is above 0."""
+    """Give the second arm where intercept + kernel(Z, support) @ dual_coef is above 0.
+
+    Z is the features less their ``centre`` and over their ``scale``, which is infinite for one that
+    is not used. ``support`` has the support vectors, in those units.
+    """
 
     centre: Floats
     scale: Floats
     support: Floats
-    heights: Floats
+    dual_coef: Floats
     intercept: float
 
     @property
@@ -41,36 +46,77 @@ class KernelRule:
         return len(self.support)
 
     def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
-        """Each open arm's margin, and the better arm."""
-        X = (patients.features.to_numpy() - self.centre) / self.scale
-        parts = np.array_split(X, len(X) // _ROWS_AT_ONCE + 1)
-        margin = np.concatenate(
-            [(gaussian(part, self.support) * self.heights).sum(1) for part in parts]
-        )
-        margin += self.intercept
+        """Each open arm's margin, by patient and arm, and each patient's better arm."""
+        Z = (patients.features.to_numpy() - self.centre) / self.scale
+        sums = [
+            (gaussian_kernel(chunk, self.support) * self.dual_coef).sum(axis=1)
+            for chunk in np.array_split(Z, len(Z) // _ROWS_AT_ONCE + 1)
+        ]
+        margin = np.concatenate(sums) + self.intercept
         return patients.choose(np.column_stack([-margin, margin]))
 
 
-def gaussian(X: Floats, other: Floats) -> Floats:
-    """The kernel between rows that are in units of the bandwidth."""
-    return np.exp(-cdist(X, other, "sqeuclidean") / 2)
+def fit_kernel_rule(
+    problem: ClassificationProblem, bandwidth: float, strength: float
+) -> KernelRule:
+    """Fit to all the problem's patients. The ``bandwidth`` is in standard deviations."""
+    Z = problem.X / bandwidth
+    gram = gaussian_kernel(Z, Z)
+    dual_coef, intercept = _solve_dual(gram, problem.sign, problem.weight, strength=strength)
+    is_support = dual_coef != 0
+
+    # The rule reads every feature, in its own units.
+    n_features = len(problem.kept)
+    centre = np.zeros(n_features)
+    centre[problem.kept] = problem.centre
+    scale = np.full(n_features, np.inf)
+    scale[problem.kept] = problem.spread * bandwidth
+    support = np.zeros((is_support.sum(), n_features))
+    support[:, problem.kept] = Z[is_support]
+    return KernelRule(
+        centre=centre,
+        scale=scale,
+        support=support,
+        dual_coef=dual_coef[is_support],
+        intercept=intercept,
+    )
 
 
-def solve_kernel(
-    gram: Floats, sign: Floats, weight: Floats, strength: float
+def held_out_margins(
+    problem: ClassificationProblem, *, bandwidth: float, strength: float, n_folds: int
+) -> Floats:
+    """Each patient's margin under the rule that was fitted without their fold."""
+    Z = problem.X / bandwidth
+    gram = gaussian_kernel(Z, Z)
+    margins = np.empty(len(Z))
+    for held_out in problem.folds(n_folds):
+        rest = ~held_out
+        dual_coef, intercept = _solve_dual(
+            gram[rest][:, rest], problem.sign[rest], problem.weight[rest], strength=strength
+        )
+        margins[held_out] = intercept + gram[held_out][:, rest] @ dual_coef
+    return margins
+
+
+def gaussian_kernel(Z: Floats, other: Floats) -> Floats:
+    """The kernel between two sets of rows that are in units of the bandwidth."""
+    return np.exp(-cdist(Z, other, "sqeuclidean") / 2)
+
+
+def _solve_dual(
+    gram: Floats, sign: Floats, weight: Floats, *, strength: float
 ) -> tuple[Floats, float]:
-    """Each row's height and the intercept, for mean weighted hinge loss + strength x norm^2."""
+    """Minimise the mean weighted hinge loss plus strength x the rule's squared norm.
+
+    The result is each row's dual coefficient, and the intercept.
+    """
     from sklearn.svm import SVC
 
-    heights = np.zeros(len(sign))
+    dual_coef = np.zeros(len(sign))
     if len(np.unique(sign)) < 2:
-        return heights, float(sign[0])
+        return dual_coef, float(sign[0])
+    model = SVC(kernel="precomputed", C=0.5 / (len(sign) * strength))
     with config_context(assume_finite=True, skip_parameter_validation=True):
-        model = SVC(kernel="precomputed", C=0.5 / (len(sign) * strength)).fit(gram, sign, weight)
-    heights[model.support_] = model.dual_coef_[0]
-    return heights, float(model.intercept_[0])
-
-
-def best_by_value(margins: Sequence[Floats], sign: Floats, weight: Floats) -> int:
-    """Which candidate's held-out margins earn most. Ties go to the first, which is the simplest."""
-    return int(np.argmax([weight @ (sign * np.where(margin > 0, 1, -1)) for margin in margins]))
+        model.fit(gram, sign, sample_weight=weight)
+    dual_coef[model.support_] = model.dual_coef_[0]
+    return dual_coef, float(model.intercept_[0])

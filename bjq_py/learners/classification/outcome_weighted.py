@@ -1,4 +1,10 @@
-"""Outcome weighted learning for censored survival times."""
+"""Outcome weighted learning for censored survival times (Cui, Zhu and Kosorok 2017).
+
+With the arm A as +1 or -1, and R for the reward less its regression on the covariates x, the rule
+is the sign of the f that minimises (docs/methods.md)
+
+    mean of |R| / propensity(A | x) * max(0, 1 - A sign(R) f(x)) + strength * ||f||^2   (15)
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,14 +28,10 @@ from bjq_py.checks.settings import (
 from bjq_py.checks.warning import located
 from bjq_py.exceptions import RedundantCovariateWarning
 from bjq_py.learners.base import SAVED_FIELDS
-from bjq_py.learners.classification.kernel_svm import (
-    KernelRule,
-    best_by_value,
-    gaussian,
-    solve_kernel,
-)
-from bjq_py.learners.classification.pairwise import LinearRuleLearner, PairwiseRule, Standardised
-from bjq_py.learners.classification.sparse_svm import Hyperplane, solve_l2
+from bjq_py.learners.classification.kernel_svm import KernelRule, fit_kernel_rule, held_out_margins
+from bjq_py.learners.classification.pairwise import LinearRuleLearner, PairwiseRule
+from bjq_py.learners.classification.problem import ClassificationProblem
+from bjq_py.learners.classification.sparse_svm import Hyperplane, held_out_l2, solve_l2
 from bjq_py.learners.classification.weighted_rewards import RewardName, weighted_rewards
 from bjq_py.learners.fitted_stage import Rule
 from bjq_py.models.buckley_james import BuckleyJames
@@ -37,10 +39,7 @@ from bjq_py.models.names import ModelLike, outcome_model
 from bjq_py.nuisance.diagnostics.assumptions import check_propensity
 from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.weights.propensity import fit_propensity, treatment_weight
-from bjq_py.schema.kinds import (
-    NUMBER,
-    OrNone,
-)
+from bjq_py.schema.kinds import NUMBER, OrNone
 from bjq_py.schema.records import Field, saved
 from bjq_py.survival.censored import Censored
 from bjq_py.trial.design import MIN_PROPENSITY, Design, Propensity
@@ -49,9 +48,14 @@ from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
-_STRENGTHS = {"linear": 4.0 ** -np.arange(-1, 3), "gaussian": 4.0 ** -np.arange(2, 6)}
-_BANDWIDTHS = (1.0, 0.6)
+# The settings tried are conventional grids. Each begins with the smoothest rule, which wins a tie.
+_LINEAR_STRENGTHS = 4.0 ** -np.arange(-1, 3)
+_GAUSSIAN_STRENGTHS = 4.0 ** -np.arange(2, 6)
+# As multiples of the root of the number of covariates, by which distances between patients grow.
+_BANDWIDTHS = np.array([1.0, 0.6])
+# The kernel matrix of this many patients takes 800 MB.
 _MOST_FOR_GAUSSIAN = 10_000
+
 _FOREST = either("QLearner('forest')", "--model forest")
 
 
@@ -69,6 +73,9 @@ class OutcomeWeightedLearner(LinearRuleLearner):
     It learns the rule directly, so it has no Q-values. With the linear kernel, a fitted learner
     prints as its rule.
 
+    From the trial's ``Design`` it takes the propensity scores. The rewards "inverse-censoring" and
+    "doubly-robust" also take its censoring model, which is Cox's unless the design states one.
+
     Parameters
     ----------
     objective : RestrictedMean, SurvivalAt or GeometricMean, optional
@@ -83,15 +90,13 @@ class OutcomeWeightedLearner(LinearRuleLearner):
     strength : float, optional
         The penalty, for standardised covariates and weights with mean 1.
     bandwidth : float, optional
-        Of the Gaussian kernel, in standard deviations of the covariates.
+        The Gaussian kernel's, in standard deviations of the covariates.
     cv : int, default=5
         Folds for choosing the last two, where not given, by the held-out value.
     forest : outcome model, default="forest"
         For example a ``SurvivalForest`` with settings of your own.
-    propensity : optional
-        As for ``evaluate``. By default, the sample proportions.
-    min_propensity : float, default=0.01
-        A fitted propensity score below this is raised to it.
+    propensity, min_propensity
+        As in ``Design``, where they are better stated once. By default the trial's.
     max_censoring_weight : float, default=100
         The cap on each stage's censoring weights.
     min_gain : dict from arm to number, or list of one per stage, optional
@@ -101,7 +106,7 @@ class OutcomeWeightedLearner(LinearRuleLearner):
     Attributes
     ----------
     strength_, bandwidth_ : float
-        Those used. The bandwidth is None for the linear kernel.
+        The settings used. The bandwidth is None for the linear kernel.
     coef_ : dict of DataFrame
         For the linear kernel, as for ``ContrastLearner``.
     objective_, n_patients_, n_imputed_
@@ -159,29 +164,21 @@ class OutcomeWeightedLearner(LinearRuleLearner):
 
     @override
     def learn(self, training: Training) -> Sequence[Rule]:
-        self._check_settings(trial := training.trial)
-        patients, seed, arm = training.patients[0], training.seed, trial.timelines[0].arm
-        features, everyone = patients.features, np.ones(len(trial), dtype=bool)
-        chances = fit_propensity(training, 0, patients, everyone)
-        forest = outcome_model(self.forest, seed)
-        reward, weight = weighted_rewards(self.reward, training, forest, self.max_censoring_weight)
-        reward = reward - training.costs[0][arm]
-        weight = weight * treatment_weight(chances, arm) * trial.sample.weight
-        if self.residuals:
-            outcome = replace(trial.sample.censored(reward), weight=weight)
-            reward = reward - _main_effect(features, outcome)
-        # A reward below 0 is a reason to give the other arm.
-        signed = weight * reward * (2 * arm - 1)
-        used, features = signed != 0, training.tailored(0, patients).features
-        data = Standardised.of(features.to_numpy()[used], signed[used], trial.sample.take(used))
+        self._check_settings(training.trial)
+        contrast = self._weighted_contrast(training)
+        used = contrast != 0
+        features = training.tailored(0, training.patients[0]).features
+        problem = ClassificationProblem.of(
+            features.to_numpy()[used], contrast[used], training.trial.sample.take(used)
+        )
+
         self.strength_: Any = self.strength
         self.bandwidth_: Any = None
-        if self.kernel == "gaussian" and data.X.size:
-            return [self._gaussian_rule(data)]
-        line = data.line(
-            partial(self._hyperplane, data.folds(self.cv)), tuned=self.strength is None
-        )
-        return [PairwiseRule.of(np.array([[0, 1]]), line[None], features)]
+        if self.kernel == "gaussian" and problem.X.size:
+            return [self._fit_gaussian(problem)]
+        solver = partial(self._fit_linear, folds=problem.folds(self.cv))
+        line = problem.linear_rule(solver, tuned=self.strength is None)
+        return [PairwiseRule.of(pairs=np.array([[0, 1]]), lines=line[None], features=features)]
 
     @property
     @override
@@ -192,59 +189,58 @@ class OutcomeWeightedLearner(LinearRuleLearner):
     def check_assumptions(self, training: Training) -> None:
         check_propensity(training)
 
-    def _hyperplane(
-        self, folds: list[Bools], X: Floats, sign: Floats, weight: Floats
+    def _weighted_contrast(self, training: Training) -> Floats:
+        """Each patient's A * R / propensity: an estimate of the second arm less the first."""
+        trial = training.trial
+        patients = training.patients[0]
+        arm = trial.timelines[0].arm
+        everyone = np.ones(len(trial), dtype=bool)
+        propensity = fit_propensity(training, k=0, patients=patients, among=everyone)
+
+        forest = outcome_model(self.forest, training.seed)
+        reward, weight = weighted_rewards(
+            self.reward, training, forest=forest, cap=self.max_censoring_weight
+        )
+        reward = reward - training.costs[0][arm]
+        weight = weight * treatment_weight(propensity, arm) * trial.sample.weight
+        if self.residuals:
+            outcome = replace(trial.sample.censored(reward), weight=weight)
+            reward = reward - _main_effect(patients.features, outcome)
+        # A reward below 0 is a reason to give the other arm.
+        arm_sign = 2 * arm - 1
+        return weight * reward * arm_sign
+
+    def _fit_linear(
+        self, X: Floats, sign: Floats, weight: Floats, *, folds: list[Bools]
     ) -> Hyperplane:
-        def margins(strength: float) -> Floats:
-            held_out = np.empty(len(X))
-            for out in folds:
-                plane = solve_l2(X[~out], sign[~out], weight[~out], strength)
-                held_out[out] = plane.intercept + X[out] @ plane.coef
-            return held_out
+        """Fit the linear rule, and set ``strength_`` by the held-out value if it was not given."""
+
+        def margins_at(strength: float) -> Floats:
+            margins = np.empty(len(X))
+            for held_out, plane in held_out_l2(X, sign, weight, strength=strength, folds=folds):
+                margins[held_out] = plane.margins(X[held_out])
+            return margins
 
         if self.strength is None:
-            strengths = _STRENGTHS["linear"]
-            self.strength_ = strengths[best_by_value(list(map(margins, strengths)), sign, weight)]
-        return solve_l2(X, sign, weight, self.strength_)
+            by_strength = [margins_at(strength) for strength in _LINEAR_STRENGTHS]
+            self.strength_ = _LINEAR_STRENGTHS[_best_by_value(by_strength, sign, weight)]
+        return solve_l2(X, sign, weight, strength=self.strength_)
 
-    def _gaussian_rule(self, data: Standardised) -> KernelRule:
-        X, sign, weight = data.X, data.sign, data.weight
-
-        def margins(bandwidth: float, strength: float) -> Floats:
-            gram, held_out = gaussian(X / bandwidth, X / bandwidth), np.empty(len(X))
-            for out in data.folds(self.cv):
-                heights, intercept = solve_kernel(
-                    gram[~out][:, ~out], sign[~out], weight[~out], strength
-                )
-                held_out[out] = intercept + gram[out][:, ~out] @ heights
-            return held_out
-
-        bandwidths = (
-            [self.bandwidth] if self.bandwidth else np.sqrt(X.shape[1]) * np.array(_BANDWIDTHS)
-        )
-        settings = list(
-            product(bandwidths, [self.strength] if self.strength else _STRENGTHS["gaussian"])
-        )
-        best = (
-            best_by_value([margins(*each) for each in settings], sign, weight)
-            if settings[1:]
-            else 0
-        )
-        self.bandwidth_, self.strength_ = bandwidth, strength = settings[best]
-        heights, intercept = solve_kernel(
-            gaussian(X / bandwidth, X / bandwidth), sign, weight, strength
-        )
-        scale, support = (
-            np.full(len(data.kept), np.inf),
-            np.zeros((np.count_nonzero(heights), len(data.kept))),
-        )
-        scale[data.kept], support[:, data.kept] = (
-            data.spread * bandwidth,
-            X[heights != 0] / bandwidth,
-        )
-        centre = np.zeros(len(data.kept))
-        centre[data.kept] = data.centre
-        return KernelRule(centre, scale, support, heights[heights != 0], intercept)
+    def _fit_gaussian(self, problem: ClassificationProblem) -> KernelRule:
+        """Fit the Gaussian rule, and set by the held-out value what was not given."""
+        n_covariates = problem.X.shape[1]
+        bandwidths = [self.bandwidth] if self.bandwidth else np.sqrt(n_covariates) * _BANDWIDTHS
+        strengths = [self.strength] if self.strength else _GAUSSIAN_STRENGTHS
+        grid = list(product(bandwidths, strengths))
+        best = 0
+        if len(grid) > 1:
+            by_setting = [
+                held_out_margins(problem, bandwidth=bandwidth, strength=strength, n_folds=self.cv)
+                for bandwidth, strength in grid
+            ]
+            best = _best_by_value(by_setting, problem.sign, problem.weight)
+        self.bandwidth_, self.strength_ = grid[best]
+        return fit_kernel_rule(problem, self.bandwidth_, self.strength_)
 
     def _check_settings(self, trial: Trial) -> None:
         if len(trial.stages) > 1 or len(trial.arms()) > 2:
@@ -257,7 +253,7 @@ class OutcomeWeightedLearner(LinearRuleLearner):
                 + "."
             )
         check_choice("reward", self.reward, get_args(RewardName))
-        check_choice("kernel", self.kernel, _STRENGTHS)
+        check_choice("kernel", self.kernel, ("linear", "gaussian"))
         check_flag("residuals", self.residuals)
         check_count("cv", self.cv, least=2)
         for name in ("strength", "bandwidth"):
@@ -275,7 +271,14 @@ class OutcomeWeightedLearner(LinearRuleLearner):
 
 
 def _kernel(name: str) -> str:
+    """A choice of kernel, as the user would write it."""
     return either(f"kernel='{name}'", f"--set kernel={name}")
+
+
+def _best_by_value(margins: Sequence[Floats], sign: Floats, weight: Floats) -> int:
+    """Which candidate's held-out margins make the decisions that earn most. The first wins ties."""
+    values = [weight @ (sign * np.where(margin > 0, 1, -1)) for margin in margins]
+    return int(np.argmax(values))
 
 
 def _main_effect(features: pd.DataFrame, outcome: Censored) -> Floats:

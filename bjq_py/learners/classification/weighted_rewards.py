@@ -1,4 +1,12 @@
-"""The rewards of outcome weighted learning: four ways to stand in for a censored outcome."""
+"""The rewards of outcome weighted learning: four ways to stand in for a censored outcome.
+
+They are those of Cui, Zhu and Kosorok (2017):
+
+    "predicted"          R1: the forest's mean reward, given the covariates and the arm
+    "imputed"            R2: the reward if known, and else that mean given survival to the censoring
+    "inverse-censoring"  the reward if known, with its IPCW, and else a weight of 0
+    "doubly-robust"      augmented IPCW, with a Cox model of survival
+"""
 
 from typing import Literal
 
@@ -21,20 +29,36 @@ RewardName = Literal["imputed", "predicted", "inverse-censoring", "doubly-robust
 def weighted_rewards(
     kind: RewardName, training: Training, forest: OutcomeModel, cap: float
 ) -> tuple[Floats, Floats]:
-    """Each patient's reward in a one-stage trial, and how much it counts."""
-    objective, trial, features = training.objective, training.trial, training.patients[0].features
-    rewards = Rewards.total(objective, trial, 0)
+    """Each patient's reward in a one-stage trial, and its weight."""
+    objective = training.objective
+    trial = training.trial
+    features = training.patients[0].features
+    rewards = Rewards.total(objective, trial, k=0)
     rewards.report_zeros()
-    seen, X, equal = rewards.observed(np.nan), features.to_numpy(), np.ones(len(trial))
+    observed = rewards.observed(np.nan)
     # The paper's model of censoring is Cox's, unless the design states another.
     censoring = first_stated(training.design, Design(censoring="cox")).censoring
+
     if kind == "inverse-censoring":
-        return seen, ipcw(objective, trial, cap, censoring, training.patients)
-    fitter = ArmFitter(Cox() if kind == "doubly-robust" else forest, True, 0, rewards.timeline.arms)
-    models = fitter.fit_durations(features, rewards.timeline, objective.cutoff == np.inf)[0]
+        weight = ipcw(objective, trial, cap=cap, model=censoring, histories=training.patients)
+        return observed, weight
+
+    model = Cox() if kind == "doubly-robust" else forest
+    fitter = ArmFitter(model, pooled=True, k=0, arms=rewards.timeline.arms)
+    unrestricted = objective.cutoff == np.inf
+    duration_models, _ = fitter.fit_durations(features, rewards.timeline, unrestricted)
+    X = features.to_numpy()
+    equal_weight = np.ones(len(trial))
     if kind != "doubly-robust":
-        return imputed(rewards, models, X, keep_observed=kind == "imputed"), equal
-    weights = fit_censoring(rewards, cap, censoring, features)
-    warn_if_rarely_followed(weights.at())
-    model = StageModel.of_last_stage(rewards, models)
-    return augmented_on_own_arms(rewards, seen, model, X, weights), equal
+        return imputed(rewards, duration_models, X, keep_observed=kind == "imputed"), equal_weight
+
+    censoring_weights = fit_censoring(rewards, cap=cap, model=censoring, features=features)
+    warn_if_rarely_followed(censoring_weights.at())
+    augmented = augmented_on_own_arms(
+        rewards=rewards,
+        observed=observed,
+        model=StageModel.of_last_stage(rewards, duration_models),
+        X=X,
+        weights=censoring_weights,
+    )
+    return augmented, equal_weight

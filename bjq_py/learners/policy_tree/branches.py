@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from bjq_py.checks.messages import counted, with_range
-from bjq_py.learners.policy_tree.search import LeafEffect
+from bjq_py.learners.policy_tree.tree import LeafEffect
 
 
 @dataclass(frozen=True)
 class Branch:
-    """Whom it is for, and then its ``branches``, or else an ``arm`` for them.
+    """The ``size`` patients who meet a ``condition``, and their ``branches`` or else their ``arm``.
 
-    The ``effect`` is that of the arm against the ``runner_up``.
+    The ``effect`` is the contrast of that arm with the ``runner_up``.
     """
 
     condition: str
@@ -34,22 +34,27 @@ class Branch:
         return f"{self.arm} ({counted(self.size, 'patient')}){gain}"
 
     def lines(self) -> Iterator[str]:
-        """The branches, indented by depth."""
-        for each in self.branches:
-            yield f"If {each.condition}:{'' if each.branches else f' give {each.advice}'}"
-            yield from (f"    {line}" for line in each.lines())
+        """The lines of the tree below this branch, indented by depth."""
+        for branch in self.branches:
+            if branch.branches:
+                yield f"If {branch.condition}:"
+                for line in branch.lines():
+                    yield f"    {line}"
+            else:
+                yield f"If {branch.condition}: give {branch.advice}"
 
     def leaves(self) -> Iterator[tuple[list[str], "Branch"]]:
         """Each leaf, after the conditions that lead to it."""
         if not self.branches:
             yield [], self
-        for each in self.branches:
-            yield from (([each.condition, *later], leaf) for later, leaf in each.leaves())
+        for branch in self.branches:
+            for conditions, leaf in branch.leaves():
+                yield [branch.condition, *conditions], leaf
 
     def as_row(self) -> dict[str, Any]:
-        """A leaf, for a table."""
+        """A leaf as a row of ``PolicyTree.leaves_``."""
         row = {"n": self.size, "arm": self.arm}
         if self.effect:
             row["over"] = self.runner_up
-            row |= dict(zip(["estimate", "low", "high"], self.effect.figures, strict=True))
+            row["estimate"], row["low"], row["high"] = self.effect.figures
         return row

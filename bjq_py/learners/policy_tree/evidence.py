@@ -6,8 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
+from bjq_py.arrays import Floats
 from bjq_py.learners.policy_tree.problem import TreeProblem
-from bjq_py.learners.policy_tree.search import Node
+from bjq_py.learners.policy_tree.tree import Node
 from bjq_py.nuisance.heterogeneity import (
     Modification,
     Multipliers,
@@ -19,28 +20,45 @@ from bjq_py.nuisance.shapes import Shape, shapes_of
 
 # The most often that a regime may split anywhere, if no effect varies.
 LEVEL = 0.08
-_SHARE_OF_PRODUCTS, _MOST_FOR_PRODUCTS = 0.1, 40
-_MOST_DEPTH, _MOST_FEATURES, _N_DRAWS = 3, 6, 1999
-# In standard errors: the gain that is asked of a first split, of a further one, and of a second
-# cut of the same feature, by which a tree would zigzag along a steady trend.
-_FIRST_GAIN, _FURTHER_GAIN, _GAIN_OF_SECOND_CUT = 1.0, 2.0, 2.75
+# The share of that level which is spent on products of two features. It is small, by convention.
+_SHARE_FOR_PRODUCTS = 0.1
+# Products are tried among this many of the strongest features, since the pairs grow as its square.
+_MOST_FOR_PRODUCTS = 40
+# A deeper tree no longer fits on a card, and its exact search is too slow.
+_MOST_DEPTH = 3
+# The features searched, few enough to keep that depth quick.
+_MOST_FEATURES = 6
+# The multiplier bootstrap's draws, which make p-values multiples of 1 / 2000.
+_N_DRAWS = 1999
+
+# The gains that a split must show, in standard errors. A first split has passed the tests already.
+_GAIN_OF_FIRST_SPLIT = 1.0
+# A further split is the best of many, so it must show more.
+_GAIN_OF_FURTHER_SPLIT = 2.0
+# By second cuts of the same feature, a tree would zigzag along a steady trend.
+_GAIN_OF_SECOND_CUT = 2.75
 
 
 def evident_tree(problem: TreeProblem, level: float, seed: int) -> Node:
     """Search among the features that tests find to modify the effect, and prune weak splits."""
-    tree, features = problem.search(0, []), _modifiers(problem, level, seed)
+    tree = problem.search(depth=0, features=[])
+    features = _modifiers(problem, level, seed)
+    if not features:
+        return tree
     for depth in range(1, _MOST_DEPTH + 1):
-        if not features:
-            break
         deeper = pruned(problem, problem.search(depth, features[:_MOST_FEATURES]))
-        if problem.evidence(deeper, tree) >= (_FIRST_GAIN if depth == 1 else _FURTHER_GAIN):
+        least_gain = _GAIN_OF_FIRST_SPLIT if depth == 1 else _GAIN_OF_FURTHER_SPLIT
+        if problem.evidence(deeper, tree) >= least_gain:
             tree = deeper
         elif depth > 1:
+            # Depth 2 is tried in any case, since an interaction gains nothing from one split.
             break
+
         # A feature may matter only on one side of a split.
-        for _, rows in tree.leaves(problem.X) if tree.children and depth < _MOST_DEPTH else ():
-            features += _modifiers(problem.take(rows), level, seed)
-        features = list(dict.fromkeys(features))
+        if tree.children and depth < _MOST_DEPTH:
+            for _, rows in tree.leaves(problem.X):
+                features += _modifiers(problem.take(rows), level, seed)
+            features = list(dict.fromkeys(features))
     return tree
 
 
@@ -48,52 +66,63 @@ def pruned(problem: TreeProblem, node: Node, parent: Node | None = None) -> Node
     """Undo each split that gains too little, from the leaves up."""
     if not node.children:
         return node
-    above = problem.X[:, node.feature] > node.cut
-    sides = zip(node.children, (~above, above), strict=True)
-    children = tuple(pruned(problem.take(rows), child, node) for child, rows in sides)
-    split, leaf = replace(node, children=children), Node(node.size, node.totals)
-    least = _FIRST_GAIN
-    if parent is not None:
-        least = _GAIN_OF_SECOND_CUT if parent.feature == node.feature else _FURTHER_GAIN
-    return split if problem.evidence(split, leaf) >= least else leaf
+    children = [pruned(problem.take(rows), child, node) for child, rows in node.sides(problem.X)]
+    split = replace(node, children=tuple(children))
+    leaf = Node(node.size, node.totals)
+    if parent is None:
+        least_gain = _GAIN_OF_FIRST_SPLIT
+    elif parent.feature == node.feature:
+        least_gain = _GAIN_OF_SECOND_CUT
+    else:
+        least_gain = _GAIN_OF_FURTHER_SPLIT
+    return split if problem.evidence(split, leaf) >= least_gain else leaf
 
 
 def _modifiers(problem: TreeProblem, level: float, seed: int) -> list[int]:
     """The features with which the effects vary, the strongest first."""
     if len(problem.X) < 2 * problem.min_leaf:
         return []
-    multipliers, everyone = (
-        Multipliers(problem.sample, 0, _N_DRAWS, seed),
-        np.ones(len(problem.X), bool),
-    )
-    pairs, alone, first_shapes = list(_pairs(problem)), dict[int, Modification](), {}
+    multipliers = Multipliers(problem.sample, n_deviations=0, n_draws=_N_DRAWS, seed=seed)
+    everyone = np.ones(len(problem.X), dtype=bool)
+    pairs = list(_contrasts(problem))
+
+    # Test each feature alone.
+    tests: dict[int, Modification] = {}
+    trends: dict[int, Floats] = {}
     for j, column in enumerate(problem.X.T):
         shapes = shapes_of(column, is_category=False)
-        if found := multipliers.modification(shapes, everyone, pairs):
-            alone[j], first_shapes[j] = found, shapes[0].values - shapes[0].values.mean()
-    if not alone:
+        if test := multipliers.modification(shapes, everyone, pairs):
+            tests[j] = test
+            trends[j] = shapes[0].values - shapes[0].values.mean()
+    if not tests:
         return []
-    features, own_level = [], level * (1 - _SHARE_OF_PRODUCTS)
-    strongest = sorted(alone, key=lambda j: -alone[j].statistic)
-    adjusted = adjusted_p_values([alone[j] for j in strongest])
-    if overall_p_value(list(alone.values())) <= own_level:
-        features = strongest[: max(int(np.sum(adjusted <= level)), 1)]
+    strongest = sorted(tests, key=lambda j: -tests[j].statistic)
+    p_values = adjusted_p_values([tests[j] for j in strongest])
+    level_alone = level * (1 - _SHARE_FOR_PRODUCTS)
+    features = []
+    if overall_p_value(list(tests.values())) <= level_alone:
+        n_significant = int(np.sum(p_values <= level))
+        features = strongest[: max(n_significant, 1)]
+
     # Two features can matter together, and neither alone.
-    tried, products = strongest[:_MOST_FOR_PRODUCTS], list[Modification]()
+    tried = strongest[:_MOST_FOR_PRODUCTS]
+    product_tests = []
     for i, j in enumerate(tried[:-1]):
-        shapes = [
-            Shape("product", (j, m), first_shapes[j] * first_shapes[m]) for m in tried[i + 1 :]
-        ]
-        products += filter(None, [multipliers.modification(shapes, everyone, pairs)])
-    for found, p_value in zip(products, adjusted_p_values(products), strict=True):
-        features += map(int, found.shape.at if p_value <= level - own_level else ())
+        shapes = [Shape("product", (j, m), trends[j] * trends[m]) for m in tried[i + 1 :]]
+        if test := multipliers.modification(shapes, everyone, pairs):
+            product_tests.append(test)
+    for test, p_value in zip(product_tests, adjusted_p_values(product_tests), strict=True):
+        if p_value <= level - level_alone:
+            features += [int(j) for j in test.shape.at]
     return list(dict.fromkeys(features))
 
 
-def _pairs(problem: TreeProblem) -> Iterator[PairScores]:
+def _contrasts(problem: TreeProblem) -> Iterator[PairScores]:
+    """The patients' contrasts of scores, for each pair of arms."""
     for other, arm in combinations(range(problem.scores.shape[1]), 2):
-        gains, seen = (
-            problem.scores[:, arm] - problem.scores[:, other],
-            problem.received.T[[arm, other]],
+        yield PairScores(
+            arms=(arm, other),
+            scores=problem.scores[:, arm] - problem.scores[:, other],
+            observed=problem.received.T[[arm, other]],
+            deviations=np.empty((0, len(problem.X))),
         )
-        yield PairScores((arm, other), gains, seen, np.empty((0, len(gains))))

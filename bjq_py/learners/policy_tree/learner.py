@@ -1,7 +1,7 @@
-"""A rule that fits on a card."""
+"""A rule that fits on a card: a small tree on AIPW scores (docs/methods.md, "Policy trees")."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any, Literal
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
-from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import counted
 from bjq_py.checks.settings import RandomState, check_choice, check_count
 from bjq_py.checks.warning import located
@@ -21,47 +21,18 @@ from bjq_py.learners.policy_tree.branches import Branch
 from bjq_py.learners.policy_tree.evidence import LEVEL, evident_tree
 from bjq_py.learners.policy_tree.leaf_effects import CONFIDENCE, with_effects
 from bjq_py.learners.policy_tree.problem import TreeProblem
-from bjq_py.learners.policy_tree.search import Node
+from bjq_py.learners.policy_tree.tree import Node, TreeRule
 from bjq_py.nuisance.diagnostics.assumptions import check_design
 from bjq_py.nuisance.few_events import ObservedRewards
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.nuisance.weights.caps import CAP_FOR_CHOICES, CAP_FOR_ESTIMATES
 from bjq_py.nuisance.weights.tailoring import tailoring_sample
-from bjq_py.schema.kinds import (
-    ListOf,
-    flags,
-)
-from bjq_py.schema.records import One, saved
-from bjq_py.trial.arms.options import fits_open_arms
+from bjq_py.schema.records import saved
 from bjq_py.trial.covariates.encoding import condition, feature_owner
-from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import KAPLAN_MEIER, MIN_PROPENSITY, CensoringName, Design, Propensity
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.training import Training
-
-
-@saved(
-    "trees",
-    "rule",
-    check=lambda rule, _: fits_open_arms(rule.open_arms, [tree.totals for tree in rule.trees]),
-    open_arms=ListOf(flags("arms"), "groups"),
-    trees=ListOf(One("node"), "groups"),
-)
-@dataclass(frozen=True)
-class TreeRule:
-    """One tree for each set of open arms."""
-
-    open_arms: Sequence[Bools]
-    trees: Sequence[Node]
-
-    def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
-        """Each open arm's mean score in the patient's leaf, and the best of them."""
-        X, means = patients.features.to_numpy(), np.where(patients.available, 0.0, np.nan)
-        for is_open, tree in zip(self.open_arms, self.trees, strict=True):
-            rows = (patients.available == is_open).all(axis=1)
-            means[np.ix_(rows, is_open)] = tree.means(X[rows])
-        return patients.choose(means)
 
 
 @saved("policy_tree", "learner", **SAVED_FIELDS)
@@ -84,10 +55,8 @@ class PolicyTree(Learner):
         The fewest training patients in a leaf.
     max_bins : int, default=32
         A covariate with more values than this is cut only at so many quantiles.
-    propensity, censoring
-        As for ``evaluate``. The defaults suit a randomized trial.
-    min_propensity : float, default=0.01
-        A fitted propensity score below this is raised to it.
+    propensity, censoring, min_propensity
+        As in ``Design``, where they are better stated once. By default the trial's.
     max_censoring_weight : float, default=4
         The cap on each stage's censoring weights. It is low because a choice suffers more from
         noise than from leaning on the outcome model.
@@ -159,20 +128,27 @@ class PolicyTree(Learner):
         check_count("min_leaf", self.min_leaf, least=1)
         check_count("max_bins", self.max_bins, least=2)
         nuisances = Nuisances(max_censoring_weight=self.max_censoring_weight)
-        backward, rules = BackwardScores(training, nuisances), []
-        for k, patients in reversed(list(enumerate(training.deciding))):
+        backward = BackwardScores(training, nuisances)
+
+        rules: list[Rule] = []
+        for k in reversed(range(len(training.patients))):
             scores, used = backward.scores(k)
             scores -= training.costs[k]
             with located(k=k):
-                rules.append(self._grow(training, k, scores, used))
+                rule = self._grow(training, k, scores, among=used)
                 if self.max_depth == "auto" and not training.is_part:
-                    rules[-1] = self._with_effects(rules[-1], training, k, backward)
+                    rule = self._with_effects(rule, training, k, backward=backward)
                 if k > 0:
                     # The stage before must not be credited with what a tree makes of noise.
-                    trained = [used & ~stages[k].held_out for stages in backward.folds]
-                    by_fold = [self._grow(training, k, scores, among) for among in trained]
-                    backward.decide(k, [rule.decide(patients)[0] for rule in by_fold], scores)
-        return rules[::-1]
+                    ratings = []
+                    for stages in backward.folds:
+                        trained = used & ~stages[k].held_out
+                        fold_rule = self._grow(training, k, scores, among=trained)
+                        leaf_means, _ = fold_rule.decide(training.deciding[k])
+                        ratings.append(leaf_means)
+                    backward.decide(k, ratings, scores)
+            rules.insert(0, rule)
+        return rules
 
     @property
     @override
@@ -189,84 +165,52 @@ class PolicyTree(Learner):
     def expected_rewards(self, values: Floats) -> Floats | None:
         return values
 
-    def _problems(
-        self, training: Training, k: int, scores: Floats, among: Bools
-    ) -> Iterator[TreeProblem]:
-        """One for each set of open arms."""
-        patients, stage = training.deciding[k], training.trial.timelines[k]
-        sample = tailoring_sample(training, k)
-        for is_open, rows in patients.by_open_arms():
-            received, limits = (
-                stage.arm[:, None] == np.flatnonzero(is_open),
-                (self.min_leaf, self.max_bins),
-            )
-            everyone = patients.features.to_numpy(), scores[:, is_open], received, sample
-            yield TreeProblem(*everyone, *limits).take(rows & among)
-
-    def _grow(self, training: Training, k: int, scores: Floats, among: Bools) -> TreeRule:
-        problems = self._problems(training, k, scores, among)
-        if self.max_depth == "auto":
-            sets = [
-                is_open for each in training.outcome_blind for is_open, _ in each.by_open_arms()
-            ]
-            level = LEVEL / max(sum(int(is_open.sum() > 1) for is_open in sets), 1)
-            trees = [evident_tree(each, level, training.seed) for each in problems]
-        else:
-            trees = [each.search(self.max_depth) for each in problems]
-        return TreeRule([is_open for is_open, _ in training.outcome_blind[k].by_open_arms()], trees)
-
-    def _with_effects(
-        self, rule: TreeRule, training: Training, k: int, backward: BackwardScores
-    ) -> TreeRule:
-        """A published effect must not lean on the outcome model, so its weights' cap is high."""
-        cap = max(self.max_censoring_weight, CAP_FOR_ESTIMATES)
-        scores, used = backward.capped_at(cap).scores(k)
-        # Those who left untreated are already in the others' weights, as far as residuals go.
-        used = training.trial.timelines[k].start < training.objective.cutoff
-        seen, trees = ObservedRewards.of(training, k), []
-        problems = self._problems(training, k, scores - training.costs[k], used)
-        sets = training.outcome_blind[k].by_open_arms()
-        for tree, problem, (_, rows) in zip(rule.trees, problems, sets, strict=True):
-            trees.append(with_effects(tree, problem, seen.take(rows[used]), training.seed))
-        return replace(rule, trees=trees)
-
     def branches(self, k: int, ask: Callable[[int, bool, str], str] | None = None) -> Branch:
-        """The tree of stage k. If the open arms differ, that is its first question.
+        """The tree of stage k in words. If the open arms differ, that is its first question.
 
-        ``ask`` words a question as ``condition`` does.
+        ``ask`` words a question, from the feature, whether it is above the cut, and the cut.
         """
         stage = self.stages_[k]
-        rule, question = stage.rule, ask or partial(condition, stage.history.variables)
+        question = ask or partial(condition, stage.history.variables)
 
         def branch(words: str, node: Node, arms: list[Any]) -> Branch:
             cut = f"{node.cut}".removesuffix(".0")
-            below = [
-                branch(question(node.feature, above, cut), child, arms)
-                for above, child in zip((False, True), node.children, strict=False)
+            children = [
+                branch(question(node.feature, is_above, cut), child, arms)
+                for is_above, child in zip((False, True), node.children, strict=False)
             ]
-            best, runner_up = (arms[each] for each in node.best_two[[0, -1]])
-            return Branch(words, node.size, best, below, runner_up, node.effect)
+            return Branch(
+                condition=words,
+                size=node.size,
+                arm=arms[node.best_two[0]],
+                branches=children,
+                runner_up=arms[node.best_two[-1]],
+                effect=node.effect,
+            )
 
         trees = []
-        for is_open, tree in zip(rule.open_arms, rule.trees, strict=True):
+        for is_open, tree in zip(stage.rule.open_arms, stage.rule.trees, strict=True):
             arms = list(compress(stage.arms, is_open))
             trees.append(branch(stage.history.options.who_has(is_open), tree, arms))
-        return trees[0] if len(trees) == 1 else Branch("", sum(t.size for t in trees), None, trees)
+        if len(trees) == 1:
+            return trees[0]
+        return Branch(condition="", size=sum(tree.size for tree in trees), branches=trees)
 
     @property
     def has_splits(self) -> bool:
-        """Whether it asks any question besides which arms are open."""
+        """Whether the regime asks any question besides which arms are open."""
         return any(tree.children for stage in self.stages_ for tree in stage.rule.trees)
 
     @property
     def leaves_(self) -> pd.DataFrame:
         """Each leaf's arm, and with ``max_depth="auto"`` its gain over the next best."""
-        rows = {
-            (k + 1, " and ".join(conditions) or "everyone"): leaf.as_row()
-            for k in range(len(self.stages_))
-            for conditions, leaf in self.branches(k).leaves()
-        }
-        return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=["stage", "leaf"]))
+        rows = {}
+        for k in range(len(self.stages_)):
+            for conditions, leaf in self.branches(k).leaves():
+                name = " and ".join(conditions) or "everyone"
+                rows[k + 1, name] = leaf.as_row()
+        index = pd.MultiIndex.from_tuples(rows, names=["stage", "leaf"])
+        return pd.DataFrame(rows.values(), index=index)
 
     @override
     def rule_text(self, k: int) -> str:
@@ -281,12 +225,74 @@ class PolicyTree(Learner):
             lines += self._imputed_in_words(k)
         return "\n".join(lines)
 
+    def _problems(
+        self, training: Training, k: int, scores: Floats, *, among: Bools
+    ) -> Iterator[TreeProblem]:
+        """A problem for each set of open arms, from the patients who have it ``among`` some."""
+        patients = training.deciding[k]
+        arm = training.trial.timelines[k].arm
+        sample = tailoring_sample(training, k)
+        for is_open, rows in patients.by_open_arms():
+            of_everyone = TreeProblem(
+                X=patients.features.to_numpy(),
+                scores=scores[:, is_open],
+                received=arm[:, None] == np.flatnonzero(is_open),
+                sample=sample,
+                min_leaf=self.min_leaf,
+                max_bins=self.max_bins,
+            )
+            yield of_everyone.take(rows & among)
+
+    def _grow(self, training: Training, k: int, scores: Floats, *, among: Bools) -> TreeRule:
+        """Grow the trees of stage k from the scores of some patients."""
+        problems = self._problems(training, k, scores, among=among)
+        if self.max_depth == "auto":
+            # The regime's trees share the level.
+            level = LEVEL / max(_count_choices(training), 1)
+            trees = [evident_tree(problem, level, training.seed) for problem in problems]
+        else:
+            trees = [problem.search(self.max_depth) for problem in problems]
+        open_arms = [is_open for is_open, _ in training.outcome_blind[k].by_open_arms()]
+        return TreeRule(open_arms, trees)
+
+    def _with_effects(
+        self, rule: TreeRule, training: Training, k: int, *, backward: BackwardScores
+    ) -> TreeRule:
+        """The rule of stage k, with an effect and its interval in each leaf."""
+        # A published effect must not lean on the outcome model, so its weights' cap is high.
+        cap = max(self.max_censoring_weight, CAP_FOR_ESTIMATES)
+        scores, _ = backward.capped_at(cap).scores(k)
+        # Those who left untreated count too. Only their residuals are in the others' weights.
+        before_horizon = training.trial.timelines[k].start < training.objective.cutoff
+        rewards = ObservedRewards.of(training, k)
+        problems = self._problems(training, k, scores - training.costs[k], among=before_horizon)
+        groups = training.outcome_blind[k].by_open_arms()
+
+        trees = []
+        for tree, problem, (_, rows) in zip(rule.trees, problems, groups, strict=True):
+            group_rewards = rewards.take(rows[before_horizon])
+            trees.append(with_effects(tree, problem, group_rewards, seed=training.seed))
+        return replace(rule, trees=trees)
+
     def _imputed_in_words(self, k: int) -> list[str]:
-        history, trees = self.stages_[k].history, self.stages_[k].rule.trees
-        features = [j for tree in trees for j in sorted(tree.features)]
-        asked = dict.fromkeys(feature_owner(history.variables, j)[0].name for j in features)
+        """A sentence for each covariate that the trees ask about and that some patients lacked."""
+        stage = self.stages_[k]
+        asked = []
+        for tree in stage.rule.trees:
+            for feature in sorted(tree.features):
+                variable, _ = feature_owner(stage.history.variables, feature)
+                asked.append(variable.name)
+        n_imputed = stage.history.n_imputed
         return [
-            f"The leaves include {counted(count, 'patient')} whose {name} is imputed."
-            for name in asked
-            if (count := history.n_imputed.get(name))
+            f"The leaves include {counted(n_imputed[name], 'patient')} whose {name} is imputed."
+            for name in dict.fromkeys(asked)
+            if n_imputed.get(name)
         ]
+
+
+def _count_choices(training: Training) -> int:
+    """How many of the regime's trees have more than one arm to choose from."""
+    count = 0
+    for patients in training.outcome_blind:
+        count += sum(int(is_open.sum() > 1) for is_open, _ in patients.by_open_arms())
+    return count

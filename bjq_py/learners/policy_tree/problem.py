@@ -6,14 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.learners.policy_tree.search import Node, best_tree
+from bjq_py.learners.policy_tree.search import best_tree
+from bjq_py.learners.policy_tree.tree import Node
 from bjq_py.nuisance.means import estimate_mean
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
 
 @dataclass(frozen=True)
 class TreeProblem:
-    """Patients with the same open arms: features, and by arm their scores and what they got."""
+    """Patients with the same open arms, and the limits on their tree.
+
+    ``X`` is by patient and feature. ``scores`` and ``received`` are by patient and open arm.
+    """
 
     X: Floats
     scores: Floats
@@ -24,37 +28,51 @@ class TreeProblem:
 
     def take(self, which: Bools | Ints) -> "TreeProblem":
         """Select patients."""
-        X, scores, received = self.X[which], self.scores[which], self.received[which]
-        return replace(self, X=X, scores=scores, received=received, sample=self.sample.take(which))
+        return replace(
+            self,
+            X=self.X[which],
+            scores=self.scores[which],
+            received=self.received[which],
+            sample=self.sample.take(which),
+        )
 
     def search(self, depth: int, features: Sequence[int] | None = None) -> Node:
         """The best tree of at most this depth, on some features or on all."""
-        X = self.X if features is None else self.X[:, list(features)]
-        weighted = self.scores * self.sample.weight[:, None]
-        tree = best_tree(X, weighted, depth, self.min_leaf, self.max_bins)
-        tree = tree if features is None else _renumbered(tree, features)
-        return self._per_patient(tree) if np.ptp(self.sample.weight if tree.size else 0) else tree
+        weight = self.sample.weight
+        tree = best_tree(
+            X=self.X if features is None else self.X[:, list(features)],
+            scores=self.scores * weight[:, None],
+            depth=depth,
+            min_leaf=self.min_leaf,
+            max_bins=self.max_bins,
+        )
+        if features is not None:
+            tree = _renumbered(tree, features)
+        weights_differ = tree.size > 0 and np.ptp(weight) > 0
+        return self._per_patient(tree) if weights_differ else tree
+
+    def evidence(self, tree: Node, other: Node) -> float:
+        """The gain of one tree over another, in standard errors, where their arms differ."""
+        arm = tree.means(self.X).argmax(axis=1)
+        other_arm = other.means(self.X).argmax(axis=1)
+        rows = np.flatnonzero(arm != other_arm)
+        if len(rows) < 2:
+            return 0.0
+        contrasts = self.scores[rows, arm[rows]] - self.scores[rows, other_arm[rows]]
+        gain = estimate_mean(contrasts, self.sample.take(rows))
+        return float(gain.value[0] / gain.std_error[0]) if gain.std_error[0] else 0.0
 
     def _per_patient(self, node: Node) -> Node:
         """Scale each node's weighted totals, so that over its size they give the means."""
         node = replace(node, totals=node.totals / self.sample.weight.mean())
         if not node.children:
             return node
-        above = self.X[:, node.feature] > node.cut
-        sides = zip(node.children, (~above, above), strict=True)
-        return replace(node, children=tuple(self.take(r)._per_patient(c) for c, r in sides))
-
-    def evidence(self, tree: Node, other: Node) -> float:
-        """The gain of one tree over another, in standard errors, where their arms differ."""
-        ours, theirs = (each.means(self.X).argmax(axis=1) for each in (tree, other))
-        if len(rows := np.flatnonzero(ours != theirs)) < 2:
-            return 0.0
-        gains = self.scores[rows, ours[rows]] - self.scores[rows, theirs[rows]]
-        found = estimate_mean(gains, self.sample.take(rows))
-        return float(found.value[0] / found.std_error[0]) if found.std_error[0] else 0.0
+        children = [self.take(rows)._per_patient(child) for child, rows in node.sides(self.X)]
+        return replace(node, children=tuple(children))
 
 
 def _renumbered(node: Node, features: Sequence[int]) -> Node:
+    """A tree that was grown on some features, with their positions among all of them."""
     if not node.children:
         return node
     children = tuple(_renumbered(child, features) for child in node.children)
