@@ -10,7 +10,8 @@ import pandas as pd
 from bjq_py.arrays import Floats
 from bjq_py.inference.policies import FixedRule, Policy, read_policy
 from bjq_py.inference.regimes import Regime, has_rules, own_objective
-from bjq_py.learners.base import Decisions, Learner, QValueLearner
+from bjq_py.learners.base import Learner, QValueLearner
+from bjq_py.learners.fitted_stage import Decisions
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
