@@ -39,7 +39,7 @@ from bjq_py.nuisance.weights.censoring import uneven_censoring
 from bjq_py.nuisance.weights.propensity import fit_propensity, sample_proportions, treatment_weight
 from bjq_py.nuisance.weights.tailoring import tailoring_sample
 from bjq_py.schema.kinds import NUMBER, TEXT, ListOf, Sized, numbers
-from bjq_py.schema.records import saved
+from bjq_py.schema.records import Field, saved
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import KAPLAN_MEIER, CensoringName, Design
 from bjq_py.trial.follow_up.timeline import StageTimeline
@@ -59,20 +59,20 @@ def _count_terms(_: object, sizes: dict[str, int]) -> dict[str, int]:
     "linear_q",
     "rule",
     names=ListOf(TEXT, "features"),
-    own=Sized(numbers("arms", "terms"), _count_terms),
+    own=Field(Sized(numbers("arms", "terms"), _count_terms), "stage_time"),
     later=Sized(numbers("arms", "terms"), _count_terms),
     time_weights=numbers("arms"),
     horizon=NUMBER,
 )
 @dataclass(frozen=True)
 class LinearQ:
-    """A linear Q-function: the arm's time weight x ``own`` + ``later``.
+    """A linear Q-function: the arm's time weight x ``stage_time`` + ``later``.
 
-    ``own`` is the regression of the time in this stage, and ``later`` that of what later
+    ``stage_time`` is the regression of the time in this stage, and ``later`` that of what later
     stages add. Both are by arm and term: the intercept, and then the slopes of the ``names``.
     """
 
-    own: Floats
+    stage_time: Floats
     later: Floats
     time_weights: Floats
     horizon: float
@@ -81,7 +81,7 @@ class LinearQ:
     @property
     def lines(self) -> Floats:
         """The coefficients of Q, by arm and term."""
-        return self.time_weights[:, None] * self.own + self.later
+        return self.time_weights[:, None] * self.stage_time + self.later
 
     def decide(self, patients: StageFeatures) -> tuple[Floats, Ints]:
         """The Q-values by patient and arm, and each patient's best arm."""
@@ -258,16 +258,18 @@ class _LinearStage:
         """Fit each arm's two regressions to some of the patients who are used."""
         features = self._patients.features
         arms = self._timeline.arms
-        own = np.zeros((len(arms), 1 + features.shape[1]))
-        later = np.zeros_like(own)
+        stage_time = np.zeros((len(arms), 1 + features.shape[1]))
+        later = np.zeros_like(stage_time)
         if self._before_horizon.any():
             for arm, label in enumerate(arms):
                 rows = among & (self._timeline.arm == arm)
                 responses = [self._time_in_stage[rows], self._continuation[rows]]
                 with located(k=self._k, arm=label):
-                    own[arm], later[arm] = _regress(features[rows], responses, self._weight[rows])
+                    stage_time[arm], later[arm] = _regress(
+                        features[rows], responses, self._weight[rows]
+                    )
         return LinearQ(
-            own=own,
+            stage_time=stage_time,
             later=later,
             time_weights=self._time_weights,
             horizon=self._training.objective.cutoff,
@@ -284,15 +286,15 @@ class _LinearStage:
         X = self._patients.features.to_numpy()
         tailoring = self._training.deciding[self._k].features
         weight = tailoring_sample(self._training, self._k).weight
-        own = np.zeros((len(self._timeline.arms), 1 + tailoring.shape[1]))
-        later = np.zeros_like(own)
+        stage_time = np.zeros((len(self._timeline.arms), 1 + tailoring.shape[1]))
+        later = np.zeros_like(stage_time)
         for arm, is_open in enumerate(self._patients.available.T):
             rows = is_open & self._before_horizon
             if rows.any():
-                lines = [q_function.own[arm], q_function.later[arm]]
+                lines = [q_function.stage_time[arm], q_function.later[arm]]
                 fitted = [line[0] + X[rows] @ line[1:] for line in lines]
-                own[arm], later[arm] = _regress(tailoring[rows], fitted, weight[rows])
-        return replace(q_function, own=own, later=later, names=list(tailoring))
+                stage_time[arm], later[arm] = _regress(tailoring[rows], fitted, weight[rows])
+        return replace(q_function, stage_time=stage_time, later=later, names=list(tailoring))
 
     def regrets(self, q_function: LinearQ) -> Floats:
         """Each patient's regret, as far as held-out patients bear the regrets out."""

@@ -43,10 +43,8 @@ def simulated(effect, n=600, n_arms=2):
     frame = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x", "y", "z"]).assign(
         arm=rng.integers(n_arms, size=n)
     )
-    death, censoring = (
-        np.exp(1 + effect(frame, frame["arm"]) + rng.normal(0, 0.5, n)),
-        rng.uniform(0, 30, n),
-    )
+    death = np.exp(1 + effect(frame, frame["arm"]) + rng.normal(0, 0.5, n))
+    censoring = rng.uniform(0, 30, n)
     return one_stage(
         frame.assign(time=np.minimum(death, censoring), event=death < censoring), ["x", "y", "z"]
     )
@@ -55,7 +53,8 @@ def simulated(effect, n=600, n_arms=2):
 def test_the_weights_are_their_posterior_mean():
     seen = RNG.normal(size=80)
     predicted = seen[:, None] * [0.4, 0.2] + RNG.normal(0, 0.6, (80, 2))
-    variance, first = ((predicted - seen[:, None]) ** 2).mean(axis=0).min(), np.linspace(0, 1, 2001)
+    variance = ((predicted - seen[:, None]) ** 2).mean(axis=0).min()
+    first = np.linspace(0, 1, 2001)
     loss = ((predicted @ [first, 1 - first] - seen[:, None]) ** 2).sum(axis=0) / (2 * variance)
     expected = np.average(first, weights=beta.pdf(first, 1, 3) * np.exp(-loss))
     contrasts = (np.stack([-each, each], axis=1) / 2 for each in (predicted, seen))
@@ -66,9 +65,11 @@ def test_the_weights_are_their_posterior_mean():
 def test_the_regressions_against_their_definitions():
     X = RNG.normal(size=(200, 4))
     # The noise is uncorrelated with every covariate, so only the second earns its place.
-    noise, design = RNG.normal(0, 0.5, 200), np.column_stack([np.ones(200), X])
+    noise = RNG.normal(0, 0.5, 200)
+    design = np.column_stack([np.ones(200), X])
     noise -= design @ np.linalg.lstsq(design, noise)[0]
-    Y, Z = (X[:, 1] + noise)[:, None] * [1, -1], (X - X.mean(0)) / X.std(0)
+    Y = (X[:, 1] + noise)[:, None] * [1, -1]
+    Z = (X - X.mean(0)) / X.std(0)
     centred = Y - Y.mean(axis=0)
     ridge = Z @ np.linalg.solve(Z.T @ Z + 80 * np.eye(4), Z.T @ centred)
     sparse = np.outer(Z[:, 1], Z[:, 1] @ centred / 200)
@@ -78,7 +79,8 @@ def test_the_regressions_against_their_definitions():
 
 def test_the_kernel_regression_is_nystroms_on_its_centres():
     X = RNG.normal(size=(200, 4))
-    Y, Z = np.sin(X[:, :2]) + RNG.normal(0, 0.5, (200, 2)), (X - X.mean(0)) / X.std(0)
+    Y = np.sin(X[:, :2]) + RNG.normal(0, 0.5, (200, 2))
+    Z = (X - X.mean(0)) / X.std(0)
     surface = regressions.fit_kernel(X, Y, np.ones(200))
     gram = rbf_kernel(surface.support, gamma=1 / 4) + 1e-6 * np.eye(300)
     mapped = np.linalg.solve(np.linalg.cholesky(gram), rbf_kernel(surface.support, Z, 1 / 4)).T
@@ -160,7 +162,8 @@ def test_closed_arms_and_decisions_after_the_horizon():
 
 
 def test_confounding_is_allowed_for():
-    world, objective = World(confounded=True), RestrictedMean(12)
+    world = World(confounded=True)
+    objective = RestrictedMean(12)
     trial = world.trial(3000, 0)
     found = auto(trial, objective, propensity="logistic").q_values(trial).mean()
     assert_allclose(found, [world.value([arm], objective) for arm in (0, 1)], rtol=0.04)
@@ -190,11 +193,14 @@ def test_copies_of_a_patient_share_a_fold():
 
 
 def test_risks_stay_in_range_and_reach_the_highest():
-    rng, n = np.random.default_rng(0), 3000
+    rng = np.random.default_rng(0)
+    n = 3000
     frame = pd.DataFrame({"x": rng.normal(size=n), "arm": rng.integers(2, size=n)})
     hazards = 0.04 * np.exp(np.outer(frame["x"], [1, 1.3]))
-    first, other = rng.exponential(1 / hazards[frame.index, frame["arm"]]), rng.exponential(10, n)
-    frame["time"], frame["event"] = np.minimum(first, other), np.where(first < other, 1, 2)
+    first = rng.exponential(1 / hazards[frame.index, frame["arm"]])
+    other = rng.exponential(10, n)
+    frame["time"] = np.minimum(first, other)
+    frame["event"] = np.where(first < other, 1, 2)
     truth = hazards / (hazards + 0.1) * -np.expm1(-3 * (hazards + 0.1))
     learner = AutoLearner(objective=Incidence(3), random_state=0)
     risks = learner.fit(one_stage(frame, ["x"], causes=[1, 2])).q_values(frame).to_numpy()
@@ -205,7 +211,8 @@ def test_risks_stay_in_range_and_reach_the_highest():
 
 @pytest.mark.parametrize("utility", [0, 0.2])
 def test_quality_adjusted_values_stay_below_their_limit(utility):
-    frame, objective = one_stage_frame(), QualityAdjusted(8, {"A": 1, "B": utility})
+    frame = one_stage_frame()
+    objective = QualityAdjusted(8, {"A": 1, "B": utility})
     regime = AutoLearner(objective=objective, random_state=0).fit(one_stage(frame))
     assert regime.q_values(frame)["B"].between(0, 8 * utility).all()
 
@@ -217,18 +224,22 @@ def test_effects_are_found_and_calibrated(name, n):
     design = replace(DESIGNS[name], n=n)
     regime = auto(design.trial(0), design.objective, propensity="auto", censoring="auto")
     new, means = design.new_patients(0, 500)
-    predicted, truth = regime.q_values(new).to_numpy() @ [-1, 1], means @ [-1, 1]
+    predicted = regime.q_values(new).to_numpy() @ [-1, 1]
+    truth = means @ [-1, 1]
     assert np.mean((predicted - truth) ** 2) < 0.25 * truth.var()
     assert 0.8 < np.polyfit(predicted, truth, 1)[0] < 1.25
 
 
 def test_incidence_on_a_grid_of_visits_is_that_of_the_cause_specific_hazards():
-    rng, n = np.random.default_rng(0), 6000
+    rng = np.random.default_rng(0)
+    n = 6000
     frame = pd.DataFrame({"x": rng.integers(2, size=n), "arm": rng.integers(2, size=n)})
     # By x and arm, the chance at each visit of the first cause, and of either.
-    first, either = np.array([[0.1, 0.1], [0.3, 0.1]]), np.array([[0.3, 0.5], [0.5, 0.5]])
+    first = np.array([[0.1, 0.1], [0.3, 0.1]])
+    either = np.array([[0.3, 0.5], [0.5, 0.5]])
     own = frame["x"], frame["arm"]
-    time, cause = rng.geometric(either[own]), 1 + (rng.random(n) > (first / either)[own])
+    time = rng.geometric(either[own])
+    cause = 1 + (rng.random(n) > (first / either)[own])
     frame = frame.assign(time=np.minimum(time, 4), event=cause * (time <= 4))
     training = Training.of(one_stage(frame, ["x"], causes=[1, 2]), Incidence(3), 0)
     found = -CauseSpecific.fit(training).values(training.patients[0])

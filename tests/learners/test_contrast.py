@@ -30,13 +30,16 @@ from bjq_py.studies.contrast_designs import TwoStages, three_arm_effects, three_
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
 from helpers.worlds import World
 
-ONE, TWO = one_stage_frame(600), two_stage_frame()
+ONE = one_stage_frame(600)
+TWO = two_stage_frame()
 LEARNER = ContrastLearner(objective=RestrictedMean(12))
 
 
 def test_the_linear_program_on_paper():
     # The points at -1 and 1 need a slope of 1, which saves a loss of 1 and costs the penalty.
-    X, sign, weight = np.array([[-1.0], [1]]), np.array([-1.0, 1]), np.ones(2)
+    X = np.array([[-1.0], [1]])
+    sign = np.array([-1.0, 1])
+    weight = np.ones(2)
     cheap, dear = (sparse_svm.solve_l1(X + 3, sign, weight, np.array([p])) for p in (0.9, 1.1))
     assert_allclose([cheap.intercept, *cheap.coef], [-3, 1])
     assert dear.coef == 0
@@ -44,7 +47,8 @@ def test_the_linear_program_on_paper():
 
 def test_the_l2_machine_matches_libsvm():
     rng = np.random.default_rng(0)
-    X, weight = rng.normal(size=(300, 3)), rng.exponential(size=300)
+    X = rng.normal(size=(300, 3))
+    weight = rng.exponential(size=300)
     sign = np.sign(X @ [1, -1, 0] + 0.5 + rng.normal(size=300))
     expected = SVC(kernel="linear", C=0.5 / (300 * 0.05), tol=1e-8).fit(X, sign, weight)
     plane = sparse_svm.solve_l2(X, sign, weight, 0.05)
@@ -156,7 +160,8 @@ def test_three_arms(options, least):
 
 
 def test_three_arms_bear_a_wrong_outcome_model():
-    rng, n = np.random.default_rng(0), 6000
+    rng = np.random.default_rng(0)
+    n = 6000
     frame = pd.DataFrame({"x": rng.uniform(-1, 1, n), "arm": rng.integers(3, size=n), "event": 1})
     effect = np.outer(frame["x"], [0, 0.8, 0]) - [0, 0.15, 0.5]
     frame["time"] = rng.exponential(12 * np.exp(effect[np.arange(n), frame["arm"]]))
@@ -167,7 +172,8 @@ def test_three_arms_bear_a_wrong_outcome_model():
 @pytest.mark.parametrize("labels", ["abc", "bca", "cab"])
 def test_labels_do_not_choose_among_three_arms(labels):
     # With no censoring and no outcome model, most patients score 0 on every arm.
-    rng, arm = np.random.default_rng(0), np.arange(900) % 3
+    rng = np.random.default_rng(0)
+    arm = np.arange(900) % 3
     is_cause = rng.random(900) < np.array([0.5, 0.4, 0.1])[arm]
     frame = pd.DataFrame({"time": rng.uniform(0, 4, 900), "event": 2 - is_cause})
     trial = one_stage(frame.assign(arm=np.array(list(labels))[arm]), [], causes=[1, 2])
@@ -186,7 +192,8 @@ def test_four_arms_of_noise_seldom_get_a_rule():
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.IntervalWarning")
 def test_evaluate_and_bootstrap_serve_incidence():
     design = TwoStages(competing=True)
-    trial, learner = design.trial(3000, 0.3, 0), ContrastLearner(objective=design.objective)
+    trial = design.trial(3000, 0.3, 0)
+    learner = ContrastLearner(objective=design.objective)
     result = evaluate(learner, trial, folds=2, random_state=0)
     for row, arm in [("always 0, then 0", 0), ("always 1, then 1", 1)]:
         found = result.table.loc[row]
@@ -263,7 +270,8 @@ def test_a_rule_on_a_category_names_the_level():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_minority_who_need_the_other_arm_is_found(seed):
     rng = np.random.default_rng(seed)
-    x, arm = rng.normal(size=4000), rng.integers(2, size=4000)
+    x = rng.normal(size=4000)
+    arm = rng.integers(2, size=4000)
     time = rng.exponential(6 * np.exp(0.6 * (x - 0.8) * arm))
     frame = pd.DataFrame({"x": x, "arm": arm, "time": time, "event": 1})
     assert np.mean(clone(LEARNER).fit(one_stage(frame, ["x"])).recommend(frame) == (x > 0.8)) > 0.9

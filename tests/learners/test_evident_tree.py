@@ -20,7 +20,8 @@ def fitted(design):
 
 def problem(X, gains):
     rows = np.arange(len(X))
-    received, scores = rows[:, None] % 2 == [0, 1], np.c_[0 * gains, gains]
+    received = rows[:, None] % 2 == [0, 1]
+    scores = np.c_[0 * gains, gains]
     return TreeProblem(X, scores, received, SamplingDesign.of(rows, None, None), 20, 32)
 
 
@@ -53,7 +54,8 @@ def test_a_threshold_gets_one_split_and_true_effects(tmp_path):
 
 def test_two_covariates_that_matter_only_together():
     design = KnownEffects(2000, shape="product", size=1.5)
-    regime, new = fitted(design), design.covariates(5000, np.random.default_rng(0))
+    regime = fitted(design)
+    new = design.covariates(5000, np.random.default_rng(0))
     assert len(regime.leaves_) == 4
     assert np.mean(regime.recommend(new) == design.means(new).argmax(axis=1)) > 0.85
 

@@ -41,7 +41,8 @@ def test_errors_that_cancel_within_an_arm_are_found_by_sequence():
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.MisfitWarning")
 def test_a_useless_second_decision_earns_its_first_arm_nothing():
     # A maximum over noisy fits is above the truth, so without the held-out check it would.
-    rng, errors = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    errors = []
     for _ in range(10):
         frame = Shapes("cured").trial_and_truth(600, rng)[0].frame
         noise = {f"noise{j}": rng.normal(size=600) for j in range(10)}

@@ -34,7 +34,8 @@ def test_first_q_is_right_with_30_percent_censored_in_stage_1(
 
 
 def test_equation_19_is_too_low_under_censoring_and_agrees_without():
-    journey, objective = Journey(), RestrictedMean(20)
+    journey = Journey()
+    objective = RestrictedMean(20)
     paper = QLearner("linear", objective=objective, recursion="paper")
     trial = journey.trial(5000, seed=0)
     assert (mean_q(paper.fit(trial), trial) < 0.9 * journey.truth(objective)).all()

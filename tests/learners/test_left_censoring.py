@@ -27,7 +27,8 @@ def restricted_mean(mean, horizon):
 def patients(n=6000):
     """Arm 1 is first seen later, so its left censoring would pass for a benefit."""
     rng = np.random.default_rng(0)
-    x, arm = rng.normal(size=n), rng.integers(2, size=n)
+    x = rng.normal(size=n)
+    arm = rng.integers(2, size=n)
     time = np.exp(location(x, arm) + rng.normal(0, 0.5, n))
     low = np.exp(rng.normal(0.2 + 0.6 * arm, 0.5))
     high = low * np.exp(rng.uniform(0.5, 2, n))

@@ -26,7 +26,8 @@ from bjq_py.trial.training import Training
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
 from helpers.worlds import World
 
-ONE, REWARDS = one_stage_frame(500), get_args(RewardName)
+ONE = one_stage_frame(500)
+REWARDS = get_args(RewardName)
 LEARNER = OutcomeWeightedLearner(objective=GeometricMean(12), random_state=0)
 
 
@@ -82,10 +83,8 @@ def test_a_fitted_propensity_removes_confounding():
 
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.TailWarning")
 def test_the_gaussian_kernel_finds_the_corners_of_scenario_3():
-    scenario, learner = (
-        Scenario(3),
-        clone(LEARNER).set_params(objective=GeometricMean(), kernel="gaussian"),
-    )
+    scenario = Scenario(3)
+    learner = clone(LEARNER).set_params(objective=GeometricMean(), kernel="gaussian")
     regrets = [scenario.regret(learner.fit(scenario.trial(200, seed))) for seed in range(24)]
     # The paper's Gaussian kernel has 245 with censoring, and any linear rule about 300.
     assert np.mean(regrets) <= 220
@@ -116,7 +115,8 @@ def test_what_it_cannot_serve(options, trial, message):
 @pytest.mark.parametrize("kernel", ["linear", "gaussian"])
 def test_a_closed_arm_is_not_recommended_and_the_printed_rule_says_so(kernel):
     rng = np.random.default_rng(0)
-    fit, x = rng.integers(2, size=300), rng.normal(size=300)
+    fit = rng.integers(2, size=300)
+    x = rng.normal(size=300)
     arm = np.where(fit & (rng.random(300) < 0.5), "surgery", "drug")
     frame = pd.DataFrame({"fit": fit, "x": x, "arm": arm, "event": 1})
     frame["time"] = rng.exponential(np.where(arm == "surgery", 20, 3))

@@ -27,7 +27,8 @@ def leaves(node):
 @given(st.integers(0, 10**6), st.integers(0, 3), st.integers(1, 6), st.integers(2, 4))
 def test_the_search_equals_brute_force(seed, depth, min_leaf, n_arms):
     rng = np.random.default_rng(seed)
-    X, scores = rng.integers([4, 2, 5], size=(30, 3)) / 3, rng.normal(size=(30, n_arms))
+    X = rng.integers([4, 2, 5], size=(30, 3)) / 3
+    scores = rng.normal(size=(30, n_arms))
     tree = best_tree(X, scores, depth, min_leaf, max_bins=32)
     earned = scores[np.arange(30), tree.means(X).argmax(axis=1)].sum()
     assert earned == pytest.approx(brute_force(X, scores, depth, min_leaf))
@@ -44,15 +45,12 @@ def checkerboard(n=1500):
     """No single split helps: the best arm is A or B by the sides of both covariates, or else C."""
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"age": rng.integers(4, 8, n) * 10, "site": rng.choice(["in", "out"], n)})
-    old, inside = frame["age"] > 50, frame["site"] == "in"
-    frame["best"], frame["arm"] = (
-        np.select([old == inside, old], ["A", "B"], "C"),
-        rng.choice(list("ABC"), n),
-    )
-    death, censoring = (
-        rng.exponential(3 + 9 * (frame["arm"] == frame["best"])),
-        rng.uniform(0, 40, n),
-    )
+    old = frame["age"] > 50
+    inside = frame["site"] == "in"
+    frame["best"] = np.select([old == inside, old], ["A", "B"], "C")
+    frame["arm"] = rng.choice(list("ABC"), n)
+    death = rng.exponential(3 + 9 * (frame["arm"] == frame["best"]))
+    censoring = rng.uniform(0, 40, n)
     return frame.assign(
         z=rng.normal(size=n), time=np.minimum(death, censoring), event=death < censoring
     )
@@ -105,7 +103,8 @@ def test_with_no_depth_or_no_covariates_everyone_gets_one_arm():
 
 
 def test_the_report_hides_a_tree_that_does_not_help(tmp_path):
-    trial, objective = one_stage(checkerboard(600), ["age", "site"]), RestrictedMean(12)
+    trial = one_stage(checkerboard(600), ["age", "site"])
+    objective = RestrictedMean(12)
     full, small = (PolicyTree(depth, objective=objective, random_state=0) for depth in (2, 1))
     first, second = (evaluate(each, trial, folds=2, random_state=0) for each in (full, small))
     simple = {"tree": small.fit(trial), "tree_evaluation": second}

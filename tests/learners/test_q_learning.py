@@ -18,7 +18,8 @@ from bjq_py.exceptions import (
 
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
 
-ONE, TWO = one_stage_frame(), two_stage_frame()
+ONE = one_stage_frame()
+TWO = two_stage_frame()
 MODELS = ["linear", "componentwise", "twin", "tree", "spline", "cox", "forest"]
 
 
@@ -67,7 +68,8 @@ def test_pooled_least_squares_equals_one_per_arm_without_censoring():
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.MisfitWarning")
 def test_never_recommends_an_arm_that_the_patient_could_not_get(model, pooled):
     regime = QLearner(model, pooled=pooled, random_state=0).fit(two_stage(TWO))
-    q_values, recommended = regime.q_values(TWO, stage=2), regime.recommend(TWO, stage=2)
+    q_values = regime.q_values(TWO, stage=2)
+    recommended = regime.recommend(TWO, stage=2)
     reached = TWO["start"].notna()
     assert (q_values["E"].notna() == (reached & (TWO["first"] == "B"))).all()
     assert set(recommended[reached & (TWO["first"] == "A")]) <= {"C", "D"}
@@ -94,9 +96,11 @@ def _with_second(frame, **second):
 def test_row_order_time_units_and_arm_labels_change_nothing(model, pooled, objective):
     labels = {"A": 9, "B": 1, "C": "z", "D": "y", "E": "x"}
     other = TWO.sample(frac=1, random_state=0).assign(
-        time=TWO["time"] * 30, start=TWO["start"] * 30,
-        first=TWO["first"].map(labels), second=TWO["second"].map(labels),
-    )  # fmt: skip
+        time=TWO["time"] * 30,
+        start=TWO["start"] * 30,
+        first=TWO["first"].map(labels),
+        second=TWO["second"].map(labels),
+    )
     learner = QLearner(model, pooled=pooled, random_state=0)
     one = clone(learner).set_params(objective=objective(8)).fit(two_stage(TWO))
     two = clone(learner).set_params(objective=objective(240)).fit(two_stage(other))
@@ -108,7 +112,8 @@ def test_row_order_time_units_and_arm_labels_change_nothing(model, pooled, objec
 
 def test_results_keep_the_users_index_and_labels(regime):
     patients = ONE.set_axis([f"p{i % 100}" for i in ONE.index])
-    q_values, recommended = regime.q_values(patients), regime.recommend(patients)
+    q_values = regime.q_values(patients)
+    recommended = regime.recommend(patients)
     assert q_values.index.equals(patients.index)
     assert list(q_values.columns) == ["A", "B"]
     assert (recommended == q_values.idxmax(axis=1)).all()
@@ -239,11 +244,9 @@ def test_absurd_covariates_warn_and_never_give_nan(model):
 def test_a_model_that_misses_its_own_arm_warns():
     # A cured fraction that depends on x: the residuals share no distribution.
     rng = np.random.default_rng(0)
-    x, arm, censoring = (
-        rng.normal(size=4000),
-        rng.choice(["A", "B"], 4000),
-        rng.uniform(20, 60, 4000),
-    )
+    x = rng.normal(size=4000)
+    arm = rng.choice(["A", "B"], 4000)
+    censoring = rng.uniform(20, 60, 4000)
     cured = (arm == "B") & (rng.logistic(size=4000) < 1.5 * x)
     death = np.where(cured, np.inf, rng.exponential(np.where(arm == "B", 4, 22)))
     frame = pd.DataFrame(
@@ -252,6 +255,9 @@ def test_a_model_that_misses_its_own_arm_warns():
     with pytest.warns(MisfitWarning, match="arm 'B': The model puts the mean Q") as caught:
         QLearner(objective=RestrictedMean(24)).fit(one_stage(frame, ["x"]))
     assert len(caught) == 1
+    finding = caught[0].message.finding
+    assert (finding.kind, finding.stage, finding.arm) == ("model misfit", 1, "B")
+    assert finding.remedy == "Try another model."
 
 
 def test_too_few_events_name_the_stage_and_arm():

@@ -27,7 +27,9 @@ from bjq_py.studies import quality
 from helpers.journeys import Journey
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
 
-ONE, TWO, LARGE = one_stage_frame(), two_stage_frame(), quality.simulate(20_000, 0)
+ONE = one_stage_frame()
+TWO = two_stage_frame()
+LARGE = quality.simulate(20_000, 0)
 WEIGHTS = [{"A": 0.9, "B": 0.5}, {"C": 1, "D": 0.8, "E": 0.6}]
 LEARNERS = [WeightedQLearner, QLearner]
 
@@ -88,7 +90,8 @@ def test_known_truth_and_where_the_recommendation_flips(learner, weights):
 
 @pytest.mark.parametrize("censoring", ["kaplan-meier", "pooled", "cox"])
 def test_three_stages_with_a_known_truth(censoring):
-    journey, objective = Journey(3, censoring_follows_x=censoring == "cox"), RestrictedMean(12)
+    journey = Journey(3, censoring_follows_x=censoring == "cox")
+    objective = RestrictedMean(12)
     trial = journey.trial(10_000, 0, censored_in_stage_1=0.15)
     regime = WeightedQLearner(objective=objective, censoring=censoring).fit(trial)
     assert_allclose(regime.q_values(trial).mean(), journey.truth(objective), rtol=0.03)
@@ -97,11 +100,10 @@ def test_three_stages_with_a_known_truth(censoring):
 def test_patients_who_leave_at_a_decision_need_weights_by_arm():
     frame = LARGE.frame
     leaves = frame["start"].notna() & (frame.index % 4 > 0) & (frame["first"] == "a1")
-    frame.loc[leaves, "time"], frame.loc[leaves, ["event", "second"]] = (
-        frame["start"],
-        [False, None],
-    )
-    trial, truth = Trial(frame, "time", "event", stages=LARGE.stages), quality.true_q("a1", 1)
+    frame.loc[leaves, "time"] = frame["start"]
+    frame.loc[leaves, ["event", "second"]] = [False, None]
+    trial = Trial(frame, "time", "event", stages=LARGE.stages)
+    truth = quality.true_q("a1", 1)
     with pytest.warns(DataWarning, match="left at decision 2.* censoring='kaplan-meier'"):
         assert (
             WeightedQLearner(objective=weighing(1, 1), censoring="pooled")
@@ -151,7 +153,8 @@ def test_continuous_outcomes_on_paper():
 
 @pytest.mark.parametrize(("stage", "arms"), [(1, ["A", "B"]), (2, ["E", "D"])])
 def test_the_grid_equals_refitting_at_each_point(stage, arms):
-    trial, patient = two_stage(TWO), {"x": 0.5, "first": "B", "start": 2, "w": 0}
+    trial = two_stage(TWO)
+    patient = {"x": 0.5, "first": "B", "start": 2, "w": 0}
     table = threshold_analysis(
         trial,
         QualityAdjusted(8, WEIGHTS),

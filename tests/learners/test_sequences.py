@@ -14,8 +14,10 @@ STAGES = [Stage("first", ["x"]), Stage("second", ["marker"], start="start")]
 def patients(n=8000):
     """60% go on and 10% are cured. The first arm moves the marker, which modifies the second."""
     rng = np.random.default_rng(0)
-    x, (first, second) = rng.uniform(-1, 1, n), rng.integers(2, size=(2, n))
-    marker, goes_on = x + first - 0.5 + rng.uniform(-1, 1, n), rng.random(n) < 0.6
+    x = rng.uniform(-1, 1, n)
+    (first, second) = rng.integers(2, size=(2, n))
+    marker = x + first - 0.5 + rng.uniform(-1, 1, n)
+    goes_on = rng.random(n) < 0.6
     start = rng.uniform(1, 3, n) + first
     death = start + goes_on * (rng.uniform(2, 6, n) + second * (marker + 0.5))
     death[~goes_on & (rng.random(n) < 0.25)] = np.inf
@@ -38,7 +40,9 @@ def test_each_sequence_has_its_true_mean():
     assert list(found) == [("A", "C"), ("A", "D"), ("B", "C"), ("B", "D")]
     assert found.columns.names == ["first", "second"]
     assert found.index.equals(NEW.index)
-    first, second, x = np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1]), NEW[["x"]].to_numpy()
+    first = np.array([0, 0, 1, 1])
+    second = np.array([0, 1, 0, 1])
+    x = NEW[["x"]].to_numpy()
     assert_allclose(found, 1.3 + 0.9 * (2 + first) + 0.6 * (4 + second * (x + first)), rtol=0.04)
     assert not hasattr(learner, "stages_")
 

@@ -96,7 +96,8 @@ def smart(tailor_on=None, n=3000):
     rng = np.random.default_rng(1)
     on_b, on_e, marker = rng.integers(2, size=(3, n))
     frame = pd.DataFrame({"first": np.where(on_b, "B", "A"), "marker": marker, "x": rng.random(n)})
-    frame["second"], frame["start"] = np.where(on_e, "E", "D"), 1.0
+    frame["second"] = np.where(on_e, "E", "D")
+    frame["start"] = 1.0
     time = np.where(on_b, 6 + on_e * (10 * marker - 2), 7) + rng.uniform(-1, 1, n)
     second = Stage("second", ["marker"], start="start", tailor_on=tailor_on)
     return Trial(
@@ -118,7 +119,8 @@ def test_the_first_stage_counts_on_what_the_second_may_do(learner, tailor_on, co
     else:
         trial = smart(tailor_on)
     learner = partial(PolicyTree, 2) if getattr(learner, "func", None) is PolicyTree else learner
-    regime, new = fitted(learner, trial, min_gain={"E": cost}), pd.DataFrame({"x": [0.5]})
+    regime = fitted(learner, trial, min_gain={"E": cost})
+    new = pd.DataFrame({"x": [0.5]})
     assert regime.recommend(new).item() == first
     if hasattr(regime, "q_values"):
         assert_allclose(regime.q_values(new), [[7, after_b]], atol=0.35)
@@ -126,7 +128,8 @@ def test_the_first_stage_counts_on_what_the_second_may_do(learner, tailor_on, co
 
 def test_values_are_net_of_the_costs_paid_at_each_stage():
     judge = partial(evaluate, ["B", "E"], smart(n=600), objective=OBJECTIVE, random_state=0)
-    gross, net = judge(), judge(min_gain=[{"B": 0.5}, {"E": 2}])
+    gross = judge()
+    net = judge(min_gain=[{"B": 0.5}, {"E": 2}])
     paid = gross.table["value"] - net.table["value"]
     assert_allclose(
         paid[["regime", "always A, then E", "always B, then D"]], [2.5, 2, 0.5], atol=0.02
@@ -188,12 +191,14 @@ def test_a_level_that_may_not_decide_cannot_close_an_arm():
 
 @of_two_stages
 def test_a_later_cost_counts_in_full_after_drop_out(learner):
-    rng, n = np.random.default_rng(1), 3000
+    rng = np.random.default_rng(1)
+    n = 3000
     frame = pd.DataFrame(
         {"x": rng.uniform(0, 8, n), "first": rng.integers(2, size=n), "start": 1.0}
     )
     frame["second"] = 1.0 * rng.integers(2, size=n)
-    death, lost = 5 + rng.random(n) + frame["second"] * frame["x"], rng.random(n) < 0.4
+    death = 5 + rng.random(n) + frame["second"] * frame["x"]
+    lost = rng.random(n) < 0.4
     frame = frame.assign(time=np.where(lost, rng.random(n), death), event=~lost)
     frame.loc[lost, ["second", "start"]] = np.nan
     trial = Trial(
@@ -206,7 +211,8 @@ def test_a_later_cost_counts_in_full_after_drop_out(learner):
 
 @of_two_stages
 def test_an_earlier_arm_does_not_stand_in_for_what_may_not_decide(learner):
-    rng, n = np.random.default_rng(1), 2000
+    rng = np.random.default_rng(1)
+    n = 2000
     frame = pd.DataFrame({"z": rng.choice([-1, 1], n), "w": rng.random(n), "start": 1.0})
     frame["first"] = 1 * (rng.random(n) < 0.5 + 0.4 * frame["z"])
     frame["second"] = rng.integers(2, size=n)
@@ -229,13 +235,18 @@ def test_a_cost_is_not_carried_into_other_units():
 
 def test_the_report_allows_for_costs(tmp_path):
     trial = Trial(smart(n=400).frame, "time", "event", "first", ["x"])
-    regime, tree = fitted(QLearner, trial, min_gain={"B": 5}), fitted(PolicyTree, trial)
+    regime = fitted(QLearner, trial, min_gain={"B": 5})
+    tree = fitted(PolicyTree, trial)
     judge = partial(evaluate, trial=trial, objective=OBJECTIVE, folds=2, random_state=0)
     with pytest.raises(ValueError, match="need the same min_gain"):
         report.write_report(
-            tmp_path / "r.html", regime, trial, judge(clone(regime)), tree=tree,
+            tmp_path / "r.html",
+            regime,
+            trial,
+            judge(clone(regime)),
+            tree=tree,
             tree_evaluation=judge(clone(tree)),
-        )  # fmt: skip
+        )
     costly = fitted(partial(QLearner, "linear"), cohort(tailor_on="age"), min_gain={"B": 1.5})
     share = np.mean(costly.recommend(patients()) == "A")
     assert (
@@ -253,7 +264,13 @@ def test_a_stage_covariate_decides_by_its_latest_value():
     first = patients(200).assign(patient=range(200), start=0, stop=1, event=0)
     second = first.assign(start=1, stop=first["time"], event=1, age=np.nan)
     trial = Trial.from_start_stop(
-        pd.concat([first, second]), id="patient", start="start", stop="stop", event="event",
-        treatment="arm", stage_covariates=["age", "frailty"], tailor_on=["age", "frailty"],
-    )  # fmt: skip
+        pd.concat([first, second]),
+        id="patient",
+        start="start",
+        stop="stop",
+        event="event",
+        treatment="arm",
+        stage_covariates=["age", "frailty"],
+        tailor_on=["age", "frailty"],
+    )
     assert trial.stages[1].tailor_on == ("age_1", "frailty_2")

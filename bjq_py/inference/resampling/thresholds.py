@@ -139,7 +139,7 @@ def threshold_analysis(
     #     contrast = weight x time - other weight x other time + the difference in later values
     # (docs/methods.md, equation 16). Both parts are by fit and arm, with the whole trial's first.
     fits = [regime.stages_[k].rule, *(by_stage[k] for by_stage in refits)]
-    time = np.array([fit.own[pair] @ x for fit in fits])
+    time = np.array([fit.stage_time[pair] @ x for fit in fits])
     later_value = np.array([fit.later[pair] @ x for fit in fits])
     later_difference = later_value[:, :1] - later_value[:, 1:]
     points = np.array(list(product(weights, weights)))
