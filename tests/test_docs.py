@@ -1,5 +1,6 @@
 """The examples in the README, the docs and the docstrings run, and print what they show."""
 
+import ast
 import doctest
 import importlib
 import inspect
@@ -74,6 +75,26 @@ def test_the_readmes_command_works_as_pasted(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(shlex.split(command)) == 0
     assert "age" in Path("results/report.html").read_text()
+
+
+def test_every_kind_of_finding_is_listed():
+    kinds = set()
+    for file in (ROOT / "bjq_py").rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("warn", "_warn_of"):
+                given = [word.value for word in node.keywords if word.arg == "kind"]
+                kinds |= {kind.value for kind in given if isinstance(kind, ast.Constant)}
+    page = (ROOT / "docs" / "troubleshooting.md").read_text()
+    assert len(kinds) > 40
+    assert {kind for kind in kinds if f"`{kind}`" not in page} == set()
+
+
+def test_the_files_that_the_architecture_names_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    files = [str(file) for folder in ("bjq_py", "tests") for file in (ROOT / folder).rglob("*.py*")]
+    named = re.findall(r"`([\w/]+\.pyi?)`", page)
+    assert len(named) > 20
+    assert [name for name in named if not any(f.endswith(f"/{name}") for f in files)] == []
 
 
 def test_the_citation_is_of_this_version():

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.utils import check_random_state
 
 from bjq_py.checks.messages import did_you_mean, listing
-from bjq_py.checks.phrases import show
+from bjq_py.checks.phrases import Phrase, setting, show
 
 RandomState = int | np.random.Generator | np.random.RandomState | None
 
@@ -29,12 +29,17 @@ def is_stated(value: Any) -> bool:
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
-    """Require one of a few words."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(
-            f"{name}{'=' if name.isidentifier() else ' '}{show(value)} is not known. The choices "
-            f"are {listing(choices, most=20)}." + did_you_mean(value, choices)
-        )
+    """Require one of a few words. ``name`` may be a ``setting``, an argument or any words."""
+    if isinstance(value, str) and value in choices:
+        return
+    if isinstance(name, Phrase):
+        given: str = setting(str(name), value)
+    elif name.isidentifier():
+        given = f"{name}={show(value)}"
+    else:
+        given = f"{name} {show(value)}"
+    known = f" is not known. The choices are {listing(choices, most=20)}."
+    raise ValueError(given + known + did_you_mean(value, choices))
 
 
 def check_count(name: str, value: Any, least: int) -> None:
@@ -50,7 +55,7 @@ def check_positive(name: str, value: Any, most: float = np.inf) -> None:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and np.isfinite(value) and 0 < value <= most):
         limit = f" and at most {most:g}" if np.isfinite(most) else ""
-        raise ValueError(f"{name} must be a finite number above 0{limit}, not {show(value)}.")
+        raise ValueError(name + f" must be a finite number above 0{limit}, not {show(value)}.")
 
 
 def check_flag(name: str, value: Any) -> None:

@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from sklearn.base import BaseEstimator
 
+from bjq_py.checks.phrases import setting
 from bjq_py.checks.settings import (
     DefaultName,
     DefaultNumber,
@@ -73,8 +74,8 @@ class Design:
         by_stage: Any = self.propensity
         for given in by_stage if isinstance(by_stage, list | tuple) else [by_stage]:
             _check_propensity(given)
-        check_choice("censoring", self.censoring, get_args(CensoringName))
-        check_positive("min_propensity", self.min_propensity, most=0.5)
+        check_choice(setting("censoring"), self.censoring, get_args(CensoringName))
+        check_positive(setting("min_propensity"), self.min_propensity, most=0.5)
 
     def __repr__(self) -> str:
         arguments = [f"{name}={value!r}" for name, value in stated_settings(self).items()]
@@ -98,7 +99,7 @@ def first_stated(*designs: Design) -> Design:
 def _check_propensity(given: object) -> None:
     if not (given is None or isinstance(given, Mapping | str) or hasattr(given, "fit")):
         raise ValueError(
-            "propensity must be None for sample proportions, a dict from arm to chance, the column "
-            "with the chance of the arm received, 'auto', 'logistic' or a classifier, not "
-            f"{type(given).__name__}."
+            "propensity must be None for sample proportions, a dict from arm to probability, the "
+            "column with the probability of the arm received, 'auto', 'logistic' or a classifier, "
+            f"not {type(given).__name__}."
         )

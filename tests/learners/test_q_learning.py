@@ -269,7 +269,7 @@ def test_too_few_events_name_the_stage_and_arm():
 
     with pytest.raises(ValueError, match="Stage 2, arm 'C' has 1 event among"):
         QLearner().fit(keeping(1))
-    with pytest.warns(FewEventsWarning, match="Stage 2, arm 'C' has 6 events among"):
+    with pytest.warns(FewEventsWarning, match="Stage 2, arm 'C': There are only 6 events"):
         QLearner().fit(keeping(6))
 
 

@@ -108,7 +108,8 @@ class Bootstrap(Displayed):
             raise AttributeError(
                 "This learner has no linear coefficients. Use contrast(). With "
                 + setting("tailor_on")
-                + ", WeightedQLearner and ContrastLearner have them, but QLearner has none."
+                + ", or strata that are not covariates, WeightedQLearner and ContrastLearner have "
+                "them, but QLearner has none."
             )
         values = [[fit.coefficients.get(term, 0.0) for term in terms] for fit in self._fits]
         by_arm = dict(zip(self._arms, self._widening, strict=True))

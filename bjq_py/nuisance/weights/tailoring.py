@@ -45,7 +45,8 @@ def _as_if_randomized(training: Training, k: int) -> SamplingDesign:
         with located(ignore=(Warning,)):
             fitted = np.maximum(auto_propensity(patients, earlier, everyone), MIN_PROPENSITY)
         propensity = np.where(patients.available, fitted, np.nan)
-        proportions = sample_proportions(earlier, everyone)
+        # Pooled over the strata, since they may not decide either.
+        proportions = sample_proportions(replace(earlier, is_stratified=False), everyone)
         stabilised = treatment_weight(propensity / proportions, earlier.arm)
         # A patient who was untreated, or got a closed arm, keeps their weight.
         weight[earlier.rows] *= np.where(stabilised > 0, stabilised, 1)

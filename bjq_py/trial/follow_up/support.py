@@ -35,23 +35,23 @@ def check_events(trial: Trial, quiet: bool = False) -> None:
         for code, arm in enumerate(timeline.arms):
             ended = timeline.ended[timeline.arm == code]
             n_ended = ended.sum()
-            count = (
-                f"{place_in_words(k + 1, arm)} has {counted(n_ended, noun)} among "
-                f"{counted(len(ended), 'patient')}"
-            )
+            count = f"{counted(n_ended, noun)} among {counted(len(ended), 'patient')}"
             if n_ended < LEAST_EVENTS:
                 raise ValueError(
-                    f"{count}, and a model needs at least {LEAST_EVENTS}. Check the spelling of "
-                    f"the labels in column {show(treatment)}, "
+                    f"{place_in_words(k + 1, arm)} has {count}, and a model needs at least "
+                    f"{LEAST_EVENTS}. Check the spelling of the labels in column "
+                    f"{show(treatment)}, "
                     + either("or merge or drop the arm.", "or leave the arm out with --where.")
                 )
             if n_ended < _FEW_EVENTS and not quiet:
                 warn(
-                    f"{count}, so its Q-values are unreliable.",
+                    f"There are only {count}, so the arm's Q-values are unreliable.",
                     FewEventsWarning,
                     kind="few events",
                     columns=[treatment],
                     size=n_ended,
+                    k=k,
+                    arm=arm,
                 )
 
 
