@@ -25,7 +25,8 @@ from bjq_py.trial.training import Training
 from helpers.designs import Design
 from helpers.samples import one_stage
 
-OBJECTIVE, N = RestrictedMean(12), 1200
+OBJECTIVE = RestrictedMean(12)
+N = 1200
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-1.7, 1.7, N)
 
@@ -37,7 +38,8 @@ def trial(chance=0.5, dropout=0.03, **options):
     censoring = rng.exponential(size=N) / (dropout(arm) if callable(dropout) else dropout)
     frame = pd.DataFrame({"x": X, "z": rng.normal(size=N), "arm": arm, "of_arm_1": chance})
     frame["of_own_arm"] = np.where(arm, chance, 1 - chance)
-    frame["time"], frame["event"] = np.minimum(death, censoring), death <= censoring
+    frame["time"] = np.minimum(death, censoring)
+    frame["event"] = death <= censoring
     return one_stage(frame, ["x", "z"], **options)
 
 
@@ -45,7 +47,8 @@ def evaluated(trial, **options):
     return evaluate(1, trial, objective=OBJECTIVE, folds=2, random_state=0, **options)
 
 
-CONFOUNDED, CURVED = trial(expit(0.7 * X)), trial(expit(X**2 - 1))
+CONFOUNDED = trial(expit(0.7 * X))
+CURVED = trial(expit(X**2 - 1))
 INFORMATIVE = trial(dropout=0.03 * np.exp(0.6 * X))
 
 
@@ -124,7 +127,8 @@ def test_chances_that_do_not_weight_an_arm_to_the_sample_are_refused(data, prope
 
 
 def test_balance_and_overlap_are_kept():
-    result, frame = evaluated(CONFOUNDED, propensity="of_own_arm"), CONFOUNDED.frame
+    result = evaluated(CONFOUNDED, propensity="of_own_arm")
+    frame = CONFOUNDED.frame
     by_arm = frame.groupby("arm")["x"]
     spread = np.sqrt(by_arm.var(ddof=0).mean())
     weighted = (frame["x"] / frame["of_own_arm"]).groupby(frame["arm"]).sum()

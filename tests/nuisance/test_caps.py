@@ -8,7 +8,8 @@ from bjq_py.learners.registry import built_in_learners
 
 from helpers.samples import one_stage, one_stage_frame
 
-OBJECTIVE, FRAME = RestrictedMean(12), one_stage_frame()
+OBJECTIVE = RestrictedMean(12)
+FRAME = one_stage_frame()
 TRIAL = one_stage(FRAME)
 
 
@@ -16,7 +17,8 @@ TRIAL = one_stage(FRAME)
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.FewEventsWarning")
 def test_the_cap_on_censoring_weights_on_paper(cap, weight):
     # On each arm, two events at 1. Then six of eight are censored, so two at 5 weigh 4 each.
-    time, event = [1] * 2 + [2] * 6 + [5] * 2, [1] * 2 + [0] * 6 + [1] * 2
+    time = [1] * 2 + [2] * 6 + [5] * 2
+    event = [1] * 2 + [0] * 6 + [1] * 2
     frame = pd.DataFrame({"time": time * 2, "event": event * 2, "arm": [0] * 10 + [1] * 10})
     learner = WeightedQLearner(objective=RestrictedMean(5), max_censoring_weight=cap)
     found = learner.fit(Trial(frame, "time", "event", "arm")).coef_[1]["(intercept)"]

@@ -18,11 +18,14 @@ from bjq_py import (
 )
 from bjq_py.exceptions import DataWarning
 
-N, OBJECTIVE, RNG = 8000, RestrictedMean(10), np.random.default_rng(0)
+N = 8000
+OBJECTIVE = RestrictedMean(10)
+RNG = np.random.default_rng(0)
 FIRST, SECOND = RNG.integers(2, size=(2, N))
 START = np.where(RNG.random(N) < 0.6, RNG.uniform(0, 14, N) ** 2 / 14, np.nan)
 DEATH = np.where(START > 0, START + RNG.exponential(8 + 8 * SECOND), RNG.exponential(2, N))
-LEAVES, DROPS_OUT = (FIRST == 1) & (RNG.random(N) < 0.6), START + RNG.exponential(6, N)
+LEAVES = (FIRST == 1) & (RNG.random(N) < 0.6)
+DROPS_OUT = START + RNG.exponential(6, N)
 TRUTH = pd.Series(DEATH).clip(upper=10)
 
 
@@ -76,7 +79,8 @@ def dropout_by_first_arm():
     """No arm does anything, and the first one sets the drop-out of both stages."""
     rng = np.random.default_rng(0)
     first, second = rng.integers(2, size=(2, N))
-    death, censoring = rng.exponential(8, N), rng.exponential(np.where(first, 200, 12))
+    death = rng.exponential(8, N)
+    censoring = rng.exponential(np.where(first, 200, 12))
     frame = pd.DataFrame({"first": first, "time": np.minimum(death, censoring)})
     later = pd.DataFrame({"start": 1.0, "second": second})[frame["time"] > 1]
     frame = frame.join(later).assign(event=death < censoring, x=rng.normal(size=N))

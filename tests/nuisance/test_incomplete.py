@@ -35,7 +35,8 @@ def test_a_learner_on_scores_is_not_misled_either():
 
 def test_a_regime_is_judged_on_what_a_new_patient_would_show():
     # Only x tells the better arm. An x imputed from the outcome would tell it all the same.
-    frame, folds = one_stage_frame(1000), np.arange(1000) % 2
+    frame = one_stage_frame(1000)
+    folds = np.arange(1000) % 2
     frame.loc[:499, "x"] = np.nan
     learner = QLearner("linear", objective=RestrictedMean(12), random_state=0)
     result = evaluate(learner, one_stage(frame), folds=folds, propensity="logistic", random_state=0)

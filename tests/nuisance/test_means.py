@@ -33,6 +33,7 @@ def test_weights_on_paper():
 def test_imputations_follow_rubins_rules():
     shifts = np.array([-1.0, 0, 1])
     found = estimate_mean((SCORES + shifts[:, None])[..., None], SamplingDesign.of(ROWS))
-    within, between = stats.sem(SCORES) ** 2, (1 + 1 / 3) * shifts.var(ddof=1)
+    within = stats.sem(SCORES) ** 2
+    between = (1 + 1 / 3) * shifts.var(ddof=1)
     assert found.std_error[0] ** 2 == pytest.approx(within + between)
     assert found.degrees_of_freedom[0] == pytest.approx(2 * (1 + within / between) ** 2)

@@ -18,9 +18,12 @@ def trial_of(time, cause):
 
 def aalen_johansen(time, cause, horizon):
     """Survival, the restricted mean, and the incidence of cause 1."""
-    surviving, mean, incidence = 1.0, 0.0, 0.0
+    surviving = 1.0
+    mean = 0.0
+    incidence = 0.0
     for point in sorted(set(time[time <= horizon])):
-        at_risk, here = np.sum(time >= point), cause[time == point]
+        at_risk = np.sum(time >= point)
+        here = cause[time == point]
         incidence += surviving * np.sum(here == 1) / at_risk
         mean += point * surviving * np.sum(here > 0) / at_risk
         surviving *= 1 - np.sum(here > 0) / at_risk
@@ -36,7 +39,8 @@ def test_on_paper():
 @given(st.lists(st.tuples(st.integers(0, 8), st.integers(0, 2)), max_size=25), st.integers(1, 6))
 def test_equal_to_the_brute_force_jackknife(rows, horizon):
     time, cause = np.array([*rows, (1, 1), (6, 0)]).T
-    n, trial = len(time), trial_of(time, cause)
+    n = len(time)
+    trial = trial_of(time, cause)
     without = [aalen_johansen(np.delete(time, i), np.delete(cause, i), horizon) for i in range(n)]
     expected = n * aalen_johansen(time, cause, horizon) - (n - 1) * np.array(without)
     objectives = SurvivalAt(horizon), RestrictedMean(horizon), Incidence(horizon, cause=1)
@@ -55,8 +59,10 @@ def test_the_weighted_jackknife_leaves_each_one_out():
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.WeightWarning")
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
 def test_cox_weights_remove_the_bias_of_informative_censoring():
-    world, objective = World(benefit=0, heterogeneity=0, censoring_follows_x=True), SurvivalAt(12)
-    trial, truth = world.trial(40_000, 0), world.value([0], objective)
+    world = World(benefit=0, heterogeneity=0, censoring_follows_x=True)
+    objective = SurvivalAt(12)
+    trial = world.trial(40_000, 0)
+    truth = world.value([0], objective)
     assert truth - pseudo_values(trial, objective).mean() > 0.03
     for method in ("cox", "cox-normalised"):
         assert pseudo_values(trial, objective, method=method).mean() == pytest.approx(

@@ -14,7 +14,8 @@ from helpers.worlds import World
 
 def rare(early_events):
     """Two arms of 200. Those who fail by 3, from cause 1, are the first so many on arm 1."""
-    arm, early = np.arange(400) // 200, np.isin(np.arange(400), 200 + np.arange(early_events))
+    arm = np.arange(400) // 200
+    early = np.isin(np.arange(400), 200 + np.arange(early_events))
     time = np.where(early, 1, 4 + np.random.default_rng(0).exponential(size=400))
     frame = pd.DataFrame({"arm": arm, "time": time, "event": 1})
     return Trial(frame, "time", "event", "arm")

@@ -9,8 +9,10 @@ from bjq_py import RestrictedMean, Stage, SurvivalAt, Trial, WeightedQLearner, p
 from bjq_py.exceptions import WeightWarning
 from bjq_py.survival.two_clocks import FollowUp
 
-N, RNG = 20_000, np.random.default_rng(0)
-X, (FIRST, SECOND) = RNG.normal(size=N), RNG.integers(2, size=(2, N))
+N = 20_000
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=N)
+(FIRST, SECOND) = RNG.integers(2, size=(2, N))
 START = RNG.exponential(8, N)
 DEATH = START + RNG.exponential(10 * np.exp(0.3 * X))
 STUDY_ENDS = RNG.uniform(12, 30, N)

@@ -19,7 +19,8 @@ def a_thousand_are_enough(monkeypatch):
 
 
 def trial_with(events_on_rare_arm, shuffled=False):
-    rng, n = np.random.default_rng(0), 10_000
+    rng = np.random.default_rng(0)
+    n = 10_000
     frame = pd.DataFrame({"time": rng.exponential(size=n), "x": rng.normal(size=n), "event": 1})
     frame["arm"] = 1 * (frame.index < events_on_rare_arm)
     frame = frame.sample(frac=1, random_state=0) if shuffled else frame
@@ -42,7 +43,8 @@ def test_the_same_patients_are_enough_in_any_order():
 @pytest.mark.parametrize("learner", [AutoLearner, PolicyTree])
 @pytest.mark.usefixtures("a_thousand_are_enough")
 def test_two_stages_are_still_learned_well(learner):
-    world, objective = World(2), RestrictedMean(12)
+    world = World(2)
+    objective = RestrictedMean(12)
     trial = world.trial(5000, 0)
     assert cross_fit.enough_patients(trial, 0).mean() < 0.5
     regime = learner(objective=objective, random_state=0).fit(trial)
