@@ -43,7 +43,8 @@ def learner_for_folds(
     if isinstance(rule, type):
         raise ValueError(f"Pass a learner, not its class: {rule.__name__}().")
     if not hasattr(rule, "fit"):
-        leaking = [each for each in _regimes_inside(rule, trial, first) if _must_refit(each, trial)]
+        consulted = _regimes_inside(rule, trial, first)
+        leaking = [regime for regime in consulted if _must_refit(regime, trial)]
         fingerprints = {regime.seen_.fingerprint for regime in leaking if regime.seen_}
         return RefittedRule(rule, fingerprints, first, seed) if leaking else None
     if not isinstance(rule, Learnable):

@@ -55,7 +55,8 @@ def test_the_targeting_curve_and_its_area(oracle):
 
 
 def test_each_recommended_group_has_its_true_benefit(oracle):
-    table, groups = oracle.by_recommendation, [TRUE_GAINS < 0, TRUE_GAINS > 0]
+    table = oracle.by_recommendation
+    groups = [TRUE_GAINS < 0, TRUE_GAINS > 0]
     assert list(table.index) == [(0, 1), (1, 0)]
     assert list(table["n"]) == [group.sum() for group in groups]
     assert_near(table, [abs(TRUE_GAINS[group]).mean() for group in groups])
@@ -69,9 +70,10 @@ def test_one_arm_for_all_has_no_slope_and_no_ranking():
 
 
 def test_less_incidence_is_more_benefit():
+    design = Design(n=6000, competing=True)
     result = judged(
         lambda f: np.where(f["marker1"] > 0, "B", "A"),
-        (design := Design(n=6000, competing=True)).trial(),
+        design.trial(),
         objective=Incidence(12),
     )
     (frame, a), (_, b) = (design.outcomes(lambda *_, arm=arm: [arm]) for arm in "AB")
@@ -92,7 +94,8 @@ def test_a_later_stage_is_judged_on_those_who_reached_it():
 
 @pytest.mark.parametrize("n_stages", [1, 2])
 def test_survival_curves_are_true_despite_confounding(n_stages):
-    world, times = World(n_stages, confounded=True), [3, 6, 12]
+    world = World(n_stages, confounded=True)
+    times = [3, 6, 12]
     run = partial(judged, world.by_marker(), objective=RestrictedMean(12), propensity="logistic")
     tables = [run(world.trial(4000, seed)).survival_curves(times).table[:6] for seed in range(3)]
     rules = world.by_marker(), [0] * n_stages
@@ -120,7 +123,8 @@ def test_repeats_add_their_variance():
 
 
 def test_repeats_average_the_results_of_different_folds():
-    trial, learner = KnownEffects(300, size=1).trial(0), QLearner("linear")
+    trial = KnownEffects(300, size=1).trial(0)
+    learner = QLearner("linear")
     pooled = judged(learner, trial, repeats=3)
     dealt = pooled.held_out.cross_fit.fold_of
     assert (abs(np.corrcoef(dealt)[np.triu_indices(3, 1)]) < 0.25).all()

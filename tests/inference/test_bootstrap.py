@@ -41,7 +41,8 @@ def test_standard_errors_are_those_of_two_means(m):
 
 
 def test_with_few_clusters_the_interval_of_a_mean_is_students():
-    rng, clinic = np.random.default_rng(0), np.arange(160) // 10
+    rng = np.random.default_rng(0)
+    clinic = np.arange(160) // 10
     log_time = rng.normal(size=16)[clinic] + rng.normal(size=160)
     frame = pd.DataFrame(
         {"clinic": clinic, "arm": clinic % 2, "time": np.exp(log_time), "event": 1}

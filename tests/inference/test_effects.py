@@ -51,7 +51,8 @@ def test_the_average_is_the_mean_of_evaluates_scores(effects):
 
 
 def test_subgroups_have_their_true_effects_and_counts(effects):
-    frame, table = TRIAL.frame, effects.by("x1", cuts=[-1, 1]).droplevel("arm")
+    frame = TRIAL.frame
+    table = effects.by("x1", cuts=[-1, 1]).droplevel("arm")
     groups = pd.cut(frame["x1"], [-np.inf, -1, 1, np.inf], labels=False)
     assert list(table.index) == ["<= -1", "> -1 to 1", "> 1"]
     assert_near(table, TRUE_GAINS.groupby(groups).mean())
@@ -87,7 +88,7 @@ def test_quarters_of_risk_run_from_the_best_prognosis(effects):
     table = effects.by_risk()
     assert table["n"].sum() == 4000
     assert table["n"].between(900, 1100).all()
-    # Here a high x1 means both a better outlook and more to gain.
+    # Here a high x1 means both a better prognosis and more to gain.
     for column in ("predicted", "reference_value", "estimate"):
         assert table[column].iloc[0] > table[column].iloc[-1]
 
@@ -101,8 +102,11 @@ def test_the_projection_is_that_of_the_true_effects(effects):
 
 @pytest.mark.parametrize("n_clusters", [12, 60])
 def test_the_projections_variance_is_the_jackknifes(n_clusters):
-    rng, rows = np.random.default_rng(0), np.arange(60)
-    X, scores, weight = rng.normal(size=(60, 2)), rng.normal(size=60), rng.uniform(1, 4, 60)
+    rng = np.random.default_rng(0)
+    rows = np.arange(60)
+    X = rng.normal(size=(60, 2))
+    scores = rng.normal(size=60)
+    weight = rng.uniform(1, 4, 60)
 
     def slopes(kept):
         root = np.sqrt(weight[kept])
@@ -120,7 +124,8 @@ def test_the_projections_variance_is_the_jackknifes(n_clusters):
 
 def test_another_reference_changes_the_signs_and_no_test():
     trial = KnownEffects(1500, n_arms=3, gain=2, size=2).trial(0)
-    first, last = effects_of(trial), effects_of(trial, reference=2)
+    first = effects_of(trial)
+    last = effects_of(trial, reference=2)
     assert_near(first.average, [1, 2])
     assert_near(last.average, [-2, -1])
     assert list(last.average["reference"]) == [2, 2]
@@ -159,11 +164,13 @@ def test_an_effect_on_incidence_is_a_difference_in_risk():
 
 
 def test_a_first_stage_says_what_follows():
-    world, objective = World(2, benefit=0.4), RestrictedMean(12)
+    world = World(2, benefit=0.4)
+    objective = RestrictedMean(12)
     run = partial(effects_of, world.trial(4000, 0), objective=objective)
     assert "Later treatment is as it was given in the trial." in str(run())
     for later, words in [(0, "arm 0"), (world.by_marker()[1], "by the function given")]:
-        found, values = run(later=later), [world.value([arm, later], objective) for arm in (0, 1)]
+        found = run(later=later)
+        values = [world.value([arm, later], objective) for arm in (0, 1)]
         assert found.later == words
         assert_allclose(found.scores.mean(), values, rtol=0.025)
     learned = run(later=QLearner("linear"))
@@ -216,7 +223,8 @@ def test_bad_subgroups(effects):
 
 def test_every_arm_of_a_switch_has_a_comparison():
     """After A come B or C, and after B come A or C. B adds 2 to the time that is left."""
-    rng, first = np.random.default_rng(0), np.tile(["A", "B"], 300)
+    rng = np.random.default_rng(0)
+    first = np.tile(["A", "B"], 300)
     second = np.where(rng.random(600) < 0.5, "C", np.roll(first, 1))
     start = rng.uniform(1, 2, 600)
     time = start + rng.uniform(1, 4, 600) + 2 * (second == "B")
@@ -238,11 +246,13 @@ def test_a_level_that_is_one_cluster_has_no_projection():
 def test_imputed_values_distort_neither_risk_nor_the_projection():
     design = KnownEffects(6000, prognosis=3, shape="level", size=2)
     frame = design.trial(0).frame
-    means, gaps = design.means(frame), np.random.default_rng(0).random((2, 6000)) < 0.5
+    means = design.means(frame)
+    gaps = np.random.default_rng(0).random((2, 6000)) < 0.5
     west = (1.0 * (frame["site"] == "west")).mask(gaps[0])
     frame = frame.assign(west=west, x0=frame["x0"].mask(gaps[1]))
     trial = Trial(frame, "time", "event", "arm", ["x0", "west"])
-    blind, imputed = effects_of(trial), effects_of(trial, propensity="logistic")
+    blind = effects_of(trial)
+    imputed = effects_of(trial, propensity="logistic")
     assert_near(blind.projection(["west"]), [-0.4, 2])
     assert set(blind.projection(["west"])["n"]) == {west.count()}
     # The quarter at least risk is the half of the recorded x0 that is above its median.

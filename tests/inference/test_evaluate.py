@@ -25,7 +25,9 @@ from bjq_py.exceptions import DataWarning, ImputationWarning, WeightWarning
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
 from helpers.worlds import World
 
-ONE, TWO, TWELVE = one_stage_frame(400), two_stage_frame(800), RestrictedMean(12)
+ONE = one_stage_frame(400)
+TWO = two_stage_frame(800)
+TWELVE = RestrictedMean(12)
 FLAT = BuckleyJames(n_steps=0)
 
 
@@ -52,9 +54,13 @@ def test_scores_on_paper():
 def test_values_are_near_the_truth(objective, n_stages):
     world = World(n_stages)
     result = evaluate(
-        world.by_marker(), world.trial(6000, 0), objective=objective, folds=2, random_state=0,
+        world.by_marker(),
+        world.trial(6000, 0),
+        objective=objective,
+        folds=2,
+        random_state=0,
         outcome_model="linear",
-    )  # fmt: skip
+    )
     rules = [world.by_marker(), [0] * n_stages, [1] * n_stages]
     rules.append(
         [
@@ -73,7 +79,8 @@ def test_values_are_near_the_truth(objective, n_stages):
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
 def test_either_the_model_or_the_weights_may_be_wrong_but_not_both(n_stages):
     world = World(n_stages, confounded=True, censoring_follows_x=True)
-    trial, rule = world.trial(10_000, 0), [1] * n_stages
+    trial = world.trial(10_000, 0)
+    rule = [1] * n_stages
 
     def error(**options):
         result = evaluate(rule, trial, objective=TWELVE, folds=2, random_state=0, **options)
@@ -87,7 +94,8 @@ def test_either_the_model_or_the_weights_may_be_wrong_but_not_both(n_stages):
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.AssumptionWarning")
 def test_intervals_cover_and_no_gain_is_claimed_without_heterogeneity():
     world = World(benefit=0, heterogeneity=0)
-    truth, learner = world.value([0], TWELVE), QLearner("linear", objective=TWELVE)
+    truth = world.value([0], TWELVE)
+    learner = QLearner("linear", objective=TWELVE)
     results = [
         evaluate(
             learner, world.trial(300, seed), folds=3, outcome_model="linear", random_state=seed
@@ -110,10 +118,8 @@ def test_leaving_at_a_decision_is_weighted_away():
     world = World(2)
     frame = world.trial(8000, 0).frame
     leaves = frame["start2"].notna() & (frame.index % 3 == 0)
-    frame.loc[leaves, "time"], frame.loc[leaves, ["event", "arm2"]] = (
-        frame["start2"],
-        [False, np.nan],
-    )
+    frame.loc[leaves, "time"] = frame["start2"]
+    frame.loc[leaves, ["event", "arm2"]] = [False, np.nan]
     trial = Trial(frame, "time", "event", stages=world.trial(50, 0).stages)
     result = evaluate([1, 1], trial, objective=TWELVE, outcome_model=FLAT, random_state=0)
     assert abs(result.value - world.value([1, 1], TWELVE)) < 3 * result.std_error
@@ -170,7 +176,8 @@ def test_imputation_is_learned_in_the_folds_and_reported_once():
 
 
 def test_a_fitted_regime_is_applied_to_new_data_and_refitted_on_its_own():
-    regime, new = QLearner(objective=TWELVE).fit(one_stage(ONE)), one_stage_frame(400, seed=1)
+    regime = QLearner(objective=TWELVE).fit(one_stage(ONE))
+    new = one_stage_frame(400, seed=1)
     result = evaluate(regime, one_stage(new), random_state=0)
     assert (result.recommendations[1] == regime.recommend(new)).all()
     assert result.objective == TWELVE
@@ -189,7 +196,7 @@ def test_the_verdict_says_each_of_three_things():
     assert "\n" not in verdict("A")
 
 
-def test_every_way_to_give_the_same_chances_and_folds():
+def test_every_way_to_give_the_same_propensity_and_folds():
     trial = one_stage(ONE.assign(chance=np.where(ONE["arm"] == "A", 0.4, 0.6)))
     by_dict = evaluate("A", trial, propensity={"A": 0.4, "B": 0.6}, folds=KFold(4), random_state=0)
     by_column = evaluate("A", trial, propensity="chance", folds=ONE.index // 100, random_state=0)
@@ -211,6 +218,11 @@ def test_poor_weights_warn():
     said = " ".join(str(each.message) for each in caught)
     assert "In 5 of 5 folds: The fitted propensity score of an arm was below 0.01" in said
     assert "Stage 1: A patient's propensity score is only 0.01" in said
+    findings = {warning.message.finding.kind: warning.message.finding for warning in caught}
+    overlap = findings["poor overlap"]
+    assert (overlap.stage, overlap.size) == (1, pytest.approx(0.01))
+    assert overlap.remedy.startswith("trim=0.1, or more")
+    assert "--trim 0.1, or more" in overlap.message("flags")
     with pytest.warns(WeightWarning, match="effective sample is as small as"):
         evaluate("A", one_stage(ONE[:60]), random_state=0)
 
@@ -252,10 +264,8 @@ def test_a_regime_on_some_of_its_own_patients_warns():
 
 
 def test_a_learner_and_the_evaluation_share_a_propensity_that_only_one_has():
-    trial, learner = (
-        World(confounded=True).trial(500, 0),
-        ContrastLearner(objective=RestrictedMean(12)),
-    )
+    trial = World(confounded=True).trial(500, 0)
+    learner = ContrastLearner(objective=RestrictedMean(12))
     options = {"folds": 2, "random_state": 0}
     first = evaluate(learner, trial, propensity=LogisticRegression(max_iter=1000), **options)
     second = evaluate(learner.set_params(propensity="logistic"), trial, **options)

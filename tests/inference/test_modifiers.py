@@ -56,8 +56,11 @@ def test_prognosis_is_no_modifier():
 @pytest.mark.parametrize("n_clusters", [200, 25])
 def test_the_tests_keep_their_level(n_clusters):
     """On skewed scores whose spread follows a covariate, and which clusters share."""
-    rng, rows, p_values = np.random.default_rng(0), np.arange(200), []
-    cluster, seen = rows % n_clusters, np.array([rows < 100, rows >= 100])
+    rng = np.random.default_rng(0)
+    rows = np.arange(200)
+    p_values = []
+    cluster = rows % n_clusters
+    seen = np.array([rows < 100, rows >= 100])
     sample = SamplingDesign.of(rows, cluster if n_clusters < 200 else None, None)
     for seed in range(400):
         X = rng.normal(size=(n_clusters, 4))[cluster]
@@ -72,7 +75,8 @@ def test_the_tests_keep_their_level(n_clusters):
 
 def test_prespecified_modifiers_pay_only_for_themselves():
     trial = KnownEffects(size=1).trial(0)
-    every, named = effects_of(trial), effects_of(trial, modifiers=["x1"])
+    every = effects_of(trial)
+    named = effects_of(trial, modifiers=["x1"])
     assert list(named.modifiers.index) == ["x1"]
     assert named.modifiers["adjusted_p_value"].item() == every.modifiers.loc["x1", "p_value"]
     assert named.average.equals(every.average)
@@ -96,7 +100,8 @@ def test_with_no_covariate_nothing_is_claimed():
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.DataWarning")
 def test_byars_effect_varies_with_age(trial_files):
     """Byar and Green (1980) found that high doses harm the oldest men."""
-    found = treatment_effects(trial := real.byar(trial_files), reference="low", random_state=0)
+    trial = real.byar(trial_files)
+    found = treatment_effects(trial, reference="low", random_state=0)
     assert found.p_value < 0.02
     assert found.modifiers.index[0] == "age"
     young, old = found.by("age", 75)["estimate"].iloc[:2]
@@ -109,7 +114,8 @@ def test_byars_effect_varies_with_age(trial_files):
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.DataWarning")
 def test_colons_does_not(needs_r):
     needs_r("survival")
-    found = treatment_effects(trial := real.colon(), reference="Obs", random_state=0)
+    trial = real.colon()
+    found = treatment_effects(trial, reference="Obs", random_state=0)
     assert found.p_value > 0.2
     assert found.average["low"].item() > 0
     assert list(PolicyTree("auto", random_state=0).fit(trial).leaves_["arm"]) == ["Lev+5FU"]

@@ -30,7 +30,8 @@ OBJECTIVE = RestrictedMean(30)
 def test_nonlinear_confounding_and_censoring(name):
     design = OBSERVATIONAL[name]
     result = evaluate(1, design.trial(0), objective=design.objective, **AUTO)
-    found, truth = result.table.iloc[1:3], design.new_patients(0, 10_000)[1].mean(axis=0)
+    found = result.table.iloc[1:3]
+    truth = design.new_patients(0, 10_000)[1].mean(axis=0)
     assert (abs(found["value"] - truth) < 3 * found["std_error"]).all()
     assert result.settings["outcome_model"] == "auto"
 
@@ -48,14 +49,14 @@ def test_a_linear_model_that_misfits_advises_auto():
 
 
 def test_flexible_censoring_weights_alone_give_the_mean():
-    rng, n = np.random.default_rng(0), 8000
+    rng = np.random.default_rng(0)
+    n = 8000
     x = rng.uniform(-2, 2, n)
-    death, censoring = rng.exponential(np.exp(1 - x**2 / 2)), rng.exponential(np.exp(2 - x**2 / 2))
+    death = rng.exponential(np.exp(1 - x**2 / 2))
+    censoring = rng.exponential(np.exp(2 - x**2 / 2))
     frame = pd.DataFrame({"x": x, "time": np.minimum(death, censoring), "event": death < censoring})
-    trial, truth = (
-        Trial(frame.assign(arm=0), "time", "event", "arm", ["x"]),
-        death.clip(max=2).mean(),
-    )
+    trial = Trial(frame.assign(arm=0), "time", "event", "arm", ["x"])
+    truth = death.clip(max=2).mean()
     assert pseudo_values(trial, RestrictedMean(2), method="auto").mean() == pytest.approx(
         truth, abs=0.012
     )
@@ -114,7 +115,8 @@ def test_bad_trimming(options, message):
 
 
 def test_the_robustness_value_is_that_of_the_confounder_which_made_the_effect():
-    rng, n = np.random.default_rng(2), 20_000
+    rng = np.random.default_rng(2)
+    n = 20_000
     hidden = rng.choice([-1, 1], n)
     # The mean squared weight is 1 / (0.7 x 0.3) with it, and 4 without. So it explains 16%.
     arm = 1 * (rng.random(n) < 0.5 + 0.2 * hidden)
@@ -124,10 +126,8 @@ def test_the_robustness_value_is_that_of_the_confounder_which_made_the_effect():
     frame = pd.DataFrame(
         {"arm": arm, "time": np.minimum(time, censoring), "event": time < censoring}
     )
-    trial, options = (
-        Trial(frame, "time", "event", "arm"),
-        {"objective": RestrictedMean(19), "random_state": 0},
-    )
+    trial = Trial(frame, "time", "event", "arm")
+    options = {"objective": RestrictedMean(19), "random_state": 0}
     found = treatment_effects(trial, **options).sensitivity.loc[1]
     assert found["robustness_value"] == pytest.approx(0.16, abs=0.015)
     assert found["robustness_of_interval"] == pytest.approx(
