@@ -70,8 +70,8 @@ class Finding:
         """
         places = [*self.frequency, *self.context, place_in_words(self.stage, self.arm)]
         prefix = "".join(worded(place, interface) + ": " for place in places if place)
-        sentences = [worded(text, interface) for text in (self.problem, self.remedy) if text]
-        return prefix + " ".join(sentences)
+        sentences = [worded(text, interface) for text in (self.problem, self.remedy)]
+        return prefix + " ".join(filter(None, sentences))
 
     def __repr__(self) -> str:
         return self.message()
