@@ -354,7 +354,7 @@ class OutcomeModel(BaseEstimator, ABC):
         """Warn if the unrestricted mean rests on the end of follow-up."""
         if self.tail_share_ > _HEAVY_TAIL:
             warn(
-                f"{self.tail_share_:.0%} of the unrestricted mean rests on the largest residual, "
+                f"{self.tail_share_:.0%} of the unrestricted mean rests on the longest follow-up, "
                 "which stands in for everyone who outlives follow-up. The mean is probably too "
                 "low, by an amount that the data cannot tell.",
                 TailWarning,

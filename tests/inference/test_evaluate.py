@@ -241,7 +241,7 @@ def test_poor_weights_warn():
         ("A", {"propensity": {"A": 0.5}}, "no probability for arm 'B'"),
         ("A", {"propensity": {"A": 0.5, "B": 0.7}}, "add up to 1.2, not 1"),
         ("A", {"propensity": "x"}, "'x' is not a probability above 0"),
-        ("A", {"propensity": 0.5}, "a dict from arm to chance"),
+        ("A", {"propensity": 0.5}, "a dict from arm to probability"),
         ("A", {"propensity": LinearRegression()}, "needs predict_proba"),
         ("A", {"censoring": "km"}, "'kaplan-meier', 'cox' and 'auto'"),
         ("A", {"confidence": 95}, "such as 0.95"),

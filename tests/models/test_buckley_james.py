@@ -201,7 +201,7 @@ def test_a_mean_that_rests_on_the_largest_residual_warns():
     X = frame[["age", "cd40"]]
     model = BuckleyJames("linear").fit(X, frame[["days", "cens"]])
     for predict in (model.predict, model.predict_mean):
-        with pytest.warns(TailWarning, match="rests on the largest residual"):
+        with pytest.warns(TailWarning, match="rests on the longest follow-up"):
             predict(X)
     assert model.predict_restricted_mean(X, 1000).max() <= 1000
 
