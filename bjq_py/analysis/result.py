@@ -13,6 +13,7 @@ from bjq_py.arrays import Ints
 from bjq_py.checks.findings import Finding
 from bjq_py.checks.phrases import Interface
 from bjq_py.checks.warning import located
+from bjq_py.display import as_html
 from bjq_py.exceptions import DataWarning
 from bjq_py.inference.effects.result import Effects
 from bjq_py.inference.policies import describe_strategies, recommended_codes
@@ -137,7 +138,7 @@ class Analysis:
         return "\n\n".join(map(repr, self._parts()))
 
     def _repr_html_(self) -> str:
-        return "\n<hr>\n".join(part._repr_html_() for part in self._parts())
+        return "\n<hr>\n".join(as_html(part) for part in self._parts())
 
     def _parts(self) -> list[Any]:
         parts: list[Any] = [*self.effects_by_stage, self.evaluation]

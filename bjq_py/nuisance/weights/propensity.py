@@ -212,7 +212,9 @@ def _from_classifier(
         )
     X = patients.features.to_numpy()
     if X.shape[1] == 0:
-        raise ValueError("A propensity model needs covariates. Leave " + setting("propensity") + " out.")
+        raise ValueError(
+            "A propensity model needs covariates. Leave " + setting("propensity") + " out."
+        )
     treated = among & (timeline.arm >= 0)
     order = timeline.sample.order
     rows = order[treated[order]]
