@@ -45,9 +45,11 @@ def test_a_killed_run_leaves_no_draft(tmp_path):
 def test_labels_come_from_the_file(bjq):
     frame = FRAME.assign(arm=1 + (FRAME["arm"] == "B"), event=2 - FRAME["event"])
     pyreadstat.write_sav(
-        frame, "trial.sav", column_labels={"x": "Marker", "time": "Survival (months)"},
+        frame,
+        "trial.sav",
+        column_labels={"x": "Marker", "time": "Survival (months)"},
         variable_value_labels={"arm": {1: "placebo", 2: "drug"}, "event": {1: "dead", 2: "alive"}},
-    )  # fmt: skip
+    )
     flags = "--censored-value alive --reference drug --horizon 12 --json --out out"
     found = json.loads(bjq("analyze", "trial.sav", *USUAL, *flags.split()))
     assert (found["arms"], found["n_events"]) == ([1, 2], FRAME["event"].sum())

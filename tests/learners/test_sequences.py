@@ -93,8 +93,10 @@ def test_an_arm_with_no_later_decision_is_a_sequence_and_a_fitted_horizon_stays(
     regime = QLearner().fit(trial := Trial(frame, "time", "event", stages=STAGES))
     found = regime.sequence_q_values(trial)
     assert [(first, pd.isna(second)) for first, second in found] == [
-        ("A", True), ("B", False), ("B", False)
-    ]  # fmt: skip
+        ("A", True),
+        ("B", False),
+        ("B", False),
+    ]
     assert_allclose(found.iloc[:, 0], regime.q_values(trial)["A"])
     half = Trial(frame[::2], "time", "event", stages=STAGES)
     assert regime.sequence_q_values(half).attrs["objective"] == str(regime.objective_)

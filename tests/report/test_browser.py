@@ -31,9 +31,15 @@ def path(tmp_path_factory):
     trial, learner = one_stage(frame, [COVARIATE, "site"]), QLearner(objective=RestrictedMean(12))
     result = evaluate(learner, trial, propensity="logistic", folds=2, random_state=0)
     write_report(
-        path := tmp_path_factory.mktemp("page") / "r.html", learner.fit(trial), trial, result,
-        title="</title><b>title", notes=["<b>note"], time_unit="<i>", tables_and_figures=True,
-    )  # fmt: skip
+        path := tmp_path_factory.mktemp("page") / "r.html",
+        learner.fit(trial),
+        trial,
+        result,
+        title="</title><b>title",
+        notes=["<b>note"],
+        time_unit="<i>",
+        tables_and_figures=True,
+    )
     return path
 
 

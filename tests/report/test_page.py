@@ -42,10 +42,16 @@ def page(tmp_path_factory):
         tmp_path_factory.mktemp("r") / "r.html",
     )
     write_report(
-        path, REGIME, TRIAL, RESULT, tree_evaluation=judge(tree, TRIAL), tree=tree.fit(TRIAL),
-        time_unit="months", labels={"x": "marker", ("arm", "B"): "drug", ("old", 1): "over 70"},
+        path,
+        REGIME,
+        TRIAL,
+        RESULT,
+        tree_evaluation=judge(tree, TRIAL),
+        tree=tree.fit(TRIAL),
+        time_unit="months",
+        labels={"x": "marker", ("arm", "B"): "drug", ("old", 1): "over 70"},
         tables_and_figures=True,
-    )  # fmt: skip
+    )
     return path
 
 

@@ -65,9 +65,14 @@ def test_a_patients_rows_must_agree_on_the_weight():
     rows = {"id": 1, "start": [0, 1], "stop": [1, 2], "event": [0, 1], "arm": 0, "weight": [1, 2]}
     with pytest.raises(ValueError, match="one cluster and one weight"):
         Trial.from_start_stop(
-            pd.DataFrame(rows), id="id", start="start", stop="stop", event="event", treatment="arm",
+            pd.DataFrame(rows),
+            id="id",
+            start="start",
+            stop="stop",
+            event="event",
+            treatment="arm",
             weight="weight",
-        )  # fmt: skip
+        )
 
 
 def test_delayed_entry_is_refused_by_name():

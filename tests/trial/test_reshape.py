@@ -29,9 +29,15 @@ LONG = pd.concat(
 
 def from_long(frame):
     return Trial.from_start_stop(
-        frame, id="id", start="t0", stop="t1", event="event", treatment="drug",
-        covariates=["x"], stage_covariates=["w"],
-    )  # fmt: skip
+        frame,
+        id="id",
+        start="t0",
+        stop="t1",
+        event="event",
+        treatment="drug",
+        covariates=["x"],
+        stage_covariates=["w"],
+    )
 
 
 @pytest.mark.parametrize(

@@ -340,7 +340,7 @@ class Evaluation(Displayed):
         ]
         is_observational = is_fitted_propensity(self.held_out.cross_fit.training, 0)
         sensitivity = self.sensitivity if is_observational and self.beats_best_fixed else None
-        if sensitivity is not None:
+        if sensitivity is not None and sensitivity["robustness_value"].notna().any():
             weakest = sensitivity.sort_values("robustness_value").iloc[0]
             blocks.append(sensitivity_in_words(weakest, f"the regime's gain over '{weakest.name}'"))
         return blocks
