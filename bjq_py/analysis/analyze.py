@@ -11,7 +11,7 @@ from bjq_py.analysis.result import Analysis
 from bjq_py.analysis.simple_rule import evaluate_tree, fit_tree, score_tree, tree_for
 from bjq_py.analysis.wording import Wording
 from bjq_py.checks.findings import Finding, distinct
-from bjq_py.checks.phrases import either
+from bjq_py.checks.phrases import either, setting
 from bjq_py.checks.settings import RandomState, check_confidence, check_flag, draw_seed
 from bjq_py.checks.warning import collecting, give, warn
 from bjq_py.inference.effects.treatment_effects import check_modifiers, effects_beside
@@ -66,7 +66,8 @@ def analyze(
     trial : Trial
     learner : learner or regime, optional
         By default ``AutoLearner``. It is copied, and left as it is. A regime that was fitted on
-        other patients is validated on these, as by ``bjq evaluate``.
+        other patients is validated on these, as by ``bjq evaluate``. One that was fitted on these
+        is learned again.
     objective : objective with a horizon, optional
         By default the learner's own, or else a restricted mean to a horizon from the data.
     reference : arm label, optional
@@ -138,6 +139,7 @@ def analyze(
     with collecting() as of_learning:
         if not isinstance(judged, PolicyPredictions):
             require_same_objective(own_objective(judged), cross_fit.training.objective)
+            _warn_if_other_costs(judged, cross_fit)
             wants_tree = simple_rule and not isinstance(judged, PolicyTree)
             regime, tree = _learn(judged, trial, cross_fit, wants_tree)
 
@@ -208,6 +210,18 @@ def _score_fold(
     of_regime = score_fold(regime, fixed, fold)
     of_tree = None if tree is None else score_tree(tree, fixed, fold)
     return of_regime, of_tree
+
+
+def _warn_if_other_costs(learner: Learnable, cross_fit: CrossFit) -> None:
+    learners_own = getattr(learner, "min_gain", None) or None
+    of_judge = cross_fit.training.min_gain or None
+    if learners_own != of_judge:
+        warn(
+            f"The regime is learned with the costs {learners_own}, but the values are net of "
+            f"{of_judge}.",
+            kind="other costs",
+            remedy="Give " + setting("min_gain") + " once, to a learner that takes it.",
+        )
 
 
 def _warn_if_trimmed(cross_fit: CrossFit) -> None:

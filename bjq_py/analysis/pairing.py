@@ -10,13 +10,12 @@ from bjq_py.checks.phrases import show
 from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.inference.policies import read_policy
-from bjq_py.inference.regimes import Regime, has_rules, is_fitted, is_fitted_on
+from bjq_py.inference.regimes import Regime, is_fitted, is_fitted_on, other_columns
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.learners.base import Learner
 from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.trial.design import Design, first_stated
 from bjq_py.trial.objectives.base import Objective
-from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
 _NOT_OF_THIS_TRIAL = "evaluation must be the result of evaluate on this trial."
@@ -46,7 +45,7 @@ def check_pair(regime: Any, evaluation: object, trial: Trial) -> Evaluation:
             "To validate a regime from elsewhere, pass evaluate(regime, trial)."
         )
     require_same_objective(getattr(regime, "objective_", None), evaluation.objective)
-    _require_same_learner(regime, held_out.learner, training)
+    _require_same_learner(regime, held_out.learner, held_out.cross_fit.whole_trial)
     return evaluation
 
 
@@ -80,34 +79,26 @@ def require_same_objective(of_regime: Objective | None, of_results: Objective) -
 
 
 def _require_same_trial(evaluation: Evaluation, trial: Trial) -> None:
-    judged = evaluation.held_out.cross_fit.training.trial
-    if len(evaluation.trimmed):
-        everyone = judged.index.append(evaluation.trimmed)
-        has_same_patients = len(everyone) == len(trial) and trial.index.isin(everyone).all()
-    else:
-        has_same_outcomes = judged.fingerprint() == trial.fingerprint()
-        has_same_patients = has_same_outcomes and judged.index.equals(trial.index)
-    if not has_same_patients:
+    judged = evaluation.held_out.cross_fit.whole_trial
+    if judged.fingerprint() != trial.fingerprint() or not judged.index.equals(trial.index):
         raise ValueError(_NOT_OF_THIS_TRIAL)
-    names = ("stages", "cluster", "weight", "strata")
-    ours, theirs = ({name: getattr(each, name) for name in names} for each in (trial, judged))
-    if difference := _first_difference(ours, theirs, "The trial", "the evaluation's"):
+    difference = _first_difference(
+        trial.description(), judged.description(), "The trial", "the evaluation's"
+    )
+    if difference:
         raise ValueError(f"{_NOT_OF_THIS_TRIAL} {difference}")
 
 
-def _require_same_learner(regime: Any, judged: Any, training: Training) -> None:
+def _require_same_learner(regime: Any, judged: Any, trial: Trial) -> None:
     if type(regime) is not type(judged):
         raise ValueError(f"evaluation is of {judged!r}, and the regime is {regime!r}.")
-    ours = _settings_of(regime, training.trial)
-    theirs = _settings_of(judged, training.trial)
-    if has_rules(regime):
-        added = set() if regime.tailors else set(training.trial.added_strata)
-        histories = training.tailoring if regime.tailors else training.histories
-        ours["covariates"] = [[v.name for v in s.history.variables] for s in regime.stages_]
-        theirs["covariates"] = [
-            [v.name for v in history.variables if v.name not in added] for history in histories
-        ]
-    if difference := _first_difference(ours, theirs, "The regime", "the learner that was judged"):
+    ours = _settings_of(regime, trial)
+    theirs = _settings_of(judged, trial)
+    if hasattr(regime, "trial_description_"):
+        ours |= regime.trial_description_
+        theirs |= trial.description()
+    difference = _first_difference(ours, theirs, "The regime", "the learner that was judged")
+    if difference := difference or other_columns(regime, trial):
         raise ValueError(
             f"evaluation is of another rule than this regime. {difference} Give both the same, or "
             "let analyze make both."
@@ -140,9 +131,9 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         if isinstance(value, BaseEstimator):
             flat[prefix + name] = type(value).__name__
             flat |= _flattened(value.get_params(deep=False), f"{prefix}{name}__")
-        elif isinstance(value, list | tuple) and name != "stages":
+        elif isinstance(value, list | tuple):
             flat |= _flattened({f"{name}[{j}]": item for j, item in enumerate(value)}, prefix)
-        elif isinstance(value, str | float | int | Mapping | tuple | None):
+        elif isinstance(value, str | float | int | Mapping | None):
             flat[prefix + name] = value
         else:
             # Copies of other objects need not compare as equal.

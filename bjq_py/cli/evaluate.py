@@ -14,6 +14,7 @@ from bjq_py.inference.regimes import is_fitted_on
 from bjq_py.io.dates import DAYS_IN
 from bjq_py.io.saving import load_regime
 from bjq_py.learners.base import Learner
+from bjq_py.nuisance.weights.propensity import propensity_source
 from bjq_py.trial.follow_up.support import default_horizon, settle_objective
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.survival import Incidence
@@ -42,6 +43,7 @@ def run(options: argparse.Namespace) -> int:
         cohort = Cohort.read(options.file, plan, stages, _levels(regime, stages))
         trial = cohort.trial
         _check_cohort(regime, trial)
+        _say_what_adjusts(cohort, plan)
         objective = make_objective(plan, trial, regime.objective_)
         if objective is None:
             # The regime has no horizon, and an evaluation needs one.
@@ -65,6 +67,20 @@ def _add_defaults(plan: Plan, regime: Learner) -> None:
         plan.setdefault("time_unit", coding.time_unit)
     if isinstance(regime.objective_, Incidence) and objective.get("name") in (None, "Incidence"):
         objective.setdefault("cause", regime.objective_.cause)
+
+
+def _say_what_adjusts(cohort: Cohort, plan: Plan) -> None:
+    """A saved regime does not know the covariates that only adjusted, which a cohort may need."""
+    trial = cohort.trial
+    stages = range(len(trial.stages))
+    sources = [propensity_source(trial.design.propensity, trial, k) for k in stages]
+    is_modelled = "fitted" in sources or trial.design.censoring != "kaplan-meier"
+    if is_modelled and not plan.keys() & {"covariates", "stages"}:
+        names = listing(trial.covariates(stages[-1]), most=20) or "none"
+        cohort.rows.changes.append(
+            f"The weights adjust only for the covariates that the regime decides by ({names}). "
+            "Any other confounder must be named in --covariates."
+        )
 
 
 def _warn_if_other_unit(objective: Objective, trial: Trial) -> None:

@@ -14,6 +14,7 @@ from bjq_py.inference.regimes import (
     for_parts,
     is_fitted,
     is_fitted_on,
+    other_columns,
     own_objective,
     warn_if_seen,
 )
@@ -55,7 +56,7 @@ def learner_for_folds(
 
 
 def share_design(stated: Design, trial: Trial, learner: Any) -> Design:
-    """Settle the judge's design by the rule in ``Design``, and lend the learner its part."""
+    """Return the judge's design by the rule in ``Design``. It may also change ``learner``."""
     learners_own = first_stated(
         getattr(learner, "stated_design", Design()),
         Design(propensity=getattr(learner, "propensity", None)),
@@ -67,19 +68,22 @@ def share_design(stated: Design, trial: Trial, learner: Any) -> Design:
 
 
 def share_costs(stated: MinGain, rule: object, learner: Any, objective: Objective) -> MinGain:
-    """Settle the judge's ``min_gain``. It shares that with the rule if they share the units."""
+    """Return the judge's ``min_gain``. It also gives that to a ``learner`` that has none.
+
+    The two share their costs only if they share the units.
+    """
     rules_own = getattr(rule, "min_gain", None)
-    if own_objective(rule) not in (objective, None):
-        if rules_own and stated is None:
-            raise ValueError(
-                "The regime's "
-                + setting("min_gain")
-                + f" is in the {own_objective(rule)}. To judge it by the {objective}, pass "
-                + setting("min_gain", ...)
-                + " in those units, or "
-                + setting("min_gain", {})
-                + " for no costs."
-            )
+    if rules_own and stated is None and own_objective(rule) not in (objective, None):
+        raise ValueError(
+            "The regime's "
+            + setting("min_gain")
+            + f" is in the {own_objective(rule)}. To judge it by the {objective}, pass "
+            + setting("min_gain", ...)
+            + " in those units, or "
+            + setting("min_gain", {})
+            + " for no costs."
+        )
+    if own_objective(rule if learner is None else learner) not in (objective, None):
         return stated
     if rules_own is None and hasattr(learner, "min_gain"):
         learner.min_gain = stated
@@ -128,6 +132,12 @@ def _must_refit(regime: object, trial: Trial) -> bool:
     if not is_fitted_on(regime, trial):
         warn_if_seen(regime, trial)
         return False
+    if difference := other_columns(regime, trial):
+        raise ValueError(
+            "This regime was learned from these same patients, so it must be learned anew on each "
+            f"fold. But that would give another rule. {difference} Describe the trial as the "
+            "regime's was, and name the covariates that may decide in " + setting("tailor_on") + "."
+        )
     warn(
         "This regime was learned from these same patients, which would flatter it. "
         "So its learner was fitted again on each fold, and that is what is evaluated.",

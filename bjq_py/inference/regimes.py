@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeGuard, TypeVar, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from bjq_py.checks.phrases import show
 from bjq_py.checks.settings import seeded_clone
 from bjq_py.checks.warning import located, warn
 from bjq_py.learners.base import Learner, has_fitted_attributes
@@ -63,12 +64,33 @@ def fitted_copy(learner: _Learnable, trial: Trial) -> _Learnable:
 
 
 def is_fitted_on(regime: object, trial: Trial) -> bool | None:
-    """Whether a regime was learned from just these patients, or None if it does not say."""
+    """Whether a regime was learned from just these times and events, or None if it is unknown."""
     seen = getattr(regime, "seen_", None)
     if seen is None:
         return None
     # Releases up to 0.2.0 took single-precision times as they were stored.
     return seen.fingerprint in (trial.fingerprint(), trial.fingerprint(np.float32))
+
+
+def other_columns(regime: object, trial: Trial) -> str:
+    """Say how a regime's treatment or deciding covariates differ from the trial's, if they do."""
+    if not has_rules(regime):
+        return ""
+    if len(regime.stages_) != len(trial.stages):
+        return f"The regime has {len(regime.stages_)} stages, and the trial {len(trial.stages)}."
+    for k, (fitted, stage) in enumerate(zip(regime.stages_, trial.stages, strict=True)):
+        if fitted.summary and fitted.summary.treatment != stage.treatment:
+            return (
+                f"The regime has treatment={show(fitted.summary.treatment)}, and the trial has "
+                f"treatment={show(stage.treatment)}."
+            )
+        ours = [variable.name for variable in fitted.history.variables]
+        theirs = [v.name for v in trial.variables(k) if v.name not in trial.only_adjusting[k]]
+        if set(ours) != set(theirs):
+            return (
+                f"The regime decides by the covariates {ours}, and the trial lets {theirs} decide."
+            )
+    return ""
 
 
 def is_fitted(learner: object) -> bool:

@@ -1,11 +1,12 @@
 """Recommendations and tables of results, for a spreadsheet."""
 
 import re
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
+from bjq_py.arrays import Bools
 from bjq_py.learners.base import Learner, QValueLearner
 
 _FORMULA = re.compile(r"(?![-+]?[0-9.]+\Z)\s*[-=+@\t\r]")
@@ -16,7 +17,7 @@ def recommendations_csv(
     patients: pd.DataFrame,
     stages: Iterable[int],
     ids: pd.Series | None,
-    trimmed: Collection[Hashable] = (),
+    is_trimmed: Bools | None = None,
 ) -> str:
     """Each patient's identifier or row number, and each stage's arm and Q-values."""
     numbered = pd.Series(range(1, len(patients) + 1), patients.index, name="row")
@@ -30,8 +31,7 @@ def recommendations_csv(
         if isinstance(regime, QValueLearner):
             q_values = regime.q_values(patients, stage)
             columns += [q.rename(f"{prefix}q_{arm}") for arm, q in q_values.items()]
-    if len(trimmed):
-        is_trimmed = patients.index.isin(trimmed)
+    if is_trimmed is not None and is_trimmed.any():
         columns.append(pd.Series(is_trimmed.astype(int), patients.index, name="trimmed"))
     return _csv(columns)
 

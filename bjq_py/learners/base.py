@@ -84,7 +84,9 @@ class Learner(BaseEstimator):
     seen_: SeenPatients | None
     coding_: Coding | None
     # The design that it was fitted under: its own arguments, and then the trial's.
+    # A saved file keeps neither of these two.
     design_: Design
+    trial_description_: dict[str, Any]
     # Whether its rules read ``training.deciding``, which has only the tailoring variables.
     tailors: ClassVar[bool] = False
     serves_left_censoring: ClassVar[bool] = False
@@ -153,6 +155,7 @@ class Learner(BaseEstimator):
         if not trial.is_part:
             self.check_assumptions(training)
             self.coding_ = trial.coding
+            self.trial_description_ = trial.description()
             marks = patient_marks(trial, stages[0].history.variables)
             self.seen_ = SeenPatients.of(trial.fingerprint(), marks)
             stages = [self._with_summary(stage, training, k) for k, stage in enumerate(stages)]

@@ -51,7 +51,8 @@ class CrossFit:
     """How a trial is split into folds, and how the nuisance models of each fold are fitted.
 
     ``fold_of`` is by repeat and patient. ``imputations`` is by imputation and stage. The outcome
-    models learn only from the ``modelled`` patients. ``trimmed`` names those who were left out.
+    models learn only from the ``modelled`` patients. ``training`` lacks those of the
+    ``whole_trial`` who were trimmed.
     """
 
     training: Training
@@ -60,7 +61,8 @@ class CrossFit:
     folds: Folds
     fold_of: Ints
     modelled: Bools
-    trimmed: pd.Index
+    whole_trial: Trial
+    is_trimmed: Bools
     n_jobs: int | None = None
 
     @classmethod
@@ -81,10 +83,10 @@ class CrossFit:
         check_count("repeats", repeats, least=1)
         if repeats > 1 and not isinstance(folds, Integral):
             raise ValueError("repeats deals new folds each time, so give folds as a number.")
-        trial, trimmed = trim_trial(
+        remaining, is_trimmed = trim_trial(
             trial, nuisances.trim, objective=objective, design=design, folds=folds, seed=seed
         )
-        training = Training.of(trial, objective, seed, min_gain, design)
+        training = Training.of(remaining, objective, seed, min_gain, design)
         check_design(training)
 
         imputations = [training.outcome_blind]
@@ -97,8 +99,9 @@ class CrossFit:
             imputations=imputations,
             folds=folds,
             fold_of=_deal(training, folds, repeats),
-            modelled=np.ones(len(trial), dtype=bool),
-            trimmed=trimmed,
+            modelled=np.ones(len(remaining), dtype=bool),
+            whole_trial=trial,
+            is_trimmed=is_trimmed,
             n_jobs=n_jobs,
         )
 
@@ -113,13 +116,19 @@ class CrossFit:
             folds=_LEARNER_FOLDS,
             fold_of=_deal(training, _LEARNER_FOLDS, repeats=1),
             modelled=enough_patients(training.trial, training.seed),
-            trimmed=training.trial.index[:0],
+            whole_trial=training.trial,
+            is_trimmed=np.zeros(len(training.trial), dtype=bool),
         )
 
     @property
     def n_folds(self) -> int:
         """The number of folds in each repeat."""
         return int(self.fold_of.max()) + 1
+
+    @property
+    def trimmed(self) -> pd.Index:
+        """The labels of the rows that were trimmed."""
+        return self.whole_trial.index[self.is_trimmed]
 
     def run(self, task: Callable[["Fold"], Any]) -> list[list[Any]]:
         """Call a task on every fold, in parallel. The results are by repeat and fold."""

@@ -132,7 +132,7 @@ class FoldStage:
         model = outcome_model(nuisances.outcome_model_for(training), training.seed)
         self._fitter = ArmFitter(model, pooled=False, k=k, arms=timeline.arms)
         self.modelled = trained & modelled[timeline.rows]
-        # The scores do not rest on this model, so its troubles are not the user's.
+        # If the weights are right, its errors do not bias the scores, so its warnings are noise.
         with located(ignore=(Warning,)):
             self.durations, _ = self._fitter.fit_durations(
                 patients.features[self.modelled], timeline.take(self.modelled)

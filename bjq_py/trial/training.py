@@ -21,6 +21,8 @@ from bjq_py.trial.trial import Trial
 class Training:
     """A trial, an objective and a settled design, and by stage the patients who reached it.
 
+    It has all the patients that an estimator is given. Any folds are dealt from them later.
+
     In ``patients``, missing covariates are imputed with the arms and the outcomes. That is right
     for fitting models, but a rule must never be judged on it. ``outcome_blind`` is for that.
     ``tailoring`` reads just the variables that may decide. ``recorded`` is by stage, patient and

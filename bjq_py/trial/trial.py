@@ -486,6 +486,23 @@ class Trial:
         outcomes = np.sort(np.where(self.follow_up.died, time, -time))
         return hashlib.sha256(outcomes.tobytes()).hexdigest()
 
+    def description(self) -> dict[str, Any]:
+        """What two trials of the same patients must share for a fit to give the same rule."""
+        by_patient = np.full((len(self), len(self.stages)), -1.0)
+        for k, timeline in enumerate(self.timelines):
+            by_patient[timeline.rows, k] = timeline.arm
+        by_patient = np.column_stack([by_patient, self.follow_up.cause, self.recorded_time])
+        in_order = by_patient[np.lexsort(by_patient.T)]
+        return {
+            "treatment": [stage.treatment for stage in self.stages],
+            "covariates": [list(stage.covariates) for stage in self.stages],
+            "stages": self.stages,
+            "cluster": self.cluster,
+            "weight": self.weight,
+            "strata": self.strata,
+            "checksum of arms and outcomes": hashlib.sha256(in_order.tobytes()).hexdigest()[:16],
+        }
+
     def covariates(self, k: int) -> list[Hashable]:
         """The names of the covariates up to stage k, with the strata."""
         return [name for j in range(k + 1) for name in self._new_covariates(j)]

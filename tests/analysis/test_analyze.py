@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
+from sklearn.linear_model import LogisticRegression
 
 from bjq_py import (
     Design,
@@ -20,6 +21,7 @@ from bjq_py import (
     evaluate,
     load_regime,
     read_table,
+    save_regime,
     treatment_effects,
 )
 from bjq_py.cli import main
@@ -211,6 +213,41 @@ def test_recommendations_lead_back_to_a_filtered_frame(tmp_path):
     frame = crossing_frame().query("site == 'north'")
     analyze(trial_of(frame), PolicyTree(1), objective=OBJECTIVE, folds=2).write(tmp_path)
     assert_array_equal(pd.read_csv(tmp_path / "recommendations.csv")["index"], frame.index)
+
+
+def test_trimmed_patients_are_marked_by_position(tmp_path):
+    frame = crossing_frame(confounding=0.5).set_axis(np.arange(400) % 200)
+    trial = trial_of(frame, design=Design(propensity=LogisticRegression(C=0.5)))
+    with pytest.warns(DataWarning, match="whom trimming left"):
+        analysis = analyze(trial, PolicyTree(1), objective=OBJECTIVE, folds=2, trim=0.3)
+    analysis.write(tmp_path)
+    marked = pd.read_csv(tmp_path / "recommendations.csv")["trimmed"]
+    assert marked.sum() == len(analysis.evaluation.trimmed)
+    # The arm follows z alone, so the patients at its ends go.
+    assert frame["z"].abs()[marked.to_numpy() == 1].min() > 0.7
+    page = (tmp_path / "report.html").read_text()
+    assert "from sklearn.linear_model import LogisticRegression" in page
+
+
+def test_a_regime_that_is_learned_again_gets_the_costs(analysis):
+    regime = QLearner("linear").fit(analysis.trial)
+    options = {"objective": OBJECTIVE, "min_gain": {"B": 2}, "folds": 2, "simple_rule": False}
+    with pytest.warns(DataWarning, match="these same patients"):
+        assert analyze(analysis.trial, regime, **options).regime.min_gain == {"B": 2}
+    with pytest.warns(DataWarning, match=r"costs \{'B': 1\}, but the values are net of \{'B': 2"):
+        analyze(analysis.trial, QLearner("linear", min_gain={"B": 1}), **options)
+
+
+def test_a_validation_says_which_covariates_adjust(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    trial = trial_of(crossing_frame(), tailor_on=["x"])
+    save_regime(PolicyTree(1, objective=OBJECTIVE).fit(trial), "regime.bjq")
+    crossing_frame(500).to_csv("cohort.csv", index=False)
+    command = (
+        "evaluate regime.bjq cohort.csv --time time --event event --propensity logistic --jobs 1"
+    )
+    assert main(command.split()) == 0
+    assert "only for the covariates that the regime decides by ('x')" in capsys.readouterr().err
 
 
 class SecondArm:

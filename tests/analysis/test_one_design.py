@@ -111,14 +111,43 @@ def test_a_report_names_the_setting_that_differs(of_regime, of_judge, named, tmp
     assert not list(tmp_path.iterdir())
 
 
-def test_a_report_refuses_a_regime_from_another_description_of_the_same_patients(tmp_path):
+WEIGHTED = FRAME.assign(w=1 + (FRAME["x"] > 0), other=FRAME["arm"].to_numpy()[::-1])
+OTHER_TRIALS = {
+    r"covariates=\[\['x'\]\]": one_stage(FRAME, ["x"]),
+    "weight='w'": one_stage(WEIGHTED, weight="w"),
+    "strata=": one_stage(FRAME, strata="site"),
+    "tailor_on=": one_stage(FRAME, tailor_on=["x"]),
+    r"treatment=\['other'\]": Trial(WEIGHTED, "time", "event", "other", ["x", "z", "site"]),
+    "arms and outcomes": one_stage(FRAME.assign(arm=WEIGHTED["other"])),
+}
+
+
+@pytest.mark.parametrize("named", OTHER_TRIALS)
+def test_a_report_refuses_another_description_of_the_same_patients(named, tmp_path):
     learner = QLearner("linear", **OPTIONS)
     result = evaluate(learner, TRIAL, folds=2)
+    regime = learner.fit(OTHER_TRIALS[named])
+    for trial in (TRIAL, OTHER_TRIALS[named]):
+        with pytest.raises(ValueError, match=named):
+            report.write_report(tmp_path / "page.html", regime, trial, result)
+
+
+def test_and_another_design_or_with_trimming_another_endpoint(tmp_path):
+    learner = QLearner("linear", **OPTIONS)
     page = tmp_path / "page.html"
-    with pytest.raises(ValueError, match=r"covariates=\[\['x'\]\], .*'z'"):
-        report.write_report(page, learner.fit(one_stage(FRAME, ["x"])), TRIAL, result)
+    result = evaluate(learner, TRIAL, folds=2, propensity="logistic", trim=0.35)
+    assert len(result.trimmed)
     with pytest.raises(ValueError, match=r"propensity='logistic', .* propensity=None"):
         report.write_report(page, learner.fit(DESIGNED), TRIAL, result)
+    other = one_stage(FRAME.assign(event=1))
+    with pytest.raises(ValueError, match="on this trial"):
+        report.write_report(page, learner.fit(other), other, result)
+
+
+def test_a_regime_is_not_learned_again_as_another_rule():
+    regime = QLearner("linear", **OPTIONS).fit(one_stage(FRAME, ["x"]))
+    with pytest.raises(ValueError, match=r"decides by the covariates \['x'\].* tailor_on"):
+        evaluate(regime, TRIAL)
 
 
 def test_a_saved_regime_still_belongs_to_its_evaluation(tmp_path):

@@ -60,10 +60,10 @@ def evaluate(
     Parameters
     ----------
     learner_or_rule : learner, regime, arm, function, or list
-        An unfitted learner is fitted anew on each fold's training patients. A fitted regime is
-        applied as it is, so the trial must be new to it. A fixed rule is an arm label or a function
-        from the frame to labels, or a list with one of those for each stage. A regime that
-        was learned from these same patients is fitted anew on each fold, also inside a function.
+        An unfitted learner is fitted anew on each fold's training patients. So is a regime that
+        was learned from these same patients, also inside a function. A regime from other patients
+        is applied as it is. A fixed rule is an arm label or a function from the frame to labels,
+        or a list with one of those for each stage.
     trial : Trial
     objective : objective with a horizon, optional
         By default the learner's own, or else the default restricted mean.

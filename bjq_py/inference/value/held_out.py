@@ -33,18 +33,18 @@ class FoldResult:
 
 
 def score_fold(
-    regime: Learnable | PolicyPredictions, fixed: dict[str, Policy], fold: Fold
+    judged: Learnable | PolicyPredictions, fixed: dict[str, Policy], fold: Fold
 ) -> FoldResult:
     """Score a fold's patients under the regime, each fixed strategy, and the arms as given.
 
-    A learner is first fitted without those patients.
+    What is ``judged`` is a finished rule's predictions, or a learner to fit without those patients.
     """
     training = fold.cross_fit.training
     trial = training.trial
-    if isinstance(regime, PolicyPredictions):
-        predictions = regime
+    if isinstance(judged, PolicyPredictions):
+        predictions = judged
     else:
-        fitted = fitted_copy(regime, fold.training_trial())
+        fitted = fitted_copy(judged, fold.training_trial())
         predictions = PolicyPredictions.of(fitted, trial, training.objective)
 
     policy = predictions.policy
@@ -111,12 +111,12 @@ class HeldOut:
     def of(
         cls,
         cross_fit: CrossFit,
-        regime: Learnable | PolicyPredictions,
+        judged: Learnable | PolicyPredictions,
         fixed: dict[str, Policy],
         results: list[list[FoldResult]],
     ) -> "HeldOut":
         """Gather the results of ``score_fold``, which are by repeat and fold."""
-        learner = None if isinstance(regime, PolicyPredictions) else regime
+        learner = None if isinstance(judged, PolicyPredictions) else judged
         stages = []
         stages_as_given = []
         for k in range(len(cross_fit.training.trial.stages)):

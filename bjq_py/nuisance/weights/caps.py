@@ -1,4 +1,7 @@
-"""The limits on inverse-probability weights (docs/methods.md, "Weight caps")."""
+"""The caps on censoring weights (docs/methods.md, "Weight caps").
+
+The floor of the propensity score belongs to the ``Design``.
+"""
 
 from numbers import Real
 

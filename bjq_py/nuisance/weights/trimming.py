@@ -5,7 +5,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from bjq_py.arrays import Floats
+from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import counted
 from bjq_py.checks.phrases import setting
 from bjq_py.checks.warning import located
@@ -28,10 +28,10 @@ def trim_trial(
     design: Design,
     folds: Folds,
     seed: int,
-) -> tuple[Trial, pd.Index]:
-    """Keep those whose propensity scores for the first arms all reach ``trim``. Name the others."""
+) -> tuple[Trial, Bools]:
+    """Keep those whose propensity scores for the first arms all reach ``trim``. Mark the others."""
     if trim is None:
-        return trial, trial.index[:0]
+        return trial, np.zeros(len(trial), dtype=bool)
     if propensity_source(design.propensity, trial, 0) == "proportions":
         raise ValueError("trim goes by each patient's propensity score. " + _FIT_PROPENSITY)
     if not isinstance(folds, Integral):
@@ -49,7 +49,7 @@ def trim_trial(
     with located(f"With {counted(kept.sum(), 'patient')} left by " + setting("trim", trim)):
         check_events(remaining, quiet=True)
         settle_objective(objective, remaining)
-    return remaining, trial.index[~kept]
+    return remaining, ~kept
 
 
 def trimming_in_words(trimmed: pd.Index, n_kept: int) -> list[str]:

@@ -53,7 +53,7 @@ def _recommendations(analysis: Analysis) -> str:
             frame,
             stages=[k + 1 for k in analysis.stages],
             ids=_identifiers(analysis, frame),
-            trimmed=analysis.evaluation.trimmed,
+            is_trimmed=analysis.evaluation.held_out.cross_fit.is_trimmed,
         )
 
 

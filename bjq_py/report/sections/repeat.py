@@ -36,7 +36,30 @@ def python_code(analysis: Analysis) -> str:
     """It leaves the evaluation in ``result``, and the effects in ``effects``."""
     code = "\n".join(_statements(analysis))
     names = sorted(set(re.findall(r"\b(\w+)\(", code)) & set(dir(bjq_py)))
-    return f"from bjq_py import {', '.join(names)}\n\n{code}"
+    imports = [f"from bjq_py import {', '.join(names)}", *_other_imports(analysis)]
+    return "\n".join([*imports, "", code])
+
+
+def _other_imports(analysis: Analysis) -> list[str]:
+    """An import for each estimator from another package, such as a propensity classifier."""
+    waiting = [
+        analysis.trial.design.propensity,
+        analysis.evaluation.held_out.learner,
+        analysis.tree,
+        *analysis.evaluation.settings.values(),
+    ]
+    imports = set()
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, list | tuple):
+            waiting += value
+        elif isinstance(value, BaseEstimator):
+            waiting += value.get_params(deep=False).values()
+            # scikit-learn defines its classes in private modules, and exports them just above.
+            module = type(value).__module__.partition("._")[0]
+            if module.partition(".")[0] not in ("bjq_py", "__main__"):
+                imports.add(f"from {module} import {type(value).__name__}")
+    return sorted(imports)
 
 
 def _has_own_folds(analysis: Analysis) -> bool:
