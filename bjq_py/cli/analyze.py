@@ -18,7 +18,10 @@ def run(options: argparse.Namespace) -> int:
         objective = make_objective(plan, cohort.trial)
         learner = make_learner(plan, cohort.trial)
     analysis = command.analyze(
-        "Learning the regime, and evaluating it on held-out patients", cohort, learner, objective
+        "Evaluating the learner on held-out patients, and fitting it to all",
+        cohort,
+        learner,
+        objective,
     )
     command.write(analysis)
     print(analysis.to_json() if options.json else analysis)

@@ -162,7 +162,9 @@ def _add_objective(objective: dict[str, Any], flags: dict[str, Any]) -> None:
         objective["name"] = name
     if "horizon" in flags:
         objective.pop("time", None)
-        objective["horizon"] = flags["horizon"]
+        # 12 and not 12.0, so that the saved regime is the one that Python would write.
+        horizon = flags["horizon"]
+        objective["horizon"] = int(horizon) if horizon.is_integer() else horizon
 
 
 def _objective_named(text: str) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from joblib.externals.loky import ProcessPoolExecutor
 
-from bjq_py.cli import analyze, main
+from bjq_py.cli import command, main
 
 from helpers.samples import one_stage_frame
 
@@ -41,9 +41,9 @@ def test_output_to_a_full_disk():
     [(signal.SIGINT, "bjq: Interrupted."), (signal.SIGTERM, "bjq: Stopped by SIGTERM.")],
 )
 def test_a_signal(bjq, number, line):
-    command = [BJQ, *ANALYZE, "--repeats=500", "--jobs=2", "--out=out"]
+    arguments = [BJQ, *ANALYZE, "--repeats=500", "--jobs=2", "--out=out"]
     with subprocess.Popen(
-        command,
+        arguments,
         stderr=subprocess.PIPE,
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
@@ -59,7 +59,7 @@ def test_a_killed_worker(bjq, monkeypatch):
         with ProcessPoolExecutor(1) as worker:
             worker.submit(os._exit, 1).result()
 
-    monkeypatch.setattr(analyze, "run_tasks", lose_a_worker)
+    monkeypatch.setattr(command, "analyze", lose_a_worker)
     assert bjq(*ANALYZE, status=2).splitlines()[-1].startswith("bjq: A worker process was killed")
 
 

@@ -131,7 +131,8 @@ def test_the_code_repeats_the_run(tmp_path, n_stages):
         gaps = FRAME.assign(x=FRAME["x"].mask(FRAME.index % 9 == 0), ward=FRAME.index % 40)
         trial = one_stage(gaps, COVARIATES, cluster="ward", tailor_on=["x"], censored_value=0)
         options = {"propensity": "logistic", "repeats": 2, "trim": 0.2, "confidence": 0.9}
-    path, result = written(tmp_path, QLearner("linear", objective=OBJECTIVE), trial, **options)
+    learner = QLearner("linear", objective=OBJECTIVE, min_gain=options.get("min_gain"))
+    path, result = written(tmp_path, learner, trial, **options)
     code = "from bjq_py" + text_of(path, "repeat").partition("from bjq_py")[2]
     exec(code, names := {"frame": trial.frame})
     pd.testing.assert_frame_equal(names["result"].table, result.table)
