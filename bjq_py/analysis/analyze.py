@@ -23,6 +23,7 @@ from bjq_py.inference.value.held_out import FoldResult, HeldOut, score_fold
 from bjq_py.inference.value.intervals import summarise
 from bjq_py.inference.value.policy_predictions import PolicyPredictions
 from bjq_py.learners.auto.learner import AutoLearner
+from bjq_py.learners.backward_scores import sharing_fits
 from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.models.names import DEFAULT_MODEL, ModelLike
 from bjq_py.nuisance.cross_fit import CrossFit, Fold
@@ -188,7 +189,9 @@ def _learn(
     if wants_tree:
         fits.append(partial(_with_findings, fit_tree, tree_for(cross_fit), trial))
     fitted = []
-    for rule, findings in run_tasks(call, fits, cross_fit.n_jobs, "rule"):
+    with sharing_fits():
+        results = run_tasks(call, fits, cross_fit.n_jobs, "rule")
+    for rule, findings in results:
         fitted.append(rule)
         give(*findings)
     return fitted[0], fitted[1] if wants_tree else None
@@ -207,9 +210,10 @@ def _score_fold(
     fold: Fold,
 ) -> tuple[FoldResult, Any]:
     """Score the regime and the tree, by one fit of the fold's nuisance models."""
-    of_regime = score_fold(regime, fixed, fold)
-    of_tree = None if tree is None else score_tree(tree, fixed, fold)
-    return of_regime, of_tree
+    if tree is None:
+        return score_fold(regime, fixed, fold), None
+    with sharing_fits():
+        return score_fold(regime, fixed, fold), score_tree(tree, fixed, fold)
 
 
 def _warn_if_other_costs(learner: Learnable, cross_fit: CrossFit) -> None:

@@ -1,21 +1,36 @@
 """Cross-fitted AIPW scores for a learner that solves the stages from the last to the first."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass
 
+import joblib
 import numpy as np
 
-from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.warning import collecting, located, warn_once_each
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.names import outcome_model
 from bjq_py.nuisance.cross_fit import CrossFit, Fold
 from bjq_py.nuisance.outcomes.arm_models import ArmFitter
 from bjq_py.nuisance.regret import Evidence, best_arms, regret
-from bjq_py.nuisance.scores import ContinuationValue, FoldStage, Nuisances, StageOutcomes
+from bjq_py.nuisance.scores import ContinuationValue, Nuisances, StageOutcomes
 from bjq_py.trial.follow_up.support import require_times
 from bjq_py.trial.training import Training
+
+_SHARED_FOLDS: ContextVar[dict[str, list[Fold]] | None] = ContextVar("shared_folds", default=None)
+
+
+@contextmanager
+def sharing_fits() -> Iterator[None]:
+    """Let the learners that are fitted inside share any nuisance models that would be equal."""
+    token = _SHARED_FOLDS.set({})
+    try:
+        yield
+    finally:
+        _SHARED_FOLDS.reset(token)
 
 
 @dataclass(frozen=True)
@@ -37,20 +52,10 @@ class BackwardScores:
         require_times(training.objective)
         self._training = training
         self._decided: dict[int, _Decision] = {}
-        self.rows: list[Ints] = []
-        self.folds: list[Sequence[FoldStage]] = []
-
         cross_fit = CrossFit.for_learning(training, nuisances)
-        findings_by_fold = []
-        for number in range(cross_fit.n_folds):
-            fold = Fold(cross_fit, repeat=0, number=number)
-            with located("With a quarter of the patients held out"), collecting() as findings:
-                fold.check_events()
-                self.folds.append(fold.scorers[0].stages)
-            self.rows.append(fold.training_rows)
-            findings_by_fold.append(findings)
-        warn_once_each(findings_by_fold, "inner fold")
-
+        folds = _fitted_folds(cross_fit)
+        self.rows = [fold.training_rows for fold in folds]
+        self.folds = [fold.scorers[0].stages for fold in folds]
         if training.objective.cutoff == np.inf:
             _warn_if_tail_heavy(cross_fit)
 
@@ -134,6 +139,38 @@ class BackwardScores:
             score=given.score + credit * gain,
             weight=given.weight,
         )
+
+
+def _fitted_folds(cross_fit: CrossFit) -> list[Fold]:
+    """Fit every fold's nuisance models, unless another learner has just fitted the same."""
+    shared = _SHARED_FOLDS.get()
+    key = "" if shared is None else _key(cross_fit)
+    if shared is not None and key in shared:
+        return shared[key]
+
+    folds = [Fold(cross_fit, repeat=0, number=number) for number in range(cross_fit.n_folds)]
+    findings_by_fold = []
+    for fold in folds:
+        with located("With a quarter of the patients held out"), collecting() as findings:
+            fold.check_events()
+            # The first use fits the models.
+            _ = fold.scorers
+        findings_by_fold.append(findings)
+    warn_once_each(findings_by_fold, "inner fold")
+    if shared is not None:
+        shared[key] = folds
+    return folds
+
+
+def _key(cross_fit: CrossFit) -> str:
+    """A hash of all that the nuisance models depend on: the patients and the settings."""
+    training = cross_fit.training
+    nuisances = cross_fit.nuisances
+    model = outcome_model(nuisances.outcome_model_for(training), training.seed)
+    features = [patients.features.to_numpy() for patients in cross_fit.imputations[0]]
+    data = (training.trial.timelines, features, training.costs, cross_fit.fold_of)
+    settings = (training.objective, training.design, model, nuisances.max_censoring_weight)
+    return joblib.hash((data, repr(settings), training.seed))
 
 
 def _warn_if_tail_heavy(cross_fit: CrossFit) -> None:

@@ -100,6 +100,24 @@ def test_each_folds_nuisance_models_are_fitted_once(monkeypatch):
     assert fitted == [0, 1] * 3
 
 
+def test_the_learner_and_the_tree_share_their_inner_folds_models(monkeypatch):
+    trial = trial_of(crossing_frame(), design=Design(censoring="auto"))
+    options = {"objective": OBJECTIVE, "folds": 2, "random_state": 0}
+    tree_alone = evaluate(PolicyTree("auto"), trial, **options)
+    fitted = []
+    fit = FoldStage.__init__
+
+    def counting(self, **arguments):
+        fitted.append(arguments["k"])
+        fit(self, **arguments)
+
+    monkeypatch.setattr(FoldStage, "__init__", counting)
+    analysis = analyze(trial, **options)
+    # Four inner folds for all the patients and for each of the two folds, and those two.
+    assert len(fitted) == 4 * 3 + 2
+    assert_frame_equal(analysis.tree_evaluation.table, tree_alone.table, check_exact=True)
+
+
 def test_writing_fits_no_model(analysis, monkeypatch, tmp_path):
     def refuse(*_, **__):
         raise AssertionError("The report fitted a model.")
