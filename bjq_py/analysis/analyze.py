@@ -1,6 +1,7 @@
 """The whole analysis in one call."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from operator import call
@@ -30,7 +31,15 @@ from bjq_py.nuisance.cross_fit import CrossFit, Fold
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES
 from bjq_py.parallel import run_tasks
-from bjq_py.trial.design import Design
+from bjq_py.trial.design import (
+    KAPLAN_MEIER,
+    MIN_PROPENSITY,
+    CensoringName,
+    Design,
+    Propensity,
+    first_stated,
+    stated_settings,
+)
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.sampling.folds import Folds
@@ -47,6 +56,9 @@ def analyze(
     min_gain: MinGain = None,
     folds: Folds = 5,
     repeats: int = 1,
+    propensity: Propensity = None,
+    censoring: CensoringName = KAPLAN_MEIER,
+    min_propensity: float = MIN_PROPENSITY,
     outcome_model: ModelLike = DEFAULT_MODEL,
     max_censoring_weight: float = CAP_FOR_ESTIMATES,
     trim: float | None = None,
@@ -77,6 +89,8 @@ def analyze(
         The prespecified effect modifiers. By default all the covariates.
     min_gain : dict from arm to number, or list of one per stage, optional
         How much better a toxic or costly arm must be to be given.
+    propensity, censoring, min_propensity : optional
+        For this whole analysis, they take the place of those in the trial's ``Design``.
     folds, repeats, outcome_model, max_censoring_weight, trim, confidence, n_jobs
         As for ``evaluate``. For a result that you will publish, give ``repeats=5``.
     simple_rule : bool, default=True
@@ -114,6 +128,11 @@ def analyze(
             f"analyze takes a learner or a fitted regime, such as QLearner(), not {learner!r}. "
             "evaluate judges a fixed rule."
         )
+
+    stated = Design(propensity=propensity, censoring=censoring, min_propensity=min_propensity)
+    if stated_settings(stated):
+        trial = copy(trial)
+        trial.design = first_stated(stated, trial.design)
 
     # 1. Settle the objective, the design and the folds, and refuse bad settings before any fit.
     with collecting() as of_design:

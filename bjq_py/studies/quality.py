@@ -30,6 +30,8 @@ _PROFILES: dict[str, tuple[int, dict[str, Any]]] = {
     "a1 against a2": (1, {}),
 }
 # By patients: the least and the greatest coverage in the paper's table, away from zero weights.
+# Fewer than the paper's 500, to keep the study's time down.
+_RESAMPLES = 200
 _PUBLISHED = {
     1000: [(0.812, 0.930), (0.901, 0.930), (0.907, 0.918)],
     2000: [(0.687, 0.934), (0.877, 0.933), (0.901, 0.917)],
@@ -72,9 +74,9 @@ def _coverage_table(run: Run, n: int) -> Reproduction:
     summary = _away_from_zero(covered)
     summary[["paper's min", "paper's max"]] = _PUBLISHED[n]
     note = (
-        f"With {n} patients and 200 resamples; the paper has 5000 replicates of 500. {_DESIGN} m "
-        "is chosen from the data, where the paper fixes it at 85% of the patients at stage 1 and "
-        "80% at stage 2."
+        f"With {n} patients and {_RESAMPLES} resamples; the paper has 5000 replicates of 500. "
+        f"{_DESIGN} m is chosen from the data, where the paper fixes it at 85% of the patients at "
+        "stage 1 and 80% at stage 2."
     )
     tables = {"away from zero weights": summary, "coverage": covered.unstack()}
     return Reproduction(note, tables)
@@ -158,7 +160,14 @@ def _covered(n: int, papers_m: bool, seed: int) -> dict[Any, float]:
     for name, (stage, patient) in _PROFILES.items():
         m: ResampleSize = round(_PAPERS_M[stage] * n) if papers_m else "auto"
         found = threshold_analysis(
-            trial, OBJECTIVE, patient, stage=stage, grid=6, m=m, n_resamples=200, random_state=seed
+            trial,
+            OBJECTIVE,
+            patient,
+            stage=stage,
+            grid=6,
+            m=m,
+            n_resamples=_RESAMPLES,
+            random_state=seed,
         )
         truth = true_contrast(stage, patient, found["weight"], found["other_weight"])
         inside = truth.between(found["low"], found["high"]).astype(float)

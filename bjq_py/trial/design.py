@@ -57,6 +57,8 @@ class Design:
        learner. A learner that has the argument ``propensity`` takes that from the judge;
     4. the default.
 
+    An argument of ``analyze`` counts as the trial's design, so that all its parts follow it.
+
     Examples
     --------
     >>> from bjq_py import Design, Trial, datasets

@@ -200,6 +200,14 @@ def test_a_finding_has_fields_and_a_wording_for_each_interface():
     assert in_json["settings"] == {"propensity": "auto"}
 
 
+def test_a_remedy_can_be_passed_to_analyze_and_reaches_every_part():
+    trial = trial_of(crossing_frame(confounding=0.3))
+    analysis = analyze(trial, PolicyTree(1), objective=OBJECTIVE, folds=2, propensity="logistic")
+    assert analysis.evaluation.settings["propensity"] == "logistic"
+    assert analysis.regime.design_.propensity == "logistic"
+    assert trial.design.propensity is None
+
+
 def test_what_was_amiss_with_the_data_is_among_the_findings():
     frame = crossing_frame()
     frame.loc[:9, "z"] = 999

@@ -8,6 +8,7 @@ from pandas.testing import assert_frame_equal
 from bjq_py import reproduce
 from bjq_py.cli import main
 from bjq_py.datasets import load_actg175
+from bjq_py.studies import quality
 from bjq_py.studies.catalogue import STUDIES
 from bjq_py.studies.contrast_trial import verdict
 from bjq_py.studies.files import FILES
@@ -59,10 +60,11 @@ CLAIMS = {
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_every_study_runs_prints_and_saves(name, request, tmp_path):
+def test_every_study_runs_prints_and_saves(name, request, tmp_path, monkeypatch):
+    monkeypatch.setattr(quality, "_RESAMPLES", 40)
     if "CALGB" in STUDIES[name].title:
         request.getfixturevalue("trial_files")
-    result = reproduce(name, replicates=2 if STUDIES[name].replicates else None, n_jobs=2)
+    result = reproduce(name, replicates=2 if STUDIES[name].replicates else None, n_jobs=1)
     assert repr(result).startswith(name)
     if name in CLAIMS:
         CLAIMS[name](result.tables)
