@@ -11,6 +11,7 @@ from bjq_py import (
     RestrictedMean,
     Stage,
     Trial,
+    WeightedQLearner,
     evaluate,
     load_regime,
     save_regime,
@@ -249,3 +250,20 @@ def test_the_repr_has_the_strata_and_a_stated_design():
     lines = repr(trial_of(two_ratios(), strata="site", design=Design(censoring="cox"))).splitlines()
     assert lines[0].endswith(", stratified by 'site'")
     assert lines[-1] == "  Design(censoring='cox')"
+
+
+def test_a_first_arm_does_not_stand_in_for_its_stratum_in_a_later_rule():
+    # The second arm gains 1 at site 1 and loses 1 at site 0, and the site may not decide. After
+    # either first arm for all, the mean gain is 0. Among those who got first arm 1 it is 0.6.
+    rng = np.random.default_rng(0)
+    n = 3000
+    site = rng.integers(2, size=n)
+    second = rng.integers(2, size=n)
+    frame = pd.DataFrame({"site": site, "second": second, "start": 1.0, "event": 1})
+    frame["first"] = (rng.random(n) < np.where(site == 1, 0.8, 0.2)).astype(int)
+    frame["time"] = 5 + second * (2 * site - 1) + rng.uniform(-1, 1, n)
+    stages = [Stage("first"), Stage("second", start="start")]
+    trial = Trial(frame, "time", "event", stages=stages, strata="site")
+    q_values = WeightedQLearner(objective=RestrictedMean(8)).fit(trial).q_values(trial, stage=2)
+    gain = (q_values[1] - q_values[0]).groupby(frame["first"]).mean()
+    np.testing.assert_allclose(gain, 0, atol=0.15)
