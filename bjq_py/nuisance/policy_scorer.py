@@ -17,6 +17,7 @@ class PolicyScorer:
     def __init__(self, stages: Sequence[FoldStage]) -> None:
         self.stages = stages
         self._computed: dict[tuple[object, ...], StageOutcomes] = {}
+        self._without_costs: PolicyScorer | None = None
 
     def value(self, choices: Choices, k: int = 0, origin: int = 0) -> ContinuationValue:
         """Each patient's value under the choices from stage k on."""
@@ -55,4 +56,7 @@ class PolicyScorer:
         """A scorer with the same models, in which no later arm has a cost."""
         if not any(stage.costs.any() for stage in self.stages[1:]):
             return self
-        return PolicyScorer([stage.without_costs() for stage in self.stages])
+        # Kept, so that what it computes for one stage serves the others.
+        if self._without_costs is None:
+            self._without_costs = PolicyScorer([stage.without_costs() for stage in self.stages])
+        return self._without_costs
