@@ -18,6 +18,7 @@ from bjq_py.checks.warning import collecting, give, warn
 from bjq_py.inference.effects.treatment_effects import check_modifiers, effects_beside
 from bjq_py.inference.policies import Policy, fixed_strategies
 from bjq_py.inference.regimes import Learnable, fitted_copy, own_objective
+from bjq_py.inference.scoring.population import Population, check_population
 from bjq_py.inference.scoring.stage_scores import check_reference
 from bjq_py.inference.value.evaluate import plan_evaluation
 from bjq_py.inference.value.held_out import FoldResult, HeldOut, score_fold
@@ -45,6 +46,8 @@ from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.sampling.folds import Folds
 from bjq_py.trial.trial import Trial, check_trial
 
+_OF_DESIGN = ("imbalance", "informative censoring", "short follow-up")
+
 
 def analyze(
     trial: Trial,
@@ -53,6 +56,7 @@ def analyze(
     objective: Objective | None = None,
     reference: Hashable | None = None,
     modifiers: Sequence[Hashable] | None = None,
+    population: Population = "all",
     min_gain: MinGain = None,
     folds: Folds = 5,
     repeats: int = 1,
@@ -87,6 +91,8 @@ def analyze(
         The arm that the others are set against. By default the first.
     modifiers : list of column names, optional
         The prespecified effect modifiers. By default all the covariates.
+    population : {"all", "treated", "overlap"}, default="all"
+        Whom the effects are for, as in ``treatment_effects``. The values are always for all.
     min_gain : dict from arm to number, or list of one per stage, optional
         How much better a toxic or costly arm must be to be given.
     propensity, censoring, min_propensity : optional
@@ -120,6 +126,7 @@ def analyze(
     """
     check_trial(trial, "analyze")
     check_confidence(confidence)
+    check_population(population)
     check_reference(reference, trial)
     check_flag("simple_rule", simple_rule)
     learner = AutoLearner() if learner is None else learner
@@ -176,7 +183,7 @@ def analyze(
     # 4. Everything else is a summary of those scores.
     tree_evaluation = None
     with collecting() as of_summaries:
-        effects_by_stage = effects_beside(evaluation, modifiers)
+        effects_by_stage = effects_beside(evaluation, modifiers, population)
         if held_out.learned:
             _warn_if_trimmed(cross_fit)
         if judged_tree is not None:
@@ -184,6 +191,9 @@ def analyze(
             tree_evaluation = evaluate_tree(judged_tree, of_tree, evaluation)
             tree = None if tree_evaluation is None else tree
 
+    # The learner checks the same design as the evaluation, whose figures are the ones reported.
+    checked = {(each.kind, each.stage) for each in evaluation.findings if each.kind in _OF_DESIGN}
+    of_learning = [each for each in of_learning if (each.kind, each.stage) not in checked]
     findings = distinct([*of_learning, *evaluation.findings, *of_summaries])
     give(*findings)
     return Analysis(

@@ -49,7 +49,9 @@ def analysis_json(analysis: "Analysis") -> str:
 def _effects(effects: Effects) -> dict[str, Any]:
     return {
         "stage": effects.stage,
+        "population": effects.population,
         "average": _records(effects.average),
+        "imbalance": _records(effects.imbalance),
         "p_value": _or_null(effects.p_value),
         "modifiers": _records(effects.modifiers),
     }

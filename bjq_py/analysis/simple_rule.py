@@ -65,7 +65,7 @@ def evaluate_tree(
                 return None
     held_out = HeldOut.of(of_regime.held_out.cross_fit, tree, of_regime.held_out.fixed, results)
     with located(ignore=_SAID_ALREADY):
-        return summarise(held_out, of_regime.confidence, of_regime.reference)
+        return summarise(held_out, of_regime.confidence, of_regime.reference, of_regime.checks)
 
 
 def _warn_of_no_tree(error: ValueError) -> None:

@@ -158,6 +158,7 @@ def _design(parser: Any) -> None:
     )
     add("--censoring", metavar="HOW", help="kaplan-meier (default), or by covariates: auto or cox")
     add("--trim", type=float, metavar="P", help="leave out those with a lower propensity score")
+    add("--population", metavar="WHO", help="whom effects are for: all (default), treated, overlap")
     add(
         "--min-propensity",
         type=float,

@@ -56,6 +56,7 @@ _EVALUATION = (
     "outcome_model",
     "max_censoring_weight",
     "trim",
+    "population",
     "min_gain",
     "confidence",
 )

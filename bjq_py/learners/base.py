@@ -18,6 +18,7 @@ from bjq_py.display import as_html
 from bjq_py.learners.fitted_stage import Decisions, FittedStage, Rule
 from bjq_py.learners.interception import answering_for
 from bjq_py.learners.summary import RegimeSummary, rules_in_words, summarise_stage
+from bjq_py.nuisance.diagnostics.follow_up import check_follow_up
 from bjq_py.schema.kinds import ListOf, OrNone
 from bjq_py.schema.records import Field, One
 from bjq_py.trial.columns.coding import Coding
@@ -153,6 +154,7 @@ class Learner(BaseEstimator):
         self.coding_ = None
         # Nobody reads the warnings or the summary of a fold or a resample.
         if not trial.is_part:
+            check_follow_up(training)
             self.check_assumptions(training)
             self.coding_ = trial.coding
             self.trial_description_ = trial.description()

@@ -11,6 +11,7 @@ linear in the utilities (docs/methods.md, "Weighted Q-learning").
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
@@ -30,7 +31,8 @@ from bjq_py.learners.base import (
     cannot_serve,
 )
 from bjq_py.learners.fitted_stage import FittedStage
-from bjq_py.nuisance.diagnostics.assumptions import check_censoring
+from bjq_py.nuisance.diagnostics.assumptions import FLEXIBLE_CENSORING, check_design
+from bjq_py.nuisance.diagnostics.residuals import check_weighted_residuals
 from bjq_py.nuisance.outcomes.corrections import ipcw, pooled_ipcw
 from bjq_py.nuisance.outcomes.unseen_levels import UnseenLevelMap
 from bjq_py.nuisance.regret import Evidence, calibrated, held_out_gains, net_choice, regret
@@ -191,6 +193,7 @@ class WeightedQLearner(QValueLearner):
             )
             q_function = problem.fit(among=problem.used)
             rules.insert(0, problem.rule(q_function))
+            check_weighted_residuals(training, k, partial(problem.residuals, q_function))
             if k > 0:
                 continuation[rows] = problem.outcome + problem.regrets(q_function)
         return rules
@@ -208,21 +211,15 @@ class WeightedQLearner(QValueLearner):
 
     @override
     def check_assumptions(self, training: Training) -> None:
-        if self.censoring == "pooled" or training.design.censoring == "kaplan-meier":
-            check_censoring(training)
+        is_random = self.censoring == "pooled" or training.design.censoring == "kaplan-meier"
+        check_design(training, censoring=FLEXIBLE_CENSORING if is_random else None)
 
     def _ipcw(self, training: Training) -> Floats:
         """Each patient's IPCW for the whole follow-up, which is 0 if their outcome is unknown."""
         objective = training.objective
         trial = training.trial
         if self.censoring != "pooled":
-            return ipcw(
-                objective,
-                trial,
-                cap=self.max_censoring_weight,
-                model=training.design.censoring,
-                histories=training.patients,
-            )
+            return ipcw(training, cap=self.max_censoring_weight, model=training.design.censoring)
         if reason := uneven_censoring(objective, trial):
             by_sequence = setting("censoring", "kaplan-meier")
             warn(
@@ -295,6 +292,13 @@ class _LinearStage:
                 fitted = [line[0] + X[rows] @ line[1:] for line in lines]
                 stage_time[arm], later[arm] = _regress(tailoring[rows], fitted, weight[rows])
         return replace(q_function, stage_time=stage_time, later=later, names=list(tailoring))
+
+    def residuals(self, q_function: LinearQ) -> Floats:
+        """Each patient's outcome less the Q of their own arm, times their IPCW."""
+        q, _, _ = self._net_of_costs(q_function)
+        own_q = q[np.arange(len(q)), self._timeline.arm]
+        ipcw = self._weight / self._timeline.sample.weight
+        return np.where(self.used, ipcw * (self.outcome - own_q), 0.0)
 
     def regrets(self, q_function: LinearQ) -> Floats:
         """Each patient's regret, as far as held-out patients bear the regrets out."""

@@ -5,8 +5,8 @@ S(t | x) = exp(-H0(t) exp(coef'(x - mean of x)))        (docs/methods.md, equati
 
 import numpy as np
 
-from bjq_py.arrays import Floats
-from bjq_py.checks.messages import counted
+from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.checks.messages import counted, listing
 from bjq_py.checks.phrases import either
 from bjq_py.checks.redundancy import independent, varies
 from bjq_py.checks.settings import check_positive
@@ -19,8 +19,10 @@ from bjq_py.survival.censored import LEFT_CENSORED, RIGHT_CENSORED, Censored
 from bjq_py.survival.lifetimes import LARGEST_EXPONENT, ProportionalLifetimes
 from bjq_py.survival.partial_likelihood import RiskSets, maximise
 
-# The ridge penalty where the likelihood has no maximum. Its size is a convention.
+# The ridge penalty where the covariates fit the events' order exactly. Its size is a convention.
 _RESCUE_PENALIZER = 0.1
+# Near an infinite coefficient a step moves some log hazards by about 1. Less than this is no move.
+_NO_MOVE = 0.01
 # The information matrix of this many takes 200 MB.
 _MOST_COVARIATES = 5000
 
@@ -40,13 +42,15 @@ _MOST_COVARIATES = 5000
 class Cox(OutcomeModel):
     """Cox's proportional hazards model, with Efron's rule for ties.
 
-    Curves use Efron's baseline hazard, as R's ``survfit`` does.
+    Curves use Efron's baseline hazard, as R's ``survfit`` does. If a group has no events, its
+    coefficient is infinite. As in R's ``coxph``, it is then given as a large number, with a
+    warning, and the other coefficients are not affected.
 
     Parameters
     ----------
     penalizer : float, default=0.0
-        A ridge penalty on standardised coefficients, as in lifelines. Where an unpenalised fit does
-        not exist, 0.1 is used instead, with a warning.
+        A ridge penalty on standardised coefficients, as in lifelines. Where the covariates are so
+        many that they fit the order of the events exactly, 0.1 is used instead, with a warning.
 
     Attributes
     ----------
@@ -129,28 +133,52 @@ class Cox(OutcomeModel):
 
         n_kept = int(kept.sum())
         n_events = len(risk_sets.events)
-        standard_coef = None
+        fit = None
         if is_penalised or n_kept < n_events:
-            standard_coef = maximise(Z, risk_sets, ridge=len(Z) * self.penalizer_)
-        if standard_coef is None and not is_penalised:
+            fit = maximise(Z, risk_sets, ridge=len(Z) * self.penalizer_)
+        if fit is not None and fit.runaway.any():
+            is_moved = _moved_rows(Z @ fit.runaway, risk_sets)
+            # If most of the events run away from each other, nothing is left to estimate.
+            if is_moved[risk_sets.events].mean() > 0.5:
+                fit = None
+            else:
+                is_infinite = abs(fit.runaway) * np.ptp(Z, axis=0) > _NO_MOVE
+                self._warn_of_infinite(X, np.flatnonzero(kept)[is_infinite], is_moved)
+        if fit is None and not is_penalised:
             self.penalizer_ = _RESCUE_PENALIZER
             warn(
                 f"The Cox model has no stable fit with {counted(n_kept, 'covariate')} and "
                 f"{counted(n_events, 'event')}, so it used penalizer={self.penalizer_}. "
-                "A small group with no events is the usual cause.",
+                "That shrinks every coefficient.",
                 kind="monotone likelihood",
                 size=n_events,
             )
-            standard_coef = maximise(Z, risk_sets, ridge=len(Z) * self.penalizer_)
-        if standard_coef is None:
+            fit = maximise(Z, risk_sets, ridge=len(Z) * self.penalizer_)
+        if fit is None:
             remedy = either(
                 "Raise it, or use boosting, such as 'componentwise'.", "Try --model componentwise."
             )
             raise ValueError(
                 f"The Cox model did not converge with penalizer={self.penalizer_}. " + remedy
             )
-        coef[kept] = standard_coef / sd
+        coef[kept] = fit.coef / sd
         return coef
+
+    def _warn_of_infinite(self, X: Floats, infinite: Ints, is_moved: Bools) -> None:
+        """Name the columns with infinite coefficients, or better the one that marks the group."""
+        # The indicator of a category's last level is redundant, and the others run away for it.
+        marks_group = (X[is_moved] == 1).all(axis=0) & (X[~is_moved] == 0).all(axis=0)
+        positions = np.flatnonzero(marks_group) if marks_group.any() else infinite
+        names = [self.columns_[j] if self.columns_ else int(j) for j in positions]
+        warn(
+            f"The Cox model's hazard ratio for {listing(names)} runs to 0 or to infinity, as for "
+            f"a group with no events. Its predictions for {counted(is_moved.sum(), 'patient')} "
+            "are extreme, and the other hazard ratios are not affected.",
+            kind="infinite coefficient",
+            remedy="Merge a rare level with another.",
+            columns=names,
+            size=is_moved.sum(),
+        )
 
     def _risk(self, X: Floats) -> Floats:
         return np.exp(np.minimum((X - self._means) @ self.coef_, LARGEST_EXPONENT))
@@ -174,6 +202,12 @@ class Cox(OutcomeModel):
     def for_means(self) -> BuckleyJames:
         """An unfitted model of like flexibility for the mean of any number."""
         return BuckleyJames("componentwise" if self.penalizer else "linear", scale="time")
+
+
+def _moved_rows(change: Floats, risk_sets: RiskSets) -> Bools:
+    """Mark the rows whose log hazard changes, against that of the typical patient with an event."""
+    typical = np.quantile(change[risk_sets.events], 0.5, method="lower")
+    return abs(change - typical) > _NO_MOVE
 
 
 def _baseline(times: Censored, steps: Floats) -> tuple[Floats, Floats]:

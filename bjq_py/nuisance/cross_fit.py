@@ -4,6 +4,7 @@ This is the sample splitting of Chernozhukov et al. (2018), and docs/methods.md,
 Estimates and learners both get their folds and their models here.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,8 +20,7 @@ from bjq_py.checks.phrases import message_of
 from bjq_py.checks.settings import check_count
 from bjq_py.checks.warning import located
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
-from bjq_py.nuisance.diagnostics.assumptions import check_design
-from bjq_py.nuisance.diagnostics.incomplete import count_imputations, needs_outcomes_to_impute
+from bjq_py.nuisance.diagnostics.assumptions import check_supplied_scores
 from bjq_py.nuisance.policy_scorer import PolicyScorer
 from bjq_py.nuisance.scores import FoldStage, Nuisances
 from bjq_py.nuisance.weights.trimming import trim_trial
@@ -44,6 +44,12 @@ _LEARNER_FOLDS = 4
 _ENOUGH_PATIENTS = 50_000
 # But that model needs events, so every arm keeps at least so many.
 _ENOUGH_EVENTS = 2000
+# Rubin's rules need two imputations for the variance between them.
+_FEWEST_IMPUTATIONS = 2
+# Each imputation fits every fold's models again, so their number is bounded.
+_MOST_IMPUTATIONS = 10
+# One imputation for each 4% of the patients who are incomplete. It is a convention.
+_IMPUTATIONS_IF_ALL_INCOMPLETE = 25
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,7 @@ class CrossFit:
     modelled: Bools
     whole_trial: Trial
     is_trimmed: Bools
+    is_for_estimates: bool
     n_jobs: int | None = None
 
     @classmethod
@@ -79,7 +86,7 @@ class CrossFit:
         n_jobs: int | None,
         min_gain: MinGain = None,
     ) -> "CrossFit":
-        """Trim, check the design against the data, deal the folds, and impute."""
+        """Trim, refuse impossible propensity scores, deal the folds, and impute."""
         check_count("repeats", repeats, least=1)
         if repeats > 1 and not isinstance(folds, Integral):
             raise ValueError("repeats deals new folds each time, so give folds as a number.")
@@ -87,37 +94,34 @@ class CrossFit:
             trial, nuisances.trim, objective=objective, design=design, folds=folds, seed=seed
         )
         training = Training.of(remaining, objective, seed, min_gain, design)
-        check_design(training)
+        check_supplied_scores(training)
 
-        imputations = [training.outcome_blind]
-        if needs_outcomes_to_impute(training):
-            numbers = range(1, count_imputations(training) + 1)
-            imputations = [training.imputed_again(seed + number) for number in numbers]
         return cls(
             training=training,
             nuisances=nuisances,
-            imputations=imputations,
+            imputations=_impute(training),
             folds=folds,
             fold_of=_deal(training, folds, repeats),
             modelled=np.ones(len(remaining), dtype=bool),
             whole_trial=trial,
             is_trimmed=is_trimmed,
+            is_for_estimates=True,
             n_jobs=n_jobs,
         )
 
     @classmethod
     def for_learning(cls, training: Training, nuisances: Nuisances) -> "CrossFit":
         """Deal one set of folds on one imputation, since a choice of arm needs no variance."""
-        is_confounded = needs_outcomes_to_impute(training)
         return cls(
             training=training,
             nuisances=nuisances,
-            imputations=[training.patients if is_confounded else training.outcome_blind],
+            imputations=[training.for_scores()],
             folds=_LEARNER_FOLDS,
             fold_of=_deal(training, _LEARNER_FOLDS, repeats=1),
             modelled=enough_patients(training.trial, training.seed),
             whole_trial=training.trial,
             is_trimmed=np.zeros(len(training.trial), dtype=bool),
+            is_for_estimates=False,
         )
 
     @property
@@ -198,7 +202,7 @@ class Fold:
             return self.scorers[0]
         # The other fits give the same warnings.
         with located(ignore=(Warning,)):
-            return self._fit(self.cross_fit.training.outcome_blind)
+            return self._fit(self.cross_fit.training.before_outcome)
 
     def training_trial(self) -> Trial:
         """The patients who are not held out, in an order that depends only on their contents."""
@@ -230,6 +234,7 @@ class Fold:
                 training_rows=self.training_rows,
                 modelled=self.cross_fit.modelled,
                 nuisances=self.cross_fit.nuisances,
+                for_estimates=self.cross_fit.is_for_estimates,
             )
             for k, patients in enumerate(by_stage)
         ]
@@ -252,6 +257,15 @@ def enough_patients(trial: Trial, seed: int) -> Bools:
     patient = trial.sample.patient
     uniform = np.random.default_rng([seed, 1]).random(patient.max() + 1)
     return uniform[patient] < share
+
+
+def _impute(training: Training) -> list[list[StageFeatures]]:
+    """The patients by imputation and stage. A missing confounder needs several imputations."""
+    if not training.share_drawn:
+        return [training.for_scores()]
+    wanted = math.ceil(_IMPUTATIONS_IF_ALL_INCOMPLETE * training.share_drawn)
+    count = min(max(wanted, _FEWEST_IMPUTATIONS), _MOST_IMPUTATIONS)
+    return [training.for_scores(training.seed + number) for number in range(1, count + 1)]
 
 
 def _deal(training: Training, folds: Folds, repeats: int) -> Ints:

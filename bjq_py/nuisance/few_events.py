@@ -54,6 +54,11 @@ class ObservedRewards:
         """Whether enough rewards differ from the commonest for a standard error to hold."""
         return len(self.reward) > 0 and len(_departures(self.reward)) >= _WIDEN_BELOW
 
+    def unusual(self, is_known: Bools) -> Bools:
+        """Mark the known rewards that differ from the median of those."""
+        median = np.median(self.reward[is_known]) if is_known.any() else 0.0
+        return is_known & ~np.isclose(self.reward, median, rtol=1e-9, atol=0)
+
     def unseen_margins(self, weights: Floats, tail: float) -> tuple[Floats, Bools]:
         """The least margins of each strategy's mean reward, and whether to warn of the strategy.
 
@@ -83,6 +88,16 @@ class ObservedRewards:
                 typical_size = np.sqrt(np.mean(np.r_[on_this_side, extreme] ** 2))
                 margins[side, strategy] = (bound - share) * typical_size
         return margins, scarce
+
+
+def unusual_outcomes(training: Training, k: int) -> Bools:
+    """Mark those of stage k's patients whose reward is known, and is not the commonest."""
+    timeline = training.trial.timelines[k]
+    before_horizon = timeline.start < training.objective.cutoff
+    is_known = Rewards.whole(training.objective, training.trial).known[timeline.rows]
+    unusual = np.zeros(len(before_horizon), dtype=bool)
+    unusual[before_horizon] = ObservedRewards.of(training, k).unusual(is_known[before_horizon])
+    return unusual
 
 
 def _departures(rewards: Floats) -> Floats:

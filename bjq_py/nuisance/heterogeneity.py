@@ -7,9 +7,13 @@ a time. With weights w that add up to 1, and with x and y centred,
     variance = the sum over clusters of sum(w x y)^2, over sum(w x^2)^2
     statistic = slope^2 / variance + 2 log(the shape's prior share)
 
-That variance is the sandwich under the null. A covariate's statistic is the largest over its
-shapes and the pairs. Its null distribution comes from a multiplier bootstrap, which gives each
-cluster's term a random sign.
+That variance is the sandwich under the null. It collapses in a subgroup that happens to have no
+events. So with few events on either side of x's mean, it is at least what equal variances give:
+
+    sum(x^2) * mean((w y)^2), over sum(w x^2)^2
+
+A covariate's statistic is the largest over its shapes and the pairs. Its null distribution comes
+from a multiplier bootstrap, which gives each cluster's term a random sign.
 """
 
 from collections.abc import Iterable, Sequence
@@ -27,6 +31,8 @@ _MOST_MULTIPLIERS = 512
 # A shape is tried only if each arm has this many known outcomes on either side of its mean. Five
 # is the usual rule of thumb for a cell of a table.
 LEAST_ON_AN_ARM = 5
+# With so many unusual outcomes on a side, their own spread is a fair guide to the variance.
+_ENOUGH_UNUSUAL = 30
 # In the overall test, the largest statistic's share of the level. It is a convention that favours
 # one strong modifier. The sum of squares, which finds many weak ones, gets the rest.
 _SHARE_OF_LARGEST = 0.75
@@ -41,14 +47,15 @@ class PairScores:
     """Each patient's score for one arm less that for another, or NaN if either is closed.
 
     ``observed`` is by arm of the pair and patient: whether they got it and their outcome is known.
+    ``unusual`` marks those whose outcome is not the commonest, which mostly means an event.
     Each row of ``deviations`` is a change in the scores, between repeats or imputations, whose
-    square adds to every variance. ``precision`` weights the patients in the regressions, and may
-    depend only on their history.
+    square adds to every variance. ``precision`` weights the patients in the regressions.
     """
 
     arms: tuple[int, int]
     scores: Floats
     observed: Bools
+    unusual: Bools
     deviations: Floats
     precision: Floats | float = 1.0
 
@@ -186,6 +193,8 @@ class Multipliers:
             return None
         deviations = np.nan_to_num(pair.deviations)
         observed = pair.observed & used
+        unusual = observed.any(axis=0) & pair.unusual
+        mean_square = np.mean((share * residuals)[used] ** 2)
 
         batches = []
         batch_size = _CELLS_AT_ONCE // len(used) + 1
@@ -200,6 +209,10 @@ class Multipliers:
             slopes, variances, terms = self._slopes(
                 centred, share=share, residuals=residuals, deviations=deviations
             )
+            is_sparse = _fewest_on_a_side(centred, unusual[None]) < _ENOUGH_UNUSUAL
+            squares = centred[is_sparse] ** 2
+            homoscedastic = mean_square * (squares @ used) / (squares @ share) ** 2
+            variances[is_sparse] = np.maximum(variances[is_sparse], homoscedastic)
             batches.append((first + kept, slopes, variances, terms))
         if not batches:
             return None
@@ -236,7 +249,7 @@ class Multipliers:
 
 
 def _fewest_on_a_side(centred: Floats, observed: Bools) -> Ints:
-    """For each shape, the fewest known outcomes that either arm has on either side of its mean."""
+    """For each shape, the fewest patients that a row of ``observed`` marks on a side of 0."""
     counts = []
     for on_arm in observed:
         values = centred.compress(on_arm, axis=1)

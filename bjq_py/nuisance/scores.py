@@ -10,6 +10,7 @@ that decision's score. The mean score is right if either Q is, or the weights ar
 and Zhao 1994).
 """
 
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -19,13 +20,21 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.settings import check_positive, is_stated
 from bjq_py.checks.warning import located
 from bjq_py.models.names import DEFAULT_MODEL, ModelLike, outcome_model
+from bjq_py.nuisance.linear_terms import LinearTerms
+from bjq_py.nuisance.outcomes.adjustment import LinearAdjustment
 from bjq_py.nuisance.outcomes.arm_models import ArmFitter
 from bjq_py.nuisance.outcomes.corrections import augmented
 from bjq_py.nuisance.outcomes.rewards import Rewards
-from bjq_py.nuisance.outcomes.stage_model import StageModel
-from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, check_caps
-from bjq_py.nuisance.weights.censoring import decision_ipcw, fit_censoring
-from bjq_py.nuisance.weights.propensity import fit_propensity, is_averaged, treatment_weight
+from bjq_py.nuisance.outcomes.stage_model import ConditionalMeans, StageModel
+from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, CAP_FOR_REGRESSIONS, check_caps
+from bjq_py.nuisance.weights.censoring import fit_censoring
+from bjq_py.nuisance.weights.leaving import decision_ipcw
+from bjq_py.nuisance.weights.propensity import (
+    fit_propensity,
+    is_averaged,
+    is_fitted_propensity,
+    treatment_weight,
+)
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import MIN_PROPENSITY
 from bjq_py.trial.objectives.base import Objective
@@ -87,11 +96,13 @@ class ContinuationValue:
 class StageOutcomes:
     """The parts of the scores of those who reached a stage.
 
-    ``expected`` is Q, by patient and arm. For a held-out patient, ``completed`` is Y, and
-    ``weight`` is the product of the weights that their own outcome carries in Y.
+    ``expected`` is Q, by patient and arm, and ``predicted`` the same before any linear adjustment.
+    For a held-out patient, ``completed`` is Y, and ``weight`` is the product of the weights that
+    their own outcome carries in Y.
     """
 
     expected: Floats
+    predicted: Floats
     completed: Floats
     weight: Floats
 
@@ -100,7 +111,8 @@ class FoldStage:
     """The nuisance models of one stage, fitted without one fold and applied to all who reached it.
 
     ``training_rows`` are rows of the trial. The outcome model learns only from those of them that
-    are ``modelled``.
+    are ``modelled``. If it is ``for_estimates``, and some weights come from a model of the history,
+    that model's means get a linear adjustment.
     """
 
     def __init__(
@@ -112,6 +124,7 @@ class FoldStage:
         training_rows: Ints,
         modelled: Bools,
         nuisances: Nuisances,
+        for_estimates: bool,
     ) -> None:
         timeline = training.trial.timelines[k]
         self._trial = training.trial
@@ -139,18 +152,30 @@ class FoldStage:
             )
 
         # The models of censoring: at the decision, and during the stage.
-        cap = nuisances.max_censoring_weight
-        self._decision_ipcw = decision_ipcw(timeline, trained & self.before_horizon, cap)
+        censoring = training.design.censoring
+        self._cap = nuisances.max_censoring_weight
+        among = trained & self.before_horizon
+        self._uncapped_decision_ipcw = decision_ipcw(training, k, patients, among, censoring)
         self._features = patients.features
         if not self.before_horizon.all():
             self._features = self._features[self.before_horizon]
+        is_modelled = censoring != "kaplan-meier"
         self._censoring = fit_censoring(
             self._rewards(origin=0),
-            cap,
-            training.design.censoring,
-            self._features,
+            self._cap,
+            censoring,
+            training.with_gaps(k, patients).features[self.before_horizon] if is_modelled else None,
             among=trained[self.before_horizon],
         )
+
+        # Q is adjusted only where it stands for patients whom a model weights, as that adds noise.
+        some_left = (timeline.arm < 0).any()
+        self._adjusts_q = is_fitted_propensity(training, k) or (is_modelled and some_left)
+        self._terms = None
+        self._adjustment = None
+        if for_estimates and (self._adjusts_q or is_modelled):
+            self._terms = LinearTerms.of(training, k, patients)
+            self._adjustment = self._prepare_adjustment(self._terms)
 
     def outcomes(
         self, later: ContinuationValue | None, origin: int = 0, for_all: bool = True
@@ -171,17 +196,27 @@ class FoldStage:
         # What follows is for those who began the stage before the horizon. The others earn 0.
         position = np.flatnonzero(self.before_horizon)
         held_out = self.held_out[self.before_horizon]
-        wanted = held_out | for_all
+        wanted = held_out | for_all | (self._adjustment is not None)
         wanted_rewards = rewards.take(wanted)
         X = self._features.to_numpy()
-        if not for_all:
+        if not wanted.all():
             X = X[wanted]
 
-        expected = np.zeros(self.propensity.shape)
-        completed = np.zeros(len(expected))
-        for arm in range(len(timeline.arms)):
-            means = model.conditional_means(wanted_rewards, X, arm)
-            expected[position[wanted], arm] = means.at_start
+        arms = range(len(timeline.arms))
+        by_arm: Iterable[ConditionalMeans]
+        by_arm = (model.conditional_means(wanted_rewards, X, arm) for arm in arms)
+        change = np.zeros(self.propensity.shape)
+        if self._adjustment is not None:
+            by_arm = list(by_arm)
+            residuals = self._residuals(rewards, by_arm, later.expected[timeline.rows])
+            change[position] = self._adjustment.fit(residuals[self._adjustment.among])
+
+        predicted = np.zeros(self.propensity.shape)
+        completed = np.zeros(len(predicted))
+        for arm, means in enumerate(by_arm):
+            predicted[position[wanted], arm] = means.at_start
+            if self._adjustment is not None and len(position):
+                means = means.shifted(change[position, arm], rewards.greatest)
             on_arm = held_out & (timeline.arm == arm)
             completed[position[on_arm]] = augmented(
                 rewards.take(on_arm),
@@ -189,12 +224,13 @@ class FoldStage:
                 means.take(on_arm[wanted]),
                 self._censoring.take(on_arm),
             )
+        expected = predicted + change if self._adjusts_q else predicted
 
         moved_on = timeline.moved_on & rewards.ended
         onward_weight = np.where(moved_on, later.weight[timeline.rows], rewards.known)
         weight = np.zeros(len(expected))
         weight[position] = self._follow_up_weight[position] * onward_weight
-        return StageOutcomes(expected, completed, weight)
+        return StageOutcomes(expected, predicted, completed, weight)
 
     def scores(self, outcomes: StageOutcomes) -> Floats:
         """The AIPW scores, by patient and arm. They are NaN for a closed arm."""
@@ -249,12 +285,26 @@ class FoldStage:
         propensity = np.where(unknown, np.maximum(rest, MIN_PROPENSITY)[:, None], self.propensity)
         return self._available.sum(axis=1) ** 2 / np.nansum(1 / propensity, axis=1)
 
+    @property
+    def ipcw(self) -> Floats:
+        """Each patient's IPCW for this stage alone, or 0 if they were censored in it."""
+        known = np.zeros(len(self.before_horizon), dtype=bool)
+        known[self.before_horizon] = self._rewards(origin=0).known
+        return (known & (self._timeline.arm >= 0)) * self._decision_ipcw * self._follow_up_weight
+
     def smallest_probabilities(self) -> tuple[float, float]:
-        """The held-out patients' least propensity score and probability of remaining uncensored."""
+        """The held-out patients' least propensity score and probability of remaining uncensored.
+
+        At the last stage, that is all the way to the horizon. Earlier it is to the stage's end.
+        """
+        censoring = replace(self._censoring, cap=np.inf)
+        if self._k + 1 == len(self._trial.stages):
+            horizon = np.full(len(censoring.entry), self._objective.cutoff)
+            censoring = replace(censoring, exit=horizon, duration=horizon - censoring.entry)
+        weight = self._uncapped_decision_ipcw[self.before_horizon] * censoring.at()
+        least_uncensored = 1 / weight[self.held_out[self.before_horizon]].max(initial=1.0)
         rows = self.held_out & self.before_horizon
-        uncensored = 1 / (self._decision_ipcw * self._follow_up_weight)
-        least_propensity = float(np.nanmin(self.propensity[rows], initial=1.0))
-        return least_propensity, uncensored[rows].min(initial=1.0)
+        return float(np.nanmin(self.propensity[rows], initial=1.0)), least_uncensored
 
     def without_costs(self) -> "FoldStage":
         """A copy that shares the models, and in which no arm has a cost."""
@@ -273,14 +323,15 @@ class FoldStage:
         other._censoring = replace(
             self._censoring.take(kept), exit=rewards.followed_to, duration=rewards.followed_for
         )
+        if self._terms is not None and not kept.all():
+            other._adjustment = other._prepare_adjustment(self._terms)
         return other
 
     def capped_at(self, cap: float) -> "FoldStage":
         """A copy that shares the models, with another cap on the censoring weights."""
         other = copy(self)
-        trained = ~self.held_out & self.before_horizon
+        other._cap = cap
         other._censoring = replace(self._censoring, cap=cap)
-        other._decision_ipcw = decision_ipcw(self._timeline, trained, cap)
         return other
 
     def _rewards(self, origin: int) -> Rewards:
@@ -299,6 +350,34 @@ class FoldStage:
                 durations=self.durations,
                 fitter=self._fitter,
             )
+
+    def _prepare_adjustment(self, terms: LinearTerms) -> LinearAdjustment:
+        rewards = self._rewards(origin=0)
+        return LinearAdjustment(
+            replace(terms, values=terms.values[self.before_horizon]),
+            rewards.timeline,
+            among=self.modelled[self.before_horizon] & (rewards.timeline.arm >= 0),
+            censored=~rewards.known,
+        )
+
+    def _residuals(
+        self, rewards: Rewards, by_arm: list[ConditionalMeans], later_q: Floats
+    ) -> Floats:
+        """Y less Q for those who are not held out, with the next decision's Q for its score."""
+        observed = rewards.observed(later_q)
+        censoring = replace(self._censoring, cap=min(self._cap, CAP_FOR_REGRESSIONS))
+        residuals = np.zeros(len(observed))
+        for arm, means in enumerate(by_arm):
+            rows = self.modelled[self.before_horizon] & (rewards.timeline.arm == arm)
+            own = means.take(rows)
+            completed = augmented(rewards.take(rows), observed[rows], own, censoring.take(rows))
+            residuals[rows] = completed - own.at_start
+        return residuals
+
+    @property
+    def _decision_ipcw(self) -> Floats:
+        """One over the probability of being treated at this decision."""
+        return np.minimum(self._uncapped_decision_ipcw, self._cap)
 
     @property
     def _arm_weight(self) -> Floats:

@@ -7,6 +7,8 @@ relative hazard (Cox 1972; Efron 1977):
                      - sum over events of m * log(sum of r at risk - j / d * sum of r among the d)
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import linalg
 
@@ -17,8 +19,10 @@ from bjq_py.survival.censored import Censored
 _MOST_STEPS = 100
 # Newton's method ends when it expects to add less than this to the log likelihood.
 _LEAST_GAIN = 1e-10
-# If such a step still moves a log hazard by this much, a coefficient is on its way to infinity.
-_RUNAWAY = 0.1
+# If a step that gains less than the first of these still moves a log hazard by the second, a
+# coefficient is on its way to infinity. Going further would make the information singular.
+_SLIGHT_GAIN = 1e-6
+_RUNAWAY = 0.5
 # A step may lower the log likelihood by this share, which is rounding error.
 _ROUNDING = 1e-12
 
@@ -90,8 +94,19 @@ class RiskSets:
         return np.add.reduceat(by_event, self._tie_starts, axis=-1).take(self._tie, axis=-1)
 
 
-def maximise(X: Floats, risk_sets: RiskSets, ridge: float) -> Floats | None:
-    """The coefficients of standardised covariates, or None if the likelihood has no maximum."""
+@dataclass(frozen=True)
+class Maximum:
+    """The coefficients at which the likelihood stopped rising.
+
+    ``runaway`` is the direction in which they go on to infinity, or 0 if they are all finite.
+    """
+
+    coef: Floats
+    runaway: Floats
+
+
+def maximise(X: Floats, risk_sets: RiskSets, ridge: float) -> Maximum | None:
+    """Fit the coefficients of standardised covariates, or give None if Newton's method fails."""
 
     def penalised(coef: Floats) -> float:
         return risk_sets.log_likelihood(X @ coef) - ridge * float(coef @ coef) / 2
@@ -107,8 +122,11 @@ def maximise(X: Floats, risk_sets: RiskSets, ridge: float) -> Floats | None:
             step = linalg.cho_solve(linalg.cho_factor(information), score)
         except (linalg.LinAlgError, ValueError):
             return None
-        if step @ score < _LEAST_GAIN:
-            return coef + step if np.ptp(X @ step) < _RUNAWAY else None
+        gain = step @ score
+        if gain < _SLIGHT_GAIN and np.ptp(X @ step) > _RUNAWAY:
+            return Maximum(coef + step, runaway=step)
+        if gain < _LEAST_GAIN:
+            return Maximum(coef + step, runaway=np.zeros(len(coef)))
         # Far from the maximum a step can overshoot.
         least_allowed = reached - _ROUNDING * abs(reached)
         reached = penalised(coef + step)

@@ -1,13 +1,16 @@
 """A trial, read once for everything that learns from it."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from bjq_py.arrays import Floats, Ints
+from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.warning import located
 from bjq_py.trial.covariates.completed import completed_values, recorded_values
+from bjq_py.trial.covariates.confounding import confounded_stages
 from bjq_py.trial.covariates.encoding import as_features
 from bjq_py.trial.covariates.history import History, StageFeatures, learn_history
 from bjq_py.trial.design import Design
@@ -23,10 +26,11 @@ class Training:
 
     It has all the patients that an estimator is given. Any folds are dealt from them later.
 
-    In ``patients``, missing covariates are imputed with the arms and the outcomes. That is right
-    for fitting models, but a rule must never be judged on it. ``outcome_blind`` is for that.
-    ``tailoring`` reads just the variables that may decide. ``recorded`` is by stage, patient and
-    variable, with NaN where a value is missing, and ``costs`` is by stage and arm.
+    In ``patients``, the missing covariates of a stage that is ``confounded``, or whose gaps follow
+    the outcome, are imputed with the arms and the outcomes. That is right for fitting models, but a
+    rule must never be judged on it. ``outcome_blind`` is for that. ``tailoring`` reads just the
+    variables that may decide. ``recorded`` is by stage, patient and variable, with NaN where a
+    value is missing, and ``costs`` is by stage and arm.
     """
 
     trial: Trial
@@ -36,6 +40,7 @@ class Training:
     histories: list[History]
     patients: list[StageFeatures]
     recorded: list[Floats]
+    confounded: list[bool]
     tailoring: list[History]
     min_gain: MinGain
     costs: list[Floats]
@@ -58,28 +63,40 @@ class Training:
         recorded = recorded_values(trial)
         trial = trial.aligned(objective.cutoff)
         costs = read_costs(min_gain, trial, objective)
+        design = design or trial.design
+        confounded = confounded_stages(trial, design, recorded)
+        with_outcomes = [
+            is_confounded or bool(_following_outcome(trial, k).any())
+            for k, is_confounded in enumerate(confounded)
+        ]
         histories = []
         patients = []
         tailoring = []
-        for k, completed in enumerate(completed_values(trial, recorded, seed)):
+        for k, completed in enumerate(completed_values(trial, recorded, with_outcomes, seed)):
             with located(k=k):
                 history, reached = learn_history(
                     trial, k, recorded=recorded[k], completed=completed
                 )
+            if not with_outcomes[k] and completed is not recorded[k]:
+                # A draw would be noise that flattens every slope, so these get predictions.
+                features = as_features(history.variables, history.complete(recorded[k]))
+                reached = replace(reached, features=features)
             histories.append(history)
             patients.append(reached)
             if trial.only_adjusting[k]:
                 in_order = completed[trial.timelines[k].sample.order]
-                history = history.of_only(_deciding_columns(trial, k), in_order)
+                deciding = _deciding_columns(trial, k)
+                history = history.of_only(deciding, in_order, trial.gaps.mostly_blank)
             tailoring.append(history)
         return cls(
             trial=trial,
             objective=objective,
-            design=design or trial.design,
+            design=design,
             seed=seed,
             histories=histories,
             patients=patients,
             recorded=recorded,
+            confounded=confounded,
             tailoring=tailoring,
             min_gain=min_gain,
             costs=costs,
@@ -91,6 +108,17 @@ class Training:
         """The patients as a regime sees them: imputed from their other covariates alone."""
         pairs = zip(self.histories, self.recorded, strict=True)
         return self._with_values([history.complete(values) for history, values in pairs])
+
+    @cached_property
+    def before_outcome(self) -> list[StageFeatures]:
+        """Those patients, with 0 for any covariate whose gaps would give the outcome away."""
+        if not self.trial.gaps.follow_outcome:
+            return self.outcome_blind
+        completed = [
+            np.where(_following_outcome(self.trial, k), 0.0, history.complete(self.recorded[k]))
+            for k, history in enumerate(self.histories)
+        ]
+        return self._with_values(completed)
 
     @cached_property
     def deciding(self) -> list[StageFeatures]:
@@ -121,9 +149,42 @@ class Training:
         """The largest share, over the stages, of patients with a missing covariate."""
         return max(float(np.isnan(values).any(axis=1).mean()) for values in self.recorded)
 
-    def imputed_again(self, seed: int) -> list[StageFeatures]:
-        """The patients in one more of several imputations."""
-        return self._with_values(completed_values(self.trial, self.recorded, seed, proper=True))
+    @property
+    def share_drawn(self) -> float:
+        """That share at the confounded stages, of the values that ``for_scores`` draws."""
+        shares = [0.0]
+        for k in np.flatnonzero(self.confounded):
+            variables = self.histories[k].variables
+            is_drawn = [each.name not in self.trial.gaps.mostly_blank for each in variables]
+            shares.append(float(np.isnan(self.recorded[k][:, is_drawn]).any(axis=1).mean()))
+        return max(shares)
+
+    def for_scores(self, seed: int | None = None) -> list[StageFeatures]:
+        """The patients as the nuisance models see them. A ``seed`` gives one more imputation."""
+        drawn = self.patients
+        if seed is not None:
+            completed = completed_values(
+                self.trial, self.recorded, self.confounded, seed, proper=True
+            )
+            drawn = self._with_values(completed)
+        return [
+            drawn[k] if is_confounded else self.before_outcome[k]
+            for k, is_confounded in enumerate(self.confounded)
+        ]
+
+    def gap_indicators(self, k: int) -> dict[Hashable, Floats]:
+        """By covariate of stage k that is often missing, 1 where it is."""
+        treated = self.trial.timelines[k].arm >= 0
+        return self.trial.gaps.indicators(self.histories[k].variables, self.recorded[k], treated)
+
+    def with_gaps(self, k: int, patients: StageFeatures) -> StageFeatures:
+        """The patients of stage k, with those indicators after their features."""
+        indicators = self.gap_indicators(k)
+        if not indicators:
+            return patients
+        X = np.column_stack([patients.features.to_numpy(), *indicators.values()])
+        names = [*patients.features, *(f"{name} is missing" for name in indicators)]
+        return replace(patients, features=pd.DataFrame(X, columns=names))
 
     def in_order(self) -> "Training":
         """The training data, with the rows in an order that depends only on their contents."""
@@ -158,6 +219,12 @@ class Training:
                 self.patients, self.histories, completed, strict=True
             )
         ]
+
+
+def _following_outcome(trial: Trial, k: int) -> Bools:
+    """By variable of stage k, whether its gaps follow the outcome."""
+    names = trial.gaps.follow_outcome
+    return np.array([variable.name in names for variable in trial.variables(k)], dtype=bool)
 
 
 def _deciding_columns(trial: Trial, k: int) -> Ints:

@@ -30,6 +30,7 @@ from bjq_py.trial.columns.events import Cause, EventCodes
 from bjq_py.trial.columns.left_censoring import mark_left_censored
 from bjq_py.trial.columns.start_stop import widen_start_stop
 from bjq_py.trial.covariates.encoding import Variable
+from bjq_py.trial.covariates.gaps import Gaps
 from bjq_py.trial.covariates.variables import describe_variables, warn_of_unknowns
 from bjq_py.trial.design import Design, stated_settings
 from bjq_py.trial.follow_up.flow import count_flow, describe_stage
@@ -180,9 +181,11 @@ class Trial:
             self.event_codes = EventCodes.of(event_value, censored_value, causes)
             self.causes = self.event_codes.causes or (1,)
             self._read_follow_up(frame)
+            self.gaps = Gaps.of(self._frame, self.stages, self.timelines, self.follow_up)
             self._variables = describe_variables(
-                self._frame, stages=self.stages, timelines=self.timelines, strata=self.strata
+                self._frame, self.stages, self.timelines, strata=self.strata, gaps=self.gaps
             )
+            self.gaps.report()
             self._warn_of_odd_values()
             self._number_patients()
             # Folds and resamples keep the whole trial's, as they keep its deviations.

@@ -3,7 +3,7 @@
 See docs/methods.md, "Effect modifiers". The tests themselves are in ``nuisance.heterogeneity``.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -13,6 +13,7 @@ import pandas as pd
 
 from bjq_py.arrays import Floats
 from bjq_py.inference.scoring.contrasts import ESTIMATES, as_effects
+from bjq_py.inference.scoring.population import Population, in_population
 from bjq_py.inference.scoring.stage_scores import StageScores
 from bjq_py.nuisance.heterogeneity import (
     Modification,
@@ -77,12 +78,18 @@ def find_modifiers(
     stage: StageScores,
     covariates: Sequence[tuple[Variable, Floats]],
     *,
+    recording_weights: Mapping[Hashable, Floats],
+    population: Population,
     reference: int,
     confidence: float,
     seed: int,
 ) -> tuple[pd.DataFrame, dict[Hashable, Direction], float]:
-    """A table of the covariates, the strongest first; their directions; the overall p-value."""
-    pairs = list(_pairs(stage, reference))
+    """A table of the covariates, the strongest first; their directions; the overall p-value.
+
+    The rows are for the ``population``. An effect that is the same for all is so in any population,
+    so the overall test does not depend on it.
+    """
+    pairs = list(_pairs(stage, reference, population))
     multipliers = Multipliers(
         sample=stage.timeline.sample,
         n_deviations=len(pairs[0].deviations) if pairs else 0,
@@ -91,16 +98,18 @@ def find_modifiers(
     )
     # Weights give the overall test more power. They would tie a covariate to those that they
     # depend on, so each covariate's own row has none.
-    weighted_pairs = [replace(pair, precision=_precision(stage, pair)) for pair in pairs]
+    for_all = pairs if population == "all" else _pairs(stage, reference, "all")
+    weighted_pairs = [replace(pair, precision=_precision(stage, pair)) for pair in for_all]
 
     rows = []
     directions = {}
     tests = {}
     weighted_tests = []
     for j, (variable, column) in enumerate(covariates):
-        recorded = ~np.isnan(column)
+        weight = recording_weights.get(variable.name, 1.0)
+        recorded = ~np.isnan(column) & (weight > 0)
         shapes = shapes_of(column[recorded], variable.levels is not None)
-        test = multipliers.modification(shapes, recorded, pairs)
+        test = multipliers.modification(shapes, recorded, _times(pairs, weight))
         if test is None:
             rows.append({"direction": "cannot be tested", "contrast": "", "n": recorded.sum()})
         else:
@@ -108,7 +117,7 @@ def find_modifiers(
             direction = Direction.of(test, variable)
             directions[variable.name] = direction
             rows.append(_row(test, direction, arms=stage.timeline.arms, confidence=confidence))
-        weighted_test = multipliers.modification(shapes, recorded, weighted_pairs)
+        weighted_test = multipliers.modification(shapes, recorded, _times(weighted_pairs, weight))
         if weighted_test is not None:
             weighted_tests.append(weighted_test)
 
@@ -126,20 +135,28 @@ def find_modifiers(
     return as_effects(table, stage.objective), directions, p_value
 
 
-def _pairs(stage: StageScores, reference: int) -> Iterator[PairScores]:
+def _pairs(stage: StageScores, reference: int, population: Population) -> Iterator[PairScores]:
     """The contrasts of every two arms that were open together, so the reference changes no test."""
-    mean, deviations = _mean_and_deviations(stage.scores)
-    for earlier, later in combinations(range(mean.shape[1]), 2):
+    for earlier, later in combinations(range(len(stage.timeline.arms)), 2):
         arm, other = (earlier, later) if later == reference else (later, earlier)
         both_open = stage.available[:, [arm, other]].all(axis=1)
         has_outcome = stage.weights[:, [arm, other]].T > 0
         if stage.observed.take(both_open & (has_outcome[0] | has_outcome[1])).vary:
+            tilted = in_population(stage, population, arm, other)
+            mean, deviations = _mean_and_deviations(tilted.scores[..., [arm, other]])
             yield PairScores(
                 arms=(arm, other),
-                scores=mean[:, arm] - mean[:, other],
+                scores=mean[:, 0] - mean[:, 1],
                 observed=has_outcome,
-                deviations=deviations[..., arm] - deviations[..., other],
+                unusual=stage.observed.unusual(has_outcome[0] | has_outcome[1]),
+                deviations=deviations[..., 0] - deviations[..., 1],
+                precision=tilted.tilt,
             )
+
+
+def _times(pairs: Sequence[PairScores], weight: Floats | float) -> list[PairScores]:
+    """The pairs, with each patient's weight in the regressions multiplied by another."""
+    return [replace(pair, precision=pair.precision * weight) for pair in pairs]
 
 
 def _mean_and_deviations(scores: Floats) -> tuple[Floats, Floats]:

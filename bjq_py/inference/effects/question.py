@@ -12,6 +12,8 @@ from bjq_py.checks.phrases import show
 from bjq_py.inference.effects.modifiers import find_modifiers
 from bjq_py.inference.effects.result import Effects
 from bjq_py.inference.effects.stage_covariates import StageCovariates
+from bjq_py.inference.scoring.checks import Checks
+from bjq_py.inference.scoring.population import Population
 from bjq_py.inference.scoring.stage_scores import StageScores, reference_code
 from bjq_py.nuisance.cross_fit import CrossFit
 from bjq_py.nuisance.weights.propensity import is_fitted_propensity
@@ -32,6 +34,7 @@ class Question:
     modifiers: list[tuple[Variable, Floats]]
     reference: int
     references: dict[int, int]
+    population: Population
 
     @classmethod
     def of(
@@ -41,6 +44,7 @@ class Question:
         *,
         reference: Hashable | None,
         modifiers: Sequence[Hashable] | None,
+        population: Population,
     ) -> "Question":
         """Require a choice of arms, a reference that was part of one, and known modifiers."""
         arms = cross_fit.training.trial.timelines[k].arms
@@ -64,9 +68,10 @@ class Question:
             modifiers=covariates.named(modifiers),
             reference=code,
             references=_references(open_together, code),
+            population=population,
         )
 
-    def answer(self, scores: StageScores, later: str, confidence: float) -> Effects:
+    def answer(self, scores: StageScores, checks: Checks, later: str, confidence: float) -> Effects:
         """Test the modifiers and build the result. ``later`` is the later treatment, in words."""
         training = self.cross_fit.training
         trial = training.trial
@@ -74,6 +79,8 @@ class Question:
         table, directions, p_value = find_modifiers(
             scores,
             self.modifiers,
+            recording_weights=self.covariates.recording_weights,
+            population=self.population,
             reference=self.reference,
             confidence=confidence,
             seed=training.seed,
@@ -85,6 +92,8 @@ class Question:
         settings = self.cross_fit.settings
         # No cost is taken off an effect.
         settings.pop("min_gain", None)
+        if self.population != "all":
+            settings["population"] = self.population
         return Effects(
             modifiers=table,
             p_value=p_value,
@@ -93,7 +102,9 @@ class Question:
             later=later if stage < len(trial.stages) else "",
             objective=training.objective,
             confidence=confidence,
+            population=self.population,
             _stage=scores,
+            _imbalance=checks.imbalance[self.k],
             _covariates=self.covariates,
             _references=self.references,
             _observational=is_fitted_propensity(training, self.k),

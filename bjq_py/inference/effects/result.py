@@ -2,23 +2,26 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bjq_py.arrays import Bools
+from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.findings import Finding
-from bjq_py.checks.messages import counted, listing, p_equals, p_text, with_range
+from bjq_py.checks.messages import counted, figure, listing, p_equals, p_text, with_range
 from bjq_py.display import Block, Displayed
 from bjq_py.inference.effects.modifiers import Direction
 from bjq_py.inference.effects.stage_covariates import StageCovariates
-from bjq_py.inference.effects.subgroups import subgroups
+from bjq_py.inference.effects.subgroups import MISSING, subgroups
 from bjq_py.inference.scoring.contrasts import Comparison, as_effects, estimate_contrast
 from bjq_py.inference.scoring.percentiles import quarter_of
+from bjq_py.inference.scoring.population import Population, in_population, population_in_words
 from bjq_py.inference.scoring.sensitivity import robustness, sensitivity_in_words
 from bjq_py.inference.scoring.stage_scores import StageScores
+from bjq_py.nuisance.diagnostics.imbalance import Imbalance
 from bjq_py.nuisance.weights.trimming import trimming_in_words
 from bjq_py.trial.objectives.base import Objective
 
@@ -59,6 +62,12 @@ class Effects(Displayed):
         the choice of arm, that unmeasured confounding must explain to remove the average effect.
         ``robustness_of_interval`` is the share that brings its interval to no effect. Both are
         NaN if an arm has fewer than five known outcomes.
+    imbalance : DataFrame
+        By arm, what the weights for ``treatment`` and for ``censoring`` leave unbalanced in the
+        held-out predicted outcome, beside the effect's ``std_error``. Each is the bias that the
+        weights alone would have. The outcome model removes much of it, and all that is chance.
+    population : {"all", "treated", "overlap"}
+        Whom the effects are for. The ``scores`` and the counts are always those of all.
     trimmed : Index
         The patients whom ``trim`` left out.
     stage : int
@@ -92,7 +101,9 @@ class Effects(Displayed):
     later: str
     objective: Objective
     confidence: float
+    population: Population
     _stage: StageScores
+    _imbalance: Imbalance
     _covariates: StageCovariates
     # Each arm that has an effect, and its reference.
     _references: Mapping[int, int]
@@ -117,10 +128,30 @@ class Effects(Displayed):
         """Each average effect's robustness to unmeasured confounding."""
         rows = []
         for arm, reference in self._references.items():
-            compared = Comparison.between(self._stage, arm, reference)
-            gain = estimate_contrast(self._stage, compared, self.confidence, is_subgroup=False)
-            rows.append(robustness(self._stage, compared, gain))
+            stage = self._scores_by_arm[arm]
+            compared = Comparison.between(stage, arm, reference)
+            gain = estimate_contrast(stage, compared, self.confidence, is_subgroup=False)
+            rows.append(robustness(stage, compared, gain))
         return pd.DataFrame(rows, index=self.average.index)
+
+    @property
+    def imbalance(self) -> pd.DataFrame:
+        """What the weights leave unbalanced in each average effect, beside its standard error."""
+        gains = [
+            self._imbalance.of_arm(arm, reference, self._scores_by_arm[arm].tilt)
+            for arm, reference in self._references.items()
+        ]
+        average = self.average
+        table = pd.DataFrame(gains, index=average.index, columns=["treatment", "censoring"])
+        return (self.objective.direction * table).assign(std_error=average["std_error"])
+
+    @cached_property
+    def _scores_by_arm(self) -> dict[int, StageScores]:
+        """The scores, in the population of each arm's effect."""
+        return {
+            arm: in_population(self._stage, self.population, arm, reference)
+            for arm, reference in self._references.items()
+        }
 
     def by(self, covariate: Hashable, cuts: ArrayLike | None = None) -> pd.DataFrame:
         """Estimate the effects in subgroups.
@@ -132,6 +163,7 @@ class Effects(Displayed):
         covariate : column name
             A category, or a number with at most five values, is divided by its levels. Any other
             number is divided at its quartiles. Patients with no value form a group of their own.
+            If the gaps follow the outcome, those with a value are weighted to stand for them.
         cuts : float or list of float, optional
             Where to divide a number instead. A patient on a cut is in the lower group.
 
@@ -142,7 +174,11 @@ class Effects(Displayed):
             fewer than five patients on either arm were followed to their event or the horizon.
         """
         ((variable, column),) = self._covariates.named([covariate])
-        return self._table(subgroups(variable, column, cuts), covariate)
+        groups = subgroups(variable, column, cuts)
+        weight = self._covariates.recording_weights.get(variable.name)
+        if weight is not None:
+            groups.pop(MISSING, None)
+        return self._table(groups, covariate, weight=weight)
 
     def by_risk(self) -> pd.DataFrame:
         """Estimate the effects in quarters of predicted risk.
@@ -189,7 +225,11 @@ class Effects(Displayed):
         by_arm = {}
         for arm, reference in self._references.items():
             gains = self._covariates.project(
-                self._stage, covariates, arm=arm, reference=reference, confidence=self.confidence
+                self._scores_by_arm[arm],
+                covariates,
+                arm=arm,
+                reference=reference,
+                confidence=self.confidence,
             )
             by_arm[self._stage.timeline.arms[arm]] = as_effects(gains, self.objective)
         table = pd.concat(by_arm, names=["arm", "term"]).swaplevel()
@@ -198,14 +238,20 @@ class Effects(Displayed):
         return table.iloc[np.argsort(term_position, kind="stable")]
 
     def _table(
-        self, groups: Mapping[Any, Bools | bool], name: Hashable, is_subgroup: bool = True
+        self,
+        groups: Mapping[Any, Bools | bool],
+        name: Hashable,
+        is_subgroup: bool = True,
+        weight: Floats | None = None,
     ) -> pd.DataFrame:
-        """By group and arm, the effect among the group's members."""
-        stage = self._stage
-        arms = stage.timeline.arms
+        """By group and arm, the effect among the group's members, with any further weights."""
+        arms = self._stage.timeline.arms
         rows = {}
         for label, members in groups.items():
             for arm, reference in self._references.items():
+                stage = self._scores_by_arm[arm]
+                if weight is not None:
+                    stage = stage.weighted(weight)
                 compared = Comparison.between(stage, arm, reference, among=members)
                 row = estimate_contrast(stage, compared, self.confidence, is_subgroup=is_subgroup)
                 rows[label, arms[arm]] = {"reference": arms[reference], **row}
@@ -253,6 +299,9 @@ class Effects(Displayed):
             _formatted(average, labels=["arm", "reference"]),
             *trimming_in_words(self.trimmed, len(self.scores)),
         ]
+        if self.population != "all":
+            blocks.append(f"This is for {population_in_words(self.population)}.")
+        blocks += self._imbalance_in_words()
         if self._observational:
             for pair, (_, row) in zip(self._pairs, self.sensitivity.iterrows(), strict=True):
                 if row.notna().all():
@@ -260,6 +309,20 @@ class Effects(Displayed):
         if self.later:
             blocks.append(f"Later treatment is {self.later}.")
         return [*blocks, *self._modifier_blocks(), self.verdict]
+
+    def _imbalance_in_words(self) -> list[Block]:
+        """A sentence on the effect whose imbalance is the largest beside its standard error."""
+        table = self.imbalance.set_axis(self._pairs).query("std_error > 0")
+        if table.empty:
+            return []
+        sizes = table[["treatment", "censoring"]].abs().max(axis=1) / table["std_error"]
+        row = table.iloc[sizes.to_numpy().argmax()]
+        treatment, censoring, std_error = (figure(each, like=10 * row["std_error"]) for each in row)
+        where = f" (most for {row.name})" if len(self._pairs) > 1 else ""
+        return [
+            f"Imbalance in predicted outcome{where}: {treatment} for treatment and {censoring} for "
+            f"censoring, beside a standard error of {std_error}."
+        ]
 
     def _modifier_blocks(self) -> list[Block]:
         tested = self.modifiers.dropna(subset="p_value")

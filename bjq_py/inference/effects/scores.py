@@ -4,42 +4,53 @@ from functools import partial
 
 import pandas as pd
 
+from bjq_py.checks.warning import collecting, give
+from bjq_py.inference.effects.question import Question
 from bjq_py.inference.policies import read_policy
 from bjq_py.inference.regimes import Learnable, fitted_copy
-from bjq_py.inference.scoring.stability import smallest_probabilities, warn_if_unstable
+from bjq_py.inference.scoring.checks import Checks
+from bjq_py.inference.scoring.population import tilt_of
+from bjq_py.inference.scoring.stability import warn_of_small_samples
 from bjq_py.inference.scoring.stage_scores import FoldScores, StageScores
-from bjq_py.nuisance.cross_fit import CrossFit, Fold
-from bjq_py.nuisance.diagnostics.assumptions import check_fitted_propensity
+from bjq_py.nuisance.cross_fit import Fold
 from bjq_py.nuisance.few_events import effective_size, warn_of_few_events
 from bjq_py.nuisance.policy_scorer import Choices
 
 
 def score_stage(
-    cross_fit: CrossFit, k: int, *, later: Learnable | Choices, confidence: float
-) -> StageScores:
-    """Score each arm of stage k. A learner of the ``later`` choices is fitted on each fold.
+    question: Question, *, later: Learnable | Choices, confidence: float
+) -> tuple[StageScores, Checks]:
+    """Score each arm of a stage. A learner of the ``later`` choices is fitted on each fold.
 
     The scores rest on the later stages' weights too, so those are checked as well.
     """
+    cross_fit = question.cross_fit
+    k = question.k
     training = cross_fit.training
-    results = cross_fit.run(partial(_score_fold, k, later))
+    with collecting() as findings:
+        results = cross_fit.run(partial(_score_fold, k, later))
+    for finding in findings:
+        # In another population those patients may hardly count, and the check below knows that.
+        if finding.kind != "raised propensity scores" or question.population == "all":
+            give(finding)
     stages = {}
     for j in range(k, len(training.trial.stages)):
         by_repeat = [[fold[j] for fold in folds] for folds in results]
         stages[j] = StageScores.of(cross_fit, j, by_repeat)
-        check_fitted_propensity(training, j, cross_fit.imputations[0][j], stages[j].propensity)
+    checks = Checks.run(training, stages, question.population, question.references)
 
     stage = stages[k]
     names = pd.Index([f"arm {arm}" for arm in stage.timeline.arms])[stage.offered]
-    weights = stage.weights[:, stage.offered]
+    weights = stage.weights.copy()
+    # An arm that is in several contrasts is taken in the population of the last.
+    for arm, reference in question.references.items():
+        tilt = tilt_of(stage, question.population, arm, reference)
+        weights[:, [arm, reference]] = stage.weights[:, [arm, reference]] * tilt[:, None]
+    weights = weights[:, stage.offered]
     _, has_few_events = stage.observed.unseen_margins(weights, (1 - confidence) / 2)
     warn_of_few_events(names[has_few_events], training.objective)
-    warn_if_unstable(
-        effective_n=pd.Series(effective_size(weights), index=names),
-        smallest=smallest_probabilities(list(stages.values()), first=k),
-        censoring=training.design.censoring,
-    )
-    return stage
+    warn_of_small_samples(pd.Series(effective_size(weights), index=names))
+    return stage, checks
 
 
 def _score_fold(k: int, later: Learnable | Choices, fold: Fold) -> dict[int, FoldScores]:

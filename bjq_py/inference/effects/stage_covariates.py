@@ -17,7 +17,9 @@ from bjq_py.nuisance.cross_fit import CrossFit
 from bjq_py.nuisance.heterogeneity import LEAST_ON_AN_ARM
 from bjq_py.nuisance.means import pool_repeats
 from bjq_py.trial.covariates.encoding import Variable
+from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.stage import as_names
+from bjq_py.trial.training import Training
 
 # With fewer, the mean leverage is above a half, and the HC3 variance divides by 1 less each.
 _LEAST_PATIENTS_PER_COEFFICIENT = 2
@@ -28,22 +30,32 @@ class StageCovariates:
     """The history of the patients who reached a stage before the horizon.
 
     ``recorded`` is by patient and variable, with NaN where a value is missing. ``features`` has
-    the same history encoded for a regression.
+    the same history encoded for a regression. ``recording_weights`` has, for each covariate whose
+    gaps follow the outcome, one over each patient's probability of having a value.
     """
 
     variables: Sequence[Variable]
     recorded: Floats
     features: pd.DataFrame
+    recording_weights: dict[Hashable, Floats]
 
     @classmethod
     def of(cls, cross_fit: CrossFit, k: int) -> "StageCovariates":
         """Take the history of stage k."""
         training = cross_fit.training
         before_horizon = training.trial.timelines[k].start < training.objective.cutoff
+        variables = training.histories[k].variables
+        recorded = training.recorded[k][before_horizon]
+        timeline = training.trial.timelines[k].take(before_horizon)
         return cls(
-            variables=training.histories[k].variables,
-            recorded=training.recorded[k][before_horizon],
+            variables=variables,
+            recorded=recorded,
             features=training.outcome_blind[k].features[before_horizon],
+            recording_weights={
+                variable.name: _recording_weight(training, timeline, ~np.isnan(column))
+                for variable, column in zip(variables, recorded.T, strict=True)
+                if variable.name in training.trial.gaps.follow_outcome
+            },
         )
 
     def named(self, names: Sequence[Hashable] | None) -> list[tuple[Variable, Floats]]:
@@ -78,6 +90,12 @@ class StageCovariates:
         for variable, column in self.named(names):
             terms += _terms(variable, column)
             used &= ~np.isnan(column)
+        # Such covariates are mostly recorded together, so the first one's weights serve for all.
+        for variable, _ in self.named(names):
+            if variable.name in self.recording_weights:
+                stage = stage.weighted(self.recording_weights[variable.name])
+                used &= stage.timeline.sample.weight > 0
+                break
         X = self.features.loc[used, terms].to_numpy()
         kept = _independent_columns(X)
         if _LEAST_PATIENTS_PER_COEFFICIENT * (kept.sum() + 1) > len(X):
@@ -99,10 +117,29 @@ class StageCovariates:
             [fit.value, fit.std_error, fit.value - margin, fit.value + margin, fit.p_value()]
         )
         has_outcome = stage.weights[used][:, [arm, reference]] > 0
-        table[np.r_[False, _too_rare(X, has_outcome, sample.cluster)]] = np.nan
+        # A variance also collapses on a side where all the outcomes are alike.
+        is_unusual = stage.observed.take(used).unusual(has_outcome[:, 0] | has_outcome[:, 1])
+        counted = np.column_stack([has_outcome, is_unusual])
+        table[np.r_[False, _too_rare(X, counted, sample.cluster)]] = np.nan
         table[np.isnan(table).any(axis=1)] = np.nan
         index = ["(intercept)", *terms]
         return pd.DataFrame(table, index=index, columns=ESTIMATES).assign(n=len(X))
+
+
+def _recording_weight(training: Training, timeline: StageTimeline, is_recorded: Bools) -> Floats:
+    """One over the share with a value, among those with the same arm and the same kind of outcome.
+
+    The kinds are an event by the horizon, a later one, and none. If many are of a kind that nobody
+    with a value stands for, all the weights are 0, and so nothing is estimated.
+    """
+    follow_up = training.trial.follow_up.take(timeline.rows)
+    kind = follow_up.died * (1 + (follow_up.end > training.objective.cutoff))
+    _, cell = np.unique(3 * timeline.arm + kind, return_inverse=True)
+    weight = timeline.sample.weight
+    share = (np.bincount(cell, weight * is_recorded) / np.bincount(cell, weight))[cell]
+    if (share == 0).sum() > np.sqrt(len(cell)):
+        return np.zeros(len(cell))
+    return np.divide(1, share, out=np.zeros(len(cell)), where=share > 0)
 
 
 def _terms(variable: Variable, column: Floats) -> list[str]:
@@ -123,9 +160,9 @@ def _independent_columns(X: Floats) -> Bools:
 
 
 def _too_rare(X: Floats, has_outcome: Bools, cluster: Ints) -> Bools:
-    """By column, whether an arm has outcomes from hardly any clusters on one side of its mean.
+    """By column, whether a kind of outcome comes from hardly any clusters on one side of its mean.
 
-    ``has_outcome`` is by patient and arm.
+    ``has_outcome`` is by patient and kind, such as an outcome on one arm.
     """
     above_mean = X.mean(axis=0) < X
     n_clusters = [

@@ -17,6 +17,7 @@ from bjq_py.inference.regimes import (
     Regime,
     check_coding,
 )
+from bjq_py.inference.scoring.population import Population, check_population
 from bjq_py.inference.scoring.stage_scores import (
     check_reference,
     reference_code,
@@ -43,6 +44,7 @@ def treatment_effects(
     objective: Objective | None = None,
     reference: Hashable | None = None,
     modifiers: Sequence[Hashable] | None = None,
+    population: Population = "all",
     stage: int = 1,
     later: Learnable | Regime | FixedRule | None = None,
     folds: Folds = 5,
@@ -74,6 +76,10 @@ def treatment_effects(
     modifiers : list of column names, optional
         The prespecified covariates, to which the test and the table of modifiers are confined. By
         default the stage's whole history. All the covariates still adjust.
+    population : {"all", "treated", "overlap"}, default="all"
+        Whom the effects are for. "treated" is the patients who got the arm that is set against the
+        reference. "overlap" weights each patient by how likely they were to get either of the two.
+        Both are remedies for poor overlap, and both change the question.
     stage : int, default=1
         A later stage's effects are for the patients who reached it before the horizon, on the time
         still to come.
@@ -118,6 +124,7 @@ def treatment_effects(
     check_trial(trial, "treatment_effects")
     check_events(trial, quiet=True)
     check_confidence(confidence)
+    check_population(population)
     k = stage_position(stage, len(trial.stages))
     seed = draw_seed(random_state)
     later = unwrapped(later)
@@ -146,7 +153,9 @@ def treatment_effects(
             seed=seed,
             n_jobs=n_jobs,
         )
-        question = Question.of(cross_fit, k, reference=reference, modifiers=modifiers)
+        question = Question.of(
+            cross_fit, k, reference=reference, modifiers=modifiers, population=population
+        )
         choices: Learnable | Choices
         if learner is not None:
             choices = learner
@@ -155,15 +164,17 @@ def treatment_effects(
         else:
             with located(ignore=ABOUT_COVARIATES):
                 choices = read_policy(later, cross_fit.training.trial, first=k + 1)
-        scores = score_stage(cross_fit, k, later=choices, confidence=confidence)
+        scores, checks = score_stage(question, later=choices, confidence=confidence)
         later_in_words = _later_in_words(later, learned=learner is not None)
-        effects = question.answer(scores, later_in_words, confidence)
+        effects = question.answer(scores, checks, later_in_words, confidence)
     give(*findings)
     return replace(effects, findings=findings)
 
 
 def effects_beside(
-    evaluation: Evaluation, modifiers: Sequence[Hashable] | None = None
+    evaluation: Evaluation,
+    modifiers: Sequence[Hashable] | None = None,
+    population: Population = "all",
 ) -> list[Effects]:
     """The effects at each stage that had a choice, from the scores that an evaluation has made.
 
@@ -183,8 +194,12 @@ def effects_beside(
         code = reference_code(evaluation.reference, scores.timeline.arms)
         is_usable = code >= 0 and scores.offered[code]
         reference = evaluation.reference if is_usable else None
-        question = Question.of(cross_fit, k, reference=reference, modifiers=known_modifiers)
-        by_stage.append(question.answer(scores, _AS_GIVEN, evaluation.confidence))
+        question = Question.of(
+            cross_fit, k, reference=reference, modifiers=known_modifiers, population=population
+        )
+        by_stage.append(
+            question.answer(scores, evaluation.checks, _AS_GIVEN, evaluation.confidence)
+        )
     return by_stage
 
 

@@ -38,7 +38,7 @@ def balance_table(
     for k, whole_timeline in enumerate(training.trial.timelines):
         used = treated_before_horizon(training, k)
         timeline = whole_timeline.take(used)
-        treated = patients[k].take(used)
+        treated = training.with_gaps(k, patients[k]).take(used)
         inverse_propensity = treatment_weight(propensity[k][used], timeline.arm)
         columns = {
             "before": _largest_difference(timeline, treated, np.ones(used.sum())),

@@ -47,10 +47,12 @@ def robustness(
     if min(is_known[on_arm].sum(), is_known[~on_arm].sum()) < LEAST_ON_AN_ARM:
         return {"robustness_value": np.nan, "robustness_of_interval": np.nan}
 
-    residuals = np.where(is_known, stage.observed.reward[rows] - stage.expected[rows, arm], 0)
+    q = stage.expected[0, 0, rows, arm]
+    residuals = np.where(is_known, stage.observed.reward[rows] - q, 0)
     shares = sampling_weight[rows] / sampling_weight[members].sum()
     sigma_squared = shares.sum() * np.average(residuals**2, weights=ipcw)
-    nu_squared = np.nansum(shares / propensity**2)
+    tilt = np.broadcast_to(stage.tilt, len(received))[rows]
+    nu_squared = np.nansum(shares * tilt / propensity**2)
     scale = max(np.sqrt(sigma_squared * nu_squared), _LEAST_SCALE)
 
     nearer_end = max(gain["low"], -gain["high"], 0)

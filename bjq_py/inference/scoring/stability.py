@@ -5,20 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bjq_py.arrays import Floats
 from bjq_py.checks.messages import listing
 from bjq_py.checks.phrases import setting
 from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import WeightWarning
 from bjq_py.inference.scoring.stage_scores import StageScores
-from bjq_py.nuisance.weights.caps import POOR_PROBABILITY
+from bjq_py.nuisance.few_events import effective_size
+from bjq_py.nuisance.weights.caps import FEW_PATIENTS, POOR_PROBABILITY, few_decide
 from bjq_py.nuisance.weights.censoring import warn_if_rarely_followed
-from bjq_py.trial.design import CensoringName
+from bjq_py.trial.design import Design
 
 # The conventional least sample for a mean to be taken as normal.
 _LEAST_EFFECTIVE_SIZE = 30
 
 _REMEDY_AT_FIRST_STAGE = (
-    setting("trim", 0.1) + ", or more, leaves out the patients for whom an arm was hardly a choice."
+    setting("trim", 0.1)
+    + ", or more, leaves out the patients for whom an arm was hardly a choice. For the effects, "
+    + setting("population", "overlap")
+    + " gives them little weight."
 )
 # Leaving patients out by what happened after the first decision would bias its comparison.
 _REMEDY_AT_LATER_STAGE = (
@@ -30,38 +35,44 @@ _REMEDY_AT_LATER_STAGE = (
 )
 
 
-def smallest_probabilities(stages: Sequence[StageScores], first: int = 0) -> pd.DataFrame:
+def smallest_probabilities(stages: Sequence[StageScores], follow_up: Floats) -> pd.DataFrame:
     """By stage, the least propensity score and the least probability of remaining uncensored.
 
-    The stages are those from the position ``first`` on.
+    ``follow_up`` is by stage too: that probability for any kind of patient who was seldom followed.
     """
-    return pd.DataFrame(
+    table = pd.DataFrame(
         [stage.smallest_probabilities for stage in stages],
-        index=pd.RangeIndex(first + 1, first + len(stages) + 1, name="stage"),
+        index=pd.RangeIndex(1, len(stages) + 1, name="stage"),
         columns=["treatment", "follow_up"],
     )
+    return table.assign(follow_up=np.minimum(table["follow_up"], follow_up))
 
 
-def warn_if_unstable(
-    effective_n: pd.Series, smallest: pd.DataFrame, censoring: CensoringName
+def warn_of_weights(
+    stage: StageScores, k: int, design: Design, tilts: Sequence[tuple[int, Floats]] = ()
 ) -> None:
-    """Warn of very large inverse probability weights, and of small effective samples.
+    """Warn of inverse probability weights so large that a result could be off by its error.
 
-    ``effective_n`` is by strategy. ``smallest`` comes from ``smallest_probabilities``.
+    ``tilts`` pairs an arm with a population in which it is wanted. By default that is everyone.
     """
-    for stage, (propensity, uncensored) in smallest.iterrows():
-        with located(k=stage - 1):
-            warn_if_rarely_followed(np.array([1 / uncensored]), censoring)
-            if propensity < POOR_PROBABILITY:
-                warn(
-                    f"A patient's propensity score is only {propensity:.2g}, so the values are "
-                    "unstable.",
-                    WeightWarning,
-                    kind="poor overlap",
-                    remedy=_REMEDY_AT_FIRST_STAGE if stage == 1 else _REMEDY_AT_LATER_STAGE,
-                    size=propensity,
-                )
+    everyone = np.ones(len(stage.weights))
+    tilts = tilts or [(arm, everyone) for arm in range(len(stage.timeline.arms))]
+    with located(k=k):
+        warn_if_rarely_followed(stage.ipcw, design.censoring)
+        if any(_lacks_overlap(stage, arm, tilt, design.min_propensity) for arm, tilt in tilts):
+            least = stage.smallest_probabilities[0]
+            warn(
+                f"A patient's propensity score is only {least:.2g}, and so many have hardly anyone "
+                "like them on some arm that the results are unstable.",
+                WeightWarning,
+                kind="poor overlap",
+                remedy=_REMEDY_AT_FIRST_STAGE if k == 0 else _REMEDY_AT_LATER_STAGE,
+                size=least,
+            )
 
+
+def warn_of_small_samples(effective_n: pd.Series) -> None:
+    """Warn of the strategies whose effective sample is too small for a normal interval."""
     too_small = effective_n[effective_n < _LEAST_EFFECTIVE_SIZE]
     if len(too_small):
         warn(
@@ -71,3 +82,24 @@ def warn_if_unstable(
             kind="small effective sample",
             size=too_small.min(),
         )
+
+
+def _lacks_overlap(stage: StageScores, arm: int, tilt: Floats, floor: float) -> bool:
+    """Whether an arm's mean rests on a few patients, or on none, for much of the population.
+
+    Those with the least scores, of whom only a few are expected on the arm, have their outcome from
+    the model. That matters if their share is above 1 / sqrt(the arm's effective size).
+    """
+    is_open = stage.available[:, arm]
+    propensity = stage.complete_propensity[0, 0, is_open, arm]
+    weight = (stage.timeline.sample.weight * tilt)[is_open]
+    inverse = np.nan_to_num(tilt[is_open] / propensity)
+    received = stage.timeline.arm[is_open] == arm
+    if not received.any() or few_decide(inverse[received]):
+        return bool(received.any())
+
+    order = np.argsort(-inverse, kind="stable")
+    expected_on_arm = np.cumsum(propensity[order])[np.argsort(order)]
+    is_alone = (expected_on_arm <= FEW_PATIENTS) | (propensity <= floor)
+    share = weight[is_alone & (inverse > 1 / POOR_PROBABILITY)].sum() / weight.sum()
+    return bool(share**2 * effective_size(inverse[received]) > 1)

@@ -1,7 +1,7 @@
 """Each patient's held-out AIPW score for each arm of one stage (docs/methods.md, equation 11)."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -23,13 +23,15 @@ from bjq_py.trial.trial import Trial
 class FoldScores:
     """One fold's part of ``StageScores``. Each array's first axis is its held-out patients.
 
-    ``scores`` is by patient, imputation and arm. ``smallest_probabilities`` is just two numbers.
+    ``scores``, ``expected`` and ``propensity`` are by patient, imputation and arm.
+    ``smallest_probabilities`` is just two numbers.
     """
 
     scores: Floats
     expected: Floats
     weights: Floats
     propensity: Floats
+    ipcw: Floats
     prognostic_score: Floats
     smallest_probabilities: Floats
 
@@ -46,15 +48,18 @@ class FoldScores:
 
         first = stages[0]
         is_open = ~np.isnan(scores[:, 0])
-        mean_q = (outcome_blind.expected * is_open).sum(axis=1) / np.maximum(is_open.sum(axis=1), 1)
+        mean_q = (outcome_blind.predicted * is_open).sum(axis=1) / np.maximum(
+            is_open.sum(axis=1), 1
+        )
         percentile = np.zeros(len(mean_q))
         percentile[first.before_horizon] = Percentiles.of(mean_q[first.before_horizon]).middle
         smallest = [stage.smallest_probabilities() for stage in stages]
         return cls(
             scores=scores[first.held_out],
-            expected=outcomes[0].expected[first.held_out],
+            expected=np.stack([parts.expected for parts in outcomes], axis=1)[first.held_out],
             weights=first.weights(outcomes[0])[first.held_out],
-            propensity=first.propensity[first.held_out],
+            propensity=np.stack([stage.propensity for stage in stages], axis=1)[first.held_out],
+            ipcw=first.ipcw[first.held_out],
             prognostic_score=np.column_stack([mean_q, percentile])[first.held_out],
             smallest_probabilities=np.median(smallest, axis=0),
         )
@@ -71,7 +76,7 @@ class StageScores:
     scores
         By repeat, imputation, patient and arm. It is NaN where the arm is closed.
     expected
-        The outcome model's part of the first repeat's scores, by patient and arm.
+        The outcome model's part of those scores.
     weights
         How much a patient's own outcome counts, with the sampling weight, by patient and arm.
     observed
@@ -83,8 +88,14 @@ class StageScores:
         the same fold's model.
     propensity
         The first repeat's, by patient and arm. It alone is for all who reached the stage.
+    complete_propensity
+        By repeat, imputation, patient and arm. If a column gives all but one, that has the rest.
+    ipcw
+        The first repeat's, for this stage alone. It is 0 for a patient who was censored in it.
     smallest_probabilities
         The least propensity score, and the least probability of remaining uncensored.
+    tilt
+        What the sampling weights were multiplied by, for a population other than all the patients.
     """
 
     objective: Objective
@@ -97,7 +108,10 @@ class StageScores:
     had_event: Bools
     prognostic_score: Floats
     propensity: Floats
+    complete_propensity: Floats
+    ipcw: Floats
     smallest_probabilities: Floats
+    tilt: Floats | float = 1.0
 
     @classmethod
     def of(cls, cross_fit: CrossFit, k: int, by_repeat: list[list[FoldScores]]) -> "StageScores":
@@ -113,19 +127,29 @@ class StageScores:
 
         weights = gathered("weights").mean(axis=0)[before_horizon] * timeline.sample.weight[:, None]
         smallest_by_fold = [fold.smallest_probabilities for folds in by_repeat for fold in folds]
+        scores = gathered("scores")[:, before_horizon].swapaxes(1, 2)
+        propensity = gathered("propensity").swapaxes(1, 2)
         return cls(
             objective=objective,
             before_horizon=before_horizon,
             timeline=timeline,
-            scores=gathered("scores")[:, before_horizon].swapaxes(1, 2),
-            expected=gathered("expected")[0, before_horizon],
+            scores=scores,
+            expected=gathered("expected")[:, before_horizon].swapaxes(1, 2),
             weights=weights,
             observed=ObservedRewards.of(cross_fit.training, k),
             had_event=_had_event(trial, objective)[timeline.rows],
             prognostic_score=gathered("prognostic_score")[:, before_horizon],
-            propensity=gathered("propensity")[0],
+            propensity=propensity[0, 0],
+            complete_propensity=_completed(propensity[:, :, before_horizon], ~np.isnan(scores)),
+            ipcw=gathered("ipcw")[0, before_horizon],
             smallest_probabilities=np.min(smallest_by_fold, axis=0),
         )
+
+    def weighted(self, weight: Floats) -> "StageScores":
+        """The same scores, with each patient's sampling weight multiplied by another."""
+        sample = self.timeline.sample
+        timeline = replace(self.timeline, sample=replace(sample, weight=sample.weight * weight))
+        return replace(self, weights=self.weights * weight[:, None], timeline=timeline)
 
     @property
     def available(self) -> Bools:
@@ -141,6 +165,14 @@ class StageScores:
     def offered(self) -> Bools:
         """Whether each arm was open to some patient who had a choice."""
         return np.asarray(self.available[self.has_choice].any(axis=0))
+
+
+def _completed(propensity: Floats, available: Bools) -> Floats:
+    """Give an open arm what the others leave, if it alone has no score."""
+    unknown = available & np.isnan(propensity)
+    rest = 1 - np.nansum(propensity, axis=-1, keepdims=True)
+    is_alone = unknown & (unknown.sum(axis=-1, keepdims=True) == 1)
+    return np.where(is_alone & (rest > 0), rest, propensity)
 
 
 def _had_event(trial: Trial, objective: Objective) -> Bools:

@@ -103,10 +103,10 @@ def evaluate(
     Warns
     -----
     AssumptionWarning
-        If the covariates predict the arm, or censoring, in a way that the weights leave out.
+        If the weights leave an imbalance in predicted outcome that could change a conclusion.
     WeightWarning
-        If a propensity score or a probability of remaining uncensored is below 0.05, or an
-        effective sample is below 30.
+        If a few patients with large weights could decide a result, if some kind of patient was not
+        followed to the horizon, or if an effective sample is below 30.
 
     References
     ----------

@@ -12,10 +12,13 @@ import pandas as pd
 from bjq_py.arrays import Bools, Floats
 from bjq_py.inference.policies import REGIME
 from bjq_py.inference.scoring.balance import balance_table, overlap_table
-from bjq_py.inference.scoring.stability import smallest_probabilities, warn_if_unstable
+from bjq_py.inference.scoring.checks import Checks
+from bjq_py.inference.scoring.stability import (
+    smallest_probabilities,
+    warn_of_small_samples,
+)
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.inference.value.result import Evaluation
-from bjq_py.nuisance.diagnostics.assumptions import check_fitted_propensity
 from bjq_py.nuisance.few_events import ObservedRewards, effective_size, warn_of_few_events
 from bjq_py.nuisance.means import Estimate, estimate_repeated
 from bjq_py.trial.objectives.base import Objective
@@ -25,13 +28,16 @@ from bjq_py.trial.training import Training
 _FIXED = slice(1, -1)
 
 
-def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) -> Evaluation:
+def summarise(
+    held_out: HeldOut, confidence: float, reference: Hashable | None, checks: Checks | None = None
+) -> Evaluation:
     """Build the result. The strategies are the regime, the fixed ones and the arms as observed.
 
         value      = g(the mean score), where g puts a mean reward on the objective's scale
         difference = the regime's value - the strategy's value
 
     Standard errors are by the delta method: those of the mean of g' x score, patient by patient.
+    The ``checks`` of the design are made here, unless those of the same folds are given.
     """
     cross_fit = held_out.cross_fit
     training = cross_fit.training
@@ -39,8 +45,7 @@ def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) 
     sample = training.trial.sample
     strategies = pd.Index(held_out.strategies, name="strategy")
     tail = (1 - confidence) / 2
-    for k, propensity in enumerate(held_out.propensity):
-        check_fitted_propensity(training, k, cross_fit.imputations[0][k], propensity)
+    checks = checks or Checks.run(training, dict(enumerate(held_out.stages)))
 
     means = estimate_repeated(held_out.scores, sample).value
     value = objective.q_value(means)
@@ -81,8 +86,7 @@ def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) 
         },
         index=strategies,
     )
-    smallest = smallest_probabilities(held_out.stages)
-    warn_if_unstable(table["effective_n"], smallest, training.design.censoring)
+    warn_of_small_samples(table["effective_n"])
 
     gains = difference * objective.direction
     fixed = strategies[_FIXED]
@@ -98,12 +102,13 @@ def summarise(held_out: HeldOut, confidence: float, reference: Hashable | None) 
         same_as=same_as[0] if len(same_as) else None,
         balance=balance_table(training, cross_fit.imputations[0], held_out.propensity),
         overlap=overlap_table(training, held_out.propensity),
-        smallest_chances=smallest,
+        smallest_chances=smallest_probabilities(held_out.stages, checks.follow_up),
         recommendations=recommendations,
         objective=objective,
         confidence=confidence,
         _linearised=linearised[..., 0],
         held_out=held_out,
+        checks=checks,
         reference=reference,
         trimmed=cross_fit.trimmed,
         settings=cross_fit.settings,

@@ -17,6 +17,7 @@ from bjq_py.inference.benefit.calibration import Calibration
 from bjq_py.inference.benefit.ranking import Ranking
 from bjq_py.inference.benefit.result import Benefit
 from bjq_py.inference.policies import REGIME
+from bjq_py.inference.scoring.checks import Checks
 from bjq_py.inference.scoring.sensitivity import robustness_of_regime, sensitivity_in_words
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.inference.value.survival_curves import SurvivalCurves, survival_curves
@@ -80,12 +81,16 @@ class Evaluation(Displayed):
     balance : DataFrame
         By stage and feature, the largest standardised mean difference between two arms, ``before``
         and ``after`` weighting by the propensity.
+    imbalance : DataFrame
+        By stage and ``arm``, how far the weights for ``treatment`` and for ``censoring`` leave the
+        arm's mean predicted outcome from that of all the patients, beside the ``std_error`` of the
+        arm's mean. Later treatment is as it was given. See ``Effects``.
     overlap : DataFrame
         By stage, ``arm`` and the arm ``received``: the number of patients, and the quantiles of
         their held-out propensity scores for that arm.
     smallest_chances : DataFrame
         By stage, the smallest propensity score (``treatment``) and the smallest probability of
-        remaining uncensored (``follow_up``).
+        remaining uncensored (``follow_up``), which at the last stage is up to the horizon.
     recommendations : DataFrame
         Each patient's held-out recommendation, with one column per stage. With ``repeats``, these,
         ``balance`` and ``overlap`` come from the first.
@@ -128,6 +133,7 @@ class Evaluation(Displayed):
     # repeat, imputation and patient.
     _linearised: Floats
     held_out: HeldOut
+    checks: Checks
     reference: Hashable | None
     # Whether each fold's regime was some fixed strategy.
     fixed_in_each_fold: bool
@@ -208,6 +214,20 @@ class Evaluation(Displayed):
         if len(self.held_out.stages) > 1:
             return None
         return robustness_of_regime(self.held_out, self.confidence)
+
+    @property
+    def imbalance(self) -> pd.DataFrame:
+        """What the weights leave unbalanced in each arm's mean, beside its standard error."""
+        rows = {}
+        for k, stage in enumerate(self.held_out.stages_as_given):
+            for arm, is_open in enumerate(stage.available.T):
+                if is_open.any():
+                    sample = stage.timeline.sample.take(is_open)
+                    mean = estimate_repeated(stage.scores[:, :, is_open][..., [arm]], sample)
+                    left = self.objective.direction * self.checks.imbalance[k].of_arm(arm)
+                    rows[k + 1, stage.timeline.arms[arm]] = (*left, mean.std_error[0])
+        index = pd.MultiIndex.from_tuples(rows, names=["stage", "arm"])
+        return pd.DataFrame(rows.values(), index, ["treatment", "censoring", "std_error"])
 
     @property
     def measure(self) -> str:

@@ -14,7 +14,7 @@ from bjq_py.learners.base import SAVED_FIELDS, QValueLearner
 from bjq_py.learners.fitted_stage import FittedStage, Rule
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.models.averaged import AveragedHazards
-from bjq_py.nuisance.diagnostics.assumptions import check_design
+from bjq_py.nuisance.diagnostics.assumptions import check_design, remedy_if_random
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.nuisance.weights.caps import CAP_FOR_CHOICES
 from bjq_py.schema.records import saved
@@ -120,7 +120,7 @@ class AutoLearner(QValueLearner):
 
     @override
     def check_assumptions(self, training: Training) -> None:
-        check_design(training)
+        check_design(training, censoring=remedy_if_random(training))
 
     @property
     def weights_(self) -> pd.DataFrame:

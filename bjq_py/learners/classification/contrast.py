@@ -32,7 +32,7 @@ from bjq_py.learners.classification.sparse_svm import fit_l2, fit_scad
 from bjq_py.learners.fitted_stage import Rule
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.models.buckley_james import BuckleyJames, LearnerName
-from bjq_py.nuisance.diagnostics.assumptions import check_censoring, check_propensity
+from bjq_py.nuisance.diagnostics.assumptions import check_design
 from bjq_py.nuisance.outcomes.arm_models import ArmFitter
 from bjq_py.nuisance.outcomes.corrections import ipcw_to_decision
 from bjq_py.nuisance.outcomes.pseudo_values import (
@@ -159,10 +159,8 @@ class ContrastLearner(LinearRuleLearner):
     def learn(self, training: Training) -> Sequence[Rule]:
         self._check_settings()
         value = pseudo_rewards(
-            trial=training.trial,
-            objective=training.objective,
+            training,
             method=self._method(training),
-            histories=training.patients,
             by_arm=True,
             cap=self.max_censoring_weight,
         )
@@ -180,9 +178,8 @@ class ContrastLearner(LinearRuleLearner):
 
     @override
     def check_assumptions(self, training: Training) -> None:
-        check_propensity(training)
-        if self._method(training) not in BY_HISTORY:
-            check_censoring(training, either("pseudo_values='auto'", "--set pseudo_values=auto"))
+        remedy = either("pseudo_values='auto'", "--set pseudo_values=auto")
+        check_design(training, censoring=None if self._method(training) in BY_HISTORY else remedy)
 
     def _check_settings(self) -> None:
         check_choice("contrast", self.contrast, ("doubly-robust", "inverse-probability"))
@@ -264,11 +261,9 @@ class ContrastLearner(LinearRuleLearner):
         if not costs.any():
             return costs
         weight = ipcw_to_decision(
-            objective=training.objective,
-            trial=training.trial,
+            training,
             cap=self.max_censoring_weight,
             model=BY_HISTORY.get(self._method(training), "kaplan-meier"),
-            histories=training.patients,
             k=k,
         )
         return costs * weight[timeline.rows]

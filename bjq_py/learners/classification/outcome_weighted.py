@@ -36,7 +36,7 @@ from bjq_py.learners.classification.weighted_rewards import RewardName, weighted
 from bjq_py.learners.fitted_stage import Rule
 from bjq_py.models.buckley_james import BuckleyJames
 from bjq_py.models.names import ModelLike, outcome_model
-from bjq_py.nuisance.diagnostics.assumptions import check_propensity
+from bjq_py.nuisance.diagnostics.assumptions import check_design
 from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.weights.propensity import fit_propensity, treatment_weight
 from bjq_py.schema.kinds import NUMBER, OrNone
@@ -187,7 +187,7 @@ class OutcomeWeightedLearner(LinearRuleLearner):
 
     @override
     def check_assumptions(self, training: Training) -> None:
-        check_propensity(training)
+        check_design(training, censoring=None)
 
     def _weighted_contrast(self, training: Training) -> Floats:
         """Each patient's A * R / propensity: an estimate of the second arm less the first."""

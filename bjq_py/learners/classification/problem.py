@@ -55,7 +55,7 @@ class ClassificationProblem:
                 kept=np.zeros(X.shape[1], dtype=bool),
                 centre=np.empty(0),
                 spread=np.empty(0),
-                cluster=sample.cluster,
+                cluster=sample.fold_unit,
             )
         kept = varies(X)
         rounded_weight = np.round(weight / weight.max(), _DECIMALS_FOR_ORDER)
@@ -72,7 +72,7 @@ class ClassificationProblem:
             kept=kept,
             centre=centre,
             spread=spread,
-            cluster=pd.factorize(sample.cluster[order])[0],
+            cluster=pd.factorize(sample.fold_unit[order])[0],
         )
 
     def folds(self, n_folds: int) -> list[Bools]:

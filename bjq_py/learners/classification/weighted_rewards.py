@@ -40,7 +40,7 @@ def weighted_rewards(
     censoring = first_stated(training.design, Design(censoring="cox")).censoring
 
     if kind == "inverse-censoring":
-        weight = ipcw(objective, trial, cap=cap, model=censoring, histories=training.patients)
+        weight = ipcw(training, cap=cap, model=censoring)
         return observed, weight
 
     model = Cox() if kind == "doubly-robust" else forest
@@ -52,7 +52,8 @@ def weighted_rewards(
     if kind != "doubly-robust":
         return imputed(rewards, duration_models, X, keep_observed=kind == "imputed"), equal_weight
 
-    censoring_weights = fit_censoring(rewards, cap=cap, model=censoring, features=features)
+    with_gaps = training.with_gaps(0, training.patients[0]).features
+    censoring_weights = fit_censoring(rewards, cap=cap, model=censoring, features=with_gaps)
     warn_if_rarely_followed(censoring_weights.at())
     augmented = augmented_on_own_arms(
         rewards=rewards,

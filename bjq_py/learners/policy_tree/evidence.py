@@ -124,5 +124,6 @@ def _contrasts(problem: TreeProblem) -> Iterator[PairScores]:
             arms=(arm, other),
             scores=problem.scores[:, arm] - problem.scores[:, other],
             observed=problem.received.T[[arm, other]],
+            unusual=problem.unusual,
             deviations=np.empty((0, len(problem.X))),
         )

@@ -22,8 +22,8 @@ from bjq_py.learners.policy_tree.evidence import LEVEL, evident_tree
 from bjq_py.learners.policy_tree.leaf_effects import CONFIDENCE, with_effects
 from bjq_py.learners.policy_tree.problem import TreeProblem
 from bjq_py.learners.policy_tree.tree import Node, TreeRule
-from bjq_py.nuisance.diagnostics.assumptions import check_design
-from bjq_py.nuisance.few_events import ObservedRewards
+from bjq_py.nuisance.diagnostics.assumptions import check_design, remedy_if_random
+from bjq_py.nuisance.few_events import ObservedRewards, unusual_outcomes
 from bjq_py.nuisance.scores import Nuisances
 from bjq_py.nuisance.weights.caps import CAP_FOR_CHOICES, CAP_FOR_ESTIMATES
 from bjq_py.nuisance.weights.tailoring import tailoring_sample
@@ -159,7 +159,7 @@ class PolicyTree(Learner):
 
     @override
     def check_assumptions(self, training: Training) -> None:
-        check_design(training)
+        check_design(training, censoring=remedy_if_random(training))
 
     @override
     def expected_rewards(self, values: Floats) -> Floats | None:
@@ -232,11 +232,13 @@ class PolicyTree(Learner):
         patients = training.deciding[k]
         arm = training.trial.timelines[k].arm
         sample = tailoring_sample(training, k)
+        unusual = unusual_outcomes(training, k)
         for is_open, rows in patients.by_open_arms():
             of_everyone = TreeProblem(
                 X=patients.features.to_numpy(),
                 scores=scores[:, is_open],
                 received=arm[:, None] == np.flatnonzero(is_open),
+                unusual=unusual,
                 sample=sample,
                 min_leaf=self.min_leaf,
                 max_bins=self.max_bins,

@@ -22,6 +22,7 @@ class TreeProblem:
     X: Floats
     scores: Floats
     received: Bools
+    unusual: Bools
     sample: SamplingDesign
     min_leaf: int
     max_bins: int
@@ -33,6 +34,7 @@ class TreeProblem:
             X=self.X[which],
             scores=self.scores[which],
             received=self.received[which],
+            unusual=self.unusual[which],
             sample=self.sample.take(which),
         )
 

@@ -19,6 +19,7 @@ from bjq_py.learners.q_learning.sequences import followed_sequences, ruled_out, 
 from bjq_py.learners.q_learning.stage_problem import QSettings
 from bjq_py.models.base import OutcomeModel
 from bjq_py.models.names import ModelLike, outcome_model
+from bjq_py.nuisance.diagnostics.assumptions import check_design, remedy_if_random
 from bjq_py.nuisance.weights.caps import CAP_FOR_REGRESSIONS, check_caps
 from bjq_py.schema.records import saved
 from bjq_py.trial.objectives.base import Objective
@@ -37,7 +38,9 @@ class QLearner(QValueLearner):
     regime.
 
     From the trial's ``Design`` it takes the censoring model of that correction, and the propensity
-    scores by which a later stage's rule is judged. With one stage, its fit needs neither.
+    scores by which a later stage's rule is judged. With one stage, its fit needs neither. Only the
+    model adjusts for confounders. So it warns if treatment does not look randomized, or if the
+    design's propensity scores show that the model has left some confounding in.
 
     Parameters
     ----------
@@ -135,6 +138,12 @@ class QLearner(QValueLearner):
             later_arms=self._later_arms,
         )
         return backward_recursion(settings, training)
+
+    @override
+    def check_assumptions(self, training: Training) -> None:
+        # Only a stage before the last is weighted for censoring.
+        is_weighted = len(training.patients) > 1
+        check_design(training, censoring=remedy_if_random(training) if is_weighted else None)
 
     def sequence_q_values(self, trial: Trial, patients: pd.DataFrame | None = None) -> pd.DataFrame:
         """Estimate each patient's outcome under each fixed sequence of arms, such as A then B.

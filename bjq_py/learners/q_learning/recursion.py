@@ -13,6 +13,8 @@ so that only the model's error in the contrast between two arms is handed on. Th
 far as held-out patients bear it out. ``stage_problem.py`` defines U and Q.
 """
 
+from functools import partial
+
 import numpy as np
 
 from bjq_py.arrays import Floats, Ints
@@ -21,9 +23,9 @@ from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.learners.q_learning.misfit import check_last_stage
 from bjq_py.learners.q_learning.q_function import QFunction
 from bjq_py.learners.q_learning.stage_problem import QSettings, StageProblem
+from bjq_py.nuisance.diagnostics.residuals import check_weighted_residuals
 from bjq_py.nuisance.regret import Evidence, best_arms, calibrated, gains_of, regret
 from bjq_py.nuisance.scores import aipw
-from bjq_py.nuisance.weights.censoring import decision_ipcw
 from bjq_py.trial.training import Training
 
 # With fewer observed stage ends on an arm, held-out patients cannot tell the size of a regret.
@@ -40,6 +42,9 @@ def backward_recursion(settings: QSettings, training: Training) -> list[QFunctio
         rules.insert(0, problem.rule(q_function))
         if problem.is_last:
             check_last_stage(problem, q_function)
+        # With no horizon the outcomes are imputed by the model, and so cannot check it.
+        if problem.has_outcomes and training.objective.cutoff < np.inf:
+            check_weighted_residuals(training, k, partial(problem.residuals, q_function))
         if k > 0:
             continuation = continuation_values(problem, q_function)
     return rules
@@ -92,9 +97,6 @@ def _pseudo_outcome(
     if not (problem.settings.corrected and problem.has_outcomes):
         return q_of_choice
 
-    # Those who stayed stand in for the patients who left at the decision.
-    cap = problem.settings.max_censoring_weight
-    decision_weight = decision_ipcw(timeline, problem.before_horizon, cap)
     outcome = problem.outcomes(origin) - problem.costs[timeline.arm]
 
     if problem.settings.later_arms:
@@ -103,7 +105,7 @@ def _pseudo_outcome(
             expected=q,
             arm=np.where(problem.used, timeline.arm, -1),
             outcome=outcome,
-            weight=decision_weight * problem.treatment_weight,
+            weight=problem.decision_weight * problem.treatment_weight,
         )
         return scores[patient, choice]
 
@@ -118,7 +120,7 @@ def _pseudo_outcome(
         expected=q_of_choice[:, None],
         arm=np.where(problem.used, 0, -1),
         outcome=outcome + regrets,
-        weight=decision_weight,
+        weight=problem.decision_weight,
     )
     return scores[:, 0]
 

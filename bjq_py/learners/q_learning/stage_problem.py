@@ -36,6 +36,7 @@ from bjq_py.nuisance.outcomes.stage_model import StageModel
 from bjq_py.nuisance.regret import net_choice, regret_folds
 from bjq_py.nuisance.weights.caps import CAP_FOR_REGRESSIONS
 from bjq_py.nuisance.weights.censoring import CensoringWeights, fit_censoring
+from bjq_py.nuisance.weights.leaving import decision_ipcw
 from bjq_py.nuisance.weights.propensity import fit_propensity, treatment_weight
 from bjq_py.parallel import unlocked_property
 from bjq_py.trial.objectives.utilities import ceilings
@@ -116,6 +117,11 @@ class StageProblem:
             self._outcomes_by_origin[origin] = outcomes
         return self._outcomes_by_origin[origin]
 
+    def residuals(self, q_function: QFunction) -> Floats:
+        """Each patient's U less the Q of their own arm. It is NaN for those who are not used."""
+        q = q_function.values(self.patients)
+        return self.outcomes(origin=self.k) - q[np.arange(len(q)), self.timeline.arm]
+
     def rule(self, q_function: QFunction) -> QFunction | ProjectedQ:
         """The stage's rule: the Q-function, or its regression on the tailoring variables."""
         if not self.training.is_tailored(self.k):
@@ -154,6 +160,13 @@ class StageProblem:
         """One over each patient's propensity score for the arm received."""
         propensity = fit_propensity(self.training, self.k, self.patients, among=self.used)
         return treatment_weight(propensity, self.timeline.arm)
+
+    @unlocked_property
+    def decision_weight(self) -> Floats:
+        """One over each patient's probability of being treated, by which they stand for leavers."""
+        model = self.training.design.censoring
+        weight = decision_ipcw(self.training, self.k, self.patients, self.before_horizon, model)
+        return np.minimum(weight, self.settings.max_censoring_weight)
 
     def _fit_to_durations(self, among: Bools | None) -> QFunction:
         """The Q-function of equation 8."""
@@ -213,7 +226,7 @@ class StageProblem:
             self._rewards(origin=0),
             cap=self.settings.max_censoring_weight,
             model=self.training.design.censoring,
-            features=self.patients.features[self.used],
+            features=self.training.with_gaps(self.k, self.patients).features[self.used],
         )
 
     @unlocked_property

@@ -1,29 +1,38 @@
 """Whether the weights are borne out by the data (docs/methods.md, "Checks of assumptions")."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
+from scipy.special import ndtri
 
 from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.messages import listing
 from bjq_py.checks.phrases import setting, show
-from bjq_py.checks.warning import warn
+from bjq_py.checks.warning import is_heard, warn
 from bjq_py.exceptions import AssumptionWarning
-from bjq_py.nuisance.diagnostics.association import association_p_values
+from bjq_py.nuisance.diagnostics.imbalance import Imbalance, Source, contrast, measure_imbalance
 from bjq_py.nuisance.means import estimate_mean
-from bjq_py.nuisance.outcomes.rewards import Rewards
-from bjq_py.nuisance.weights.censoring import censoring_residuals, fit_censoring
 from bjq_py.nuisance.weights.propensity import (
     fit_propensity,
     is_averaged,
     is_fitted_propensity,
     propensity_source,
+    sample_proportions,
+    treatment_weight,
 )
-from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.training import Training
 
-# The most often that each check may speak where its assumption holds, over all the stages.
-LEVEL = 0.01
+# By stage, arm and reference, each patient's weight in the population that the contrast is for.
+Tilt = Callable[[int, int, int], Floats | float]
+
+# The most often that an imbalance may be taken for more than chance, for treatment or censoring.
+LEVEL = 0.005
+# In standard errors. A bias of a half brings the coverage of a 95% interval down to 92%.
+_MATERIAL_IN_A_CONTRAST = 0.5
+# What shifts every arm alike changes no conclusion, so an arm's own mean may be off by more.
+_MATERIAL_IN_A_MEAN = 1.0
 # Supplied propensity scores are refused if an arm's mean weight is this many standard errors from
 # 1, and outside the limits below. A refusal stops the analysis, so the bar is high.
 _REFUSAL_Z = 3.5
@@ -34,7 +43,7 @@ _LEAST_MEAN_WEIGHT = 0.8
 
 _AUTO = setting("propensity", "auto")
 # By the source of the propensity scores: what an imbalance means, and its remedy.
-_IMBALANCE = {
+_OF_TREATMENT = {
     "proportions": (
         "The treatment does not look randomized with one set of probabilities, so the arms cannot "
         "be compared as they are.",
@@ -56,59 +65,72 @@ _IMBALANCE = {
         + " leaves out the patients who have it at the first decision.",
     ),
 }
-_FLEXIBLE_CENSORING = setting("censoring", "auto")
+FLEXIBLE_CENSORING = setting("censoring", "auto")
+# The same, by the model of censoring.
+_OF_CENSORING = {
+    "kaplan-meier": ("Kaplan-Meier weights do not allow for that.", FLEXIBLE_CENSORING),
+    "cox": ("That is after weighting, so the Cox model does not fit.", FLEXIBLE_CENSORING),
+    "auto": ("That is after weighting, so the result leans on the outcome model.", ""),
+}
 
 
-def check_design(training: Training) -> None:
-    """Check whatever the design takes to be known or constant, of treatment and of censoring."""
-    check_propensity(training)
-    if training.design.censoring == "kaplan-meier":
-        check_censoring(training)
+def remedy_if_random(training: Training) -> str | None:
+    """The setting that would model censoring, or None if the design does so already."""
+    return FLEXIBLE_CENSORING if training.design.censoring == "kaplan-meier" else None
 
 
-def check_propensity(training: Training) -> None:
-    """Check that propensity scores which are not fitted make each arm like the whole sample."""
-    for k, patients in enumerate(training.patients):
-        source = propensity_source(training.design.propensity, training.trial, k)
-        treated = treated_before_horizon(training, k)
-        if source == "fitted" or not treated.any():
-            continue
-        propensity = fit_propensity(training, k, patients, among=treated)
-        if source == "supplied":
-            _require_mean_weight_of_one(training, k, propensity)
-        X = _recorded_features(training, k)
-        p_values = imbalance_p_values(training, k, propensity=propensity, X=X)
-        meaning, remedy = _IMBALANCE[source]
-        _warn_of(training, k, p_values, kind="imbalance", meaning=meaning, remedy=remedy)
+def check_design(training: Training, *, censoring: str | None, treatment: bool = True) -> None:
+    """Check what a learner takes to be known or constant: of treatment, and of censoring.
 
-
-def check_fitted_propensity(
-    training: Training, k: int, patients: StageFeatures, propensity: Floats
-) -> None:
-    """Warn if held-out propensity scores, fitted to these patients, leave the arms unlike."""
-    if not is_fitted_propensity(training, k):
-        return
-    averaged = is_averaged(training.design.propensity, training.trial, k)
-    X = patients.features.to_numpy()
-    p_values = imbalance_p_values(training, k, propensity=propensity, X=X)
-    meaning, remedy = _IMBALANCE["auto" if averaged else "fitted"]
-    _warn_of(training, k, p_values, kind="imbalance", meaning=meaning, remedy=remedy)
-
-
-def check_censoring(training: Training, remedy: str = _FLEXIBLE_CENSORING) -> None:
-    """Warn if the covariates predict censoring, which Kaplan-Meier weights take to be random.
-
-    ``remedy`` is the setting by which the caller would model censoring on the history.
+    ``censoring`` is the setting by which the caller would model it on the history, or None if the
+    caller does not weight by Kaplan-Meier curves.
     """
-    for k in range(len(training.patients)):
-        _warn_of(
-            training,
-            k,
-            censoring_p_values(training, k, _recorded_features(training, k)),
-            kind="informative censoring",
-            meaning="Kaplan-Meier weights do not allow for that, which can bias the result.",
-            remedy="Pass " + remedy + ".",
-        )
+    stages = range(len(training.patients))
+    assumed = [k for k in stages if treatment and not is_fitted_propensity(training, k)]
+    if treatment:
+        check_supplied_scores(training)
+    if not (is_heard(AssumptionWarning) and (assumed or censoring)):
+        return
+    propensity = {}
+    for k in stages:
+        treated = treated_before_horizon(training, k)
+        if k in assumed:
+            propensity[k] = fit_propensity(training, k, training.patients[k], among=treated)
+        else:
+            propensity[k] = sample_proportions(training.trial.timelines[k], treated)
+    imbalances = measure_imbalance(training, propensity, "kaplan-meier")
+    warn_of_treatment(training, [imbalances[k] for k in assumed])
+    if censoring:
+        warn_of_censoring(list(imbalances.values()), "kaplan-meier", remedy=censoring)
+
+
+def check_supplied_scores(training: Training) -> None:
+    """Refuse supplied scores unless each arm, once weighted, is about as large as the sample."""
+    for k, timeline in enumerate(training.trial.timelines):
+        treated = treated_before_horizon(training, k)
+        source = propensity_source(training.design.propensity, training.trial, k)
+        if source != "supplied" or not treated.any():
+            continue
+        patients = training.patients[k]
+        propensity = fit_propensity(training, k, patients, among=treated)
+        for arm, is_open in enumerate(patients.available.T):
+            eligible = is_open & treated
+            weights = (treatment_weight(propensity, timeline.arm) * (timeline.arm == arm))[eligible]
+            if not weights.any():
+                continue
+            estimate = estimate_mean(weights, timeline.sample.take(eligible))
+            mean = estimate.value[0]
+            # Too few on an arm make its weights look steadier than they are.
+            std_error = estimate.std_error[0] / np.sqrt(min(mean, 1))
+            is_significant = abs(mean - 1) > _REFUSAL_Z * std_error
+            if is_significant and not _LEAST_MEAN_WEIGHT <= mean <= _GREATEST_MEAN_WEIGHT:
+                raise ValueError(
+                    "Weighted by the probabilities given as propensity, the patients on arm "
+                    f"{show(timeline.arms[arm])} at stage {k + 1} stand for {mean:.0%} of the "
+                    "sample, not about 100%. A column must hold each patient's probability of the "
+                    "arm that they received, not that of one fixed arm. A dict must hold the "
+                    "design's probabilities."
+                )
 
 
 def treated_before_horizon(training: Training, k: int) -> Bools:
@@ -117,103 +139,119 @@ def treated_before_horizon(training: Training, k: int) -> Bools:
     return (timeline.arm >= 0) & (timeline.start < training.objective.cutoff)
 
 
-def imbalance_p_values(training: Training, k: int, propensity: Floats, X: Floats) -> Floats:
-    """The p-value of a test of balance for each column of X, after inverse propensity weighting.
-
-    If the scores are right, then for each open arm a, no covariate predicts
-
-        1{A = a} / propensity(a | H) - 1
-    """
-    treated = treated_before_horizon(training, k)
-    if not treated.any():
-        return np.ones(X.shape[1])
-    timeline = training.trial.timelines[k].take(treated)
-    residuals = _inverse_propensity(training, k, propensity) - training.patients[k].available
-    return association_p_values(
-        residuals[treated], X[treated], strata=timeline.group, sample=timeline.sample
-    )
-
-
-def censoring_p_values(training: Training, k: int, X: Floats) -> Floats:
-    """The p-value of a test that censoring does not depend on it, for each column of X.
-
-    The test is of Kaplan-Meier's martingale residuals, on all the arms together and on each.
-    """
-    treated = treated_before_horizon(training, k)
-    rewards = Rewards.total(training.objective, training.trial, k).take(treated)
-    if rewards.known.all():
-        return np.ones(X.shape[1])
-    timeline = rewards.timeline
-    residuals = censoring_residuals(rewards, fit_censoring(rewards, cap=np.inf))
-    on_arm = timeline.arm[:, None] == np.unique(timeline.arm)
-    subsets = np.column_stack([timeline.arm >= 0, on_arm])
-    return association_p_values(
-        subsets * residuals[:, None], X[treated], strata=timeline.sequence, sample=timeline.sample
-    )
-
-
-def _inverse_propensity(training: Training, k: int, propensity: Floats) -> Floats:
-    """By patient and arm: one over the propensity score if they got that arm, and otherwise 0."""
-    received = training.trial.timelines[k].arm[:, None] == np.arange(propensity.shape[1])
-    return np.nan_to_num(np.divide(1, propensity, out=np.zeros(propensity.shape), where=received))
-
-
-def _require_mean_weight_of_one(training: Training, k: int, propensity: Floats) -> None:
-    """Refuse supplied scores unless each arm, once weighted, is about as large as the sample."""
-    timeline = training.trial.timelines[k]
-    weights = _inverse_propensity(training, k, propensity)
-    for arm, is_open in enumerate(training.patients[k].available.T):
-        eligible = is_open & treated_before_horizon(training, k)
-        if not weights[eligible, arm].any():
-            continue
-        estimate = estimate_mean(weights[eligible, arm], timeline.sample.take(eligible))
-        mean = estimate.value[0]
-        # Too few on an arm make its weights look steadier than they are.
-        std_error = estimate.std_error[0] / np.sqrt(min(mean, 1))
-        is_significant = abs(mean - 1) > _REFUSAL_Z * std_error
-        is_material = not _LEAST_MEAN_WEIGHT <= mean <= _GREATEST_MEAN_WEIGHT
-        if is_significant and is_material:
-            raise ValueError(
-                "Weighted by the probabilities given as propensity, the patients on arm "
-                f"{show(timeline.arms[arm])} at stage {k + 1} stand for {mean:.0%} of the sample, "
-                "not about 100%. A column must hold each patient's probability of the arm that "
-                "they received, not that of one fixed arm. A dict must hold the design's "
-                "probabilities."
-            )
-
-
-def _recorded_features(training: Training, k: int) -> Floats:
-    """The features, with NaN for imputed values, which would pass on a chance imbalance."""
-    widths = [len(variable.feature_names) for variable in training.histories[k].variables]
-    is_missing = np.repeat(np.isnan(training.recorded[k]), widths, axis=1)
-    return np.where(is_missing, np.nan, training.patients[k].features.to_numpy())
-
-
-def _warn_of(
-    training: Training, k: int, p_values: Floats, *, kind: str, meaning: str, remedy: str
+def warn_of_treatment(
+    training: Training, imbalances: Sequence[Imbalance], tilt: Tilt | None = None
 ) -> None:
-    """Name the covariates, if any, whose features have small ``p_values``, the least first."""
-    covariate_of_feature: Sequence[Hashable] = [
-        variable.name
-        for variable in training.histories[k].variables
-        for _ in variable.feature_names
+    """Warn of each stage whose arms are left so unlike that a conclusion could change."""
+    shifts = [
+        shift
+        for imbalance in imbalances
+        for shift in _shifts(imbalance, imbalance.treatment, tilt, of_means=False)
     ]
-    # Bonferroni's correction for the stages.
-    p_values = p_values * len(training.patients)
-    significant = [covariate_of_feature[j] for j in np.argsort(p_values) if p_values[j] < LEVEL]
-    covariates = list(dict.fromkeys(significant))
-    if not covariates:
-        return
-    least = p_values.min()
-    p_in_words = "p < 0.0001" if least < 1e-4 else f"p = {least:.1g}"
-    verb = "predicts" if len(covariates) == 1 else "predict"
-    predicted = "the arm" if kind == "imbalance" else "censoring"
-    warn(
-        f"{listing(covariates)} {verb} {predicted} ({p_in_words}). {meaning}",
-        AssumptionWarning,
-        kind=kind,
-        remedy=remedy,
-        columns=covariates,
-        size=least,
-        k=k,
-    )
+    design = training.design
+    for shift in _worst_by_stage(shifts):
+        k = shift.source.k
+        source: str = propensity_source(design.propensity, training.trial, k)
+        if is_averaged(design.propensity, training.trial, k):
+            source = "auto"
+        shift.warn("imbalance", "the arm", *_OF_TREATMENT[source])
+
+
+def warn_of_censoring(
+    imbalances: Sequence[Imbalance],
+    model: str,
+    *,
+    remedy: str = "",
+    tilt: Tilt | None = None,
+    of_means: bool = True,
+) -> None:
+    """Warn of each stage whose censoring could change a contrast, or ``of_means`` an arm's mean."""
+    shifts = [
+        shift
+        for imbalance in imbalances
+        for source in imbalance.censoring
+        for shift in _shifts(imbalance, source, tilt, of_means=of_means)
+    ]
+    meaning, usual_remedy = _OF_CENSORING[model]
+    remedy = remedy or usual_remedy
+    for shift in _worst_by_stage(shifts):
+        shift.warn("informative censoring", "censoring", meaning, remedy and "Pass " + remedy + ".")
+
+
+@dataclass(frozen=True)
+class _Shift:
+    """An imbalance: its ``z`` against chance, and its ``size`` in the result's standard errors."""
+
+    source: Source
+    result: str
+    value: float
+    z: float
+    size: float
+    is_material: bool
+
+    def warn(self, kind: str, predicted: str, meaning: str, remedy: str) -> None:
+        """Give the finding."""
+        covariates = self.source.covariates
+        verb = "predicts" if len(covariates) == 1 else "predict"
+        warn(
+            f"{listing(covariates)} {verb} {predicted} and the outcome, enough to shift "
+            f"{self.result} by {abs(self.value):.2g}, or {self.size:.1f} standard errors. "
+            + meaning,
+            AssumptionWarning,
+            kind=kind,
+            remedy=remedy,
+            columns=covariates,
+            size=self.size,
+            k=self.source.k,
+        )
+
+
+def _shifts(
+    imbalance: Imbalance, source: Source, tilt: Tilt | None, *, of_means: bool
+) -> Iterator[_Shift]:
+    """One source's imbalance in each contrast of a decision, overall and in each of its groups."""
+    timeline = imbalance.timeline
+    k = imbalance.treatment.k
+    arms = range(len(timeline.arms))
+    results: list[tuple[int, int | None]] = [(arm, other) for other, arm in combinations(arms, 2)]
+    if of_means:
+        results += [(arm, None) for arm in arms]
+    groups = [np.ones(len(timeline.group), dtype=bool)]
+    if len(codes := np.unique(timeline.group)) > 1:
+        groups += [timeline.group == code for code in codes]
+
+    for arm, reference in results:
+        result = f"the mean of arm {show(timeline.arms[arm])}"
+        limit = _MATERIAL_IN_A_MEAN
+        weight = timeline.sample.weight
+        if reference is not None:
+            result = f"the contrast of arms {listing([timeline.arms[j] for j in (arm, reference)])}"
+            limit = _MATERIAL_IN_A_CONTRAST
+            weight = weight * (1.0 if tilt is None else tilt(k, arm, reference))
+        if k != source.k:
+            result += f" at stage {k + 1}"
+        scores = contrast(imbalance.scores, arm, reference)
+        terms = contrast(source.terms, arm, reference)
+        for in_group in groups:
+            rows = in_group & ~np.isnan(scores)
+            if rows.sum() < 2 or not terms[rows].any():
+                continue
+            share = weight[rows] / weight[rows].sum()
+            value = share @ terms[rows]
+            # Within clusters it is chance that picks each patient, and not each cluster.
+            by_unit = np.bincount(timeline.sample.fold_unit[rows], share * terms[rows])
+            influence = share * (scores[rows] - share @ scores[rows])
+            std_error = np.linalg.norm(np.bincount(timeline.sample.cluster[rows], influence))
+            size = abs(value) / max(std_error, 1e-300)
+            z = abs(value) / np.linalg.norm(by_unit)
+            yield _Shift(source, result, value, z=z, size=size, is_material=size > limit)
+
+
+def _worst_by_stage(shifts: Sequence[_Shift]) -> list[_Shift]:
+    """Each stage's largest shift that is both material and, by Bonferroni, beyond chance."""
+    critical = ndtri(1 - LEVEL / 2 / max(len(shifts), 1))
+    worst = {}
+    for shift in sorted(shifts, key=lambda shift: round(shift.size, 6)):
+        if shift.is_material and shift.z > critical:
+            worst[shift.source.k] = shift
+    return [worst[k] for k in sorted(worst)]

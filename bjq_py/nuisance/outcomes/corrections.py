@@ -6,6 +6,7 @@ is one over the probability of remaining uncensored up to the stage time t.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -19,18 +20,28 @@ from bjq_py.nuisance.outcomes.stage_model import ConditionalMeans, StageModel
 from bjq_py.nuisance.weights.censoring import (
     LEAST_IN_A_SEQUENCE,
     CensoringWeights,
-    decision_ipcw,
     fit_censoring,
     warn_if_rarely_followed,
 )
+from bjq_py.nuisance.weights.leaving import decision_ipcw
 from bjq_py.survival.jackknife import jackknife, weighted_jackknife
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import CensoringName
 from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
 # IPCW may lose this share of a sequence of arms without a warning. A tenth is a convention.
 _TOLERATED_LOSS = 0.1
+
+
+@dataclass(frozen=True)
+class StageWeights:
+    """The rewards of those who began a stage before the horizon, and their two IPCW."""
+
+    rewards: Rewards
+    at_decision: Floats
+    during_stage: CensoringWeights
 
 
 def imputed(
@@ -52,44 +63,28 @@ def imputed(
     return completed
 
 
-def ipcw(
-    objective: Objective,
-    trial: Trial,
-    cap: float,
-    model: CensoringName,
-    histories: Sequence[StageFeatures],
-) -> Floats:
+def ipcw(training: Training, cap: float, model: CensoringName) -> Floats:
     """Each patient's IPCW for being followed to the event or the horizon, or 0 if they were not.
 
-        delta * the product, over the stages reached, of W(end of the stage) / P(treated)
-
-    Kaplan-Meier needs no ``histories``.
+    delta * the product, over the stages reached, of W(end of the stage) / P(treated)
     """
-    weight = Rewards.whole(objective, trial).known.astype(float)
-    by_stage = _stage_weights(objective, trial, cap=cap, model=model, histories=histories)
-    for rewards, at_decision, during_stage in by_stage:
-        _warn_if_cut_short(rewards, during_stage)
-        weight[rewards.timeline.rows] *= during_stage * at_decision
+    weight = Rewards.whole(training.objective, training.trial).known.astype(float)
+    for stage in stage_weights(training, cap, model, training.patients):
+        during_stage = stage.during_stage.at()
+        _warn_if_cut_short(stage.rewards, during_stage)
+        weight[stage.rewards.timeline.rows] *= during_stage * stage.at_decision
     warn_if_rarely_followed(weight, model)
     return weight
 
 
-def ipcw_to_decision(
-    objective: Objective,
-    trial: Trial,
-    cap: float,
-    model: CensoringName,
-    histories: Sequence[StageFeatures],
-    k: int,
-) -> Floats:
+def ipcw_to_decision(training: Training, cap: float, model: CensoringName, k: int) -> Floats:
     """Each patient's IPCW for being followed until treated at stage k, by row of the trial."""
-    weight = np.ones(len(trial))
-    by_stage = _stage_weights(objective, trial, cap=cap, model=model, histories=histories)
-    for rewards, at_decision, during_stage in islice(by_stage, k + 1):
-        if rewards.k < k:
-            weight[rewards.timeline.rows] *= at_decision * during_stage
-        else:
-            weight[rewards.timeline.rows] *= at_decision
+    weight = np.ones(len(training.trial))
+    for stage in islice(stage_weights(training, cap, model, training.patients), k + 1):
+        rows = stage.rewards.timeline.rows
+        weight[rows] *= stage.at_decision
+        if stage.rewards.k < k:
+            weight[rows] *= stage.during_stage.at()
     return weight
 
 
@@ -174,25 +169,22 @@ def jackknifed(
     return values
 
 
-def _stage_weights(
-    objective: Objective,
-    trial: Trial,
-    *,
-    cap: float,
-    model: CensoringName,
-    histories: Sequence[StageFeatures],
-) -> Iterator[tuple[Rewards, Floats, Floats]]:
-    """Yield each stage's rewards, the IPCW of its decision, and the IPCW of the stage itself.
-
-    All three are for the patients who began that stage before the horizon.
-    """
-    for k, timeline in enumerate(trial.timelines):
-        before_horizon = timeline.start < objective.cutoff
-        rewards = Rewards.total(objective, trial, k).take(before_horizon)
-        features = histories[k].features[before_horizon] if histories else None
-        during_stage = fit_censoring(rewards, cap, model, features).at()
-        at_decision = decision_ipcw(timeline, before_horizon, cap)[before_horizon]
-        yield rewards, at_decision, during_stage
+def stage_weights(
+    training: Training, cap: float, model: CensoringName, histories: Sequence[StageFeatures]
+) -> Iterator[StageWeights]:
+    """Fit each stage's models of censoring in turn, to all its patients."""
+    for k, patients in enumerate(histories):
+        before_horizon = training.trial.timelines[k].start < training.objective.cutoff
+        rewards = Rewards.total(training.objective, training.trial, k).take(before_horizon)
+        features = None
+        if model != "kaplan-meier":
+            features = training.with_gaps(k, patients).features[before_horizon]
+        at_decision = decision_ipcw(training, k, patients, before_horizon, model)
+        yield StageWeights(
+            rewards=rewards,
+            at_decision=np.minimum(at_decision, cap)[before_horizon],
+            during_stage=fit_censoring(rewards, cap, model, features),
+        )
 
 
 def _warn_if_cut_short(rewards: Rewards, weights: Floats) -> None:

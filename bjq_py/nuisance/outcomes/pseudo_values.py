@@ -1,6 +1,5 @@
 """Each patient's pseudo-value for an objective (docs/methods.md, "Contrast learning")."""
 
-from collections.abc import Sequence
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,12 +9,12 @@ from bjq_py.arrays import Floats
 from bjq_py.checks.settings import RandomState, check_choice, check_flag, draw_seed
 from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import DataWarning
-from bjq_py.nuisance.diagnostics.assumptions import check_censoring
+from bjq_py.nuisance.diagnostics.assumptions import check_design
+from bjq_py.nuisance.diagnostics.follow_up import check_follow_up
 from bjq_py.nuisance.outcomes.corrections import ipcw, jackknifed
 from bjq_py.nuisance.outcomes.rewards import total_rewards
 from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, check_caps
 from bjq_py.nuisance.weights.censoring import uneven_censoring
-from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.design import CensoringName, Design
 from bjq_py.trial.follow_up.support import require_horizon, settle_objective
 from bjq_py.trial.objectives.base import Objective
@@ -88,23 +87,16 @@ def pseudo_values(
     check_flag("by_arm", by_arm)
     objective = settle_objective(objective, trial)
     method = method_for(method, trial.design)
-    histories: Sequence[StageFeatures] = ()
     if method in BY_HISTORY:
-        histories = Training.of(trial, objective, draw_seed(random_state)).patients
-    aligned = trial.aligned(objective.cutoff)
-    values = pseudo_rewards(
-        trial=aligned,
-        objective=objective,
-        method=method,
-        histories=histories,
-        by_arm=by_arm,
-        cap=max_censoring_weight,
-    )
-    if method not in BY_HISTORY:
-        # The covariates serve only this check, so nothing else about them matters.
+        training = Training.of(trial, objective, draw_seed(random_state))
+    else:
+        # The covariates serve only the checks, so nothing else about them matters.
         with located(ignore=(DataWarning,)):
             training = Training.of(trial, objective, seed=0)
-        check_censoring(training, "method='auto'")
+    values = pseudo_rewards(training, method=method, by_arm=by_arm, cap=max_censoring_weight)
+    check_follow_up(training)
+    if method not in BY_HISTORY:
+        check_design(training, treatment=False, censoring="method='auto'")
     return pd.Series(objective.direction * values, trial.index, name=str(objective))
 
 
@@ -115,17 +107,14 @@ def method_for(stated: PseudoValueMethod | None, design: Design) -> PseudoValueM
 
 
 def pseudo_rewards(
-    trial: Trial,
-    objective: Objective,
-    method: PseudoValueMethod | None,
-    histories: Sequence[StageFeatures],
-    by_arm: bool,
-    cap: float,
+    training: Training, *, method: PseudoValueMethod | None, by_arm: bool, cap: float
 ) -> Floats:
     """Each patient's pseudo-value of the reward, for which higher is always better.
 
     With no ``method``, it is "kaplan-meier" if one curve of censoring will do, or else "by-stage".
     """
+    trial = training.trial
+    objective = training.objective
     require_horizon(objective)
     check_caps(cap)
     if method is not None:
@@ -143,7 +132,7 @@ def pseudo_rewards(
         return jackknifed(objective, trial, by_arm)
 
     model = BY_HISTORY.get(method, "kaplan-meier")
-    weights = ipcw(objective, trial, cap=cap, model=model, histories=histories)
+    weights = ipcw(training, cap=cap, model=model)
     if method == "cox":
         # The estimate is sum(weight * reward) / n, whose pseudo-values are its own terms.
         return np.where(weights > 0, weights * total_rewards(objective, trial), 0.0)

@@ -100,6 +100,17 @@ class ConditionalMeans:
             tail_sum = tail_sum + outcome * mass
         return cls(bins, at_start=tail_sum, by_bin=by_bin)
 
+    def shifted(self, change: Floats, greatest: Floats) -> "ConditionalMeans":
+        """Add a change to each patient's m(0), and to m(t) as much of it as is still open at t.
+
+        That share is the mean shortfall from the ``greatest`` reward at t, over the one at 0.
+        """
+        shortfall = greatest.mean() - self.by_bin.mean(axis=1)
+        at_start = max(greatest.mean() - self.at_start.mean(), _LEAST_SURVIVAL)
+        still_open = np.clip(shortfall / at_start, 0, 1)
+        by_bin = self.by_bin + still_open[:, None] * change
+        return ConditionalMeans(self.bins, self.at_start + change, by_bin)
+
     def take(self, which: Bools) -> "ConditionalMeans":
         """Select patients."""
         return ConditionalMeans(self.bins, self.at_start[which], self.by_bin[:, which])

@@ -28,8 +28,7 @@ from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import DataWarning, WeightWarning
 from bjq_py.models.cox import Cox
 from bjq_py.nuisance.outcomes.rewards import Rewards
-from bjq_py.nuisance.weights.caps import POOR_PROBABILITY
-from bjq_py.nuisance.weights.propensity import group_totals
+from bjq_py.nuisance.weights.caps import few_decide
 from bjq_py.survival.censored import SAME_TIME
 from bjq_py.survival.censoring import CensoringHazard
 from bjq_py.survival.two_clocks import FollowUp
@@ -44,7 +43,7 @@ LEAST_IN_A_SEQUENCE = 10
 _CENSORED_PER_COEFFICIENT = 10
 # With fewer censorings than one coefficient needs, the history is ignored.
 _LEAST_CENSORED = _CENSORED_PER_COEFFICIENT
-# The level of the log-rank test of censoring, as for the other checks of assumptions.
+# The level of the log-rank test of censoring. It is strict, since its warning must be rare.
 _LOG_RANK_LEVEL = 0.01
 # This keeps a weight finite where it has no cap.
 _GREATEST_LOG_WEIGHT = 50
@@ -261,15 +260,6 @@ def _follow_up(rewards: Rewards, rows: Ints) -> FollowUp:
     )
 
 
-def decision_ipcw(timeline: StageTimeline, among: Bools, cap: float) -> Floats:
-    """Each patient's weight for censoring at the decision: 1 / P(treated | their group)."""
-    totals = group_totals(timeline, among)
-    everyone = totals.sum(axis=1)
-    treated = totals[:, 1:].sum(axis=1)
-    weight = np.divide(everyone, treated, out=np.ones(len(totals)), where=treated > 0)
-    return np.minimum(weight, cap)
-
-
 def censoring_residuals(rewards: Rewards, weights: CensoringWeights) -> Floats:
     """Martingale residuals: 1 if a patient was censored, less their expected count of that."""
     censored = ~rewards.known
@@ -321,7 +311,7 @@ def uneven_censoring(objective: Objective, trial: Trial, by_first_arm: bool = Fa
 
 def warn_if_rarely_followed(weights: Floats, model: CensoringName = "kaplan-meier") -> None:
     """Warn of censoring weights so large that a few patients decide the result."""
-    if weights.max() > 1 / POOR_PROBABILITY:
+    if few_decide(weights):
         probability = 1 / weights.max()
         remedy = "Choose an earlier horizon."
         if model == "cox":

@@ -62,9 +62,10 @@ def fit_propensity(
     elif isinstance(given, Mapping):
         propensity = _from_dict(given, arms=timeline.arms, available=patients.available, k=k)
     elif given is AUTO_MODEL:
-        fitted = auto_propensity(patients, timeline, among)
-        propensity = _raised_to(min_propensity, fitted)
+        fitted = auto_propensity(training.with_gaps(k, patients), timeline, among)
+        propensity = _raised_to(min_propensity, np.where(patients.available, fitted, np.nan))
     elif hasattr(given, "fit"):
+        patients = training.with_gaps(k, patients)
         fitted = _from_classifier(
             given, patients=patients, timeline=timeline, among=among, seed=training.seed
         )
@@ -120,7 +121,7 @@ def auto_propensity(patients: StageFeatures, timeline: StageTimeline, among: Boo
         chosen=timeline.arm,
         available=available,
         weight=sample.weight,
-        cluster=sample.cluster if sample.clustered else None,
+        cluster=sample.cluster_for_models,
         rows=sample.order[informative[sample.order]],
     )
 
@@ -237,8 +238,12 @@ def _from_classifier(
 
 
 def _raised_to(least: float, propensity: Floats) -> Floats:
-    """Raise fitted scores to a floor, with a warning if any is below it."""
-    if n_raised := int((propensity < least).any(axis=1).sum()):
+    """Raise fitted scores to a floor, with a warning if their share is above 1 / sqrt(n).
+
+    That share of the outcome's standard deviation is the standard error of its mean.
+    """
+    n_raised = int((propensity < least).any(axis=1).sum())
+    if n_raised > np.sqrt(len(propensity)):
         warn(
             f"The fitted propensity score of an arm was below {least} for "
             f"{counted(n_raised, 'patient')}, and was raised to that ("

@@ -41,7 +41,7 @@ def _as_if_randomized(training: Training, k: int) -> SamplingDesign:
     weight = trial.sample.weight.copy()
     for j, earlier in enumerate(trial.timelines[:k]):
         everyone = np.ones(len(earlier.rows), dtype=bool)
-        patients = training.patients[j]
+        patients = training.with_gaps(j, training.patients[j])
         with located(ignore=(Warning,)):
             fitted = np.maximum(auto_propensity(patients, earlier, everyone), MIN_PROPENSITY)
         propensity = np.where(patients.available, fitted, np.nan)

@@ -64,7 +64,7 @@ def trimming_in_words(trimmed: pd.Index, n_kept: int) -> list[str]:
 
 def _least_propensity(training: Training, folds: Folds) -> Floats:
     """Each patient's least propensity score, from models that saw neither them nor any outcome."""
-    patients = training.outcome_blind[0]
+    patients = training.before_outcome[0]
     least = np.empty(len(training.trial))
     for _, held_out in split(training.trial, folds, training.seed):
         others = ~np.isin(np.arange(len(least)), held_out)

@@ -91,6 +91,7 @@ def _statements(analysis: Analysis) -> Iterator[str]:
         at = analysis.words.suffix(effects.stage - 1)
         asked = {
             "stage": stage if at else None,
+            "population": None if effects.population == "all" else effects.population,
             "reference": reference if reference in trial.arms(stage) else None,
             "modifiers": None if analysis.modifiers is None else list(effects.modifiers.index),
         }

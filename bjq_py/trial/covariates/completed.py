@@ -1,6 +1,6 @@
-"""The training patients' histories, completed with the help of their arms and outcomes."""
+"""The training patients' histories, completed by random draws of what is missing."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -46,11 +46,16 @@ def recorded_values(trial: Trial) -> list[Floats]:
 
 
 def completed_values(
-    trial: Trial, recorded: list[Floats], seed: int, proper: bool = False
+    trial: Trial,
+    recorded: list[Floats],
+    with_outcomes: Sequence[bool],
+    seed: int,
+    proper: bool = False,
 ) -> list[Floats]:
-    """Draw each missing value once, so that it is the same in every stage's history.
+    """Draw each missing value, at the stages ``with_outcomes`` given what followed the decision.
 
-    ``proper`` draws also vary as the imputation model might, as multiple imputation needs.
+    Such a draw is the same in every later history. ``proper`` draws also vary as the imputation
+    model might, as multiple imputation needs.
     """
     if not any(np.isnan(values).any() for values in recorded):
         return recorded
@@ -64,12 +69,19 @@ def completed_values(
         for j, variable in enumerate(variables):
             if variable.name in settled:
                 values[:, j] = settled[variable.name][timeline.rows]
+            elif variable.name in trial.gaps.mostly_blank:
+                column = values[timeline.sample.order, j]
+                values[np.isnan(values[:, j]), j] = np.nanmean(column)
         if np.isnan(values).any():
-            terms = np.hstack([_outcome_terms(trial, k), _later_terms(trial, k, recorded)])
+            terms = np.empty((len(values), 0))
+            if with_outcomes[k]:
+                terms = np.hstack([_outcome_terms(trial, k), _later_terms(trial, k, recorded)])
             values = impute_training(
                 variables, values, outcome=terms, sample=timeline.sample, rng=rng, proper=proper
             )
         completed.append(values)
+        if not with_outcomes[k]:
+            continue
         for variable, column in zip(variables, values.T, strict=True):
             settled[variable.name] = np.full(len(trial), np.nan)
             settled[variable.name][timeline.rows] = column

@@ -1,7 +1,7 @@
 """Complete new patients' covariates from a summary that holds no training patient."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,8 +58,16 @@ class CovariateSummary:
     grids: Sequence[Floats]
 
     @classmethod
-    def of(cls, variables: Sequence[Variable], completed: Floats) -> "CovariateSummary":
-        """Summarise complete values, which are by patient and variable."""
+    def of(
+        cls,
+        variables: Sequence[Variable],
+        completed: Floats,
+        mostly_blank: Collection[Hashable] = (),
+    ) -> "CovariateSummary":
+        """Summarise complete values, which are by patient and variable.
+
+        A number that is ``mostly_blank`` gets no correlations, so its gaps take its mean.
+        """
         step = math.ceil(len(completed) / _MOST_ROWS)
         completed = completed[::step]
         X = expand(variables, completed)
@@ -70,7 +78,10 @@ class CovariateSummary:
         # The correlations of a value that few patients have would describe those patients.
         median = sorted_features[len(X) // 2]
         rare = (median != X).sum(axis=0) < SMALLEST_GROUP
-        loadings = _loadings(np.where(rare | ~varying, 0.0, (X - mean) / spread))
+        is_blank = [each.levels is None and each.name in mostly_blank for each in variables]
+        widths = [len(variable.feature_names) for variable in variables]
+        unrelated = rare | ~varying | np.repeat(np.array(is_blank, dtype=bool), widths)
+        loadings = _loadings(np.where(unrelated, 0.0, (X - mean) / spread))
         noise = np.maximum(1 - (loadings**2).sum(axis=1), _LEAST_NOISE)
         sorted_values = sorted_features if X is completed else np.sort(completed, axis=0)
         grids = [

@@ -22,6 +22,8 @@ _MOST_NUMERALS = 10
 _LEVELS_SHOWN = 20
 # Each level is a column of a dense matrix, so this bounds the memory.
 MOST_LEVELS = 1000
+# The last level of a category that is mostly blank. A missing value is read as this level.
+BLANK = "(blank)"
 
 
 @saved("variable", name=PLAIN, levels=OrNone(ListOf(PLAIN, container=tuple, distinct=True)))
@@ -44,7 +46,8 @@ class Variable:
             problem=f"has the unseen level {listing(column[unseen].unique())}",
             remedy=f"The training data had {listing(self.levels, most=_LEVELS_SHOWN)}.",
         )
-        return np.where(codes < 0, np.nan, codes)
+        blank = len(self.levels) - 1 if self.levels[-1:] == (BLANK,) else np.nan
+        return np.where(codes < 0, blank, codes).astype(float)
 
     @property
     def shown_levels(self) -> range:

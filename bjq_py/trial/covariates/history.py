@@ -1,6 +1,6 @@
 """What is known about a patient at one decision, as a complete table of numbers."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -130,14 +130,16 @@ class History:
             withheld=self.withheld(values, available),
         )
 
-    def of_only(self, kept: Ints, completed: Floats) -> "History":
+    def of_only(
+        self, kept: Ints, completed: Floats, mostly_blank: Collection[Hashable]
+    ) -> "History":
         """The history of only the variables at these positions, given all the training values."""
         variables = [self.variables[j] for j in kept]
         closed_levels = levels_of_only(self.closed_levels or (), kept.tolist())
         return replace(
             self,
             variables=variables,
-            imputer=CovariateSummary.of(variables, completed[:, kept]),
+            imputer=CovariateSummary.of(variables, completed[:, kept], mostly_blank),
             extremes=self.extremes[:, kept],
             closed_levels=closed_levels or None,
         )
@@ -172,7 +174,8 @@ def learn_history(
     if not trial.is_part:
         warn_of_deviations(trial, k, options)
         warn_of_lacking_levels(trial, k, recorded)
-    n_imputed = report_missing(variables, recorded, trial.index[timeline.rows])
+    mostly_blank = trial.gaps.mostly_blank
+    n_imputed = report_missing(variables, recorded, trial.index[timeline.rows], mostly_blank)
     if is_heard(RedundantCovariateWarning):
         listed = set(trial.covariates(k)) - set(trial.added_strata)
         warn_if_redundant(variables, completed, listed)
@@ -182,7 +185,7 @@ def learn_history(
         variables=variables,
         start=trial.stages[k].start,
         options=options,
-        imputer=CovariateSummary.of(variables, completed[timeline.sample.order]),
+        imputer=CovariateSummary.of(variables, completed[timeline.sample.order], mostly_blank),
         n_imputed=n_imputed,
         extremes=_extremes(completed),
         closed_levels=closed_levels or None,

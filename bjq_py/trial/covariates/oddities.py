@@ -24,13 +24,16 @@ class FarOutWarning(DataWarning):
 
 
 def report_missing(
-    variables: Sequence[Variable], values: Floats, index: pd.Index
+    variables: Sequence[Variable],
+    values: Floats,
+    index: pd.Index,
+    mostly_blank: Collection[Hashable] = (),
 ) -> dict[Hashable, int]:
     """Warn of the values that will be imputed, and count them by column."""
     missing = {
         variable.name: gaps
         for variable, gaps in zip(variables, np.isnan(values).T, strict=True)
-        if gaps.any()
+        if gaps.any() and variable.name not in mostly_blank
     }
     counts = {name: int(gaps.sum()) for name, gaps in missing.items()}
     if missing:

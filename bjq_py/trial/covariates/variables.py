@@ -8,6 +8,7 @@ from bjq_py.checks.codes import warn_of_codes
 from bjq_py.checks.columns import is_missing, refuse, select_columns, warn_if_alike
 from bjq_py.trial.columns.coding import ValueLabels, warn_of_missing_codes
 from bjq_py.trial.covariates.encoding import Variable, describe_covariates, read_values
+from bjq_py.trial.covariates.gaps import Gaps
 from bjq_py.trial.follow_up.timeline import StageTimeline
 from bjq_py.trial.sampling.strata import describe_stratum
 from bjq_py.trial.stage import Stage, new_covariates
@@ -18,6 +19,7 @@ def describe_variables(
     stages: Sequence[Stage],
     timelines: Sequence[StageTimeline],
     strata: Sequence[Hashable],
+    gaps: Gaps,
 ) -> dict[Hashable, Variable]:
     """The variable of each stratum column, treatment and covariate, by its name."""
     # A stratum that is also a covariate is described again below, as the user gave it.
@@ -26,7 +28,7 @@ def describe_variables(
         reached = frame.iloc[timeline.rows]
         variables[stage.treatment] = Variable(stage.treatment, tuple(timeline.arms))
         for variable in describe_covariates(reached, new_covariates(stages, k)):
-            variables[variable.name] = variable
+            variables[variable.name] = gaps.with_blank_level(variable)
         for name in stage.arms_depend_on:
             remedy = f"It decides which arms a patient can get at stage {k + 1}."
             refuse(reached[name], is_missing(reached[name]), "is missing", remedy)

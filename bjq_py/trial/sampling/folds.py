@@ -34,9 +34,15 @@ def split(trial: Trial, folds: Folds, seed: int) -> list[tuple[Ints, Ints]]:
     n_folds = fold_of_patient.max() + 1
     if n_folds < 2:
         raise ValueError("folds must make at least two folds.")
-    folds_per_cluster = pd.Series(fold_of_patient).groupby(trial.sample.cluster).nunique()
-    if folds_per_cluster.max() > 1:
+    folds_of_unit = pd.Series(fold_of_patient).groupby(trial.sample.fold_unit).nunique()
+    if folds_of_unit.max() > 1:
         raise ValueError("folds must keep each cluster whole. Give their number instead.")
+    folds_of_cluster = pd.Series(fold_of_patient).groupby(trial.sample.cluster).nunique()
+    if trial.sample.within_clusters and folds_of_cluster.max() == 1:
+        raise ValueError(
+            "A covariate names the cluster, and no model can adjust for a cluster that it has "
+            "not seen. So folds must split the clusters. Give their number instead."
+        )
     return [
         (np.flatnonzero(fold_of_patient != fold), np.flatnonzero(fold_of_patient == fold))
         for fold in range(n_folds)
@@ -46,9 +52,9 @@ def split(trial: Trial, folds: Folds, seed: int) -> list[tuple[Ints, Ints]]:
 def _dealt(trial: Trial, n_folds: Any, seed: int) -> Ints:
     """Each patient's random fold. Every fold gets its share of each sequence of arms and events."""
     check_count("folds", n_folds, least=2)
-    n_units = len(np.unique(trial.sample.cluster))
+    n_units = len(np.unique(trial.sample.fold_unit))
     if n_folds > n_units:
-        units = "clusters" if trial.sample.clustered else "patients"
+        units = "patients" if trial.sample.cluster_for_models is None else "clusters"
         raise ValueError(setting("folds", n_folds) + f" is more than the {n_units} {units}.")
     arm_by_stage = np.full((len(trial.stages), len(trial)), -1)
     for k, timeline in enumerate(trial.timelines):

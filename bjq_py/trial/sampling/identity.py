@@ -25,6 +25,8 @@ from bjq_py.trial.stage import Stage
 
 # With fewer on an arm, a variance between clusters is too rough to rely on. A rule of thumb.
 _FEW_CLUSTERS = 10
+# A share of the patients that a few rare levels, or a few deviations, would not make up.
+_MANY_PATIENTS = 0.2
 
 
 @dataclass(frozen=True)
@@ -106,12 +108,36 @@ def read_sample(
         yield partial(_hashes, frame)
 
     sample = SamplingDesign.of(number_rows(len(frame), keys()), cluster, weight)
+    if sample.clustered:
+        labels = [*identity.strata]
+        for variables in covariates:
+            labels += [
+                variable.name
+                for variable in variables
+                if variable.levels is not None or variable.name == identity.cluster
+            ]
+        is_named = any(_names_clusters(frame[name], sample.cluster) for name in labels)
+        sample = replace(sample, within_clusters=is_named and arms_vary_in(sample, timelines[0]))
     if not identity.strata:
         return sample
-    if sample.clustered:
+    if sample.cluster_for_models is not None:
         for name in identity.strata:
             refuse_strata_within_clusters(frame[name], sample.cluster)
     return replace(sample, stratum=number_strata(frame, identity.strata))
+
+
+def arms_vary_in(sample: SamplingDesign, timeline: StageTimeline) -> bool:
+    """Whether many of the patients are in a cluster that gave more than one arm."""
+    n_arms = pd.Series(timeline.arm).groupby(sample.cluster).transform("nunique")
+    return bool((n_arms > 1).mean() > _MANY_PATIENTS)
+
+
+def _names_clusters(column: pd.Series, cluster: Ints) -> bool:
+    """Whether many patients have a level that they share with others, all of their own cluster."""
+    level = pd.factorize(column)[0]
+    by_level = pd.Series(cluster).groupby(level)
+    is_confined = (by_level.transform("nunique") == 1) & (by_level.transform("size") > 1)
+    return bool((is_confined & (level >= 0)).mean() > _MANY_PATIENTS)
 
 
 def warn_if_few_clusters(timeline: StageTimeline, name: Hashable) -> None:

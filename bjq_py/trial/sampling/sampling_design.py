@@ -17,6 +17,9 @@ class SamplingDesign:
     Patients, clusters and strata are numbered by their contents, so whatever is drawn by number is
     the same for any order of the rows. A resample's copies of a patient share their numbers. Unless
     the trial is ``clustered``, each patient is a cluster. With no strata, ``stratum`` is None.
+
+    If the analysis is ``within_clusters``, a covariate names the cluster. A model must then have
+    seen a patient's cluster to adjust for it, so folds split the clusters. Variances never do.
     """
 
     patient: Ints
@@ -24,6 +27,7 @@ class SamplingDesign:
     weight: Floats
     clustered: bool = False
     stratum: Ints | None = None
+    within_clusters: bool = False
 
     @classmethod
     def of(
@@ -45,6 +49,16 @@ class SamplingDesign:
         """The rows, sorted by patient."""
         return np.argsort(self.patient, kind="stable")
 
+    @property
+    def cluster_for_models(self) -> Ints | None:
+        """The clusters, or None if the patients are independent given their covariates."""
+        return self.cluster if self.clustered and not self.within_clusters else None
+
+    @property
+    def fold_unit(self) -> Ints:
+        """Each row's cluster or patient, whichever a fold must keep whole."""
+        return self.patient if self.within_clusters else self.cluster
+
     def take(self, which: Bools | Ints) -> "SamplingDesign":
         """Select rows."""
         return SamplingDesign(
@@ -53,28 +67,30 @@ class SamplingDesign:
             weight=self.weight[which],
             clustered=self.clustered,
             stratum=None if self.stratum is None else self.stratum[which],
+            within_clusters=self.within_clusters,
         )
 
     def censored(self, value: Floats, exact: Bools | None = None) -> Censored:
         """These rows' values as a model takes them. By default none is censored."""
         status = np.ones(len(value), dtype=np.int8) if exact is None else exact.astype(np.int8)
-        cluster = self.cluster if self.clustered else None
-        return Censored(value, status, self.weight, cluster)
+        return Censored(value, status, self.weight, self.cluster_for_models)
 
     def deal(self, n_folds: int, seed: int, factors: Iterable[np.ndarray] = ()) -> Ints:
-        """Each row's random fold. Clusters stay whole, and folds share out the factors and strata.
+        """Each row's random fold. The folds share out the factors and the strata.
 
-        The clusters are sorted, and dealt in turn like cards. A cluster counts as its first
-        patient. The last factor sorts first, and the stratum last.
+        The units of ``fold_unit`` are sorted, and dealt in turn like cards. A cluster counts as its
+        first patient. The last factor sorts first, and the stratum last.
         """
+        if self.within_clusters:
+            factors = [self.cluster, *factors]
         if self.stratum is not None:
             factors = [self.stratum, *factors]
         order = self.order
-        _, first, cluster = np.unique(self.cluster[order], return_index=True, return_inverse=True)
+        _, first, unit = np.unique(self.fold_unit[order], return_index=True, return_inverse=True)
         tie_breaker = np.random.default_rng(seed).permutation(len(first))
         keys = [factor[order[first]] for factor in factors]
         turn = np.argsort(np.lexsort([tie_breaker, *keys]))
-        return turn[cluster][np.argsort(order)] % n_folds
+        return turn[unit][np.argsort(order)] % n_folds
 
     def draw(self, m: int, rng: np.random.Generator) -> Ints:
         """The rows of whole clusters drawn with replacement, about m patients in all."""

@@ -76,16 +76,12 @@ def number_strata(frame: pd.DataFrame, strata: Sequence[Hashable]) -> Ints:
 
 
 def refuse_strata_within_clusters(column: pd.Series, cluster: Ints) -> None:
-    """Refuse a factor of which each level is in one cluster, as no fold could learn about it."""
+    """Refuse a factor of which each level is in one cluster, and so has only one arm."""
     clusters_per_level = pd.Series(cluster).groupby(pd.factorize(column)[0]).nunique()
     if clusters_per_level.max() == 1:
         raise ValueError(
-            f"Each stratum of column {show(column.name)} lies within one cluster. If patients were "
-            "randomized one by one within it, give only "
-            + setting("strata", ...)
-            + ". If it was randomized as a whole, give only "
-            + setting("cluster", ...)
-            + "."
+            f"Each stratum of column {show(column.name)} lies within one cluster, and the "
+            "clusters were randomized as wholes. Give only " + setting("cluster", ...) + "."
         )
 
 

@@ -1,4 +1,4 @@
-"""A score test of whether covariates predict residuals (docs/methods.md, "Checks of assumptions").
+"""A score test of whether covariates predict residuals (docs/methods.md, "Missing covariates").
 
 With sampling weights w, residuals r, and a function x of the covariate, centred in each stratum,
 
