@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 
 from bjq_py import BuckleyJames, QLearner, RestrictedMean, Trial, evaluate
 from bjq_py.checks.warning import collecting
-from bjq_py.nuisance.diagnostics.assumptions import check_censoring, check_propensity
+from bjq_py.nuisance.diagnostics.assumptions import check_design, remedy_if_random
 from bjq_py.trial.training import Training
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -191,11 +191,10 @@ def false_alarms(trials=1000) -> pd.DataFrame:
 
     def one(design, replicate):
         training = Training.of(design.trial(replicate), OBJECTIVE, replicate)
-        with collecting() as balance:
-            check_propensity(training)
-        with collecting() as censoring:
-            check_censoring(training)
-        return {"balance": bool(balance), "censoring": bool(censoring)}
+        with collecting() as findings:
+            check_design(training, censoring=remedy_if_random(training))
+        kinds = [finding.kind for finding in findings]
+        return {"balance": "imbalance" in kinds, "censoring": "informative censoring" in kinds}
 
     designs = [
         Design(n=100),

@@ -18,6 +18,7 @@ from bjq_py.exceptions import DataWarning
 from bjq_py.inference.effects.result import Effects
 from bjq_py.inference.policies import describe_strategies, recommended_codes
 from bjq_py.inference.regimes import has_rules
+from bjq_py.inference.scoring.population import population_in_words
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.nuisance.weights.propensity import is_fitted_propensity, propensity_at
@@ -173,6 +174,14 @@ class Analysis:
         """Whether any propensity score came from a column, which may be a design's or a model's."""
         given = self.training.design.propensity
         return any(isinstance(propensity_at(given, self.trial, k), str) for k in self.stages)
+
+    def population_of(self, effects: Effects) -> str:
+        """Whom the effects of a stage are for, in the user's labels."""
+        pairs = list(effects.average["reference"].items())
+        if len(pairs) > 1:
+            return population_in_words(effects.population, "the arm that is named first")
+        arm, reference = (self.words.arm(effects.stage - 1, each) for each in pairs[0])
+        return population_in_words(effects.population, arm, reference)
 
     @property
     def has_costs(self) -> bool:

@@ -127,6 +127,7 @@ class Wording:
             found |= dict(
                 zip(variable.feature_names, words or [self.column(variable.name)], strict=False)
             )
+            found[f"{variable.name} is missing"] = f"{self.column(variable.name)} is missing"
         return found
 
     def decision(self, k: int) -> str:

@@ -14,6 +14,8 @@ from bjq_py.averaging.terms import Directions
 
 # A singular value or a standard deviation this small, in relative terms, is rounding error.
 _ROUNDING = 1e-10
+# So many rows are the least that bear a fitted value out. It is the usual rule of thumb.
+_SEVERAL = 5
 
 
 def fit_arm_means(
@@ -61,7 +63,18 @@ def fit_averaged_propensity(
         directions=Directions.of_contrasts(available.shape[1]),
     )
     log_odds = posterior_mean(problem).predict(X)
-    return choice_probabilities(log_odds, available)
+    return choice_probabilities(within_support(log_odds, rows), available)
+
+
+def within_support(fitted: Floats, rows: Ints) -> Floats:
+    """Keep each column within the range that several of the ``rows`` of the fit reach.
+
+    One outlier can earn a term of its own. A held-out patient like it would then get a weight that
+    swamps all the others.
+    """
+    ordered = np.sort(fitted[rows], axis=0)
+    depth = min(_SEVERAL, (len(rows) + 1) // 2)
+    return fitted.clip(ordered[depth - 1], ordered[-depth])
 
 
 def _fit_normal(

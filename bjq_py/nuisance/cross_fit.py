@@ -18,13 +18,14 @@ import pandas as pd
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.phrases import message_of
 from bjq_py.checks.settings import check_count
-from bjq_py.checks.warning import located
+from bjq_py.checks.warning import collecting, give, located
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
 from bjq_py.nuisance.diagnostics.assumptions import check_supplied_scores
 from bjq_py.nuisance.policy_scorer import PolicyScorer
 from bjq_py.nuisance.scores import FoldStage, Nuisances
 from bjq_py.nuisance.weights.trimming import trim_trial
 from bjq_py.parallel import run_tasks, unlocked_property
+from bjq_py.trial.arms.closures import bears_on_estimates
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.covariates.oddities import FarOutWarning
 from bjq_py.trial.design import Design
@@ -93,7 +94,9 @@ class CrossFit:
         remaining, is_trimmed = trim_trial(
             trial, nuisances.trim, objective=objective, design=design, folds=folds, seed=seed
         )
-        training = Training.of(remaining, objective, seed, min_gain, design)
+        with collecting() as findings:
+            training = Training.of(remaining, objective, seed, min_gain, design)
+        give(*(each for each in findings if bears_on_estimates(each, remaining, training.recorded)))
         check_supplied_scores(training)
 
         return cls(

@@ -9,6 +9,7 @@ import pandas as pd
 from bjq_py import (
     AutoLearner,
     ContrastLearner,
+    Design,
     OutcomeWeightedLearner,
     PolicyTree,
     QLearner,
@@ -55,6 +56,8 @@ def results(design, n_new=20_000):
     A regime's estimate is its true value, and its truth the best fixed value, if that is better.
     """
     trial, follow = design.trial(), partial(_outcomes, design, n_new)
+    # QLearner and WeightedQLearner can read these only there.
+    trial.design = Design(**design.advised)
     evaluated_name, result, warned = evaluated(design, trial)
     table, rows = result.table, []
     truths = pd.Series({name: follow(_read(name))[1].mean() for name in table.index[1:]})

@@ -65,7 +65,8 @@ def test_the_tests_keep_their_level(n_clusters):
     for seed in range(400):
         X = rng.normal(size=(n_clusters, 4))[cluster]
         noise = rng.gamma(4, size=200) + rng.gamma(4, size=n_clusters)[cluster] - 8
-        pairs = [PairScores((1, 0), 3 + noise * (1 + (X[:, 0] > 0)), seen, np.empty((0, 200)))]
+        scores = 3 + noise * (1 + (X[:, 0] > 0))
+        pairs = [PairScores((1, 0), scores, seen, rows >= 0, np.empty((0, 200)))]
         multipliers = Multipliers(sample, 0, 399, seed)
         found = [multipliers.modification(shapes_of(x, False), rows >= 0, pairs) for x in X.T]
         p_values.append([overall_p_value(found), adjusted_p_values(found).min(), found[0].p_value])

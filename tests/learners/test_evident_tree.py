@@ -22,7 +22,7 @@ def problem(X, gains):
     rows = np.arange(len(X))
     received = rows[:, None] % 2 == [0, 1]
     scores = np.c_[0 * gains, gains]
-    return TreeProblem(X, scores, received, SamplingDesign.of(rows, None, None), 20, 32)
+    return TreeProblem(X, scores, received, rows >= 0, SamplingDesign.of(rows, None, None), 20, 32)
 
 
 def test_noise_is_seldom_split():

@@ -19,7 +19,7 @@ from bjq_py import (
     pseudo_values,
 )
 from bjq_py.exceptions import AssumptionWarning
-from bjq_py.nuisance.diagnostics.assumptions import check_censoring, check_propensity
+from bjq_py.nuisance.diagnostics.assumptions import check_design, remedy_if_random
 from bjq_py.trial.training import Training
 
 from helpers.designs import Design
@@ -96,8 +96,7 @@ def test_censoring_that_cancels_between_the_arms_is_found():
         evaluated(trial(dropout=lambda arm: 0.03 * np.exp(0.6 * X * (2 * arm - 1))))
 
 
-@pytest.mark.parametrize("check", [check_propensity, check_censoring])
-def test_each_check_is_quiet_where_its_assumption_holds(check):
+def test_the_checks_are_quiet_where_their_assumptions_hold():
     designs = [
         Design(n=300, n_arms=3, allocation="unequal", dropout="by arm"),
         Design(n=300, n_stages=2, again="responders", visits=True),
@@ -108,7 +107,8 @@ def test_each_check_is_quiet_where_its_assumption_holds(check):
         warnings.simplefilter("always", AssumptionWarning)
         for design in designs:
             for replicate in range(40):
-                check(Training.of(design.trial(replicate), OBJECTIVE, 0))
+                training = Training.of(design.trial(replicate), OBJECTIVE, 0)
+                check_design(training, censoring=remedy_if_random(training))
     # At a rate of 1%, more than 4 of 120 has a chance below 1%.
     assert len(caught) <= 4
 

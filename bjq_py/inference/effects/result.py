@@ -300,7 +300,8 @@ class Effects(Displayed):
             *trimming_in_words(self.trimmed, len(self.scores)),
         ]
         if self.population != "all":
-            blocks.append(f"This is for {population_in_words(self.population)}.")
+            whom = population_in_words(self.population, "the arm in the first column")
+            blocks.append(f"This is for {whom}.")
         blocks += self._imbalance_in_words()
         if self._observational:
             for pair, (_, row) in zip(self._pairs, self.sensitivity.iterrows(), strict=True):

@@ -64,7 +64,7 @@ def in_population(
     return replace(stage.weighted(tilt), scores=scores, tilt=tilt)
 
 
-def population_in_words(population: Population, arm: str = "the arm", reference: str = "") -> str:
+def population_in_words(population: Population, arm: str, reference: str = "") -> str:
     """Whom an effect of the arm over a reference is for, as the end of "This is for ..."."""
     if population == "treated":
         return f"the patients who got {arm}"

@@ -69,7 +69,7 @@ def check_follow_up(training: Training) -> Floats:
             remedy=f"Choose a horizon of at most {worst.time:.4g}"
             + ("." if worst.column == treatment else ", or leave those patients out."),
             columns=[worst.column],
-            size=worst.chance,
+            size=1 - worst.chance,
             k=k,
         )
         # The later stages have the same patients.

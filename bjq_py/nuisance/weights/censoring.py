@@ -19,6 +19,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.averaging.fits import within_support
 from bjq_py.averaging.hazards import relative_risks
 from bjq_py.averaging.likelihoods import Derivatives, grouped_hazard
 from bjq_py.averaging.posterior import Problem, posterior_mean
@@ -196,7 +197,7 @@ def _averaged_risk(rewards: Rewards, X: Floats, among: Bools) -> Floats:
         likelihood=likelihood,
         directions=Directions.of_arms(n_arms),
     )
-    log_risk_by_arm = posterior_mean(problem).predict(X)
+    log_risk_by_arm = within_support(posterior_mean(problem).predict(X), rows)
     return relative_risks(np.sum(log_risk_by_arm * received, axis=1))
 
 

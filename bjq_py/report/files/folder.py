@@ -15,7 +15,7 @@ _STAGE = r"(_stage[1-9]\d*)?"
 _TABLES = (
     "rows|follow_up|flow|values|tree_values|settings|"
     "(missing|baseline|average_effects|modifiers|subgroups|risk_quarters|calibration|targeting|"
-    f"recommended_groups|recommended_profiles|balance|overlap|sensitivity){_STAGE}"
+    f"recommended_groups|recommended_profiles|balance|imbalance|overlap|sensitivity){_STAGE}"
 )
 _FIGURES = (
     "survival|incidence|values|"

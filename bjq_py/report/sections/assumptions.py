@@ -4,13 +4,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
-from bjq_py.analysis.numbers import capitalised
+from bjq_py.analysis.numbers import capitalised, decimal, places_for
 from bjq_py.analysis.result import Analysis
 from bjq_py.checks.findings import Finding
 from bjq_py.checks.phrases import show
 from bjq_py.exceptions import ImputationWarning
+from bjq_py.inference.effects.result import Effects
 from bjq_py.nuisance.weights.propensity import is_fitted_propensity, propensity_source
 from bjq_py.report.blocks import (
     Block,
@@ -80,6 +82,7 @@ def section(analysis: Analysis) -> Section:
         "these.",
     ]
     blocks += [Paragraph("The results hold if:"), Items(assumed)]
+    blocks += [_imbalance(analysis, effects) for effects in analysis.effects_by_stage]
     return Section("assumptions", "Warnings and assumptions", blocks)
 
 
@@ -92,6 +95,32 @@ def finding_in_words(analysis: Analysis, finding: Finding) -> str:
         if name in analysis.words.labels:
             text = text.replace(show(name), f"{analysis.words.column(name)} ({name})")
     return capitalised(text)
+
+
+def _imbalance(analysis: Analysis, effects: Effects) -> Table:
+    words = analysis.words
+    k = effects.stage - 1
+    table = effects.imbalance
+    scaled = table * (1.0 if words.is_ratio else words.effects.factor)
+    places = places_for(np.nan_to_num(scaled["std_error"].min()), figures=2)
+    references = effects.average["reference"]
+    rows = {
+        f"{words.arm(k, arm)} against {words.arm(k, references[arm])}": [
+            "" if np.isnan(each) else decimal(each, places) for each in row
+        ]
+        for arm, row in scaled.iterrows()
+    }
+    name = f"Imbalance in the predicted {words.short_outcome}{words.at(k)}"
+    caption = f"{name} (log ratio)" if words.is_ratio else words.effects.axis(name)
+    note = (
+        "Each is how far the weights alone would shift the effect, by a held-out prediction of the "
+        "outcome. The outcome model removes an imbalance that is due to chance."
+    )
+    if analysis.is_observational or analysis.training.design.censoring != "kaplan-meier":
+        note += " Where weights come from a model, it is what the linear adjustment leaves."
+    columns = ["For treatment", "For censoring", "Standard error of the effect"]
+    shown = text_table(rows, columns, "Comparison")
+    return Table(f"imbalance{words.suffix(k)}", f"{caption}.", shown, table, note)
 
 
 def _balance(analysis: Analysis, k: int) -> Iterator[Figure | Table]:

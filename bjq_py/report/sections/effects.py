@@ -74,6 +74,9 @@ def _average(analysis: Analysis, effects: Effects) -> Table:
     }
     columns = ["Patients", words.effects.heading(_effect_name(analysis)), "p"]
     note = f"{_favours(analysis)} The estimates are adjusted for the covariates."
+    if effects.population != "all" or (analysis.is_observational and k == 0):
+        analysed = " who were analysed" if effects.population == "all" else ""
+        note += f" They are for {analysis.population_of(effects)}{analysed}."
     note += " They are before the costs of treatment." if analysis.has_costs else ""
     if len(table) > 1:
         note += " The intervals and p-values do not allow for there being several."
@@ -81,8 +84,9 @@ def _average(analysis: Analysis, effects: Effects) -> Table:
         note += f" Later treatment is {effects.later}."
     if k:
         note += (
-            f" They are for the {table['n'].max()} patients who reached this decision before the "
-            "horizon, treated there or not, and on the time still to come."
+            f" They are {'for' if effects.population == 'all' else 'among'} the {table['n'].max()} "
+            "patients who reached this decision before the horizon, treated there or not, and on "
+            "the time still to come."
         )
     caption = f"Average treatment effects{analysis.words.at(k)}."
     shown = text_table(rows, columns, "Comparison")
@@ -187,6 +191,8 @@ def _forest(
     pairs = _pairs(analysis, effects)
     forest = Forest(effects.average, blocks, pairs, list(effects.scores), scale.null, scale.cell)
     name = name + analysis.words.suffix(effects.stage - 1)
+    if effects.population != "all":
+        note += f"The effects are for {analysis.population_of(effects)}. "
     label = scale.heading(_effect_name(analysis))
 
     def draw(ax: object) -> None:

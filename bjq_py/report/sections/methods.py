@@ -9,6 +9,7 @@ from bjq_py.analysis.numbers import joined
 from bjq_py.analysis.result import Analysis
 from bjq_py.checks.messages import counted
 from bjq_py.inference.regimes import has_rules
+from bjq_py.inference.scoring.population import population_in_words
 from bjq_py.nuisance.weights.propensity import propensity_source
 from bjq_py.report.blocks import Heading, Items, Paragraph, Section
 from bjq_py.report.sections.estimators import (
@@ -25,7 +26,7 @@ from bjq_py.trial.objectives.utilities import QualityAdjusted
 def section(analysis: Analysis) -> Section:
     """Every sentence is conditional on what was really done."""
     cite = Citations()
-    parts = [(_outcome, _estimator, _missing), (_variation, _rule, _judging, _software)]
+    parts = [(_outcome, _estimator, _missing, _checks), (_variation, _rule, _judging, _software)]
     paragraphs = [
         Paragraph(" ".join(sentence for part in own for sentence in part(analysis, cite)))
         for own in parts
@@ -103,8 +104,24 @@ def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
         f"with weights for each {within} from {CENSORING[design.censoring]}"
         f"{f', capped at {cap:g}' if np.isfinite(cap) else ''}."
     )
+    is_modelled = design.censoring != "kaplan-meier"
+    if any((timeline.arm < 0).any() for timeline in trial.timelines):
+        how = "their proportion among patients with the same earlier treatments"
+        if is_modelled:
+            how = "a logistic model of the history, or their proportion if fewer than ten left"
+        yield f"Patients who left at a decision were allowed for by {how}."
     model = analysis.evaluation.settings["outcome_model"]
     yield f"The outcome model was {model_in_words(model, cite)}."
+    if analysis.is_observational or is_modelled:
+        yield (
+            "Where weights came from a model, its predictions were corrected by a linear "
+            "regression of its residuals on the covariates."
+        )
+    if analysis.effects_by_stage and analysis.effects.population != "all":
+        whom = analysis.population_of(analysis.effects)
+        if len(analysis.effects_by_stage) > 1:
+            whom = population_in_words(analysis.effects.population, "the arm that is named first")
+        yield f"The effects are for {whom}. The strategies' values are for all the patients."
     if trial.strata:
         yield (
             f"Randomization was stratified by {joined([words.column(s) for s in trial.strata])}, "
@@ -112,26 +129,51 @@ def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
         )
     if trial.cluster is not None:
         n_clusters = len(np.unique(trial.sample.cluster))
-        yield (
-            f"The {n_clusters} clusters of {words.column(trial.cluster)} were kept whole in the "
-            "folds, and variances are cluster-robust."
-        )
+        clusters = f"{n_clusters} clusters of {words.column(trial.cluster)}"
+        if trial.sample.within_clusters:
+            yield f"Estimates are adjusted for the {clusters}, and variances are cluster-robust."
+        else:
+            yield f"The {clusters} were kept whole in the folds, and variances are cluster-robust."
     if trial.weight is not None:
         yield f"Estimates are weighted by the sampling weights ({words.column(trial.weight)})."
 
 
 def _missing(analysis: Analysis, cite: Citations) -> Iterator[str]:
+    training = analysis.training
+    gaps = training.trial.gaps
+    blind = "once from the patient's other covariates, without their treatment or outcome"
     if (count := len(analysis.evaluation.held_out.cross_fit.imputations)) > 1:
+        first = training.confounded.index(True)
         yield (
             f"For these estimates, missing covariates were imputed {count} times by chained "
             "equations that included treatment and outcome, and results were pooled by Rubin's "
             "rules."
         )
-    elif analysis.training.share_incomplete:
+        if any(history.n_imputed for history in training.histories[:first]):
+            yield f"Before decision {first + 1}, they were imputed {blind}."
+    elif any(set(each.n_imputed) - set(gaps.follow_outcome) for each in training.histories):
+        yield f"For these estimates, missing covariates were imputed {blind}."
+
+    if gaps.mostly_blank:
+        names = joined([analysis.words.column(name) for name in gaps.mostly_blank])
         yield (
-            "For these estimates, missing covariates were imputed once from the patient's other "
-            "covariates, without their treatment or outcome."
+            f"Most values of {names} were blank, and were not imputed: blank was a level of a "
+            "category, and a number took its mean."
         )
+    if gaps.follow_outcome:
+        names = joined([analysis.words.column(name) for name in gaps.follow_outcome])
+        unused = "" if all(training.confounded) else ", and was not adjusted for where randomized"
+        yield (
+            f"The recording of {names} seemed to depend on the outcome. Each such covariate was "
+            f"weighted in its subgroups by the inverse probability of being recorded{unused}."
+        )
+    is_modelled = analysis.is_observational or training.design.censoring != "kaplan-meier"
+    if is_modelled and any(training.gap_indicators(k) for k in analysis.stages):
+        yield "The models of the weights also had indicators of the values that were often missing."
+
+
+def _checks(analysis: Analysis, cite: Citations) -> Iterator[str]:
+    yield "The weights were checked by the imbalance that they left in held-out predicted outcome."
     if analysis.is_observational:
         yield (
             "Balance was assessed by standardised mean differences, and sensitivity to unmeasured "

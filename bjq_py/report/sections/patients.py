@@ -144,9 +144,10 @@ def _baseline(analysis: Analysis, k: int) -> Iterator[Block]:
             f"missing{analysis.words.suffix(k)}",
             f"Missing values{analysis.words.at(k)}.",
             text_table(rows, list(groups)),
-            note="These patients stay in, with imputed values.",
+            note="These patients stay in, as the methods say.",
         )
-    note = NOTE + (" None of these has a missing value." if not gaps else "")
+    has_blanks = any(each.name in trial.gaps.mostly_blank for each, _ in covariates)
+    note = NOTE + ("" if gaps or has_blanks else " None of these has a missing value.")
     note += " Sampling weights are not applied." if trial.weight is not None else ""
     caption = f"The patients{analysis.words.at(k) or ' at baseline'}, by treatment."
     table = describe_groups(covariates, groups, words)

@@ -97,6 +97,8 @@ def _average(analysis: Analysis, effects: Effects) -> tuple[str, str]:
     else:
         each = [f"{s} for {a} against {b}" for s, (a, b) in zip(sizes, pairs, strict=True)]
         detail = f"{name} is {joined(each)}"
+    if effects.population != "all":
+        detail += f". This is for {analysis.population_of(effects)}"
     return _sentence(analysis, effects, finding), _sentence(analysis, effects, detail)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bjq_py.arrays import Floats
+from bjq_py.checks.findings import Finding
 from bjq_py.checks.messages import listing, rows
 from bjq_py.checks.phrases import either, setting, show
 from bjq_py.checks.warning import warn
@@ -16,6 +17,7 @@ from bjq_py.trial.trial import Trial
 
 # More cases than this are only counted, to keep a warning short.
 _MOST_NAMED = 5
+_OF_LEVELS = ("closed level", "unsupported level", "unsupported stratum", "rare level")
 
 
 def warn_of_deviations(trial: Trial, k: int, options: ArmOptions) -> None:
@@ -39,15 +41,25 @@ def warn_of_deviations(trial: Trial, k: int, options: ArmOptions) -> None:
         )
 
 
+def bears_on_estimates(finding: Finding, trial: Trial, recorded: Sequence[Floats]) -> bool:
+    """Whether a finding matters where no regime is learned. Any other than a lacking level does.
+
+    Such levels do if their share of the patients is above 2 / sqrt(n). That share of the outcome's
+    standard deviation is the standard error of a contrast.
+    """
+    if finding.kind not in _OF_LEVELS or finding.stage is None:
+        return True
+    values = recorded[finding.stage - 1]
+    concerned = np.zeros(len(values), dtype=bool)
+    for level in trial.lacking_levels[finding.stage - 1]:
+        concerned |= values[:, level.variable] == level.value
+    return bool(concerned.sum() > 2 * np.sqrt(len(values)))
+
+
 def warn_of_lacking_levels(trial: Trial, k: int, recorded: Floats) -> None:
     """Name the rows of stage k with a level that some arm lacks, in one warning for each kind."""
     variables = trial.variables(k)
-    by_kind: dict[str, list[LackingLevel]] = {
-        "closed level": [],
-        "unsupported level": [],
-        "unsupported stratum": [],
-        "rare level": [],
-    }
+    by_kind: dict[str, list[LackingLevel]] = {kind: [] for kind in _OF_LEVELS}
     for level in trial.lacking_levels[k]:
         name = variables[level.variable].name
         if not level.closed:
