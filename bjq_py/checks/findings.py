@@ -25,7 +25,7 @@ class Finding:
     columns : tuple
         The columns concerned.
     size : float or None
-        How large it is: a count, a probability or a p-value, according to the kind.
+        How large it is, in the units of its kind, such as a count or standard errors.
     stage : int or None
     arm : arm label or None
     category : type
@@ -34,13 +34,14 @@ class Finding:
     Examples
     --------
     >>> import warnings
-    >>> from bjq_py import datasets, treatment_effects
+    >>> from bjq_py import RestrictedMean, datasets, treatment_effects
+    >>> trial = datasets.simulate_tumor_trial(missing=0.1, random_state=0).trial
     >>> with warnings.catch_warnings(record=True) as caught:
     ...     warnings.simplefilter("always")
-    ...     effects = treatment_effects(datasets.actg175_trial(), random_state=0)
+    ...     effects = treatment_effects(trial, objective=RestrictedMean(9), random_state=0)
     >>> finding = caught[0].message.finding
-    >>> finding.kind, finding.remedy
-    ('informative censoring', "Pass censoring='auto'.")
+    >>> finding.kind, finding.stage
+    ('imputed values', 1)
     """
 
     kind: str

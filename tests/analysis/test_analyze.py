@@ -193,7 +193,7 @@ def test_a_finding_has_fields_and_a_wording_for_each_interface():
     (finding,) = analysis.findings
     assert [warning.message.finding for warning in caught] == [finding]
     assert (finding.kind, finding.columns, finding.stage) == ("imbalance", ("z",), 1)
-    assert finding.size < 1e-6
+    assert finding.size > 2
     assert "propensity='auto'" in finding.message()
     assert "--propensity auto" in finding.message("flags")
     (in_json,) = json.loads(analysis.to_json())["findings"]

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 
 from bjq_py import QLearner, RestrictedMean, Trial, datasets, evaluate, load_regime
 from bjq_py.cli import main
-from bjq_py.exceptions import AssumptionWarning
 
 from helpers.samples import one_stage, one_stage_frame
 
@@ -28,8 +27,7 @@ def actg175():
     frame = datasets.load_actg175()[["days", "cens", "arms", "age", "wtkg", "cd40", "symptom"]]
     trial = Trial(frame, "days", "cens", "arms", frame.columns[3:])
     learner = QLearner("linear", objective=RestrictedMean(1000), random_state=0)
-    with pytest.warns(AssumptionWarning, match="'age' predicts censoring"):
-        return frame, evaluate(learner, trial, random_state=0)
+    return frame, evaluate(learner, trial, random_state=0)
 
 
 WRITERS = {

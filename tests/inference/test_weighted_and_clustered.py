@@ -69,6 +69,7 @@ def test_a_chance_imbalance_between_randomized_clinics_is_no_alarm():
     frame["clinic"] = np.arange(240) // 10
     frame["large"] = frame["clinic"] // 12
     frame["arm"] = np.repeat([0, 1, 0, 1], [80, 40, 40, 80])
+    frame["time"] *= 1 - 0.5 * frame["large"]
     options = OPTIONS | {"propensity": {0: 0.5, 1: 0.5}, "outcome_model": "componentwise"}
     with pytest.warns(AssumptionWarning, match="'large' predicts the arm"):
         evaluate(0, Trial(frame, "time", "event", "arm", ["large"]), **options)

@@ -23,6 +23,8 @@ MODELS = ["linear", "componentwise", "twin", "tree", "spline", "cox"]
     ],
     ids=str,
 )
+# The outcome model makes up for the Kaplan-Meier weights.
+@pytest.mark.filterwarnings("ignore:.*'x' predicts censoring")
 def test_first_q_is_right_with_30_percent_censored_in_stage_1(
     model, objective, kind, censoring_follows_x, n_stages
 ):

@@ -12,6 +12,7 @@ from sklearn.base import clone
 from bjq_py import (
     AutoLearner,
     ContrastLearner,
+    Design,
     GeometricMean,
     Incidence,
     Learner,
@@ -47,6 +48,8 @@ GRID = pd.DataFrame({"age": [-0.8, -0.3, 0.3, 0.8]})
 
 
 def fitted(learner, trial, **options):
+    # Q-learning has no argument for it.
+    trial.design = Design(**WEIGHTED)
     return learner(objective=OBJECTIVE, random_state=0, **options).fit(trial)
 
 

@@ -42,11 +42,20 @@ def test_imputed_times_are_not_below_the_censoring_times():
     assert (imputed > y["time"])[~y["event"]].mean() > 0.9
 
 
-def test_a_group_without_events_is_penalised_with_a_warning():
+def test_a_group_without_events_is_reported_and_leaves_the_other_coefficients_alone():
     X, y = regression()
-    X["spared"] = ~y["event"] & (np.arange(len(X)) % 2 == 0)
+    spared = ~y["event"] & (np.arange(len(X)) % 2 == 0)
+    with pytest.warns(DataWarning, match="'spared' runs to 0 or to infinity"):
+        model = Cox().fit(X.assign(spared=spared), y)
+    assert model.coef_[-1] < -10
+    # With a hazard of 0, they count in no risk set.
+    assert_allclose(model.coef_[:-1], Cox().fit(X[~spared], y[~spared]).coef_, atol=1e-4)
+
+
+def test_covariates_that_order_the_events_exactly_are_penalised_with_a_warning():
+    X, y = regression()
     with pytest.warns(DataWarning, match="no stable fit .* penalizer=0.1"):
-        model = Cox().fit(X, y)
+        model = Cox().fit(X.assign(time=y["time"]), y)
     assert -5 < model.coef_[-1] < 0
 
 

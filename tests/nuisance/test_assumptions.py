@@ -34,7 +34,7 @@ X = RNG.uniform(-1.7, 1.7, N)
 def trial(chance=0.5, dropout=0.03, **options):
     rng = np.random.default_rng(1)
     arm = 1 * (rng.random(N) < chance)
-    death = np.exp(2 + 0.3 * X + rng.normal(0, 0.5, N))
+    death = np.exp(2 + 0.3 * X - 0.2 * X**2 + rng.normal(0, 0.5, N))
     censoring = rng.exponential(size=N) / (dropout(arm) if callable(dropout) else dropout)
     frame = pd.DataFrame({"x": X, "z": rng.normal(size=N), "arm": arm, "of_arm_1": chance})
     frame["of_own_arm"] = np.where(arm, chance, 1 - chance)
@@ -49,7 +49,7 @@ def evaluated(trial, **options):
 
 CONFOUNDED = trial(expit(0.7 * X))
 CURVED = trial(expit(X**2 - 1))
-INFORMATIVE = trial(dropout=0.03 * np.exp(0.6 * X))
+INFORMATIVE = trial(dropout=0.05 * np.exp(0.8 * X))
 
 
 @pytest.mark.parametrize("data", [CONFOUNDED, CURVED], ids=["line", "U"])

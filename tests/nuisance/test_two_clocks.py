@@ -72,8 +72,12 @@ def test_each_clocks_hazard_and_a_covariates_effect_are_recovered():
     assert_allclose(on_stage.before(np.array([1, 6])), [0.2, 0.4], atol=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:.*predicts censoring")
 def test_a_sequence_that_is_not_followed_to_the_horizon_warns():
     trial = censored_at(np.where(FIRST & SECOND & (START < 16), 16, np.inf))
     trial = Trial(trial.frame.query("start < 16"), "time", "event", stages=trial.stages)
-    with pytest.warns(WeightWarning, match="Stage 2, arm 1: .* not followed beyond 16"):
+    with pytest.warns(WeightWarning) as caught:
         pseudo_values(trial, RestrictedMean(24))
+    of_ipcw, of_follow_up = (str(each.message) for each in caught[:2])
+    assert "not followed beyond 16" in of_ipcw
+    assert "on arm 1 after 1, fewer than 5 are followed beyond 16" in of_follow_up

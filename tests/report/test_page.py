@@ -144,7 +144,7 @@ def test_the_code_repeats_the_run(tmp_path, n_stages):
     expected = ["net of a cost of 0.5 for", "dynamic treatment regime", "sample proportions"]
     if n_stages == 1:
         expected = ["penalised logistic", "3-fold cross-fitting, averaged over 2", "40 clusters"]
-        expected += ["imputed 3 times", "could use x", "below 0.2", "90% level"]
+        expected += ["imputed once", "could use x", "below 0.2", "90% level"]
         assert "Balance" in text_of(path, "balance")
     assert [each for each in expected if each not in text_of(path, "methods")] == []
 

@@ -6,7 +6,16 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from bjq_py import BuckleyJames, Incidence, QLearner, Stage, Trial, WeightedQLearner, datasets
+from bjq_py import (
+    BuckleyJames,
+    Design,
+    Incidence,
+    QLearner,
+    Stage,
+    Trial,
+    WeightedQLearner,
+    datasets,
+)
 from bjq_py.exceptions import ImputationWarning
 from bjq_py.trial.covariates.covariate_summary import CovariateSummary
 from bjq_py.trial.covariates.encoding import Variable
@@ -91,10 +100,13 @@ def test_half_missing_leaves_the_slopes_unbiased():
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.ImputationWarning")
 def test_continuous_outcomes_and_causes_inform_the_imputation():
     rng = np.random.default_rng(0)
-    x, arm = rng.normal(size=4000), rng.integers(2, size=4000)
+    x = rng.normal(size=4000)
+    arm = 1 * (rng.random(4000) < np.where(x > 0, 0.6, 0.4))
     y = 2 * x * arm + rng.normal(size=4000)
     frame = pd.DataFrame({"x": np.where(rng.random(4000) < 0.4, np.nan, x), "arm": arm, "y": y})
-    trial = Trial.from_outcomes(frame, ["y"], [Stage("arm", ["x"])])
+    trial = Trial.from_outcomes(
+        frame, ["y"], [Stage("arm", ["x"])], design=Design(propensity="auto")
+    )
     assert WeightedQLearner(random_state=0).fit(trial).coef_[1]["x"][1] == pytest.approx(2, abs=0.1)
 
     frame = frame.assign(time=rng.exponential(size=4000), cause=1 + (y > 0))

@@ -104,8 +104,10 @@ def test_an_arm_that_a_stratum_lacks_has_a_finite_weight_and_a_warning():
     assert (proportions(trial) > 0).all()
     only_second = frame["site"].to_numpy() == 1
     assert sample_proportions(trial.timelines[0], only_second)[0] == pytest.approx([0.25, 0.75])
-    with pytest.warns(AssumptionWarning, match="List 'site' among the covariates"):
+    with pytest.warns(AssumptionWarning) as caught:
         QLearner("linear", objective=RestrictedMean(1)).fit(trial)
+    assert [each.message.finding.kind for each in caught] == ["unsupported stratum", "imbalance"]
+    assert "List 'site' among the covariates" in str(caught[0].message)
 
 
 def test_later_stages_adjust_for_the_strata_but_were_not_randomized_by_them():
@@ -200,8 +202,7 @@ def test_clusters_may_be_randomized_within_strata():
         ({"strata": "number", "id": "number"}, "both id and one"),
         ({"strata": "size", "weight": "size"}, "both weight and one"),
         ({"strata": "site", "left_censored": "site"}, "can have no other role"),
-        ({"strata": "site", "cluster": "site"}, "lies within one cluster"),
-        ({"strata": "site", "cluster": "size"}, "lies within one cluster"),
+        ({"strata": "ward", "cluster": "ward"}, "lies within one cluster"),
         ({"strata": "age"}, "600 different values among 600 patients"),
         ({"strata": pd.Series([0, 1])}, "the name of a column"),
     ],
@@ -209,6 +210,7 @@ def test_clusters_may_be_randomized_within_strata():
 def test_a_column_that_is_no_stratum_is_refused(arguments, message):
     frame = two_ratios()
     frame = frame.assign(number=frame.index, size=frame["site"] + 1, gaps=frame["site"].drop(7))
+    frame["ward"] = 2 * (frame.index // 50) + frame["arm"]
     with pytest.raises(ValueError, match=message):
         trial_of(frame, **arguments)
 

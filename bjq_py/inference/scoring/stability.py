@@ -12,7 +12,7 @@ from bjq_py.checks.warning import located, warn
 from bjq_py.exceptions import WeightWarning
 from bjq_py.inference.scoring.stage_scores import StageScores
 from bjq_py.nuisance.few_events import effective_size
-from bjq_py.nuisance.weights.caps import FEW_PATIENTS, POOR_PROBABILITY, few_decide
+from bjq_py.nuisance.weights.caps import POOR_PROBABILITY, few_decide
 from bjq_py.nuisance.weights.censoring import warn_if_rarely_followed
 from bjq_py.trial.design import Design
 
@@ -87,8 +87,8 @@ def warn_of_small_samples(effective_n: pd.Series) -> None:
 def _lacks_overlap(stage: StageScores, arm: int, tilt: Floats, floor: float) -> bool:
     """Whether an arm's mean rests on a few patients, or on none, for much of the population.
 
-    Those with the least scores, of whom only a few are expected on the arm, have their outcome from
-    the model. That matters if their share is above 1 / sqrt(the arm's effective size).
+    The patients with poor scores, as far as too few of them are expected on the arm, have much of
+    their outcome from the model. That matters if their share is above 1 / sqrt(effective size).
     """
     is_open = stage.available[:, arm]
     propensity = stage.complete_propensity[0, 0, is_open, arm]
@@ -100,6 +100,8 @@ def _lacks_overlap(stage: StageScores, arm: int, tilt: Floats, floor: float) -> 
 
     order = np.argsort(-inverse, kind="stable")
     expected_on_arm = np.cumsum(propensity[order])[np.argsort(order)]
-    is_alone = (expected_on_arm <= FEW_PATIENTS) | (propensity <= floor)
-    share = weight[is_alone & (inverse > 1 / POOR_PROBABILITY)].sum() / weight.sum()
+    is_alone = (expected_on_arm <= _LEAST_EFFECTIVE_SIZE) | (propensity <= floor)
+    # On a small arm every score is poor, and yet no patient stands out.
+    is_poor = inverse > max(1 / POOR_PROBABILITY, 2 / received.mean())
+    share = weight[is_alone & is_poor].sum() / weight.sum()
     return bool(share**2 * effective_size(inverse[received]) > 1)

@@ -17,6 +17,7 @@ class TreeProblem:
     """Patients with the same open arms, and the limits on their tree.
 
     ``X`` is by patient and feature. ``scores`` and ``received`` are by patient and open arm.
+    ``unusual`` marks those whose outcome is not the commonest.
     """
 
     X: Floats

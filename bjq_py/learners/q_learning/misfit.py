@@ -15,6 +15,7 @@ from bjq_py.learners.q_learning.q_function import QFunction
 from bjq_py.learners.q_learning.stage_problem import StageProblem
 from bjq_py.models.location import LocationModel
 from bjq_py.nuisance.means import estimate_mean
+from bjq_py.trial.follow_up.timeline import arms_in_words
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.trial import Trial
 
@@ -79,17 +80,8 @@ def _groups_to_check(trial: Trial, on_arm: Bools) -> Iterator[tuple[Bools, float
     if len(sequences) > 1:
         for sequence in sequences:
             rows = on_arm & (timeline.sequence == sequence)
-            first_row = timeline.rows[rows.argmax()]
-            yield rows, _FAR_FOR_A_SEQUENCE, f" after {_earlier_arms(trial, first_row)}"
-
-
-def _earlier_arms(trial: Trial, row: int) -> str:
-    """The arms that one row of the trial got before the last stage, such as "'A' then 'C'"."""
-    labels = []
-    for timeline in trial.timelines[:-1]:
-        arm = timeline.arm[np.searchsorted(timeline.rows, row)]
-        labels.append(show(timeline.arms[arm]))
-    return " then ".join(labels)
+            earlier = arms_in_words(trial.timelines[:-1], timeline.rows[rows.argmax()])
+            yield rows, _FAR_FOR_A_SEQUENCE, f" after {earlier}"
 
 
 def _warn_if_tied_at_horizon(problem: StageProblem, q_function: QFunction, q: Floats) -> None:

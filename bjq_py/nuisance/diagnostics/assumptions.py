@@ -28,7 +28,7 @@ from bjq_py.trial.training import Training
 Tilt = Callable[[int, int, int], Floats | float]
 
 # The most often that an imbalance may be taken for more than chance, for treatment or censoring.
-LEVEL = 0.005
+LEVEL = 0.001
 # In standard errors. A bias of a half brings the coverage of a 95% interval down to 92%.
 _MATERIAL_IN_A_CONTRAST = 0.5
 # What shifts every arm alike changes no conclusion, so an arm's own mean may be off by more.
@@ -99,7 +99,7 @@ def check_design(training: Training, *, censoring: str | None, treatment: bool =
         else:
             propensity[k] = sample_proportions(training.trial.timelines[k], treated)
     imbalances = measure_imbalance(training, propensity, "kaplan-meier")
-    warn_of_treatment(training, [imbalances[k] for k in assumed])
+    warn_of_treatment(training, [imbalances[k] for k in assumed if k in imbalances])
     if censoring:
         warn_of_censoring(list(imbalances.values()), "kaplan-meier", remedy=censoring)
 

@@ -6,7 +6,7 @@ of those who were lost earlier and are still alive rests on a model alone:
 
     stake = their share of the patients * the mean loss of reward from events after t
 
-Both factors take the event rate to be constant, which is near enough for a warning.
+The share comes from their Kaplan-Meier curve, and the loss from a constant rate of events.
 """
 
 from collections.abc import Hashable, Iterator
@@ -21,6 +21,7 @@ from bjq_py.exceptions import WeightWarning
 from bjq_py.nuisance.outcomes.rewards import Rewards, total_rewards
 from bjq_py.nuisance.weights.caps import FEW_PATIENTS
 from bjq_py.trial.covariates.encoding import Variable
+from bjq_py.trial.follow_up.timeline import arms_in_words
 from bjq_py.trial.stage import new_covariates
 from bjq_py.trial.training import Training
 
@@ -107,7 +108,7 @@ class _Stage:
                 continue
             time = np.sort(self._exit[members])[-FEW_PATIENTS]
             lost = members & self._lost & (self._exit <= time)
-            still_alive = np.exp(-self._event_rate(members) * (time - self._exit[lost]))
+            still_alive = self._survival(members, self._exit[lost], time)
             share = still_alive @ weight[lost] / weight[population].sum()
             stake = share * self._loss_after(time) / max(std_error, 1e-300)
             is_sequence = population is members
@@ -123,7 +124,8 @@ class _Stage:
             members = timeline.sequence == sequence
             kind = f"on arm {show(timeline.arms[timeline.arm[members][0]])}"
             if self._k > 0:
-                kind += " after one sequence of earlier arms"
+                earlier = self._training.trial.timelines[: self._k]
+                kind += f" after {arms_in_words(earlier, timeline.rows[members][0])}"
             yield kind, stages[self._k].treatment, members, members
 
         everyone = np.ones(len(timeline.arm), dtype=bool)
@@ -151,14 +153,21 @@ class _Stage:
                 yield f"whose {name} is at most {cut:.6g}", column <= cut
                 yield f"whose {name} is above {cut:.6g}", column > cut
 
-    def _event_rate(self, members: Bools | slice) -> float:
-        person_time = (self._exit - self._timeline.start)[members].sum()
-        return float(self._died[members].sum() / max(person_time, 1e-300))
+    def _survival(self, members: Bools, since: Floats, until: float) -> Floats:
+        """The members' Kaplan-Meier probability of living from each time ``since`` to a later."""
+        exits = np.sort(self._exit[members])
+        starts = np.sort(self._timeline.start[members])
+        deaths = self._exit[members & self._died]
+        times, n_deaths = np.unique(deaths[deaths <= until], return_counts=True)
+        n_at_risk = np.searchsorted(starts, times, side="right") - np.searchsorted(exits, times)
+        from_each_time = np.cumprod((1 - n_deaths / n_at_risk)[::-1])[::-1]
+        return np.r_[from_each_time, 1.0][np.searchsorted(times, since, side="right")]
 
     def _loss_after(self, time: float) -> float:
         """The mean reward that a patient who is alive at this time loses to an event."""
         objective = self._training.objective
         horizon = objective.cutoff
-        risk = -np.expm1(-self._event_rate(slice(None)) * (horizon - time))
+        rate = self._died.sum() / (self._exit - self._timeline.start).sum()
+        risk = -np.expm1(-rate * (horizon - time))
         halfway, beyond = objective.reward(np.array([(time + horizon) / 2, np.inf]))
         return float(risk * (beyond - halfway - objective.worst_gain))

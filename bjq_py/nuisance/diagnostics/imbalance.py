@@ -17,14 +17,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.arrays import Floats, Ints
 from bjq_py.checks.warning import located
+from bjq_py.nuisance.diagnostics.plain_outcomes import PlainOutcomes
 from bjq_py.nuisance.diagnostics.risk import Risk, predict_risk
 from bjq_py.nuisance.linear_terms import LinearTerms
-from bjq_py.nuisance.outcomes.corrections import StageWeights, augmented, stage_weights
-from bjq_py.nuisance.outcomes.rewards import Rewards, total_rewards
-from bjq_py.nuisance.outcomes.stage_model import Bins, ConditionalMeans
-from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES, CAP_FOR_REGRESSIONS
+from bjq_py.nuisance.outcomes.corrections import StageWeights, stage_weights
+from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES
 from bjq_py.nuisance.weights.propensity import is_fitted_propensity, treatment_weight
 from bjq_py.trial.design import CensoringName
 from bjq_py.trial.follow_up.timeline import StageTimeline
@@ -91,11 +90,13 @@ def measure_imbalance(
         weights = list(by_stage)
 
     imbalances = {}
-    # By row of the trial: the IPCW of the later stages, and each one's terms as they were given.
-    later_ipcw = np.ones(len(training.trial))
+    # Each later stage's terms on the arms that were given, by row of the trial.
     later_sources: list[Source] = []
     for k in sorted(propensity, reverse=True):
-        stage = _Stage(training, weights[k], propensity[k], later_ipcw)
+        if not len(weights[k].at_decision):
+            # Nobody reached this decision before the horizon.
+            continue
+        stage = _Stage(training, weights[k], propensity[k])
         whole, curved = stage.predict_risk()
         rows = stage.timeline.rows
         treatment = stage.treatment(curved if is_fitted_propensity(training, k) else whole)
@@ -108,7 +109,6 @@ def measure_imbalance(
         ]
         imbalances[k] = Imbalance(stage.timeline, treatment, [own, *sources], stage.scores(whole))
 
-        later_ipcw[rows] = stage.ipcw
         later_sources = [
             replace(source, terms=_by_row(terms, rows, len(training.trial)))
             for source, terms in zip([own, *later_sources], [as_given, *carried], strict=True)
@@ -119,16 +119,14 @@ def measure_imbalance(
 class _Stage:
     """The patients who reached a decision before the horizon, with their weights and outcomes."""
 
-    def __init__(
-        self, training: Training, weights: StageWeights, propensity: Floats, later_ipcw: Floats
-    ) -> None:
+    def __init__(self, training: Training, weights: StageWeights, propensity: Floats) -> None:
         self._training = training
         self._weights = weights
         self._k = weights.rewards.k
         self.timeline = weights.rewards.timeline
         self._before_horizon = training.trial.timelines[self._k].start < training.objective.cutoff
         self._available = training.patients[self._k].available[self._before_horizon]
-        self._outcome = _outcomes(training, self._k)[self.timeline.rows]
+        self._outcomes = PlainOutcomes(training, self._k, self.timeline)
 
         arm = self.timeline.arm
         self._received = arm[:, None] == np.arange(len(self.timeline.arms))
@@ -136,7 +134,6 @@ class _Stage:
         self.arm_weight = self._received * inverse_propensity[:, None]
         self._staying = (arm >= 0) * weights.at_decision
         self.followed = self._staying * weights.during_stage.at() * weights.rewards.known
-        self.ipcw = self.followed * later_ipcw[self.timeline.rows]
 
     def predict_risk(self) -> tuple[Risk, Risk]:
         """The whole predicted outcome, and the part beyond the linear terms."""
@@ -144,8 +141,8 @@ class _Stage:
         terms = LinearTerms.of(self._training, self._k, patients)
         return predict_risk(
             replace(terms, values=terms.values[self._before_horizon]),
-            self._outcome,
-            weight=self.timeline.sample.weight * np.minimum(self.ipcw, CAP_FOR_REGRESSIONS),
+            self._outcomes.completed,
+            weight=self.timeline.sample.weight * self._outcomes.usable,
             arm=self.timeline.arm,
             n_arms=len(self.timeline.arms),
         )
@@ -160,7 +157,8 @@ class _Stage:
         """The terms for leaving and for censoring in this stage: by arm, and on the arm given."""
         of_leaving = (self._staying - 1)[:, None] * self._available
         at_decision = of_leaving * self._centred(risk.predicted, self.timeline.group)
-        of_censoring = -(self._staying * self._lost())[:, None] * self._received
+        lost = self._outcomes.lost(self._weights.rewards, self._weights.during_stage)
+        of_censoring = -(self._staying * lost)[:, None] * self._received
         in_stage = of_censoring * self._centred(risk.predicted, self.timeline.sequence)
 
         by_arm = at_decision + self.arm_weight * in_stage
@@ -171,33 +169,11 @@ class _Stage:
 
     def scores(self, risk: Risk) -> Floats:
         """AIPW scores by patient and arm, apart from each arm's mean."""
-        weight = self.arm_weight * self.ipcw[:, None]
-        residuals = np.where(weight > 0, self._outcome[:, None] - risk.predicted, 0.0)
-        total_weight = weight * self.timeline.sample.weight[:, None]
-        means = (total_weight * residuals).sum(axis=0) / np.maximum(
-            total_weight.sum(axis=0), 1e-300
-        )
+        weight = self.arm_weight * (self._staying * self._outcomes.usable)[:, None]
+        residuals = self._outcomes.completed[:, None] - risk.predicted
+        shares = weight * self.timeline.sample.weight[:, None]
+        means = (shares * residuals).sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-300)
         return np.where(self._available, risk.predicted + weight * (residuals - means), np.nan)
-
-    def _lost(self) -> Floats:
-        """Each patient's integral of g W dM. It is above 0 for those who were censored."""
-        rewards = self._weights.rewards
-        known = self.ipcw > 0
-        if rewards.known.all() or not known.any() or self.timeline.left_censored.any():
-            return np.zeros(len(known))
-        # g is the mean shortfall from the best outcome among those still in the stage, over all's.
-        best = np.minimum(_greatest(self._training, rewards), self._outcome[known].max())
-        weight = (self.ipcw * self.timeline.sample.weight)[known]
-        shortfall = (best - self._outcome)[known]
-        bins = Bins.of(self.timeline.duration[rewards.ended])
-        still_in = self.timeline.duration[known] >= np.r_[0, bins.typical][:, None]
-        means = still_in @ (weight * shortfall) / np.maximum(still_in @ weight, 1e-300)
-        g = np.clip(means[1:] / max(means[0], 1e-300), 0, 1)
-
-        # That integral is the augmented IPCW outcome of a reward of 0, with g as its mean.
-        zeros = np.zeros(len(known))
-        as_means = ConditionalMeans(bins, zeros, np.broadcast_to(g[:, None], (len(g), len(known))))
-        return augmented(rewards, zeros, as_means, self._weights.during_stage)
 
     def _centred(self, values: Floats, cell: Ints) -> Floats:
         """Each column less its mean in the patient's cell. The weights are fitted within those."""
@@ -215,24 +191,6 @@ class _Stage:
         sizes = np.linalg.norm([np.bincount(codes, by_term) for by_term in parts.T], axis=0)
         largest = np.argsort(-sizes, kind="stable")[:_MOST_NAMED]
         return [names[j] for j in largest if sizes[j] >= _SHARE_TO_NAME * sizes.max()]
-
-
-def _outcomes(training: Training, k: int) -> Floats:
-    """The reward from decision k on, by row of the trial. It holds only where it is known."""
-    trial = training.trial
-    if not trial.outcomes:
-        return total_rewards(training.objective, trial, origin=k)
-    total = np.zeros(len(trial))
-    for j in range(k, len(trial.stages)):
-        total[trial.timelines[j].rows] += trial.earned(j, np.inf)
-    return total
-
-
-def _greatest(training: Training, rewards: Rewards) -> Floats:
-    """The most that these patients could earn from their decision on."""
-    k = rewards.k
-    before_horizon: Bools = training.trial.timelines[k].start < training.objective.cutoff
-    return Rewards.total(training.objective, training.trial, k, origin=k).greatest[before_horizon]
 
 
 def _by_row(values: Floats, rows: Ints, n_rows: int) -> Floats:

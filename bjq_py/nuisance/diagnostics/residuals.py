@@ -36,8 +36,12 @@ def check_weighted_residuals(training: Training, k: int, residuals: Callable[[],
     patients = training.patients[k]
     with located(ignore=(Warning,)):
         propensity = fit_propensity(training, k, patients, among=treated)
-    weighted = np.nan_to_num(residuals() * treatment_weight(propensity, timeline.arm))
-    by_arm = (timeline.arm[:, None] == np.arange(len(timeline.arms))) * weighted[:, None]
+    received = treated[:, None] & (timeline.arm[:, None] == np.arange(len(timeline.arms)))
+    by_arm = received * np.nan_to_num(residuals())[:, None]
+    # What the model misses of an arm's own mean is misfit, and not confounding.
+    weight = timeline.sample.weight
+    by_arm -= received * (weight @ by_arm / np.maximum(weight @ received, 1e-300))
+    by_arm *= treatment_weight(propensity, timeline.arm)[:, None]
 
     shifts = []
     for pair in combinations(range(len(timeline.arms)), 2):

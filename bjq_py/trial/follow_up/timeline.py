@@ -98,6 +98,15 @@ class StageTimeline:
         return replace(taken, rows=np.flatnonzero(reached))
 
 
+def arms_in_words(timelines: Sequence[StageTimeline], row: int) -> str:
+    """The arms that one row of the trial got in these stages, such as "'A' then 'C'"."""
+    labels = []
+    for timeline in timelines:
+        arm = timeline.arm[np.searchsorted(timeline.rows, row)]
+        labels.append(show(timeline.arms[arm]))
+    return " then ".join(labels)
+
+
 def read_timelines(
     frame: pd.DataFrame, stages: Sequence[Stage], time: Floats, cause: Ints
 ) -> tuple[list[StageTimeline], StageTimeline]:
