@@ -6,6 +6,8 @@ from . import report as report
 from .analysis.analyze import analyze as analyze
 from .analysis.result import Analysis as Analysis
 from .checks.findings import Finding as Finding
+from .inference.arms.compare_arms import compare_arms as compare_arms
+from .inference.arms.result import ArmComparison as ArmComparison
 from .inference.effects.result import Effects as Effects
 from .inference.effects.treatment_effects import treatment_effects as treatment_effects
 from .inference.resampling.bootstrap import bootstrap as bootstrap

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bjq_py.checks.findings import Finding
 from bjq_py.checks.phrases import Interface, settings_in, worded
+from bjq_py.inference.arms.result import ArmComparison
 from bjq_py.inference.effects.result import Effects
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ def analysis_json(analysis: "Analysis") -> str:
         "beats_best_fixed": evaluation.beats_best_fixed,
         "verdict": evaluation.verdict,
         "table": _records(evaluation.table),
+        "arm_comparison": None if analysis.arms is None else _arms(analysis.arms),
         "effects": [_effects(effects) for effects in analysis.effects_by_stage],
         "warnings": [finding.message(interface) for finding in analysis.findings],
         "findings": [_finding(finding, interface) for finding in analysis.findings],
@@ -54,6 +56,27 @@ def _effects(effects: Effects) -> dict[str, Any]:
         "imbalance": _records(effects.imbalance),
         "p_value": _or_null(effects.p_value),
         "modifiers": _records(effects.modifiers),
+        "verdict": effects.verdict,
+    }
+
+
+def _arms(arms: ArmComparison) -> dict[str, Any]:
+    tables = {
+        "follow_up": arms.follow_up,
+        "unadjusted": arms.unadjusted,
+        "hazard_ratios": arms.hazard_ratios,
+        "adjusted_hazard_ratios": arms.adjusted_hazard_ratios,
+        "crossings": arms.crossings,
+        "modifiers": arms.modifiers,
+        "cause_specific_hazard_ratios": arms.cause_specific_hazard_ratios,
+        "incidences": arms.incidences,
+        "gray_p_values": arms.gray_p_values,
+    }
+    return {
+        **{name: None if table is None else _records(table) for name, table in tables.items()},
+        "log_rank_p_value": _or_null(arms.log_rank_p_value),
+        "proportional_hazards_p_value": _or_null(arms.proportional_hazards_p_value),
+        "modifiers_p_value": _or_null(arms.modifiers_p_value),
     }
 
 

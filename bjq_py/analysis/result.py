@@ -15,6 +15,7 @@ from bjq_py.checks.phrases import Interface
 from bjq_py.checks.warning import located
 from bjq_py.display import as_html
 from bjq_py.exceptions import DataWarning
+from bjq_py.inference.arms.result import ArmComparison
 from bjq_py.inference.effects.result import Effects
 from bjq_py.inference.policies import describe_strategies, recommended_codes
 from bjq_py.inference.regimes import has_rules
@@ -53,6 +54,9 @@ class Analysis:
     Attributes
     ----------
     trial : Trial
+    arms : ArmComparison or None
+        The first arms' hazard ratios, tests and Kaplan-Meier estimates, as from ``compare_arms``.
+        It is None if the first decision had no choice.
     effects : Effects
         The treatment effects at the first decision that had a choice.
     effects_by_stage : list of Effects
@@ -90,6 +94,12 @@ class Analysis:
     is_horizon_stated: bool
     words: Wording
     origin: Origin = field(default_factory=Origin)
+
+    @property
+    def arms(self) -> ArmComparison | None:
+        """The first arms, compared as in a trial's paper."""
+        has_choice = bool(self.effects_by_stage) and self.effects.stage == 1
+        return self.effects.arms if has_choice else None
 
     @property
     def effects(self) -> Effects:
@@ -143,6 +153,8 @@ class Analysis:
 
     def _parts(self) -> list[Any]:
         parts: list[Any] = [*self.effects_by_stage, self.evaluation]
+        if self.arms is not None:
+            parts.insert(0, self.arms)
         if has_rules(self.regime) and not self.is_validation:
             parts.insert(0, self.regime.summary())
         return parts

@@ -106,9 +106,10 @@ def read_stages(plan: Plan) -> list[Stage]:
     one_stage = {key: plan[key] for key in _OF_ONE_STAGE if key in plan}
     if "stages" in plan and one_stage.keys() - {"treatment", "covariates"}:
         raise ValueError(f"With [[stages]], give {listing(one_stage)} in each stage's table.")
-    if len(one_stage.keys() & {"treatment", "covariates"}) != (0 if "stages" in plan else 2):
+    is_complete = not one_stage if "stages" in plan else "treatment" in one_stage
+    if not is_complete:
         raise ValueError(
-            "Give --treatment and --covariates, or else [[stages]] in a --config file."
+            "Give --treatment and any --covariates, or else [[stages]] in a --config file."
         )
     with located("stages"):
         return [_stage(each) for each in plan.get("stages", [one_stage])]

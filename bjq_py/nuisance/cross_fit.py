@@ -7,7 +7,7 @@ Estimates and learners both get their folds and their models here.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -29,7 +29,7 @@ from bjq_py.trial.arms.closures import bears_on_estimates
 from bjq_py.trial.covariates.history import StageFeatures
 from bjq_py.trial.covariates.oddities import FarOutWarning
 from bjq_py.trial.design import Design
-from bjq_py.trial.follow_up.support import check_events
+from bjq_py.trial.follow_up.support import check_events, settle_objective
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.costs import MinGain
 from bjq_py.trial.sampling.folds import Folds, split
@@ -94,9 +94,7 @@ class CrossFit:
         remaining, is_trimmed = trim_trial(
             trial, nuisances.trim, objective=objective, design=design, folds=folds, seed=seed
         )
-        with collecting() as findings:
-            training = Training.of(remaining, objective, seed, min_gain, design)
-        give(*(each for each in findings if bears_on_estimates(each, remaining, training.recorded)))
+        training = training_for_estimates(remaining, objective, seed, min_gain, design)
         check_supplied_scores(training)
 
         return cls(
@@ -126,6 +124,19 @@ class CrossFit:
             is_trimmed=np.zeros(len(training.trial), dtype=bool),
             is_for_estimates=False,
         )
+
+    def until(self, objective: Objective) -> "CrossFit":
+        """The same folds and patients, for an objective with an earlier horizon."""
+        return replace(self, training=replace(self.training, objective=objective))
+
+    def extended(self, objective: Objective) -> "CrossFit":
+        """The same folds and patients, for an objective with a later horizon, if they bear it."""
+        trial = self.training.trial
+        settle_objective(objective, trial)
+        training = replace(
+            self.training, trial=trial.aligned(objective.cutoff), objective=objective
+        )
+        return replace(self, training=training)
 
     @property
     def n_folds(self) -> int:
@@ -207,6 +218,14 @@ class Fold:
         with located(ignore=(Warning,)):
             return self._fit(self.cross_fit.training.before_outcome)
 
+    def until(self, objective: Objective) -> "Fold":
+        """A fold with the same models, for an objective with an earlier horizon and no costs."""
+        other = Fold(self.cross_fit.until(objective), self.repeat, self.number)
+        scorers = [scorer.until(objective) for scorer in self.scorers]
+        # Nobody reads its predicted risk, so that needs no models of its own.
+        vars(other).update(scorers=scorers, outcome_blind_scorer=scorers[0])
+        return other
+
     def training_trial(self) -> Trial:
         """The patients who are not held out, in an order that depends only on their contents."""
         trial = self.cross_fit.training.trial
@@ -242,6 +261,20 @@ class Fold:
             for k, patients in enumerate(by_stage)
         ]
         return PolicyScorer(stages)
+
+
+def training_for_estimates(
+    trial: Trial,
+    objective: Objective,
+    seed: int,
+    min_gain: MinGain = None,
+    design: Design | None = None,
+) -> Training:
+    """Read a trial, without the findings that matter only to a regime."""
+    with collecting() as findings:
+        training = Training.of(trial, objective, seed, min_gain, design)
+    give(*(each for each in findings if bears_on_estimates(each, trial, training.recorded)))
+    return training
 
 
 def enough_patients(trial: Trial, seed: int) -> Bools:

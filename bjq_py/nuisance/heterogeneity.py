@@ -26,6 +26,8 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.nuisance.shapes import Shape
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
 
+# With the data themselves that makes 4000, so a p-value can be below 0.001, in steps of 0.00025.
+N_DRAWS = 3999
 # More clusters than this share their multipliers, so that the draws cost the same at any size.
 _MOST_MULTIPLIERS = 512
 # A shape is tried only if each arm has this many known outcomes on either side of its mean. Five
@@ -83,10 +85,10 @@ class Modification:
         """The p-value of the test that no effect varies with this covariate."""
         return _p_value(self.statistic, self.largest)
 
-    def margin(self, confidence: float) -> float:
-        """Half the width of an interval that holds for all of its shapes and pairs at once."""
+    def critical(self, confidence: float) -> float:
+        """The critical value of an interval that holds for all of its shapes and pairs at once."""
         critical_square = np.quantile(self.largest, confidence, method="higher") + self.penalty
-        return float(np.sqrt(np.maximum(critical_square, 0)) * self.std_error)
+        return float(np.sqrt(np.maximum(critical_square, 0)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,6 +179,11 @@ class Multipliers:
             largest=np.max([test.largest for test in tests], axis=0) - pair_penalty,
             squares=np.mean([test.squares for test in tests], axis=0),
         )
+
+    def difference(self, high: Bools, low: Bools, pair: PairScores) -> tuple[float, float]:
+        """A pair's mean score in one group less that in another, and its standard error, or NaN."""
+        fit = self._regress(high[None].astype(float), high | low, pair)
+        return (np.nan, np.nan) if fit is None else (fit.slopes[0], np.sqrt(fit.variances[0]))
 
     def _regress(
         self, shape_values: Floats, recorded: Bools, pair: PairScores

@@ -6,6 +6,7 @@ import numpy as np
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.nuisance.scores import ContinuationValue, FoldStage, StageOutcomes
+from bjq_py.trial.objectives.base import Objective
 
 # By stage, each patient's arm, or None for the arms as they were given.
 Choices = Sequence[Ints | None]
@@ -51,6 +52,10 @@ class PolicyScorer:
             changes.append(weight[rows[k], None] * np.nan_to_num(scores - chosen))
             weight[rows[k]] *= stage.onward_weight(choice)
         return changes
+
+    def until(self, objective: Objective) -> "PolicyScorer":
+        """A scorer with the same models, for an objective with an earlier horizon and no costs."""
+        return PolicyScorer([stage.until(objective) for stage in self.stages])
 
     def without_costs(self) -> "PolicyScorer":
         """A scorer with the same models, in which no later arm has a cost."""

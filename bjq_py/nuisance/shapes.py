@@ -9,19 +9,30 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtri
 
-from bjq_py.arrays import Floats
+from bjq_py.arrays import Bools, Floats
 
 # The conventional quantiles: the outer deciles, the quartiles and the median.
-_STEP_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
-# Each shape's share of a number's type I error. Most effect modifiers show as a trend.
-_TREND_PRIOR = 0.8
-# A curve and the five steps together have half of the rest each.
-_CURVE_PRIOR = 0.1
-_STEP_PRIOR = 0.02
+_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 # Normal scores reach this far into each tail, so that no outlier weighs much.
 _TAIL = 0.02
 # Where ties put the median's mid-rank further from 0.5, a square about it is only another trend.
 _MOST_OFF_CENTRE = 0.2
+
+
+@dataclass(frozen=True)
+class Menu:
+    """The quantiles at which steps are tried, and the shapes' shares of a number's type I error."""
+
+    cuts: tuple[float, ...]
+    trend: float
+    curve: float
+    each_step: float
+
+
+# The shares are judgements. Most effect modifiers show as a trend.
+FOR_EFFECTS = Menu(_QUANTILES, trend=0.8, curve=0.1, each_step=0.02)
+# A predictive marker often has a threshold. Beyond these cuts a side has too few events to show it.
+FOR_HAZARD_RATIOS = Menu((0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8), trend=0.55, curve=0.1, each_step=0.05)
 
 
 @dataclass(frozen=True)
@@ -38,8 +49,18 @@ class Shape:
     values: Floats
     prior: float = 1.0
 
+    def groups(self, column: Floats) -> tuple[Bools, Bools]:
+        """The patients at the high end of the shape, and those at the low end."""
+        if self.kind == "trend":
+            return column >= self.at[1], column <= self.at[0]
+        if self.kind == "curve":
+            is_high = (column <= self.at[0]) | (column >= self.at[2])
+        else:
+            is_high = column > self.at[0] if self.kind == "step" else column == self.at[0]
+        return is_high, ~is_high & ~np.isnan(column)
 
-def shapes_of(column: Floats, is_category: bool) -> list[Shape]:
+
+def shapes_of(column: Floats, is_category: bool, menu: Menu = FOR_EFFECTS) -> list[Shape]:
     """The shapes to try for a column with no missing value. They depend on its order alone."""
     values, code, counts = np.unique(column, return_inverse=True, return_counts=True)
     if is_category or len(values) <= 2:
@@ -50,7 +71,7 @@ def shapes_of(column: Floats, is_category: bool) -> list[Shape]:
     cumulative_share = np.cumsum(counts) / len(column)
     mid_rank = cumulative_share - counts / (2 * len(column))
     normal_score = ndtri(_TAIL + (1 - 2 * _TAIL) * mid_rank)
-    quantiles = np.searchsorted(cumulative_share, _STEP_QUANTILES)
+    quantiles = np.searchsorted(cumulative_share, _QUANTILES)
     low_decile, low_quartile, median, high_quartile, high_decile = quantiles
 
     if low_quartile < high_quartile:
@@ -60,16 +81,17 @@ def shapes_of(column: Floats, is_category: bool) -> list[Shape]:
     else:
         ends = [0, len(values) - 1]
     trend = normal_score[code] / np.ptp(normal_score[ends])
-    shapes = [Shape("trend", at=tuple(values[ends]), values=trend, prior=_TREND_PRIOR)]
+    shapes = [Shape("trend", at=tuple(values[ends]), values=trend, prior=menu.trend)]
 
     if low_decile < median < high_decile and abs(mid_rank[median] - 0.5) < _MOST_OFF_CENTRE:
         square = (normal_score - normal_score[median]) ** 2
         curve = square[code] / square[[low_decile, high_decile]].mean()
         points = values[[low_decile, median, high_decile]]
-        shapes.append(Shape("curve", at=tuple(points), values=curve, prior=_CURVE_PRIOR))
+        shapes.append(Shape("curve", at=tuple(points), values=curve, prior=menu.curve))
 
     # A step needs a value above it.
-    for cut in np.unique(np.minimum(quantiles, len(values) - 2)):
+    cuts = np.searchsorted(cumulative_share, menu.cuts)
+    for cut in np.unique(np.minimum(cuts, len(values) - 2)):
         step = (code > cut).astype(float)
-        shapes.append(Shape("step", at=(values.item(cut),), values=step, prior=_STEP_PRIOR))
+        shapes.append(Shape("step", at=(values.item(cut),), values=step, prior=menu.each_step))
     return shapes

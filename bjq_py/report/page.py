@@ -19,6 +19,7 @@ from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.report.files.folder import report_folder
 from bjq_py.report.render import render
 from bjq_py.report.sections import (
+    arms,
     assumptions,
     diagnostics,
     effects,
@@ -141,6 +142,7 @@ def compose(
         title = "Does the treatment rule hold in other patients?"
     parts = [
         patients.section,
+        arms.section,
         effects.average_section,
         effects.variation_section,
         value.value_section,

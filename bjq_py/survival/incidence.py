@@ -13,6 +13,8 @@ _ROUNDING = 1e-12
 _AT_HALF = 1e-9
 # This keeps exp from overflowing. The band is then from 0 to 1 anyway.
 _MOST_EXPONENT = 50
+# So many standard errors show how large they get before the median.
+_N_PROBES = 10
 
 
 @dataclass(frozen=True)
@@ -56,38 +58,66 @@ class IncidenceCurve:
             _survival_before=survival_before,
         )
 
-    def std_error(self, positions: Ints) -> Floats:
-        """The standard error at some of the times, by the infinitesimal jackknife.
+    def influence(self, coef: Floats) -> Floats:
+        """Each patient's influence on the sum over the times of coef * F.
 
-        With no weights and one cause it is Greenwood's. The derivative of F(t) in the weight of a
-        patient who leaves at T is the sum of
+        It is the infinitesimal jackknife, which with no weights and one cause gives Greenwood's
+        variance. The derivative of F(t) in the weight of a patient who leaves at T is the sum of
 
             S(just before T) / Y(T)            if they fail of this cause by t,
             -(F(t) - F(T)) / (Y(T) - d(T))     if they fail of any cause by t, and
             the sum over s <= min(T, t) of (F(t) - F(s)) d(s) / (Y(s) (Y(s) - d(s))) - dF(s) / Y(s)
         """
-        outcome = self._outcome
-        position = self._position
         at_risk = self._at_risk
         F = self.estimate
         survivors = at_risk - self._failures
         per_survivor = np.zeros(len(F))
         np.divide(1, survivors, out=per_survivor, where=survivors > _ROUNDING * at_risk)
-        # The last sum is F(t) times the first of these, less the second.
-        greenwood_term = per_survivor * self._failures / at_risk
-        greenwood_sum = np.cumsum(greenwood_term)
-        offset = np.cumsum(np.diff(F, prepend=0) / at_risk + greenwood_term * F)
+        # By time s, the sums over t >= s of coef, and of coef * (F(t) - F(s)).
+        later_coef = np.cumsum(coef[::-1])[::-1]
+        later_rise = np.cumsum((coef * F)[::-1])[::-1] - later_coef * F
 
+        of_cause = later_coef * self._survival_before / at_risk
+        of_any = later_rise * per_survivor
+        steps = np.diff(F, prepend=0)
+        while_at_risk = np.cumsum((of_any * self._failures - later_coef * steps) / at_risk)
+        position = self._position
+        on_leaving = self._of_cause * of_cause[position] - self._outcome.exact * of_any[position]
+        return self._outcome.weight * (on_leaving + while_at_risk[position])
+
+    def std_error(self, positions: Ints) -> Floats:
+        """The standard error of the curve at some of the times."""
+        cluster = self._outcome.cluster
         errors = []
         for j in positions:
-            on_leaving = self._of_cause * (self._survival_before / at_risk)[position]
-            on_leaving -= outcome.exact * (per_survivor * (F[j] - F))[position]
-            while_at_risk = (F[j] * greenwood_sum - offset)[np.minimum(position, j)]
-            influence = outcome.weight * ((position <= j) * on_leaving + while_at_risk)
-            if outcome.cluster is not None:
-                influence = np.bincount(outcome.cluster, influence)
-            errors.append(np.sqrt(influence @ influence))
+            influence = self.influence(1.0 * (np.arange(len(self.times)) == j))
+            errors.append(
+                np.linalg.norm(influence if cluster is None else np.bincount(cluster, influence))
+            )
         return np.array(errors)
+
+    def interval_of_median(self, critical: float) -> tuple[float, float]:
+        """When the limits of the survival curve first reach a half, or NaN if they never do.
+
+        The limits are S exp(+-critical * std_error / S), as by default in R's ``survfit``.
+        """
+        survival = 1 - self.estimate
+        steps = np.flatnonzero((np.diff(self.estimate, prepend=0) > 0) & (survival > _ROUNDING))
+        # Each standard error takes a pass over the patients, so only those near a half are found.
+        above = steps[survival[steps] > 0.5]
+        widest = self.std_error(above[:: -max(len(above) // _N_PROBES, 1)]).max(initial=0)
+        near = steps[survival[steps] < 0.5 + 2 * critical * widest + _AT_HALF]
+        below = steps[survival[steps] < 0.5 + _AT_HALF]
+        return self._time_of_limit(near, -critical), self._time_of_limit(below, critical)
+
+    def _time_of_limit(self, positions: Ints, critical: float) -> float:
+        """The first of these times at which a limit of the survival curve is at most a half."""
+        for j in positions:
+            survival = 1 - self.estimate[j]
+            log_limit = np.log(survival) + critical * self.std_error(j[None])[0] / survival
+            if log_limit < np.log(0.5) + _AT_HALF:
+                return float(self.times[j])
+        return np.nan
 
     def time_to_half(self) -> float:
         """The median time, or NaN if it is not reached. As in R, a plateau gives its middle."""

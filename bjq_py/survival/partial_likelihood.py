@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from bjq_py.arrays import Floats
+from bjq_py.arrays import Floats, Ints
 from bjq_py.survival.censored import Censored
 
 # A safeguard. A fit that needs more steps of Newton's method counts as having no maximum.
@@ -28,16 +28,24 @@ _ROUNDING = 1e-12
 
 
 class RiskSets:
-    """The risk set of each event, for rows that come latest first.
+    """The risk set of each event, for rows that come latest first, within any rising strata.
 
     Tied events leave the risk set one after another, each taking an equal share of their risk.
     """
 
-    def __init__(self, times: Censored) -> None:
+    def __init__(self, times: Censored, stratum: Ints | None = None) -> None:
         self.events = np.flatnonzero(times.exact)
         self._weight = times.weight
         # Negated, the times rise, as searchsorted needs.
         row_keys = -times.value
+        # By row, the first event after its stratum. By event, the first row of its stratum.
+        self._next_stratum: Ints | None = None
+        self._first_at_risk: Ints | None = None
+        if stratum is not None and stratum[0] != stratum[-1]:
+            starts_run = np.r_[True, (np.diff(row_keys) != 0) | (np.diff(stratum) != 0)]
+            row_keys = np.cumsum(starts_run).astype(float)
+            self._next_stratum = np.searchsorted(stratum[self.events], stratum, side="right")
+            self._first_at_risk = np.searchsorted(stratum, stratum[self.events])
         event_keys = row_keys[self.events]
         # By event, the last row at risk. By row, the first event at which it is at risk.
         self._last_at_risk = np.searchsorted(row_keys, event_keys, side="right") - 1
@@ -63,30 +71,64 @@ class RiskSets:
         of_events = (self._weight * log_risk)[self.events].sum()
         return float(of_events - self._event_weight @ log_totals)
 
-    def derivatives(self, X: Floats, log_risk: Floats) -> tuple[Floats, Floats]:
-        """The score and the information."""
+    def cumulative_hazards(self, log_risk: Floats) -> Floats:
+        """Each row's expected number of events, apart from its weight."""
+        risk = np.exp(log_risk - log_risk.max())
+        return risk * self._while_at_risk(self.hazard_steps(risk))
+
+    def derivatives(
+        self, X: Floats, log_risk: Floats, g: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """The score and the information. If ``g`` is given, it multiplies each event's term."""
         exposure = self._weight * np.exp(log_risk - log_risk.max())
         totals = self._at_risk(exposure)
-        steps = self._event_weight / totals
-        # Each row's cumulative baseline hazard, its expected events and its martingale residual.
-        hazard = np.r_[np.cumsum(steps[::-1])[::-1], 0.0][self._first_event]
-        hazard[self.events] -= self._among_tied(self._share_gone * steps)
-        expected = exposure * hazard
+        factor = 1.0 if g is None else g
+        # Each row's expected events, and its martingale residual.
+        expected = exposure * self._while_at_risk(factor * self._event_weight / totals)
         residuals = -expected
-        residuals[self.events] += self._weight[self.events]
+        residuals[self.events] += factor * self._weight[self.events]
         score = residuals @ X
 
         # By covariate and event, the risk set's mean, times the root of the event's weight.
         means = self._at_risk(X.T * exposure)
         means *= np.sqrt(self._event_weight) / totals
-        information = (X.T * expected) @ X - means @ means.T
+        information = (X.T * expected) @ X - (means if g is None else means * g) @ means.T
         return score, information
+
+    def score_residuals(self, X: Floats, log_risk: Floats, g: Floats | float = 1.0) -> Floats:
+        """By row and covariate, the weighted integral of g (x - the risk set's mean) dM."""
+        exposure = self._weight * np.exp(log_risk - log_risk.max())
+        totals = self._at_risk(exposure)
+        steps = g * self._event_weight / totals
+        means = self._at_risk(X.T * exposure) / totals
+        residuals = exposure * (
+            self._while_at_risk(means * steps) - X.T * self._while_at_risk(steps)
+        )
+        # A tied event is set against the mean of its tie's means.
+        mean_of_tie = self._among_tied(means) / self._among_tied(np.ones(len(totals)))
+        residuals[:, self.events] += (
+            g * self._weight[self.events] * (X[self.events].T - mean_of_tie)
+        )
+        return residuals.T
 
     def _at_risk(self, values: Floats) -> Floats:
         """Sum values, whose last axis is the rows, over each event's risk set."""
-        sums = np.cumsum(values, axis=-1).take(self._last_at_risk, axis=-1)
+        running = np.cumsum(values, axis=-1)
+        sums = running.take(self._last_at_risk, axis=-1)
+        if self._first_at_risk is not None:
+            sums -= (running - values).take(self._first_at_risk, axis=-1)
         if self._share_gone.any():
             sums -= self._share_gone * self._among_tied(values.take(self.events, axis=-1))
+        return sums
+
+    def _while_at_risk(self, values: Floats) -> Floats:
+        """Sum values, whose last axis is the events, over those at which each row is at risk."""
+        from_each = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+        from_each[..., :-1] = np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
+        sums = from_each.take(self._first_event, axis=-1)
+        if self._next_stratum is not None:
+            sums -= from_each.take(self._next_stratum, axis=-1)
+        sums[..., self.events] -= self._among_tied(self._share_gone * values)
         return sums
 
     def _among_tied(self, by_event: Floats) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bjq_py.validation import inputs
+from bjq_py.validation import inputs, trials
 
 # The tolerances (docs/from-r.md, "Known differences"). The first allows only for rounding.
 _EXACT = 1e-8
@@ -36,6 +36,8 @@ class Case:
     @property
     def script(self) -> str:
         """The file in r_reference that has R's side."""
+        if self.function == "arm_results":
+            return "arms.R"
         return f"{self.package}.R" if self.package in ("bujar", "grf") else "debian.R"
 
 
@@ -85,6 +87,15 @@ def _package(
             tolerance=tolerance,
         )
         for name in data.split()
+    ]
+
+
+def _arm_results(package: str, **horizons: float) -> list[Case]:
+    """The cases of ``compare_arms``, by the trial's name."""
+    return [
+        case
+        for name, horizon in horizons.items()
+        for case in _package(package, "arm_results", name, trials.arms, _NEWTON, horizon=horizon)
     ]
 
 
@@ -155,6 +166,9 @@ CASES = [
     Case("table_5.calgb8923", "table_5", "calgb8923", inputs.logged_one_stage),
     *_package("survival", "kaplan_meier", "actg175_0 rossi lung", inputs.survival),
     *_package("survival", "cox", "actg175_0 rossi lung", inputs.survival, _NEWTON),
+    *_arm_results("survival", colon=1825, veteran=365, retinopathy=48, stroke=180, checkmate=18),
+    *_arm_results("survival", actg175_weights=30),
+    *_arm_results("cmprsk", pbc=3000, actg175_causes=30),
     *_package("rms", "least_squares", "censored_0", inputs.regression, arguments={}),
     *_package(
         "rms", "least_squares", "censored_30 rossi lung", inputs.regression, _CYCLE, arguments={}

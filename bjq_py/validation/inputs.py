@@ -13,6 +13,7 @@ from bjq_py.io.rda import find_file, read_rda
 from bjq_py.nuisance.regret import regret_folds
 from bjq_py.trial.stage import Stage
 from bjq_py.trial.trial import Trial
+from bjq_py.validation.trials import TRIALS, load_trial
 
 _BUNDLED = Path(__file__).with_name("bundled")
 # A wheel carries the repository's folders data and r_reference.
@@ -31,6 +32,8 @@ def load_table(name: str) -> pd.DataFrame:
 
     Raises FileNotFoundError for a file that the user has not supplied.
     """
+    if name in TRIALS:
+        return load_trial(name)
     if name.startswith("actg175"):
         frame = load_actg175().rename(columns={"days": "time"})
         if name == "actg175":

@@ -10,6 +10,7 @@ from bjq_py.arrays import Floats
 from bjq_py.boosting.tree import Trees, TreeSettings
 from bjq_py.compat import Bujar, bujar, gcv_enet
 from bjq_py.compat.r_random import RandomStream
+from bjq_py.inference.arms.compare_arms import compare_arms
 from bjq_py.inference.benefit.predictions import BenefitPredictions
 from bjq_py.inference.benefit.ranking import rank
 from bjq_py.inference.effects.projection import project
@@ -136,6 +137,41 @@ def cox(time: Floats, event: Floats, x: Floats, times: Floats) -> Results:
         "survival": model.predict_survival(x[:10], times),
         "restricted_mean": model.predict_restricted_mean(x[:10], times.max()) / times.max(),
     }
+
+
+def arm_results(x: Floats, horizon: float, **columns: Floats) -> Results:
+    """What ``compare_arms`` gives. Restricted means are shares of the horizon."""
+    frame = pd.DataFrame(x).assign(**columns)
+    trial = Trial(
+        frame,
+        time="time",
+        event="cause",
+        treatment="arm",
+        covariates=range(x.shape[1]),
+        causes=[1, 2] if frame["cause"].max() > 1 else None,
+        strata="stratum" if frame["stratum"].any() else None,
+        weight="weight",
+        cluster=None if frame["cluster"].is_unique else "cluster",
+    )
+    arms = compare_arms(trial, objective=RestrictedMean(horizon))
+    survival = compare_arms(trial, objective=SurvivalAt(horizon)).unadjusted
+    figures = ["estimate", "low", "high", "p_value"]
+    results = {
+        "hazard_ratios": arms.hazard_ratios[figures],
+        "adjusted_hazard_ratios": arms.adjusted_hazard_ratios[figures],
+        "log_rank": arms.log_rank_p_value,
+        "proportional_hazards": arms.proportional_hazards_p_value,
+        "medians": arms.follow_up[["median", "median_low", "median_high"]],
+        "median_follow_up": arms.follow_up["median_follow_up"],
+        "survival": survival[["value", "std_error", "low", "high"]],
+        "restricted_mean": arms.unadjusted["value"] / horizon,
+        "restricted_mean_std_error": arms.unadjusted["std_error"] / horizon,
+        "gray": arms.gray_p_values,
+    }
+    if arms.incidences is not None and arms.cause_specific_hazard_ratios is not None:
+        results["cause_specific_hazard_ratios"] = arms.cause_specific_hazard_ratios[figures]
+        results["incidences"] = arms.incidences[["value", "std_error"]]
+    return results
 
 
 def least_squares(y: Floats, cens: Floats, x: Floats, newx: Floats, arguments: Results) -> Results:

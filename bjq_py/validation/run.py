@@ -28,6 +28,7 @@ _VERSIONED = [
     "gbm",
     "rms",
     "survival",
+    "cmprsk",
     "mets",
     "prodlim",
     "lpSolve",

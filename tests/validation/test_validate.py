@@ -17,7 +17,7 @@ LIVE = [case for case in CASES if case.package != "bujar" or QUICK.match(case.na
 def check(case, live):
     outcome = run.compare(case, live)
     if outcome.source == "no data":
-        pytest.skip(f"BJQ_DATA has no {case.data}.rda")
+        pytest.skip(f"the data set {case.data} is neither in BJQ_DATA nor in R")
     assert outcome.source == ("live" if live else "recorded")
     assert outcome.difference <= case.tolerance
 

@@ -4,7 +4,7 @@ See docs/methods.md, "Effect modifiers". The tests themselves are in ``nuisance.
 """
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -12,10 +12,12 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Floats
+from bjq_py.inference.effects.directions import Direction
 from bjq_py.inference.scoring.contrasts import ESTIMATES, as_effects
 from bjq_py.inference.scoring.population import Population, in_population
 from bjq_py.inference.scoring.stage_scores import StageScores
 from bjq_py.nuisance.heterogeneity import (
+    N_DRAWS,
     Modification,
     Multipliers,
     PairScores,
@@ -25,53 +27,8 @@ from bjq_py.nuisance.heterogeneity import (
 from bjq_py.nuisance.shapes import shapes_of
 from bjq_py.trial.covariates.encoding import Variable
 
-# With the data themselves that makes 4000, so a p-value can be below 0.001, in steps of 0.00025.
-_N_DRAWS = 3999
 _FIGURES = [*ESTIMATES, "adjusted_p_value"]
 _COLUMNS = ["direction", "contrast", *_FIGURES, "arm", "reference", "n"]
-
-
-@dataclass(frozen=True)
-class Direction:
-    """How an arm's benefit over its reference changes along a covariate.
-
-    ``kind`` is that of the ``Shape``, ``at`` its values or its level, and ``rises`` whether the
-    benefit rises with it.
-    """
-
-    kind: str
-    at: tuple[Any, ...]
-    rises: bool
-
-    @classmethod
-    def of(cls, modification: Modification, variable: Variable) -> "Direction":
-        """Describe a covariate's strongest shape, with a category's level in place of its code."""
-        at = modification.shape.at
-        if variable.levels is not None:
-            at = (variable.levels[int(at[0])],)
-        return cls(kind=modification.shape.kind, at=at, rises=modification.slope > 0)
-
-    def in_words(self, benefit: str = "benefit") -> tuple[str, str]:
-        """Who has more of the ``benefit``, and which patients the estimate compares."""
-        at = [_short(value) for value in self.at]
-        if self.kind == "trend":
-            where = "higher" if self.rises else "lower"
-            return f"more {benefit} when {where}", f"{at[1]} against {at[0]}"
-        if self.kind == "curve":
-            where = "at both ends" if self.rises else "in the middle"
-            return f"more {benefit} {where}", f"{at[0]} and {at[2]} against {at[1]}"
-        if self.kind == "step":
-            where = "above" if self.rises else "up to"
-            return f"more {benefit} {where} {at[0]}", "above against the rest"
-        amount = "more" if self.rises else "less"
-        return f"{amount} {benefit} if {at[0]}", "those against the rest"
-
-
-def _short(value: Any) -> str:
-    """A covariate's value, to four significant figures, or whole if it has more."""
-    if not isinstance(value, float):
-        return str(value)
-    return f"{value:z.4g}" if abs(value) < 1e4 else f"{value:.0f}"
 
 
 def find_modifiers(
@@ -93,7 +50,7 @@ def find_modifiers(
     multipliers = Multipliers(
         sample=stage.timeline.sample,
         n_deviations=len(pairs[0].deviations) if pairs else 0,
-        n_draws=_N_DRAWS,
+        n_draws=N_DRAWS,
         seed=seed,
     )
     # Weights give the overall test more power. They would tie a covariate to those that they
@@ -109,14 +66,19 @@ def find_modifiers(
         weight = recording_weights.get(variable.name, 1.0)
         recorded = ~np.isnan(column) & (weight > 0)
         shapes = shapes_of(column[recorded], variable.levels is not None)
-        test = multipliers.modification(shapes, recorded, _times(pairs, weight))
+        own_pairs = _times(pairs, weight)
+        test = multipliers.modification(shapes, recorded, own_pairs)
         if test is None:
             rows.append({"direction": "cannot be tested", "contrast": "", "n": recorded.sum()})
         else:
             tests[j] = test
             direction = Direction.of(test, variable)
             directions[variable.name] = direction
-            rows.append(_row(test, direction, arms=stage.timeline.arms, confidence=confidence))
+            # A slope would be that contrast only if the effect had exactly this shape.
+            groups = test.shape.groups(np.where(recorded, column, np.nan))
+            (pair,) = [each for each in own_pairs if each.arms == test.arms]
+            estimate, std_error = multipliers.difference(*groups, pair)
+            rows.append(_row(test, direction, estimate, std_error, stage.timeline.arms, confidence))
         weighted_test = multipliers.modification(shapes, recorded, _times(weighted_pairs, weight))
         if weighted_test is not None:
             weighted_tests.append(weighted_test)
@@ -132,6 +94,9 @@ def find_modifiers(
     table = table.astype(dict.fromkeys(_FIGURES, float) | {"n": int})
     table = table.iloc[np.argsort(-statistics, kind="stable")]
     p_value = overall_p_value(weighted_tests) if weighted_tests else np.nan
+    # With one covariate the two tests have one hypothesis, and must not give two p-values.
+    if len(tests) == 1:
+        p_value = table["p_value"].iloc[0]
     return as_effects(table, stage.objective), directions, p_value
 
 
@@ -195,18 +160,23 @@ def _precision(stage: StageScores, pair: PairScores) -> Floats:
 
 
 def _row(
-    test: Modification, direction: Direction, *, arms: list[Any], confidence: float
+    test: Modification,
+    direction: Direction,
+    estimate: float,
+    std_error: float,
+    arms: list[Any],
+    confidence: float,
 ) -> dict[str, Any]:
     who_benefits, patients_compared = direction.in_words()
-    margin = test.margin(confidence)
+    margin = test.critical(confidence) * std_error
     arm, reference = test.arms
     return {
         "direction": who_benefits,
         "contrast": patients_compared,
-        "estimate": test.slope,
-        "std_error": test.std_error,
-        "low": test.slope - margin,
-        "high": test.slope + margin,
+        "estimate": estimate,
+        "std_error": std_error,
+        "low": estimate - margin,
+        "high": estimate + margin,
         "p_value": test.p_value,
         "arm": arms[arm],
         "reference": arms[reference],

@@ -9,15 +9,22 @@ import pandas as pd
 
 from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.phrases import show
+from bjq_py.inference.arms.hazards import Hazards
+from bjq_py.inference.arms.result import ArmComparison
 from bjq_py.inference.effects.modifiers import find_modifiers
+from bjq_py.inference.effects.over_time import EffectsOverTime
 from bjq_py.inference.effects.result import Effects
 from bjq_py.inference.effects.stage_covariates import StageCovariates
+from bjq_py.inference.regimes import Learnable
 from bjq_py.inference.scoring.checks import Checks
 from bjq_py.inference.scoring.population import Population
 from bjq_py.inference.scoring.stage_scores import StageScores, reference_code
 from bjq_py.nuisance.cross_fit import CrossFit
+from bjq_py.nuisance.policy_scorer import Choices
 from bjq_py.nuisance.weights.propensity import is_fitted_propensity
 from bjq_py.trial.covariates.encoding import Variable
+from bjq_py.trial.objectives.survival import RestrictedMean
+from bjq_py.trial.objectives.utilities import QualityAdjusted
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,7 @@ class Question:
                 f"No patient had a choice between arm {show(arms[code])} and another, so it "
                 "cannot be the reference."
             )
-        covariates = StageCovariates.of(cross_fit, k)
+        covariates = StageCovariates.of(cross_fit.training, k)
         return cls(
             cross_fit=cross_fit,
             k=k,
@@ -71,8 +78,16 @@ class Question:
             population=population,
         )
 
-    def answer(self, scores: StageScores, checks: Checks, later: str, confidence: float) -> Effects:
-        """Test the modifiers and build the result. ``later`` is the later treatment, in words."""
+    def answer(
+        self,
+        scores: StageScores,
+        checks: Checks,
+        *,
+        later: Learnable | Choices,
+        later_in_words: str,
+        confidence: float,
+    ) -> Effects:
+        """Test the modifiers and build the result."""
         training = self.cross_fit.training
         trial = training.trial
         stage = self.k + 1
@@ -99,10 +114,14 @@ class Question:
             p_value=p_value,
             scores=pd.DataFrame(by_patient, index=trial.index, columns=arms),
             stage=stage,
-            later=later if stage < len(trial.stages) else "",
+            later=later_in_words if stage < len(trial.stages) else "",
             objective=training.objective,
             confidence=confidence,
             population=self.population,
+            arms=self._arm_comparison(confidence),
+            _over_time=EffectsOverTime(
+                self.cross_fit, self.k, later, self.references, self.population
+            ),
             _stage=scores,
             _imbalance=checks.imbalance[self.k],
             _covariates=self.covariates,
@@ -112,6 +131,20 @@ class Question:
             directions=directions,
             settings=settings,
         )
+
+    def _arm_comparison(self, confidence: float) -> ArmComparison:
+        """The same question on the scale of the hazard ratio. It computes nothing until asked."""
+        training = self.cross_fit.training
+        objective = training.objective
+        if isinstance(objective, QualityAdjusted):
+            objective = RestrictedMean(objective.cutoff)
+        # The reference that was asked for may have been open beside no other arm.
+        reference = self.reference
+        if reference not in self.references.values():
+            reference = next(iter(self.references.values()))
+        hazards = Hazards(training, self.k, reference)
+        names = [variable.name for variable, _ in self.modifiers]
+        return ArmComparison(objective, confidence, hazards, self.covariates, names)
 
 
 def _open_together(cross_fit: CrossFit, k: int) -> Bools:

@@ -11,11 +11,14 @@ from numpy.typing import ArrayLike
 
 from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.findings import Finding
-from bjq_py.checks.messages import counted, figure, listing, p_equals, p_text, with_range
+from bjq_py.checks.messages import counted, figure, listing, p_text, with_range
 from bjq_py.display import Block, Displayed
-from bjq_py.inference.effects.modifiers import Direction
+from bjq_py.inference.arms.result import ArmComparison
+from bjq_py.inference.effects.directions import Direction
+from bjq_py.inference.effects.over_time import EffectsOverTime, Measure
 from bjq_py.inference.effects.stage_covariates import StageCovariates
 from bjq_py.inference.effects.subgroups import MISSING, subgroups
+from bjq_py.inference.effects.verdict import absolute_verdict, over, relative_verdict
 from bjq_py.inference.scoring.contrasts import Comparison, as_effects, estimate_contrast
 from bjq_py.inference.scoring.percentiles import quarter_of
 from bjq_py.inference.scoring.population import Population, in_population, population_in_words
@@ -47,12 +50,13 @@ class Effects(Displayed):
         NaN if no covariate can be tested.
     modifiers : DataFrame
         By covariate, the strongest first. The ``direction`` says who gains more from the ``arm``
-        against the ``reference``. The ``estimate`` is how far the effect differs between the
-        patients named in ``contrast``, with ``std_error``, ``low`` and ``high``. That interval and
+        against the ``reference``. The ``estimate`` is how far the mean effect differs between the
+        groups named in ``contrast``, with ``std_error``, ``low`` and ``high``. That interval and
         the ``p_value`` allow for the shape and the arms having been picked, and
         ``adjusted_p_value`` for all the covariates too. ``n`` leaves out those with no value.
     verdict : str
-        One sentence on whether the effect varies, with what, and for which arm over which.
+        Whether the effect varies and with what. It then says whether the treatment works
+        differently, by the tests of ``compare_arms``, or the benefit differs because the risk does.
     scores : DataFrame
         Each patient's held-out, doubly robust (AIPW) score for each arm. It is NaN for a closed
         arm, and for a patient who did not reach the stage before the horizon. It is a logarithm for
@@ -102,6 +106,9 @@ class Effects(Displayed):
     objective: Objective
     confidence: float
     population: Population
+    # The library's own: the same stage on the scale of the hazard ratio.
+    arms: ArmComparison
+    _over_time: EffectsOverTime
     _stage: StageScores
     _imbalance: Imbalance
     _covariates: StageCovariates
@@ -205,6 +212,29 @@ class Effects(Displayed):
         predicted = table.index.get_level_values("risk").map(mean_by_quarter).to_numpy()
         return table.assign(predicted=self.objective.q_value(predicted))
 
+    def over_time(
+        self, times: ArrayLike | None = None, *, measure: Measure = "survival"
+    ) -> pd.DataFrame:
+        """Estimate the effects at other times, from the same folds, design and population.
+
+        ``report.plot_over_time`` draws the result. The intervals are pointwise.
+
+        Parameters
+        ----------
+        times : list of float, optional
+            Counted from the first decision. They may lie beyond the horizon, as far as every arm is
+            followed. By default 20 that are evenly spaced up to it.
+        measure : {"survival", "objective"}, default="survival"
+            The difference in survival at each time, or the effect on the objective with that time
+            as its horizon. For ``Incidence`` both are the difference in that incidence.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by time and arm, with the columns of ``average``.
+        """
+        return self._over_time.table(times, measure, self.confidence)
+
     def projection(self, covariates: Sequence[Hashable] | None = None) -> pd.DataFrame:
         """Regress the effects on covariates together: the best linear projection.
 
@@ -260,30 +290,21 @@ class Effects(Displayed):
 
     @property
     def verdict(self) -> str:
-        """One sentence on whether the effect varies, with what, and for which arm over which."""
-        effect = f"effect of {self._arms_compared}"
-        if np.isnan(self.p_value):
-            return f"For want of covariates or events, it is unknown whether the {effect} varies."
-        # Rounded, since 1 - 0.9 is just below 0.1 and a p-value may be exactly that.
-        level = round(1 - self.confidence, 12)
-        p = p_equals(self.p_value)
-        if self.p_value > level:
-            return f"There is no evidence that the {effect} varies between patients ({p})."
-        clear = self.modifiers[self.modifiers["adjusted_p_value"] <= level]
-        if clear.empty:
-            return f"The {effect} varies between patients ({p}), but no one covariate stands out."
-        patterns = []
-        for name, row in clear.iterrows():
-            benefit = f"benefit from {_over(row['arm'], row['reference'])}"
-            who_benefits, _ = self.directions[name].in_words(benefit)
-            patterns.append(f"with {name} ({who_benefits})")
-        return f"The effect varies between patients ({p}), {' and '.join(patterns)}."
+        """Whether the effect varies and with what, and whether the hazard ratio does too."""
+        absolute = absolute_verdict(
+            self.p_value,
+            self.modifiers,
+            self.directions,
+            compared=self._arms_compared,
+            confidence=self.confidence,
+        )
+        return f"{absolute} {relative_verdict(self.p_value, self.arms)}".strip()
 
     @property
     def _pairs(self) -> list[str]:
         """Each row of ``average`` in words, such as "Drug over Placebo"."""
         arms = self._stage.timeline.arms
-        return [_over(arms[arm], arms[reference]) for arm, reference in self._references.items()]
+        return [over(arms[arm], arms[reference]) for arm, reference in self._references.items()]
 
     @property
     def _arms_compared(self) -> str:
@@ -343,17 +364,6 @@ class Effects(Displayed):
         if len(untested):
             blocks.append(f"There are too few patients or events to test {listing(untested)}.")
         return blocks
-
-
-def _over(arm: Any, reference: Any) -> str:
-    """Two arms in a sentence, such as "Drug over Placebo" or "arm 1 over arm 0"."""
-    return f"{_arm_in_words(arm)} over {_arm_in_words(reference)}"
-
-
-def _arm_in_words(label: Any) -> str:
-    """An arm's label, after the word "arm" if it is only a code."""
-    is_word = isinstance(label, str) and len(label) > 1 and any(map(str.isalpha, label))
-    return label if is_word else f"arm {label}"
 
 
 def _formatted(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:

@@ -13,7 +13,6 @@ from bjq_py.checks.redundancy import redundant
 from bjq_py.inference.effects.projection import project
 from bjq_py.inference.scoring.contrasts import ESTIMATES
 from bjq_py.inference.scoring.stage_scores import StageScores
-from bjq_py.nuisance.cross_fit import CrossFit
 from bjq_py.nuisance.heterogeneity import LEAST_ON_AN_ARM
 from bjq_py.nuisance.means import pool_repeats
 from bjq_py.trial.covariates.encoding import Variable
@@ -40,9 +39,8 @@ class StageCovariates:
     recording_weights: dict[Hashable, Floats]
 
     @classmethod
-    def of(cls, cross_fit: CrossFit, k: int) -> "StageCovariates":
+    def of(cls, training: Training, k: int) -> "StageCovariates":
         """Take the history of stage k."""
-        training = cross_fit.training
         before_horizon = training.trial.timelines[k].start < training.objective.cutoff
         variables = training.histories[k].variables
         recorded = training.recorded[k][before_horizon]

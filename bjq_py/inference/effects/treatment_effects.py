@@ -166,7 +166,9 @@ def treatment_effects(
                 choices = read_policy(later, cross_fit.training.trial, first=k + 1)
         scores, checks = score_stage(question, later=choices, confidence=confidence)
         later_in_words = _later_in_words(later, learned=learner is not None)
-        effects = question.answer(scores, checks, later_in_words, confidence)
+        effects = question.answer(
+            scores, checks, later=choices, later_in_words=later_in_words, confidence=confidence
+        )
     give(*findings)
     return replace(effects, findings=findings)
 
@@ -197,16 +199,21 @@ def effects_beside(
         question = Question.of(
             cross_fit, k, reference=reference, modifiers=known_modifiers, population=population
         )
-        by_stage.append(
-            question.answer(scores, evaluation.checks, _AS_GIVEN, evaluation.confidence)
+        effects = question.answer(
+            scores,
+            evaluation.checks,
+            later=[None] * len(trial.stages),
+            later_in_words=_AS_GIVEN,
+            confidence=evaluation.confidence,
         )
+        by_stage.append(effects)
     return by_stage
 
 
 def check_modifiers(modifiers: Sequence[Hashable] | None, cross_fit: CrossFit) -> None:
     """Require each modifier to be a covariate of some stage."""
     last = len(cross_fit.training.trial.stages) - 1
-    StageCovariates.of(cross_fit, last).named(modifiers)
+    StageCovariates.of(cross_fit.training, last).named(modifiers)
 
 
 def _later_in_words(later: Any, learned: bool) -> str:

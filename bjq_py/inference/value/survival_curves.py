@@ -18,23 +18,17 @@ from bjq_py.checks.phrases import show
 from bjq_py.checks.warning import located
 from bjq_py.display import Block, Displayed, Line
 from bjq_py.inference.policies import REGIME, Policy
+from bjq_py.inference.scoring.horizons import horizons_at, read_times
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.inference.value.policy_predictions import PolicyPredictions
 from bjq_py.nuisance.cross_fit import Fold
 from bjq_py.nuisance.few_events import effective_size
 from bjq_py.nuisance.means import Estimate, estimate_mean, estimate_repeated, pool_repeats
-from bjq_py.nuisance.policy_scorer import PolicyScorer
-from bjq_py.survival.censored import AT_HORIZON
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.survival import Incidence, SurvivalAt
-from bjq_py.trial.trial import Trial
 
-# Enough to draw a curve. Each time costs a pass over every fold and strategy.
-_N_TIMES = 20
 # As many columns as fit on a line.
 _TIMES_SHOWN = 4
-# A relative step that is safely beyond the tolerance within which a time is on a horizon.
-_JUST_AFTER = 4 * AT_HORIZON
 # The conventional least n p (1 - p) at which a proportion is taken as normal.
 _LEAST_BINOMIAL_VARIANCE = 5
 # It avoids a division by 0 where nobody followed a strategy. The band is then from 0 to 1.
@@ -93,9 +87,8 @@ def survival_curves(
         quantity = "chance of being event-free"
         at_start = 1.0
 
-    grid = _read_times(times, objective.cutoff)
-    horizons = _just_after_decisions(grid, trial, objective.cutoff)
-    objectives = [objective_at(_snapped(horizon, trial.follow_up.end)) for horizon in horizons]
+    grid = read_times(times, objective.cutoff)
+    objectives = list(map(objective_at, horizons_at(grid, trial, objective.cutoff)))
     task = partial(_score_fold, held_out.predictions, list(held_out.fixed.values()), objectives)
     # The evaluation gave these folds' warnings already.
     with located(ignore=(Warning,)):
@@ -125,36 +118,6 @@ def survival_curves(
     )
 
 
-def _read_times(times: ArrayLike | None, horizon: float) -> Floats:
-    if times is None:
-        return horizon * np.arange(1, _N_TIMES + 1) / _N_TIMES
-    given = np.ravel(times)
-    are_numbers = len(given) > 0 and given.dtype.kind in "iuf"
-    if not (are_numbers and ((given > 0) & (given <= horizon)).all()):
-        raise ValueError(
-            f"times must be numbers above 0 and at most the horizon, {show(horizon)}. For later "
-            "ones, evaluate with a later horizon."
-        )
-    return np.unique(given.astype(float))
-
-
-def _just_after_decisions(times: Floats, trial: Trial, horizon: float) -> Floats:
-    """Move a time that falls on a decision to just after it.
-
-    The models then know that reaching the decision was not the event.
-    """
-    starts = np.concatenate([timeline.start for timeline in trial.timelines])
-    on_decision = [(abs(starts - time) <= AT_HORIZON * time).any() for time in times]
-    moved = np.where(on_decision, times * (1 + _JUST_AFTER), times)
-    return np.minimum(moved, horizon)
-
-
-def _snapped(time: float, recorded: Floats) -> float:
-    """The last recorded time that differs from this one only by rounding, or else itself."""
-    near = recorded[abs(recorded - time) <= AT_HORIZON * time]
-    return float(near.max() if len(near) else time)
-
-
 def _score_fold(
     predictions: list[list[PolicyPredictions]],
     fixed: list[Policy],
@@ -171,8 +134,7 @@ def _score_fold(
         held_out = scorer.stages[0].held_out
         by_time = []
         for objective in objectives:
-            until_then = PolicyScorer([stage.until(objective) for stage in scorer.stages])
-            values = map(until_then.value, policies)
+            values = map(scorer.until(objective).value, policies)
             by_time.append([(value.score[held_out], value.weight[held_out]) for value in values])
         by_imputation.append(by_time)
     scores, weights = np.transpose(by_imputation, (3, 4, 0, 1, 2))

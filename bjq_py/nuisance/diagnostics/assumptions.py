@@ -79,14 +79,17 @@ def remedy_if_random(training: Training) -> str | None:
     return FLEXIBLE_CENSORING if training.design.censoring == "kaplan-meier" else None
 
 
-def check_design(training: Training, *, censoring: str | None, treatment: bool = True) -> None:
+def check_design(
+    training: Training, *, censoring: str | None, treatment: bool = True, first_only: bool = False
+) -> None:
     """Check what a learner takes to be known or constant: of treatment, and of censoring.
 
     ``censoring`` is the setting by which the caller would model it on the history, or None if the
-    caller does not weight by Kaplan-Meier curves.
+    caller does not weight by Kaplan-Meier curves. The caller may compare the ``first_only`` arms.
     """
     stages = range(len(training.patients))
-    assumed = [k for k in stages if treatment and not is_fitted_propensity(training, k)]
+    compared = stages[:1] if first_only else stages
+    assumed = [k for k in compared if treatment and not is_fitted_propensity(training, k)]
     if treatment:
         check_supplied_scores(training)
     if not (is_heard(AssumptionWarning) and (assumed or censoring)):

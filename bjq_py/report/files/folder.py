@@ -13,13 +13,14 @@ REGIME = "regime.bjq"
 
 _STAGE = r"(_stage[1-9]\d*)?"
 _TABLES = (
-    "rows|follow_up|flow|values|tree_values|settings|"
-    "(missing|baseline|average_effects|modifiers|subgroups|risk_quarters|calibration|targeting|"
+    "rows|follow_up|flow|results|causes|values|tree_values|settings|"
+    "(missing|baseline|average_effects|(hazard_)?(modifiers|subgroups)|"
+    "risk_quarters|calibration|targeting|"
     f"recommended_groups|recommended_profiles|balance|imbalance|overlap|sensitivity){_STAGE}"
 )
 _FIGURES = (
-    "survival|incidence|values|"
-    "(subgroups|risk_quarters|calibration|targeting|tree|balance|overlap|q_values|"
+    "survival|incidence|over_time|values|"
+    "((hazard_)?subgroups|risk_quarters|calibration|targeting|tree|balance|overlap|q_values|"
     f"predicted_benefit|partial_effect|importance|convergence){_STAGE}"
 )
 

@@ -17,6 +17,9 @@ from bjq_py.trial.stage import as_names
 _MODIFIERS_SHOWN = 3
 _INCHES_PER_ROW = 0.2
 _WIDTH = 24
+# From the finest to the coarsest. The first with few enough ticks in view is used.
+_ROUND_RATIOS = [(1.25, 2, 4, 10), (2, 4, 10, 100), (4, 20, 100), (10, 100)]
+_MOST_TICKS = 4
 RISK_QUARTERS = {1: "1, the lowest", 2: "2", 3: "3", 4: "4, the highest"}
 
 
@@ -119,8 +122,8 @@ class Forest:
         """In inches."""
         return 1.1 + 0.18 * len(self.pairs) + _INCHES_PER_ROW * float(self._edges[-1])
 
-    def draw(self, ax: Any, label: str) -> None:
-        """With this label on the axis of the effects."""
+    def draw(self, ax: Any, label: str, log: bool = False) -> None:
+        """With this label on the axis of the effects, which for ratios is on a ``log`` scale."""
         middles = (self._edges[:-1] + self._edges[1:]) / 2
         figures = {}
         shades = [colour(self.arms.index(arm)) for arm in self.average.index]
@@ -146,4 +149,21 @@ class Forest:
             each.tick_params(axis="y", length=0)
         ax.set(ylim=(self._edges[-1] + 0.2, -0.2), xlabel=plain(label, 44))
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
-        ax.locator_params(axis="x", nbins=5, min_n_ticks=3)
+        if log:
+            _with_log_scale(ax)
+        else:
+            ax.locator_params(axis="x", nbins=5, min_n_ticks=3)
+
+
+def _with_log_scale(ax: Any) -> None:
+    """Tick a few round ratios, each with its inverse, and write them as plain numbers."""
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    for ratios in _ROUND_RATIOS:
+        ticks = sorted(
+            tick for tick in {1.0, *ratios, *(1 / each for each in ratios)} if low <= tick <= high
+        )
+        if len(ticks) <= _MOST_TICKS:
+            break
+    ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+    ax.set_xticks([], minor=True)

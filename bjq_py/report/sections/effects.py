@@ -7,7 +7,7 @@ import pandas as pd
 
 from bjq_py.analysis.numbers import capitalised
 from bjq_py.analysis.result import Analysis
-from bjq_py.checks.messages import counted, p_equals, p_text
+from bjq_py.checks.messages import counted, p_equals
 from bjq_py.inference.effects.result import Effects
 from bjq_py.plot_style import scale_axis
 from bjq_py.report.blocks import (
@@ -21,9 +21,9 @@ from bjq_py.report.blocks import (
     text_table,
 )
 from bjq_py.report.plots.effects import RISK_QUARTERS, Forest
+from bjq_py.report.sections.arms import relative_modifiers
+from bjq_py.report.text.subgroups import labelled_subgroups, p_in_a_cell, pair_in_words, pattern
 
-_PLOTTED = 3
-_MOST_SUBGROUPS = 10
 _FIGURES = ["estimate", "low", "high"]
 
 
@@ -41,19 +41,15 @@ def variation_section(analysis: Analysis) -> Section:
         if len(analysis.stages) > 1:
             blocks.append(Heading(analysis.words.decision(effects.stage - 1)))
         blocks += [*_modifiers(analysis, effects), *figures_first(_subgroups(analysis, effects))]
+        blocks += relative_modifiers(analysis, effects.arms)
     return Section("variation", "Whether the effect varies", blocks)
 
 
-def _p(p_value: float) -> str:
-    return "" if np.isnan(p_value) else p_text(p_value).replace(" ", "\u00a0")
-
-
-def _pair(analysis: Analysis, effects: Effects, arm: Hashable, reference: Hashable) -> str:
-    return " against ".join(analysis.words.arm(effects.stage - 1, e) for e in (arm, reference))
-
-
 def _pairs(analysis: Analysis, effects: Effects) -> list[str]:
-    return [_pair(analysis, effects, *each) for each in effects.average["reference"].items()]
+    return [
+        pair_in_words(analysis, effects.stage - 1, *each)
+        for each in effects.average["reference"].items()
+    ]
 
 
 def _effect_name(analysis: Analysis) -> str:
@@ -65,15 +61,17 @@ def _average(analysis: Analysis, effects: Effects) -> Table:
     k = effects.stage - 1
     table = effects.average
     rows = {
-        _pair(analysis, effects, arm, row["reference"]): [
+        pair_in_words(analysis, effects.stage - 1, arm, row["reference"]): [
             f"{row['n_arm']:.0f} and {row['n_reference']:.0f}",
             words.effects.cell(*row[_FIGURES]),
-            _p(row["p_value"]),
+            p_in_a_cell(row["p_value"]),
         ]
         for arm, row in table.iterrows()
     }
     columns = ["Patients", words.effects.heading(_effect_name(analysis)), "p"]
-    note = f"{_favours(analysis)} The estimates are adjusted for the covariates."
+    note = _favours(analysis)
+    if analysis.trial.variables(k):
+        note += " The estimates are adjusted for the covariates."
     if effects.population != "all" or (analysis.is_observational and k == 0):
         analysed = " who were analysed" if effects.population == "all" else ""
         note += f" They are for {analysis.population_of(effects)}{analysed}."
@@ -117,9 +115,11 @@ def _modifiers(analysis: Analysis, effects: Effects) -> Iterator[Block]:
     rows = {}
     for name, row in tested.iterrows():
         pair = (
-            f"; {_pair(analysis, effects, row['arm'], row['reference'])}" if len(pairs) > 1 else ""
+            f"; {pair_in_words(analysis, effects.stage - 1, row['arm'], row['reference'])}"
+            if len(pairs) > 1
+            else ""
         )
-        p_values = map(_p, row[["p_value", "adjusted_p_value"]])
+        p_values = map(p_in_a_cell, row[["p_value", "adjusted_p_value"]])
         rows[_pattern(analysis, effects, name) + pair] = [
             words.effects.cell(*row[_FIGURES]),
             *p_values,
@@ -140,33 +140,14 @@ def _modifiers(analysis: Analysis, effects: Effects) -> Iterator[Block]:
 
 def _pattern(analysis: Analysis, effects: Effects, name: Hashable) -> str:
     found = effects.directions[name]
-    words = analysis.words
-    if found.kind == "level":
-        more = "more" if found.rises else "less"
-        return f"{words.level(name, found.at[0])}: {more} benefit than the rest"
-    return "{}: {} ({})".format(words.column(name), *found.in_words())
+    compared = "" if found.kind == "level" else f" ({found.in_words()[1]})"
+    return pattern(analysis, name, found) + compared
 
 
 def _subgroups(analysis: Analysis, effects: Effects) -> Iterator[Figure | Table]:
-    words = analysis.words
     at = analysis.words.at(effects.stage - 1)
-    groups = dict[str, pd.DataFrame]()
-    p_values = effects.modifiers["adjusted_p_value"].dropna()
-    for name, p_value in p_values.items():
-        if analysis.modifiers is None and len(groups) == _PLOTTED:
-            break
-        table = effects.by(name)
-        if len(levels := table.index.unique(0)) <= _MOST_SUBGROUPS:
-            texts = {each: words.value(name, each).replace("<=", "\u2264") for each in levels}
-            heading = f"{words.column(name)} (adjusted {p_equals(p_value)})"
-            groups[heading] = table.rename(texts, level=0)
+    groups, picked = labelled_subgroups(analysis, effects.modifiers, effects.by)
     if groups:
-        picked = ""
-        if analysis.modifiers is None and len(groups) < len(p_values):
-            picked = (
-                "These covariates have the strongest patterns. They were picked from the same "
-                "data, and the intervals do not allow for that. "
-            )
         yield from _forest(analysis, effects, "subgroups", f"subgroups{at}", picked, groups)
     if len((quarters := effects.by_risk()).index.unique(0)) > 1:
         yield from _forest(

@@ -10,8 +10,9 @@ from bjq_py.analysis.result import Analysis
 from bjq_py.checks.messages import counted
 from bjq_py.inference.regimes import has_rules
 from bjq_py.inference.scoring.population import population_in_words
-from bjq_py.nuisance.weights.propensity import propensity_source
+from bjq_py.nuisance.weights.propensity import is_averaged, propensity_source
 from bjq_py.report.blocks import Heading, Items, Paragraph, Section
+from bjq_py.report.sections.arms import log_rank_name
 from bjq_py.report.sections.estimators import (
     CENSORING,
     learner_in_words,
@@ -26,7 +27,11 @@ from bjq_py.trial.objectives.utilities import QualityAdjusted
 def section(analysis: Analysis) -> Section:
     """Every sentence is conditional on what was really done."""
     cite = Citations()
-    parts = [(_outcome, _estimator, _missing, _checks), (_variation, _rule, _judging, _software)]
+    parts = [
+        (_outcome, _arms),
+        (_estimator, _missing, _checks),
+        (_variation, _rule, _judging, _software),
+    ]
     paragraphs = [
         Paragraph(" ".join(sentence for part in own for sentence in part(analysis, cite)))
         for own in parts
@@ -64,6 +69,40 @@ def _outcome(analysis: Analysis, cite: Citations) -> Iterator[str]:
             for arm, weight in own.items()
         ]
         yield f"The utilities were {joined(utilities)}."
+
+
+def _arms(analysis: Analysis, cite: Citations) -> Iterator[str]:
+    arms = analysis.arms
+    if arms is None:
+        return
+    hazards = arms.hazards
+    has_causes = arms.incidences is not None
+    yield (
+        "Medians and unadjusted outcomes are Kaplan-Meier estimates"
+        f"{', and cumulative incidences Aalen-Johansen estimates' * has_causes}. The intervals of "
+        "medians and probabilities come from the log transformation."
+    )
+    how = ["with Efron's method for ties"]
+    if len(np.unique(hazards.stratum)) > 1:
+        how.append("stratified as the trial was")
+    if hazards.inverse_propensity is not None:
+        is_auto = is_averaged(analysis.training.design.propensity, analysis.trial, 0)
+        tilted = ", calibrated to balance the covariates" * is_auto
+        how.append(f"weighted by the inverse propensity score{tilted}")
+    if hazards.sample.is_robust:
+        how.append("with robust variances")
+    yield f"Hazard ratios are from Cox models {cite('cox')}, {joined(how)}."
+    if hazards.features.shape[1]:
+        once = ", of which missing values were imputed once" * bool(
+            analysis.training.share_incomplete
+        )
+        yield f"The adjusted ones had a linear term for each covariate{once}."
+    gray = has_causes and not hazards.sample.is_robust
+    yield (
+        f"The arms were compared by the {log_rank_name(arms)}"
+        + (", and cumulative incidences by Gray's test" if gray else "")
+        + ". Proportional hazards were tested by a score test of a trend in Kaplan-Meier time."
+    )
 
 
 def _estimator(analysis: Analysis, cite: Citations) -> Iterator[str]:
@@ -194,6 +233,12 @@ def _variation(analysis: Analysis, cite: Citations) -> Iterator[str]:
         "combined the largest statistic and the sum of squares, calibrated by a multiplier "
         "bootstrap, which also gave Westfall-Young adjusted p-values."
     )
+    if any(not np.isnan(each.arms.modifiers_p_value) for each in analysis.effects_by_stage):
+        yield (
+            "Heterogeneity of the hazard ratio was tested by robust score tests of such "
+            "interactions, in a Cox model with a flexible prognostic index, and with the same "
+            "adjustment of the p-values."
+        )
     if any(len(effects.by_risk().index.unique(0)) > 1 for effects in analysis.effects_by_stage):
         yield f"Effects were also estimated in quarters of held-out predicted risk {cite('path')}."
 

@@ -11,6 +11,7 @@ _SOURCES = {
     "1979;66(3):429-436.",
     "contrast": "Choi T, Lee H, Choi S. Accountable survival contrast-learning for optimal dynamic "
     "treatment regimes. Sci Rep. 2023;13:2250.",
+    "cox": "Cox DR. Regression models and life-tables. J R Stat Soc B. 1972;34(2):187-202.",
     "cross-fitting": "Chernozhukov V, Chetverikov D, Demirer M, et al. Double/debiased machine "
     "learning for treatment and structural parameters. Econom J. 2018;21(1):C1-C68.",
     "path": "Kent DM, Paulus JK, van Klaveren D, et al. The Predictive Approaches to Treatment "

@@ -33,7 +33,7 @@ def section(analysis: Analysis) -> Section:
 
 
 def python_code(analysis: Analysis) -> str:
-    """It leaves the evaluation in ``result``, and the effects in ``effects``."""
+    """It leaves the evaluation in ``result``, and its other parts in ``effects`` and ``arms``."""
     code = "\n".join(_statements(analysis))
     names = sorted(set(re.findall(r"\b(\w+)\(", code)) & set(dir(bjq_py)))
     imports = [f"from bjq_py import {', '.join(names)}", *_other_imports(analysis)]
@@ -75,7 +75,8 @@ def _statements(analysis: Analysis) -> Iterator[str]:
     if stated_settings(trial.design):
         who["design"] = trial.design
     columns = {"time": trial.time, "event": trial.event, "stages": list(trial.stages)}
-    yield f"trial = {_call('Trial', 'frame', **columns, **vars(trial.event_codes), **who)}"
+    described = columns | vars(trial.event_codes) | who
+    yield f"trial = {_call('Trial', 'frame', **described)}"
     options = result.settings | {
         "objective": result.objective,
         "propensity": result.held_out.cross_fit.training.design.propensity,
@@ -96,6 +97,25 @@ def _statements(analysis: Analysis) -> Iterator[str]:
             "modifiers": None if analysis.modifiers is None else list(effects.modifiers.index),
         }
         yield f"effects{at} = {_short_call('treatment_effects', 'trial', **asked)}"
+    if analysis.arms is not None:
+        settings = {
+            "objective": analysis.arms.objective,
+            "reference": analysis.arms.hazard_ratios["reference"].iloc[0],
+            "modifiers": None
+            if analysis.modifiers is None
+            else list(analysis.arms.modifiers.index),
+            "confidence": result.confidence,
+            "random_state": options["random_state"],
+        }
+        # compare_arms reads the design only from its trial, and trims nobody.
+        design = result.held_out.cross_fit.training.design
+        compared = "trial"
+        if len(result.trimmed) or design != trial.design:
+            compared = "analysed"
+            rows = "frame.drop(effects.trimmed)" if len(result.trimmed) else "frame"
+            rows = rows.replace("effects", f"effects{analysis.words.suffix(0)}")
+            yield f"analysed = {_call('Trial', rows, **described | {'design': design})}"
+        yield f"arms = {_call('compare_arms', compared, **settings)}"
     judged = "regime" if analysis.is_validation else _code(result.held_out.learner)
     yield f"learner = {judged}"
     yield "result = " + _short_call(

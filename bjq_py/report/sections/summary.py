@@ -1,16 +1,20 @@
 """The first screen: four questions, each answered in a few sentences."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bjq_py.analysis.numbers import capitalised, joined
 from bjq_py.analysis.result import Analysis
 from bjq_py.checks.messages import counted, p_equals
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
+from bjq_py.inference.effects.directions import Direction
 from bjq_py.inference.effects.result import Effects
+from bjq_py.inference.effects.verdict import kind_of_variation, significance_level
 from bjq_py.report.blocks import Answer
+from bjq_py.report.sections.arms import proportionality_in_words, ratio_name, ratio_scale
 from bjq_py.report.sections.assumptions import finding_in_words
 from bjq_py.report.sections.value import gain_in_words
 
@@ -77,10 +81,12 @@ def _average(analysis: Analysis, effects: Effects) -> tuple[str, str]:
         f"{how} on {joined(arms)} than on {other}" for (how, other), arms in groups.items()
     )
     references = list(dict.fromkeys(other for _, other in pairs))
+    # The hazards may differ though this outcome does not.
+    scope = f" in {words.short_outcome}" if effects.arms.log_rank_p_value < level else ""
     if not groups and len(pairs) == 1:
-        finding = "there is no clear difference between {} and {}".format(*pairs[0])
+        finding = f"there is no clear difference{scope} between {' and '.join(pairs[0])}"
     elif not groups:
-        finding = f"no treatment clearly differs from {joined(references)}"
+        finding = f"no treatment clearly differs{scope} from {joined(references)}"
     elif (table["p_value"][clear] >= level / len(pairs)).any():
         finding += f", before allowing for the {len(pairs)} comparisons"
     sizes = [scale.phrase(*row) for row in table[["estimate", "low", "high"]].to_numpy()]
@@ -99,38 +105,62 @@ def _average(analysis: Analysis, effects: Effects) -> tuple[str, str]:
         detail = f"{name} is {joined(each)}"
     if effects.population != "all":
         detail += f". This is for {analysis.population_of(effects)}"
-    return _sentence(analysis, effects, finding), _sentence(analysis, effects, detail)
+    sentences = [_sentence(analysis, effects, text) for text in (finding, detail)]
+    if k == 0:
+        sentences[0] += f" {proportionality_in_words(analysis, effects.arms)}".rstrip()
+        ratios = effects.arms.hazard_ratios[["estimate", "low", "high"]].dropna().to_numpy()
+        if len(pairs) == len(ratios) == 1 and effects.population == "all":
+            size = ratio_scale(analysis).phrase(*ratios[0])
+            sentences[1] += f" The {ratio_name(analysis)} is {size}."
+    return sentences[0], sentences[1]
 
 
 def _variation(analysis: Analysis, effects: Effects) -> tuple[str, str]:
-    words = analysis.words
-    level = round(1 - effects.confidence, 12)
-    if np.isnan(effects.p_value):
+    arms = effects.arms
+    kind = kind_of_variation(effects.p_value, arms)
+    if np.isnan(effects.p_value) and kind != "relative":
         return _sentence(analysis, effects, "there are too few covariates or events to tell"), ""
-    p = p_equals(effects.p_value)
-    tested = effects.modifiers.dropna(subset="p_value")
-    if effects.p_value > level:
-        finding = f"there is no evidence that the effect varies ({p})"
-        which = counted(
-            len(tested), f"{'prespecified ' * (analysis.modifiers is not None)}covariate"
-        )
-        detail = f"The test covers {which}, and can miss modest differences."
+    outcome = analysis.words.short_outcome
+    by_scale = {f"the {outcome}": effects.p_value, "the hazard ratio": arms.modifiers_p_value}
+    tests = joined([f"{p_equals(p)} for {name}" for name, p in by_scale.items() if not np.isnan(p)])
+
+    if kind == "none":
+        prespecified = "prespecified " * (analysis.modifiers is not None)
+        which = counted(effects.modifiers["p_value"].count(), f"{prespecified}covariate")
+        detail = f"The tests cover {which}, and can miss modest differences."
+        finding = f"there is no evidence that the effect varies ({tests})"
         return _sentence(analysis, effects, finding), detail * (len(analysis.effects_by_stage) == 1)
-    clear = tested[tested["adjusted_p_value"] <= level]
-    if clear.empty:
-        finding = f"the effect varies ({p}), but no one covariate stands out"
-        strongest = f"The strongest pattern: {_pattern(analysis, effects, tested.index[0])}."
-        return _sentence(analysis, effects, finding), strongest
-    patterns = [_pattern(analysis, effects, name) for name in clear.index[:_MOST_MODIFIERS]]
-    finding = f"the effect varies ({p}), with {joined(list(map(words.column, clear.index)))}"
-    return _sentence(analysis, effects, finding), f"There is {joined(patterns)}."
+
+    table = arms.modifiers if kind == "relative" else effects.modifiers
+    directions = arms.relative.directions if kind == "relative" else effects.directions
+    clear = table.index[table["adjusted_p_value"] <= significance_level(effects.confidence)]
+    names = joined(list(map(analysis.words.column, clear)))
+    if kind == "relative":
+        finding = f"the treatment works differently by {names}"
+    else:
+        finding = f"the effect varies with {names}" if names else "the effect varies"
+        finding += (
+            ", but as far as these data show, only because the risk does"
+            if kind == "by risk"
+            else ", but the treatment is not shown to work differently"
+        )
+    shown = clear[:_MOST_MODIFIERS] if len(clear) else table.index[:1]
+    patterns = joined([_pattern(analysis, effects, table, directions, name) for name in shown])
+    detail = f"There is {patterns}." if len(clear) else f"The strongest pattern: {patterns}."
+    return _sentence(analysis, effects, f"{finding} ({tests})"), detail
 
 
-def _pattern(analysis: Analysis, effects: Effects, name: Hashable) -> str:
+def _pattern(
+    analysis: Analysis,
+    effects: Effects,
+    modifiers: pd.DataFrame,
+    directions: Mapping[Hashable, Direction],
+    name: Hashable,
+) -> str:
     words = analysis.words
     k = effects.stage - 1
-    row = effects.modifiers.loc[name]
-    found = effects.directions[name]
+    row = modifiers.loc[name]
+    found = directions[name]
     arms = (words.arm(k, row[each]) for each in ("arm", "reference"))
     if found.kind == "level":
         size = "more" if found.rises else "less"
