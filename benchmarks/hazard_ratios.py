@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import ndtri
+from scipy.stats import norm
 
 from bjq_py import RestrictedMean, compare_arms
 from bjq_py.survival.censored import Censored
@@ -22,6 +22,7 @@ from bjq_py.survival.cox_inference import CoxSample
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from helpers.markers import COVARIATES, Markers
 
+BONFERRONI = norm.isf(0.025 / len(COVARIATES))
 DESIGNS = {
     "linear prognosis": Markers(),
     "curved prognosis": Markers("curved"),
@@ -40,7 +41,7 @@ def cox_finds(trial, names) -> bool:
     sample = CoxSample(times, np.zeros(len(frame), dtype=int))
     X = frame[["arm", *COVARIATES]].to_numpy(float)
     fits = (sample.fit(np.column_stack([frame["arm"] * frame[name], X])) for name in names)
-    return any(abs(fit.coef[0]) > ndtri(1 - 0.025 / 12) * fit.std_error[0] for fit in fits)
+    return any(abs(fit.coef[0]) > BONFERRONI * fit.std_error[0] for fit in fits)
 
 
 def one(design: Markers, seed: int) -> dict:

@@ -105,7 +105,7 @@ class _Regressions:
     variances: Floats
     terms: Floats
 
-    def strongest(self, shapes: Sequence[Shape], null_z: Floats) -> Modification:
+    def strongest(self, shapes: Sequence[Shape], null_z: Floats, averaged: bool) -> Modification:
         """The shape with the largest statistic. ``null_z`` is by kept shape and draw."""
         prior = np.array([shapes[j].prior for j in self.kept])
         prior = prior / prior.sum()
@@ -115,6 +115,9 @@ class _Regressions:
         squares = np.column_stack([z_squared, null_z**2]).astype(float)
         statistics = squares - penalty[:, None]
         best = statistics[:, 0].argmax()
+        combined = statistics.max(axis=0)
+        if averaged:
+            combined += 2 * np.log(np.exp((statistics - combined) / 2).sum(axis=0))
         return Modification(
             # The values would keep a column of every covariate in memory.
             shape=replace(shapes[self.kept[best]], values=np.empty(0)),
@@ -123,16 +126,28 @@ class _Regressions:
             slope=self.slopes[best],
             std_error=np.sqrt(self.variances[best]),
             penalty=penalty[best],
-            statistic=statistics[best, 0],
-            largest=statistics[:, 1:].max(axis=0),
+            statistic=combined[0],
+            largest=combined[1:],
             squares=prior @ squares,
         )
 
 
 class Multipliers:
-    """Random signs for the patients' clusters, from which every test takes its null draws."""
+    """Random signs for the patients' clusters, from which every test takes its null draws.
 
-    def __init__(self, sample: SamplingDesign, n_deviations: int, n_draws: int, seed: int) -> None:
+    If the shapes are ``averaged``, a covariate's statistic is 2 log(the sum of q exp(z^2 / 2)), and
+    not the largest term. That has more power, but gives no interval.
+    """
+
+    def __init__(
+        self,
+        sample: SamplingDesign,
+        n_deviations: int,
+        n_draws: int,
+        seed: int,
+        averaged: bool = False,
+    ) -> None:
+        self._averaged = averaged
         self._weight = sample.weight
         _, cluster = np.unique(sample.cluster, return_inverse=True)
         n_clusters = cluster.max() + 1
@@ -167,7 +182,10 @@ class Multipliers:
         # One product for all the pairs, as reading the signs takes longer than using them.
         null_z = np.vstack([fit.terms for fit in fits]) @ self._signs
         null_z_by_pair = np.split(null_z, np.cumsum([len(fit.terms) for fit in fits[:-1]]))
-        tests = [fit.strongest(shapes, z) for fit, z in zip(fits, null_z_by_pair, strict=True)]
+        tests = [
+            fit.strongest(shapes, z, self._averaged)
+            for fit, z in zip(fits, null_z_by_pair, strict=True)
+        ]
 
         # The pairs have equal prior shares.
         pair_penalty = 2 * np.log(len(tests))

@@ -62,7 +62,9 @@ def find_relative_modifiers(
     pairs = list(_pairs(hazards)) if modifiers else []
     sample = hazards.timeline.sample.take(hazards.has_weight)
     sample = replace(sample, weight=hazards.sample.times.weight)
-    multipliers = Multipliers(sample, n_deviations=0, n_draws=N_DRAWS, seed=hazards.training.seed)
+    multipliers = Multipliers(
+        sample, n_deviations=0, n_draws=N_DRAWS, seed=hazards.training.seed, averaged=True
+    )
 
     rows = []
     tests = {}

@@ -88,7 +88,12 @@ def _results(analysis: Analysis, arms: ArmComparison) -> Table:
     average = analysis.effects.average
     is_alike = (average["reference"] == arms.hazard_ratios["reference"].iloc[0]).all()
     if is_alike and arms.objective == words.objective and analysis.effects.population == "all":
-        add(f"{change}{', adjusted' * bool(analysis.trial.variables(0))} by AIPW", words.effects, average, _FIGURES)
+        add(
+            f"{change}{', adjusted' * bool(analysis.trial.variables(0))} by AIPW",
+            words.effects,
+            average,
+            _FIGURES,
+        )
     add(capitalised(ratio_name(analysis)), ratio_scale(analysis), arms.hazard_ratios, _FIGURES)
     if arms.hazards.features.shape[1]:
         add("The same, adjusted", ratio_scale(analysis), arms.adjusted_hazard_ratios, _FIGURES)
