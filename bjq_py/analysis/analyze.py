@@ -114,7 +114,7 @@ def analyze(
 
     See Also
     --------
-    treatment_effects, evaluate : Its parts, on their own.
+    compare_arms, treatment_effects, evaluate : Its parts, on their own.
 
     Examples
     --------

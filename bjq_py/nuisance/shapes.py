@@ -32,7 +32,7 @@ class Menu:
 # The shares are judgements. Most effect modifiers show as a trend.
 FOR_EFFECTS = Menu(_QUANTILES, trend=0.8, curve=0.1, each_step=0.02)
 # A predictive marker often has a threshold. Beyond these cuts a side has too few events to show it.
-FOR_HAZARD_RATIOS = Menu(tuple(np.arange(3, 18) / 20), trend=0.45, curve=0.07, each_step=0.032)
+FOR_HAZARD_RATIOS = Menu(tuple(np.arange(3, 18) / 20), trend=0.5, curve=0.08, each_step=0.028)
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,11 @@ def compare_arms(
     >>> from bjq_py import RestrictedMean, compare_arms, datasets
     >>> arms = compare_arms(datasets.actg175_trial(), objective=RestrictedMean(1000))
     >>> arms.hazard_ratios[["estimate", "low", "high"]].round(2)
-    XXX
+         estimate   low  high
+    arm
+    1        0.49  0.39  0.63
+    2        0.52  0.41  0.67
+    3        0.59  0.47  0.73
     """
     check_trial(trial, "compare_arms")
     check_confidence(confidence)

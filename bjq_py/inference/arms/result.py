@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bjq_py.checks.findings import Finding
-from bjq_py.checks.messages import figure, p_equals, p_text, with_range
+from bjq_py.checks.messages import figure, p_equals, p_text
 from bjq_py.checks.settings import check_flag
 from bjq_py.display import Block, Displayed
 from bjq_py.inference.arms.curves import (
@@ -80,7 +80,11 @@ class ArmComparison(Displayed):
     >>> from bjq_py import RestrictedMean, compare_arms, datasets
     >>> arms = compare_arms(datasets.actg175_trial(), objective=RestrictedMean(1000))
     >>> arms.by("symptom").loc[1, ["estimate", "low", "high"]].round(2)
-    XXX
+         estimate   low  high
+    arm
+    1        0.66  0.41  1.06
+    2        0.70  0.44  1.12
+    3        0.73  0.46  1.17
     """
 
     objective: Objective
@@ -249,9 +253,13 @@ class ArmComparison(Displayed):
     def _arms_as_text(self) -> pd.DataFrame:
         table = self.follow_up
         values = self.unadjusted[["value", "low", "high"]].to_numpy()
+        # Ten standard errors, whose third figure is then the standard error's second.
+        like = 2.5 * (values[:, 2] - values[:, 1]).max()
         columns = {
             "median": medians_in_words(table),
-            str(self.objective): [with_range(*row) for row in values],
+            str(self.objective): [
+                "{} ({} to {})".format(*(figure(each, like) for each in row)) for row in values
+            ],
         }
         return table[["n", "events"]].assign(**columns).reset_index()
 

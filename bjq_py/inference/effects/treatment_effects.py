@@ -104,6 +104,7 @@ def treatment_effects(
 
     See Also
     --------
+    compare_arms : Hazard ratios, and the covariates that change them.
     evaluate : Whether a regime that uses such differences beats one arm for all.
 
     References
