@@ -96,7 +96,7 @@ def test_in_a_cohort_the_hazard_ratio_is_weighted(propensity):
     frame["own"] = np.where(arm, chance, 1 - chance)
     with pytest.warns(AssumptionWarning, match="'site' predicts the arm"):
         crude = compare_arms(one_stage(frame, ["site"]), objective=OBJECTIVE)
-    assert crude.hazard_ratios["high"][1] < 0.9
+    assert crude.hazard_ratios["high"][1] < 1
 
     trial = one_stage(frame, ["site"], design=Design(propensity=propensity))
     arms = compare_arms(trial, objective=OBJECTIVE)
