@@ -16,6 +16,7 @@ from bjq_py import (
     QLearner,
     QualityAdjusted,
     RestrictedMean,
+    Stage,
     SurvivalAt,
     Trial,
     analyze,
@@ -216,3 +217,54 @@ def test_a_trial_with_no_covariates_and_crossing_curves_from_flags(tmp_path, cap
     table = pd.read_csv(tmp_path / "results" / "tables" / "results.csv", index_col="arm")
     estimate = arms["hazard_ratios"][0]["estimate"]
     assert table.loc["drug", "hazard_ratio_estimate"] == pytest.approx(estimate)
+
+
+def test_arms_that_were_never_open_together_are_not_compared():
+    rng = np.random.default_rng(0)
+    late, new = rng.integers(2, size=(2, 1200))
+    arm = np.array(list("ABCD"))[2 * late + new]
+    time = rng.exponential(10 * np.exp(0.5 * new - late))
+    frame = pd.DataFrame({"late": late, "arm": arm, "time": time, "event": 1})
+    trial = Trial(frame, "time", "event", stages=[Stage("arm", ["late"], arms_depend_on=["late"])])
+    arms = compare_arms(trial, objective=OBJECTIVE)
+    assert arms.hazard_ratios["reference"].to_dict() == {"B": "A", "D": "C"}
+    alone = compare_arms(one_stage(frame.query("late == 1"), []), objective=OBJECTIVE)
+    for table in ("hazard_ratios", "adjusted_hazard_ratios", "unadjusted"):
+        figures = getattr(alone, table).select_dtypes(float).loc["D"]
+        assert_allclose(getattr(arms, table).loc["D", figures.index].astype(float), figures)
+
+
+def test_strata_with_their_own_ratios_do_not_make_curves_cross():
+    # The drug works after month 3, and went mostly to the stratum with the worse prognosis.
+    rng = np.random.default_rng(0)
+    poor = rng.integers(2, size=3000)
+    drug = rng.random(3000) < np.where(poor, 0.75, 0.33)
+    untreated = rng.exponential(np.where(poor, 5, 20))
+    time = np.where(drug & (untreated > 3), 3 * untreated - 6, untreated)
+    frame = pd.DataFrame({"poor": poor, "arm": 1 * drug, "time": time, "event": 1})
+    arms = compare_arms(one_stage(frame, [], strata="poor"), objective=OBJECTIVE)
+    assert arms.proportional_hazards_p_value < 0.01
+    assert arms.crossings.isna().all()
+    assert "may be confounded" in " ".join(str(arms).split())
+
+
+def test_a_covariate_that_carries_no_risk_is_not_said_to_act_through_it():
+    # Where g is 1, the drug kills by the other cause, and so lowers the incidence of the first.
+    rng = np.random.default_rng(0)
+    g, drug = rng.integers(2, size=(2, 3000))
+    relapse = rng.exponential(10 * np.exp(0.3 * drug))
+    toxicity = rng.exponential(30 * np.exp(-2 * drug * g))
+    frame = pd.DataFrame({"g": g, "arm": drug, "time": np.minimum(relapse, toxicity)})
+    trial = one_stage(frame.assign(event=1 + (toxicity < relapse)), ["g"], causes=[1, 2])
+    verdict = treatment_effects(trial, objective=Incidence(10), random_state=0).verdict
+    assert verdict.startswith("The effect varies")
+    assert "because the risk does" not in verdict
+
+
+def test_matched_pairs_with_a_late_effect_still_get_their_modifiers_tested():
+    frame = Markers(effect=-1.5, delayed=True, n=600).trial(0).frame.sort_values("arm")
+    frame["pair"] = frame.groupby("arm").cumcount()
+    frame = frame[frame["pair"].duplicated(keep=False)]
+    arms = compare_arms(one_stage(frame, ["x0", "x1"], strata="pair"), objective=OBJECTIVE)
+    assert arms.proportional_hazards_p_value < 0.05
+    assert arms.modifiers.loc[["x0", "x1"], "p_value"].notna().all()

@@ -7,6 +7,7 @@ from bjq_py.checks.warning import collecting, give
 from bjq_py.inference.arms.hazards import Hazards
 from bjq_py.inference.arms.result import ArmComparison
 from bjq_py.inference.effects.stage_covariates import StageCovariates
+from bjq_py.inference.scoring.references import open_together, references_of
 from bjq_py.inference.scoring.stage_scores import check_reference, reference_code
 from bjq_py.nuisance.cross_fit import training_for_estimates
 from bjq_py.nuisance.diagnostics.assumptions import check_design
@@ -41,7 +42,7 @@ def compare_arms(
         What ``unadjusted`` estimates. By default a restricted mean. With ``Incidence``, the hazard
         ratios and tests are for its cause.
     reference : arm label, optional
-        By default the first arm.
+        By default the first arm. An arm that was never open beside it is set against one that was.
     modifiers : list of column names, optional
         The prespecified covariates, to which the tests of modifiers are confined. By default all.
     confidence : float, default=0.95
@@ -98,7 +99,14 @@ def compare_arms(
         covariates.named(modifiers)
         check_follow_up(training)
         check_design(training, censoring=None, first_only=True)
-        hazards = Hazards(training, 0, reference_code(reference, trial.arms()))
+        references = references_of(
+            open_together(training, 0), reference_code(reference, trial.arms())
+        )
+        if not references:
+            raise ValueError(
+                "No patient had a choice of first arms, so there is nothing to compare."
+            )
+        hazards = Hazards(training, 0, references)
         if hazards.inverse_propensity is not None:
             warn_if_few_decide(hazards.inverse_propensity, hazards.timeline)
     give(*findings)

@@ -8,7 +8,8 @@ from scipy.special import ndtr, ndtri
 
 from bjq_py.arrays import Bools, Floats
 from bjq_py.inference.arms.hazards import Hazards
-from bjq_py.nuisance.outcomes.rewards import Rewards
+from bjq_py.nuisance.weights.propensity import sample_proportions, treatment_weight
+from bjq_py.survival.censored import smallest_time
 from bjq_py.survival.incidence import IncidenceCurve
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.survival import Incidence, SurvivalAt
@@ -46,32 +47,15 @@ def follow_up_table(hazards: Hazards, confidence: float) -> pd.DataFrame:
 
 
 def unadjusted_table(hazards: Hazards, objective: Objective, confidence: float) -> pd.DataFrame:
-    """By arm, the objective from the arm's own curve, and its difference from the reference's.
+    """By arm, the objective from the arm's own curve, and its difference from its reference's.
 
-    With F for the curve, and r(t) for the reward of an event at t, the mean reward is
-
-        r(never) - the sum over the times t of F(t) * (r(the next time) - r(t))
+    A difference is among the patients who had both arms open.
     """
-    whole = Rewards.whole(objective, hazards.training.trial)
-    of_cause = hazards.follow_up.died
-    if objective.worst_gain:
-        of_cause = objective.gain_of_cause(hazards.follow_up.cause) < 0
-    means = []
-    influences = []
-    for own, curve in _curves(hazards, of_cause, by_propensity=False):
-        times = np.where(curve.times > objective.cutoff, np.inf, curve.times)
-        reward = objective.reward(np.r_[times, np.inf])
-        # A time of 0 has no logarithm, and counts as it does everywhere else.
-        reward[reward == -np.inf] = objective.reward(np.array([whole.least_time]))[0]
-        reward[:-1] += objective.worst_gain * np.isfinite(times)
-        coef = -np.diff(reward)
-        means.append(reward[-1] + coef @ curve.estimate)
-        influences.append(_by_cluster(hazards, own, curve.influence(coef)))
-
+    arm = hazards.timeline.arm
+    own_means = [_mean(hazards, objective, arm == own) for own in range(len(hazards.timeline.arms))]
+    mean = np.array([estimate for estimate, _ in own_means])
+    std_error = np.array([np.linalg.norm(influence) for _, influence in own_means])
     critical = ndtri((1 + confidence) / 2)
-    mean = np.array(means)
-    influence = np.array(influences)
-    std_error = np.linalg.norm(influence, axis=1)
     value = objective.q_value(mean)
     if isinstance(objective, SurvivalAt | Incidence):
         # As in R's survfit, a probability's interval is symmetric in its logarithm.
@@ -82,10 +66,14 @@ def unadjusted_table(hazards: Hazards, objective: Objective, confidence: float) 
             np.array([mean - critical * std_error, mean + critical * std_error])
         )
 
-    is_reference = np.arange(len(mean)) == hazards.reference
-    gain = np.where(is_reference, np.nan, mean - mean[hazards.reference])
-    gain_error = np.linalg.norm(influence - influence[hazards.reference], axis=1)
-    gain_error[gain_error == 0] = np.nan
+    gain = np.full(len(mean), np.nan)
+    gain_error = gain.copy()
+    for own, reference in hazards.references.items():
+        had_both = hazards.had_both(own, reference)
+        of_arm, influence = _mean(hazards, objective, had_both & (arm == own))
+        of_reference, other_influence = _mean(hazards, objective, had_both & (arm == reference))
+        gain[own] = of_arm - of_reference
+        gain_error[own] = np.linalg.norm(influence - other_influence) or np.nan
     margin = critical * gain_error
     gain_ends = np.sort(objective.q_value(np.array([gain - margin, gain + margin])), axis=0)
     columns = {
@@ -103,30 +91,37 @@ def unadjusted_table(hazards: Hazards, objective: Objective, confidence: float) 
 
 
 def curve_differences(hazards: Hazards, confidence: float) -> pd.DataFrame:
-    """By time and arm, its curve less the reference's, weighted as the hazard ratios are.
+    """By time and arm, its curve less its reference's, among the patients who had both open.
 
-    The curve is survival, or the incidence of the objective's cause.
+    The curve is survival, or the incidence of the objective's cause. It is weighted by the inverse
+    propensity score, which in a stratified trial is the arm's share of the stratum.
     """
-    curves = _curves(hazards, hazards.event, by_propensity=True)
-    time = hazards.times(hazards.event).value
-    last = min(np.sort(time[own])[-min(_LEAST_AT_RISK, own.sum())] for own, _ in curves)
-    grid = np.linspace(0, last, _N_TIMES + 1)[1:]
+    timeline = hazards.timeline
+    times = hazards.times(hazards.follow_up.died)
+    if hazards.inverse_propensity is None:
+        shares = sample_proportions(timeline, np.ones(len(timeline.arm), dtype=bool))
+        times = replace(times, weight=times.weight * treatment_weight(shares, timeline.arm))
     sign = 1 if hazards.training.objective.worst_gain else -1
     critical = ndtri((1 + confidence) / 2)
+
     rows = {}
-    for at in np.unique(grid).tolist():
-        values = []
-        influences = []
-        for own, curve in curves:
-            coef = np.diff(curve.times <= at, append=False).astype(float)
-            values.append(sign * coef @ curve.estimate)
-            influences.append(_by_cluster(hazards, own, curve.influence(coef)))
-        for arm in hazards.other_arms:
-            estimate = values[arm] - values[hazards.reference]
-            std_error = np.linalg.norm(influences[arm] - influences[hazards.reference])
+    for pair in hazards.references.items():
+        counted = hazards.had_both(*pair) & (times.weight > 0)
+        members = [counted & (timeline.arm == arm) for arm in pair]
+        curves = [IncidenceCurve.of(times.take(own), hazards.event[own]) for own in members]
+        last = min(np.sort(times.value[own])[-min(_LEAST_AT_RISK, own.sum())] for own in members)
+        for at in np.unique(np.linspace(0, last, _N_TIMES + 1)[1:]).tolist():
+            values = []
+            influences = []
+            for own, curve in zip(members, curves, strict=True):
+                coef = np.diff(curve.times <= at, append=False).astype(float)
+                values.append(sign * coef @ curve.estimate)
+                influences.append(_by_cluster(hazards, own, curve.influence(coef)))
+            estimate = values[0] - values[1]
+            std_error = np.linalg.norm(influences[0] - influences[1])
             margin = critical * std_error
             row = (estimate, std_error, estimate - margin, estimate + margin)
-            rows[at, hazards.timeline.arms[arm]] = row
+            rows[at, timeline.arms[pair[0]]] = row
     index = pd.MultiIndex.from_tuples(rows, names=["time", "arm"])
     return pd.DataFrame(rows.values(), index, ["estimate", "std_error", "low", "high"])
 
@@ -152,16 +147,29 @@ def crossing_time(differences: pd.DataFrame) -> float:
     return float(np.mean(differences.index[turn : turn + 2]))
 
 
-def _curves(
-    hazards: Hazards, of_cause: Bools, by_propensity: bool
-) -> list[tuple[Bools, IncidenceCurve]]:
-    """For each arm, its patients and their curve."""
-    times = replace(hazards.times(hazards.follow_up.died, by_propensity), cluster=None)
-    members = [
-        (hazards.timeline.arm == arm) & (times.weight > 0)
-        for arm in range(len(hazards.timeline.arms))
-    ]
-    return [(own, IncidenceCurve.of(times.take(own), of_cause[own])) for own in members]
+def _mean(hazards: Hazards, objective: Objective, members: Bools) -> tuple[float, Floats]:
+    """Some patients' mean reward by their own curve F, and each cluster's influence on it.
+
+    With r(t) for the reward of an event at t, the mean is
+
+        r(never) - the sum over the times t of F(t) * (r(the next time) - r(t))
+    """
+    follow_up = hazards.follow_up
+    of_cause = follow_up.died
+    if objective.worst_gain:
+        of_cause = objective.gain_of_cause(follow_up.cause) < 0
+    outcome = hazards.times(follow_up.died, by_propensity=False)
+    curve = IncidenceCurve.of(outcome.take(members), of_cause[members])
+
+    times = np.where(curve.times > objective.cutoff, np.inf, curve.times)
+    reward = objective.reward(np.r_[times, np.inf])
+    # A time of 0 has no logarithm, and counts as it does everywhere else.
+    least_time = smallest_time(follow_up.end)
+    reward[reward == -np.inf] = objective.reward(np.array([least_time]))[0]
+    reward[:-1] += objective.worst_gain * np.isfinite(times)
+    coef = -np.diff(reward)
+    influence = _by_cluster(hazards, members, curve.influence(coef))
+    return float(reward[-1] + coef @ curve.estimate), influence
 
 
 def _by_cluster(hazards: Hazards, own: Bools, influence: Floats) -> Floats:

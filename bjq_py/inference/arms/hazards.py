@@ -1,10 +1,12 @@
 """One decision's arms on the scale of the hazard ratio (docs/methods.md, "Comparing the arms")."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri
 
 from bjq_py.arrays import Bools, Floats, Ints
@@ -14,7 +16,7 @@ from bjq_py.inference.scoring.contrasts import ESTIMATES
 from bjq_py.nuisance.diagnostics.assumptions import treated_before_horizon
 from bjq_py.nuisance.weights.balancing import balancing_weights
 from bjq_py.survival.censored import Censored
-from bjq_py.survival.cox_inference import CoxSample
+from bjq_py.survival.cox_inference import CoxFit, CoxSample
 from bjq_py.survival.rank_tests import log_rank_p_value
 from bjq_py.trial.training import Training
 
@@ -22,6 +24,10 @@ from bjq_py.trial.training import Training
 _EVENTS_PER_COEFFICIENT = 3
 # Each step of the fit takes time as the square of this.
 _MOST_COEFFICIENTS = 1000
+# With fewer clusters, a test at 5% by the sandwich variance rejects 7% of the time or more.
+_FEW_CLUSTERS = 30
+# In standard errors. It is the one-sided level 0.05, on each arm.
+_CLEARLY = 1.645
 
 
 class Hazards:
@@ -29,12 +35,13 @@ class Hazards:
 
     The event is the objective's cause if it has one, and otherwise any. The weights are the
     sampling weights, times the inverse propensity where that differs between patients.
+    ``references`` maps each arm that has a ratio to the arm that it is set against.
     """
 
-    def __init__(self, training: Training, k: int, reference: int) -> None:
+    def __init__(self, training: Training, k: int, references: Mapping[int, int]) -> None:
         self.training = training
         self.k = k
-        self.reference = reference
+        self.references = references
         self.used = treated_before_horizon(training, k)
         self.timeline = training.trial.timelines[k].take(self.used)
         # Their positions among all who reached the decision before the horizon, treated or not.
@@ -45,7 +52,7 @@ class Hazards:
         if training.objective.worst_gain:
             self.event = training.objective.gain_of_cause(self.follow_up.cause) < 0
 
-        # Patients are compared only with those who had the same choice of arms.
+        # A model compares patients only with those who had the same choice of arms.
         keys = [self.timeline.group]
         if self.timeline.is_stratified and self.timeline.sample.stratum is not None:
             keys.append(self.timeline.sample.stratum)
@@ -75,10 +82,16 @@ class Hazards:
         patients = self.training.with_gaps(self.k, self.training.for_scores()[self.k])
         return patients.features.to_numpy()[self.used]
 
+    def had_both(self, arm: int, reference: int) -> Bools:
+        """Mark the patients to whom two arms were both open."""
+        available = self.training.patients[self.k].available[self.used]
+        return available[:, arm] & available[:, reference]
+
     @property
-    def other_arms(self) -> list[int]:
-        """Every arm but the reference."""
-        return [arm for arm in range(len(self.timeline.arms)) if arm != self.reference]
+    def has_few_clusters(self) -> bool:
+        """Whether robust intervals are likely to be too narrow."""
+        sample = self.timeline.sample
+        return sample.clustered and len(np.unique(sample.cluster)) < _FEW_CLUSTERS
 
     def ratios(
         self,
@@ -91,8 +104,8 @@ class Hazards:
     ) -> pd.DataFrame:
         """By arm, the hazard ratio against the reference, with Wald's interval and p-value.
 
-        It is NaN where either arm has no event, and where the covariates are too many. A further
-        ``weight`` multiplies the others.
+        It is NaN where it would be 0 or infinite, as if an arm has no event, and where the
+        covariates are too many. A further ``weight`` multiplies the others.
         """
         event = self.event if event is None else event
         among = np.ones(len(event), dtype=bool) if among is None else among
@@ -106,13 +119,21 @@ class Hazards:
             times = replace(times, weight=times.weight * weight)
         arms_with_events = np.unique(arm[among & event & (times.weight > 0)])
         rows = among & np.isin(arm, arms_with_events) & (times.weight > 0)
-        compared = arms_with_events[arms_with_events != self.reference]
-        if self.reference in arms_with_events and len(compared):
-            sample = CoxSample(times.take(rows), self.stratum[rows])
-            X = (arm[rows, None] == compared).astype(float)
+        for reference in set(self.references.values()):
+            linked = _linked_arms(arm[rows], self.stratum[rows], reference)
+            compared = linked[linked != reference]
+            if not len(compared):
+                continue
+            own_rows = rows & np.isin(arm, linked)
+            sample = CoxSample(times.take(own_rows), self.stratum[own_rows])
+            X = (arm[own_rows, None] == compared).astype(float)
             if adjusted:
-                X = np.hstack([X, self.features[rows]])
-            coef[compared], std_error[compared] = _fit_arms(sample, X, n_arms=len(compared))
+                X = np.hstack([X, self.features[own_rows]])
+            fit = _fit_arms(sample, X, n_arms=len(compared))
+            for j, own in enumerate(compared):
+                if self.references.get(own) == reference:
+                    coef[own] = fit.coef[j]
+                    std_error[own] = fit.std_error[j]
 
         margin = ndtri((1 + confidence) / 2) * std_error
         figures = [
@@ -124,11 +145,13 @@ class Hazards:
         ]
         labels = pd.Index(self.timeline.arms, name="arm", tupleize_cols=False)
         table = pd.DataFrame(np.transpose(figures), index=labels, columns=ESTIMATES)
-        table.insert(0, "reference", [labels[self.reference]] * len(labels))
-        in_pair = [among & np.isin(arm, [own, self.reference]) for own in range(len(labels))]
-        table["n"] = [int(members.sum()) for members in in_pair]
-        table["events"] = [int(event[members].sum()) for members in in_pair]
-        return table.iloc[self.other_arms]
+        table = table.iloc[list(self.references)]
+        table.insert(0, "reference", list(labels[list(self.references.values())]))
+        in_pair = [among & np.isin(arm, pair) for pair in self.references.items()]
+        return table.assign(
+            n=[int(members.sum()) for members in in_pair],
+            events=[int(event[members].sum()) for members in in_pair],
+        )
 
     @cached_property
     def sample(self) -> CoxSample:
@@ -144,8 +167,20 @@ class Hazards:
     @cached_property
     def arm_indicators(self) -> Floats:
         """By patient of the ``sample``, those indicators of arms that can have a coefficient."""
-        X = (self.timeline.arm[self.has_weight, None] == self.other_arms).astype(float)
+        X = (self.timeline.arm[self.has_weight, None] == list(self.references)).astype(float)
         return X[:, _vary_within_strata(X, self.sample.stratum)]
+
+    def is_prognostic(self, high: Bools, low: Bools, arms: tuple[int, int]) -> bool:
+        """Whether one group of patients clearly has the higher hazard, on each of two arms."""
+        z = []
+        for arm in arms:
+            rows = (high | low) & (self.timeline.arm == arm) & self.has_weight
+            if not (high[rows].any() and low[rows].any()):
+                return False
+            sample = CoxSample(self.times(self.event).take(rows), np.zeros(rows.sum(), dtype=int))
+            fit = sample.fit(high[rows, None].astype(float))
+            z.append(fit.coef[0] / fit.std_error[0])
+        return bool(np.min(z) > _CLEARLY or np.max(z) < -_CLEARLY)
 
     def log_rank_p_value(self) -> float:
         """The log-rank test, or with weights or clusters its robust form."""
@@ -164,20 +199,30 @@ class Hazards:
         return self.sample.proportional_hazards_p_value(X, fit.coef)
 
 
-def _fit_arms(sample: CoxSample, X: Floats, n_arms: int) -> tuple[Floats, Floats]:
-    """The coefficients and standard errors of the first columns, which are arms, or else NaN."""
-    coef = np.full(X.shape[1], np.nan)
-    std_error = coef.copy()
+def _linked_arms(arm: Ints, stratum: Ints, reference: int) -> Ints:
+    """The arms that share a stratum with the reference, or with another such arm."""
+    if reference not in arm:
+        return np.empty(0, dtype=int)
+    is_present = np.zeros((stratum.max() + 1, arm.max() + 1))
+    is_present[stratum, arm] = 1
+    _, component = connected_components(is_present.T @ is_present)
+    return np.flatnonzero(component == component[reference])
+
+
+def _fit_arms(sample: CoxSample, X: Floats, n_arms: int) -> CoxFit:
+    """The fit of the first columns, which are arms. It is NaN where there is no finite one."""
+    unknown = CoxFit(np.full(n_arms, np.nan), np.full(n_arms, np.nan))
+    if X.shape[1] > 2 * _MOST_COEFFICIENTS:
+        return unknown
+    # The arms come last, so that it shows if the covariates determine one.
+    X = np.roll(X, -n_arms, axis=1)
+    kept = _vary_within_strata(X, sample.stratum)
     most = min(sample.times.exact.sum() / _EVENTS_PER_COEFFICIENT, _MOST_COEFFICIENTS)
-    # The arms come last, so that one which the covariates determine gets no estimate.
-    order = np.roll(np.arange(X.shape[1]), -n_arms)
-    if X.shape[1] <= 2 * _MOST_COEFFICIENTS:
-        kept = order[_vary_within_strata(X[:, order], sample.stratum)]
-        if len(kept) and (X.shape[1] == n_arms or len(kept) <= most):
-            fit = sample.fit(X[:, kept])
-            coef[kept] = np.where(np.isnan(fit.std_error), np.nan, fit.coef)
-            std_error[kept] = fit.std_error
-    return coef[:n_arms], std_error[:n_arms]
+    if not kept[-n_arms:].all() or kept.sum() > max(most, n_arms):
+        return unknown
+    fit = sample.fit(X[:, kept])
+    std_error = fit.std_error[-n_arms:]
+    return CoxFit(np.where(np.isnan(std_error), np.nan, fit.coef[-n_arms:]), std_error)
 
 
 def _vary_within_strata(X: Floats, stratum: Ints) -> Bools:

@@ -31,6 +31,8 @@ from bjq_py.survival.cox_inference import CoxSample
 
 # The arm's indicator is centred in so many groups of prognosis. It is a convention.
 _N_GROUPS = 5
+# In smaller strata, such as matched pairs, a baseline hazard for each would tie the residuals.
+_LEAST_PER_STRATUM = 20
 # Below this p-value the hazards are not taken as proportional, and each arm has its own baseline.
 _NOT_PROPORTIONAL = 0.05
 # With fewer events on two arms, nothing is tested. It is the usual rule of thumb.
@@ -110,15 +112,19 @@ def _pairs(hazards: Hazards) -> Iterator[PairScores]:
     if event.sum() < _LEAST_EVENTS:
         return
     index = _prognostic_index(hazards, arm)
-    expected = _expected_events(hazards, index, arm)
+    stratum = sample.stratum
+    if len(arm) < _LEAST_PER_STRATUM * len(np.unique(stratum)):
+        stratum = hazards.timeline.group[hazards.has_weight]
+    expected = _expected_events(hazards, index, arm, stratum)
     group = np.floor(_N_GROUPS * Percentiles.of(index).middle).astype(int)
 
     for earlier, later in combinations(range(len(hazards.timeline.arms)), 2):
-        own, other = (earlier, later) if later == hazards.reference else (later, earlier)
+        is_reference = hazards.references.get(earlier) == later
+        own, other = (earlier, later) if is_reference else (later, earlier)
         on_arms = np.array([arm == own, arm == other])
         exposure = on_arms.any(axis=0) * expected
         centred = 1.0 * on_arms[0]
-        for cell in (sample.stratum, group):
+        for cell in (stratum, group):
             centred = _centred(centred, cell, exposure * sample.times.weight)
         information = centred**2 * exposure
         informs = information > _NO_INFORMATION
@@ -158,13 +164,13 @@ def _prognostic_index(hazards: Hazards, arm: Ints) -> Floats:
     return posterior_mean(problem).predict(X)[:, 0]
 
 
-def _expected_events(hazards: Hazards, index: Floats, arm: Ints) -> Floats:
+def _expected_events(hazards: Hazards, index: Floats, arm: Ints, stratum: Ints) -> Floats:
     """Each patient's cumulative hazard under the null model, which rescales the shrunken index."""
-    sample = hazards.sample
+    sample = CoxSample(hazards.sample.times, stratum)
     X = np.column_stack([index, hazards.arm_indicators])
     # A hazard ratio that changes over time would seem to differ for those whose events come early.
     if not hazards.proportional_hazards_p_value >= _NOT_PROPORTIONAL:
-        sample = CoxSample(sample.times, sample.stratum * (arm.max() + 1) + arm)
+        sample = CoxSample(sample.times, stratum * (arm.max() + 1) + arm)
         X = X[:, :1]
     coef = sample.fit(X).coef
     if np.isnan(coef).any():

@@ -21,12 +21,17 @@ from bjq_py.inference.arms.curves import (
 )
 from bjq_py.inference.arms.hazards import Hazards
 from bjq_py.inference.arms.modifiers import RelativeModifiers, find_relative_modifiers
+from bjq_py.inference.effects.directions import Direction
 from bjq_py.inference.effects.stage_covariates import StageCovariates
 from bjq_py.inference.effects.subgroups import MISSING, subgroups
+from bjq_py.nuisance.weights.propensity import sample_proportions
 from bjq_py.survival.rank_tests import gray_p_value
 from bjq_py.trial.columns.events import cause_code
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.survival import Incidence
+
+# Shares of an arm that differ by more between strata can confound a crude estimate. A convention.
+_UNEQUAL_SHARES = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,7 +47,7 @@ class ArmComparison(Displayed):
     hazard_ratios : DataFrame
         By ``arm``: its ``reference``; Cox's ``estimate`` with ``low``, ``high`` and ``p_value``;
         the ``std_error`` of its logarithm; and the two arms' ``n`` patients and ``events``. It is
-        NaN if either arm has no event.
+        NaN if it would be 0 or infinite, as when an arm has no event.
     adjusted_hazard_ratios : DataFrame
         The same, given a linear term for each covariate. It is NaN if there are fewer than three
         events for each coefficient.
@@ -59,7 +64,8 @@ class ArmComparison(Displayed):
         By arm, the objective by Kaplan-Meier or Aalen-Johansen: its ``value``, ``std_error``,
         ``low`` and ``high``; and its ``difference`` from the reference, with
         ``difference_std_error``, ``difference_low``, ``difference_high`` and ``p_value``. For a
-        geometric mean that is a ratio. Neither this nor ``follow_up`` is adjusted for anything.
+        geometric mean that is a ratio. It is among the patients who had both arms open. Neither
+        this nor ``follow_up`` is adjusted for anything, not even for strata.
     modifiers : DataFrame
         By covariate, the strongest first: the ``direction`` in which the hazard ratio of the
         ``arm`` against the ``reference`` is more favourable, its ``p_value``, the
@@ -231,6 +237,38 @@ class ArmComparison(Displayed):
         return self.proportional_hazards_p_value < 1 - self.confidence
 
     @property
+    def cautions(self) -> list[str]:
+        """A sentence on each way in which this design limits these results."""
+        hazards = self.hazards
+        sentences = []
+        if hazards.inverse_propensity is not None:
+            sentences.append("The medians and the unadjusted estimates may be confounded.")
+        elif len(np.unique(hazards.timeline.group)) > 1:
+            sentences.append(
+                "The arms were open to different patients, so only differences and ratios compare "
+                "like with like."
+            )
+        elif hazards.timeline.is_stratified:
+            shares = sample_proportions(hazards.timeline, np.ones(len(hazards.event), dtype=bool))
+            if np.nanmax(np.ptp(shares, axis=0), initial=0) > _UNEQUAL_SHARES:
+                sentences.append(
+                    "The ratio of the arms differs between the strata, so the medians and the "
+                    "unadjusted estimates may be confounded."
+                )
+        if hazards.has_few_clusters:
+            sentences.append(
+                "With so few clusters, these intervals are too narrow and these p-values too small."
+            )
+        return sentences
+
+    def is_prognostic(self, name: Hashable, direction: Direction, arms: Sequence[Any]) -> bool:
+        """Whether the two groups of a modifier differ in hazard alike, on both of its arms."""
+        ((_, column),) = self._covariates.named([name])
+        high, low = direction.shape.groups(column[self.hazards.positions])
+        arm, reference = map(self.hazards.timeline.arms.index, arms)
+        return self.hazards.is_prognostic(high, low, (arm, reference))
+
+    @property
     def _causes(self) -> list[Any]:
         """The competing causes, or none if there is only one."""
         causes = list(self.hazards.training.trial.causes)
@@ -248,12 +286,12 @@ class ArmComparison(Displayed):
         if self.gray_p_values is not None and self.gray_p_values.notna().any():
             tests = [f"{p_equals(p)} for cause {c}" for c, p in self.gray_p_values.dropna().items()]
             blocks.append(f"Gray's test gives {', '.join(tests)}.")
-        return blocks
+        return [*blocks, *self.cautions]
 
     def _arms_as_text(self) -> pd.DataFrame:
         table = self.follow_up
         values = self.unadjusted[["value", "low", "high"]].to_numpy()
-        # Ten standard errors, whose third figure is then the standard error's second.
+        # The same decimals for every arm, which show about two figures of a standard error.
         like = 2.5 * (values[:, 2] - values[:, 1]).max()
         columns = {
             "median": medians_in_words(table),
@@ -285,8 +323,8 @@ class ArmComparison(Displayed):
                 f"The hazards are not proportional ({p_equals(p_value)}), so a hazard ratio is an "
                 "average over follow-up, and the effect depends on the horizon."
             )
-            for arm, time in self.crossings.dropna().items():
-                sentences.append(f"The curve of {arm} crosses the reference's near {time:.2g}.")
+            for arm, time in self.crossings.dropna().map(two_figures).items():
+                sentences.append(f"The curve of {arm} crosses its reference's near {time:g}.")
         elif not np.isnan(p_value):
             sentences.append(f"The test of proportional hazards gives {p_equals(p_value)}.")
         return " ".join(sentences)
@@ -302,7 +340,12 @@ def medians_in_words(follow_up: pd.DataFrame) -> list[str]:
     return texts
 
 
+def two_figures(time: float) -> float:
+    """A time of crossing, which is known only roughly."""
+    return float(f"{time:.2g}")
+
+
 def _ratio_in_words(estimate: float, low: float, high: float) -> str:
     if np.isnan(estimate):
-        return "too few events"
+        return "not estimable"
     return f"{estimate:.2f} ({low:.2f} to {high:.2f})"

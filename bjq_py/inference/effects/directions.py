@@ -1,9 +1,10 @@
 """How a benefit changes along a covariate, in words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from bjq_py.nuisance.heterogeneity import Modification
+from bjq_py.nuisance.shapes import Shape
 from bjq_py.trial.covariates.encoding import Variable
 
 
@@ -18,6 +19,7 @@ class Direction:
     kind: str
     at: tuple[Any, ...]
     rises: bool
+    shape: Shape = field(repr=False, compare=False)
 
     @classmethod
     def of(cls, modification: Modification, variable: Variable) -> "Direction":
@@ -25,7 +27,12 @@ class Direction:
         at = modification.shape.at
         if variable.levels is not None:
             at = (variable.levels[int(at[0])],)
-        return cls(kind=modification.shape.kind, at=at, rises=modification.slope > 0)
+        return cls(
+            kind=modification.shape.kind,
+            at=at,
+            rises=modification.slope > 0,
+            shape=modification.shape,
+        )
 
     def in_words(self, benefit: str = "benefit") -> tuple[str, str]:
         """Who has more of the ``benefit``, and which patients the estimate compares."""

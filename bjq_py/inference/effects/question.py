@@ -1,13 +1,12 @@
 """Which effects are asked of a stage, and their ``Effects`` once the scores are made."""
 
-from collections import deque
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bjq_py.arrays import Bools, Floats
+from bjq_py.arrays import Floats
 from bjq_py.checks.phrases import show
 from bjq_py.inference.arms.hazards import Hazards
 from bjq_py.inference.arms.result import ArmComparison
@@ -18,6 +17,7 @@ from bjq_py.inference.effects.stage_covariates import StageCovariates
 from bjq_py.inference.regimes import Learnable
 from bjq_py.inference.scoring.checks import Checks
 from bjq_py.inference.scoring.population import Population
+from bjq_py.inference.scoring.references import open_together, references_of
 from bjq_py.inference.scoring.stage_scores import StageScores, reference_code
 from bjq_py.nuisance.cross_fit import CrossFit
 from bjq_py.nuisance.policy_scorer import Choices
@@ -56,13 +56,13 @@ class Question:
         """Require a choice of arms, a reference that was part of one, and known modifiers."""
         arms = cross_fit.training.trial.timelines[k].arms
         code = reference_code(reference, arms)
-        open_together = _open_together(cross_fit, k)
-        if not open_together.any():
+        together = open_together(cross_fit.training, k)
+        if not together.any():
             raise ValueError(
                 f"No patient had a choice of arms at stage {k + 1} before the horizon, so there is "
                 "no effect to estimate. Choose another stage or horizon."
             )
-        if reference is not None and not open_together[code].any():
+        if reference is not None and not together[code].any():
             raise ValueError(
                 f"No patient had a choice between arm {show(arms[code])} and another, so it "
                 "cannot be the reference."
@@ -74,7 +74,7 @@ class Question:
             covariates=covariates,
             modifiers=covariates.named(modifiers),
             reference=code,
-            references=_references(open_together, code),
+            references=references_of(together, code),
             population=population,
         )
 
@@ -138,42 +138,6 @@ class Question:
         objective = training.objective
         if isinstance(objective, QualityAdjusted):
             objective = RestrictedMean(objective.cutoff)
-        # The reference that was asked for may have been open beside no other arm.
-        reference = self.reference
-        if reference not in self.references.values():
-            reference = next(iter(self.references.values()))
-        hazards = Hazards(training, self.k, reference)
+        hazards = Hazards(training, self.k, self.references)
         names = [variable.name for variable, _ in self.modifiers]
         return ArmComparison(objective, confidence, hazards, self.covariates, names)
-
-
-def _open_together(cross_fit: CrossFit, k: int) -> Bools:
-    """By arm and arm, whether some patient had a choice between the two before the horizon."""
-    training = cross_fit.training
-    before_horizon = training.trial.timelines[k].start < training.objective.cutoff
-    available = cross_fit.imputations[0][k].available[before_horizon]
-    together = available.T @ available
-    np.fill_diagonal(together, False)
-    return together
-
-
-def _references(open_together: Bools, preferred: int) -> dict[int, int]:
-    """Give arms a reference that was open beside them, by a breadth-first search.
-
-    It starts from the ``preferred`` arm, and then from each arm that it has not reached.
-    """
-    references = {}
-    reached = set()
-    for root in [preferred, *range(len(open_together))]:
-        if root in reached:
-            continue
-        reached.add(root)
-        queue = deque([root])
-        while queue:
-            reference = queue.popleft()
-            for arm in np.flatnonzero(open_together[reference]).tolist():
-                if arm not in reached:
-                    references[arm] = reference
-                    reached.add(arm)
-                    queue.append(arm)
-    return dict(sorted(references.items()))

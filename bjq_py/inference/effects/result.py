@@ -18,7 +18,13 @@ from bjq_py.inference.effects.directions import Direction
 from bjq_py.inference.effects.over_time import EffectsOverTime, Measure
 from bjq_py.inference.effects.stage_covariates import StageCovariates
 from bjq_py.inference.effects.subgroups import MISSING, subgroups
-from bjq_py.inference.effects.verdict import absolute_verdict, over, relative_verdict
+from bjq_py.inference.effects.verdict import (
+    Variation,
+    absolute_verdict,
+    kind_of_variation,
+    over,
+    relative_verdict,
+)
 from bjq_py.inference.scoring.contrasts import Comparison, as_effects, estimate_contrast
 from bjq_py.inference.scoring.percentiles import quarter_of
 from bjq_py.inference.scoring.population import Population, in_population, population_in_words
@@ -217,7 +223,8 @@ class Effects(Displayed):
     ) -> pd.DataFrame:
         """Estimate the effects at other times, from the same folds, design and population.
 
-        ``report.plot_over_time`` draws the result. The intervals are pointwise.
+        ``report.plot_over_time`` draws the result. The intervals are pointwise. At a later stage,
+        each row is for the ``n`` patients who reached it before that time.
 
         Parameters
         ----------
@@ -298,7 +305,12 @@ class Effects(Displayed):
             compared=self._arms_compared,
             confidence=self.confidence,
         )
-        return f"{absolute} {relative_verdict(self.p_value, self.arms)}".strip()
+        return f"{absolute} {relative_verdict(self.variation, self.p_value, self.arms)}".strip()
+
+    @cached_property
+    def variation(self) -> Variation:
+        """Which of the verdicts it is. This is the library's own."""
+        return kind_of_variation(self.p_value, self.modifiers, self.directions, self.arms)
 
     @property
     def _pairs(self) -> list[str]:

@@ -9,24 +9,39 @@ import pandas as pd
 from bjq_py.checks.messages import p_equals
 from bjq_py.inference.arms.result import ArmComparison
 from bjq_py.inference.effects.directions import Direction
+from bjq_py.trial.objectives.survival import Incidence
 
 # The treatment works differently by a covariate. Or the benefit differs because the risk does. Or
 # the benefit differs, for a reason that is not shown. Or neither scale shows a difference.
 Variation = Literal["relative", "by risk", "unexplained", "none"]
 
 
-def kind_of_variation(p_value: float, arms: ArmComparison) -> Variation:
-    """Judge by the ``p_value`` on the objective's scale, and by the tests of the hazard ratio."""
+def kind_of_variation(
+    p_value: float,
+    modifiers: pd.DataFrame,
+    directions: Mapping[Hashable, Direction],
+    arms: ArmComparison,
+) -> Variation:
+    """Judge by the tests on the objective's scale, and by those of the hazard ratio."""
     level = significance_level(arms.confidence)
     if arms.modifiers_p_value <= level:
         return "relative"
     if not p_value <= level:
         return "none"
+
     # One hazard ratio for all gives benefits that differ only if that ratio is not 1.
-    differs = (
-        arms.log_rank_p_value <= level or (arms.adjusted_hazard_ratios["p_value"] <= level).any()
+    p_values = [arms.log_rank_p_value, *arms.adjusted_hazard_ratios["p_value"]]
+    has_effect = any(each <= level for each in p_values)
+    # An incidence also depends on the other causes, whose hazard ratios were not tested.
+    is_partial = isinstance(arms.objective, Incidence) and arms.incidences is not None
+    if is_partial or not has_effect or np.isnan(arms.modifiers_p_value):
+        return "unexplained"
+    clear = modifiers[modifiers["adjusted_p_value"] <= level]
+    is_prognostic = all(
+        arms.is_prognostic(name, directions[name], [row["arm"], row["reference"]])
+        for name, row in (clear if len(clear) else modifiers[:1]).iterrows()
     )
-    return "by risk" if differs and not np.isnan(arms.modifiers_p_value) else "unexplained"
+    return "by risk" if is_prognostic else "unexplained"
 
 
 def significance_level(confidence: float) -> float:
@@ -56,13 +71,12 @@ def absolute_verdict(
     return f"The effect varies between patients ({p}), with {' and with '.join(patterns)}."
 
 
-def relative_verdict(p_value: float, arms: ArmComparison) -> str:
+def relative_verdict(kind: Variation, p_value: float, arms: ArmComparison) -> str:
     """A sentence on the hazard ratio's scale, given the ``p_value`` on the objective's."""
     if np.isnan(arms.modifiers_p_value):
         return ""
     p = p_equals(arms.modifiers_p_value)
     level = significance_level(arms.confidence)
-    kind = kind_of_variation(p_value, arms)
     if kind == "relative":
         patterns = _patterns(arms.modifiers, arms.relative.directions, level)
         scale = "The" if p_value <= level else "But on the scale of the hazard ratio, the"
@@ -73,7 +87,7 @@ def relative_verdict(p_value: float, arms: ArmComparison) -> str:
     if kind == "by risk":
         return f"As far as these data show, the benefit differs because the risk does: {not_shown}."
     if kind == "unexplained":
-        return f"That is no sign of a predictive marker, since {not_shown}."
+        return f"It is not shown why: {not_shown}, nor that risk alone explains it."
     return f"There is none that the hazard ratio does ({p})." if p_value > level else ""
 
 

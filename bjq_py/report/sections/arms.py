@@ -10,7 +10,7 @@ import pandas as pd
 from bjq_py.analysis.numbers import Scale, capitalised, count_and_share, joined
 from bjq_py.analysis.result import Analysis
 from bjq_py.checks.messages import counted, figure, p_equals
-from bjq_py.inference.arms.result import ArmComparison, medians_in_words
+from bjq_py.inference.arms.result import ArmComparison, medians_in_words, two_figures
 from bjq_py.plot_style import plain, scale_axis
 from bjq_py.report.blocks import Block, Figure, Heading, Paragraph, Section, Table, text_table
 from bjq_py.report.plots.effects import Forest
@@ -50,7 +50,7 @@ def proportionality_in_words(analysis: Analysis, arms: ArmComparison) -> str:
         return ""
     words = analysis.words
     crossings = arms.crossings.dropna()
-    places = [f"near {words.time(float(f'{time:.2g}'))}" for time in crossings]
+    places = [f"near {words.time(two_figures(time))}" for time in crossings]
     if len(arms.crossings) > 1:
         named = zip(crossings.index, places, strict=True)
         places = [f"{place} for {words.arm(0, arm)}" for arm, place in named]
@@ -86,8 +86,7 @@ def _results(analysis: Analysis, arms: ArmComparison) -> Table:
     ]
     add(f"{change}, unadjusted", words.effects, arms.unadjusted, _DIFFERENCE)
     average = analysis.effects.average
-    is_alike = (average["reference"] == arms.hazard_ratios["reference"].iloc[0]).all()
-    if is_alike and arms.objective == words.objective and analysis.effects.population == "all":
+    if arms.objective == words.objective and analysis.effects.population == "all":
         add(
             f"{change}{', adjusted' * bool(analysis.trial.variables(0))} by AIPW",
             words.effects,
@@ -112,10 +111,11 @@ def _results(analysis: Analysis, arms: ArmComparison) -> Table:
 
 def _cells(arms: ArmComparison, scale: Scale, table: pd.DataFrame, columns: list[str]) -> list[str]:
     """For each arm, its estimate, interval and p-value against the reference."""
+    references = arms.hazards.references
     cells = []
     for code, arm in enumerate(arms.follow_up.index):
-        if code == arms.hazards.reference:
-            cells.append(_REFERENCE)
+        if code not in references:
+            cells.append(_REFERENCE if code in references.values() else "")
         elif arm not in table.index or np.isnan(table.loc[arm, "p_value"]):
             cells.append("not estimable")
         else:
@@ -136,12 +136,12 @@ def _note(analysis: Analysis, arms: ArmComparison) -> str:
     if isinstance(arms.objective, Incidence) and len(analysis.trial.causes) > 1:
         sentences.append(f"They are for {analysis.words.cause}, and the medians for any cause.")
     if arms.hazards.inverse_propensity is not None:
-        sentences.append(
-            "They are weighted by the inverse propensity score, for all the patients. The medians "
-            "and the unadjusted rows are not, and so may be confounded."
-        )
+        sentences.append("They are weighted by the inverse propensity score, for all the patients.")
     elif len(np.unique(arms.hazards.stratum)) > 1:
         sentences.append("They are stratified, and the medians and the unadjusted rows are not.")
+    if arms.hazard_ratios["reference"].nunique() > 1:
+        sentences.append(f"The comparisons are of {joined(_pairs(analysis, arms))}.")
+    sentences += arms.cautions
     if analysis.training.design.censoring != "kaplan-meier":
         sentences.append("Only AIPW has the model of censoring.")
     if any("NR" in text for text in medians_in_words(arms.follow_up)):
@@ -201,7 +201,8 @@ def _over_time(analysis: Analysis, arms: ArmComparison) -> Iterator[Block]:
         f"{proportionality_in_words(analysis, arms)} A hazard ratio is then an average over the "
         "follow-up of this study."
     )
-    weighted = "" if arms.hazards.inverse_propensity is None else "weighted "
+    is_weighted = arms.hazards.inverse_propensity is not None or arms.hazards.timeline.is_stratified
+    weighted = "weighted " * is_weighted
     caption = (
         f"The difference between the arms' {weighted}curves of {curve}, with pointwise "
         f"{100 * words.confidence:g}% bands, while each arm has ten patients at risk. The dotted "

@@ -97,6 +97,8 @@ def _arms(analysis: Analysis, cite: Citations) -> Iterator[str]:
             analysis.training.share_incomplete
         )
         yield f"The adjusted ones had a linear term for each covariate{once}."
+        if analysis.training.gap_indicators(0):
+            yield "They also had indicators of the values that were often missing."
     gray = has_causes and not hazards.sample.is_robust
     yield (
         f"The arms were compared by the {log_rank_name(arms)}"

@@ -100,7 +100,7 @@ def _statements(analysis: Analysis) -> Iterator[str]:
     if analysis.arms is not None:
         settings = {
             "objective": analysis.arms.objective,
-            "reference": analysis.arms.hazard_ratios["reference"].iloc[0],
+            "reference": reference if reference in trial.arms() else None,
             "modifiers": None
             if analysis.modifiers is None
             else list(analysis.arms.modifiers.index),

@@ -12,7 +12,7 @@ from bjq_py.checks.messages import counted, p_equals
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
 from bjq_py.inference.effects.directions import Direction
 from bjq_py.inference.effects.result import Effects
-from bjq_py.inference.effects.verdict import kind_of_variation, significance_level
+from bjq_py.inference.effects.verdict import significance_level
 from bjq_py.report.blocks import Answer
 from bjq_py.report.sections.arms import proportionality_in_words, ratio_name, ratio_scale
 from bjq_py.report.sections.assumptions import finding_in_words
@@ -117,7 +117,7 @@ def _average(analysis: Analysis, effects: Effects) -> tuple[str, str]:
 
 def _variation(analysis: Analysis, effects: Effects) -> tuple[str, str]:
     arms = effects.arms
-    kind = kind_of_variation(effects.p_value, arms)
+    kind = effects.variation
     if np.isnan(effects.p_value) and kind != "relative":
         return _sentence(analysis, effects, "there are too few covariates or events to tell"), ""
     outcome = analysis.words.short_outcome
