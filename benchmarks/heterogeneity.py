@@ -13,7 +13,15 @@ from intervals import over_trials, print_tables
 from scipy import special
 from sklearn.base import clone
 
-from bjq_py import PolicyTree, QLearner, RestrictedMean, Trial, evaluate, treatment_effects
+from bjq_py import (
+    PolicyTree,
+    QLearner,
+    RestrictedMean,
+    SurvivalAt,
+    Trial,
+    evaluate,
+    treatment_effects,
+)
 
 from helpers.designs import Design
 from helpers.effects import OBJECTIVE, KnownEffects, survival_at
@@ -77,6 +85,30 @@ def nulls() -> pd.DataFrame:
     return pd.DataFrame(
         {name: over_trials(partial(one, d)).mean() for name, d in designs.items()}
     ).T
+
+
+def rare_markers() -> pd.Series:
+    """How often the test rejects with few events, and ten markers that are rare and idle."""
+
+    def one(n, risks, prevalence, objective, seed):
+        rng = np.random.default_rng([seed, 17])
+        arm = rng.integers(2, size=n)
+        death = rng.exponential(12 / -np.log1p(-np.array(risks)[arm]))
+        censoring = rng.uniform(12, 30, n)
+        X = pd.DataFrame(rng.random((n, 10)) < prevalence).add_prefix("marker")
+        X["age"] = rng.normal(size=n)
+        frame = X.assign(arm=arm, time=np.minimum(death, censoring), event=death <= censoring)
+        trial = Trial(frame, "time", "event", "arm", list(X))
+        effects = treatment_effects(trial, objective=objective, random_state=seed)
+        return {"rejects": effects.p_value <= 0.05}
+
+    designs = {
+        "risks of 4% and 2%": (3000, (0.04, 0.02), 0.03, SurvivalAt(12)),
+        "risks of 1.5% and 0.5%": (4000, (0.015, 0.005), 0.05, SurvivalAt(12)),
+        "risks of 7% and 3%": (2000, (0.07, 0.03), 0.02, RestrictedMean(12)),
+    }
+    rates = {name: over_trials(partial(one, *d))["rejects"].mean() for name, d in designs.items()}
+    return pd.Series(rates)
 
 
 def shapes() -> pd.DataFrame:
@@ -220,4 +252,4 @@ def benefit() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    print_tables([nulls, shapes, power, trees, benefit], sys.argv[1:])
+    print_tables([nulls, rare_markers, shapes, power, trees, benefit], sys.argv[1:])
