@@ -11,7 +11,7 @@ def test_demo_prints_and_reports_three_trials(capsys, tmp_path, monkeypatch):
     assert main(["demo", "--out", "demo"]) == 0
     pages = {path.stem: path.read_text() for path in (tmp_path / "demo").glob("*.html")}
     assert "<strong>The effect varies" in pages["report"]
-    assert "<strong>There is no evidence that the effect varies" in pages["no_variation"]
+    assert "<strong>These data do not show that choosing" in pages["no_variation"]
     assert 'id="figure-tree_stage2"' in pages["two_stages"]
     printed = capsys.readouterr().out
     for expected in ["restricted mean to 1000", "zidovudine + didanosine", "Stage 2, maintenance"]:

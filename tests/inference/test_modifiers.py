@@ -146,7 +146,8 @@ def test_with_two_arms_every_sentence_says_which_is_over_which(reference, arms, 
         reference=reference,
         propensity="logistic",
     )
-    assert found.verdict.endswith(f"with age (more benefit from {arms} when {where}).")
+    pattern = f"age (more benefit from {arms} when {where})"
+    assert f"with {pattern}. The treatment works differently by {pattern}:" in found.verdict
     printed = " ".join(str(found).split())
     assert f"Modifiers of the effect of {arms}, the strongest of 1 covariate:" in printed
     assert f"to remove the effect of {arms}, or" in printed

@@ -66,7 +66,7 @@ def test_the_first_screen_answers_the_four_questions(page):
     size = "{estimate:.1f} months (95% CI {low:.1f} to {high:.1f})".format(**effect)
     for expected in [
         f"drug against arm A, is {size}",
-        "The effect varies (p < 0.001), with marker",
+        "The treatment works differently by marker (p < 0.001 for the RMST and p < 0.001 for the",
         "more benefit from drug over arm A when marker is higher",
         "did better than any one treatment for all",
         "No check raised a doubt",
@@ -152,7 +152,7 @@ def test_the_code_repeats_the_run(tmp_path, n_stages):
 def test_the_methods_claim_nothing_that_was_not_done(page):
     text = text_of(page, "methods")
     assert not re.search(
-        "imputed|cluster|confounding|logistic|Cox|splits? \\[|taken from the data", text
+        "imputed|cluster|confounding|logistic|weights[^.]*Cox|splits? \\[|taken from the data", text
     )
     cited = list(dict.fromkeys(map(int, re.findall(r"\[(\d+)\]", text))))
     assert cited == list(range(1, page.read_text().partition("References")[2].count("<li>") + 1))

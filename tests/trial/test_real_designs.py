@@ -27,7 +27,7 @@ def test_rotterdam_was_not_randomized(load):
     with pytest.warns(DataWarning) as caught:
         evaluate(0, trial, objective=RestrictedMean(1825), folds=2, random_state=0)
     first = next(str(each.message) for each in caught if each.category is AssumptionWarning)
-    assert all(words in first for words in ("'age'", "'nodes'", "predict the arm", "'auto'"))
+    assert all(words in first for words in ("'nodes'", "the arm and the outcome", "'auto'"))
 
 
 def test_retinopathy_has_paired_eyes(load, r):

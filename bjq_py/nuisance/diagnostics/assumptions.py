@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.checks.messages import listing
+from bjq_py.checks.messages import figure, listing
 from bjq_py.checks.phrases import setting, show
 from bjq_py.checks.warning import is_heard, warn
 from bjq_py.exceptions import AssumptionWarning
@@ -198,8 +198,8 @@ class _Shift:
         verb = "predicts" if len(covariates) == 1 else "predict"
         warn(
             f"{listing(covariates)} {verb} {predicted} and the outcome, enough to shift "
-            f"{self.result} by {abs(self.value):.2g}, or {self.size:.1f} standard errors. "
-            + meaning,
+            f"{self.result} by {figure(abs(self.value))}, or {self.size:.1f} standard "
+            f"errors. {meaning}",
             AssumptionWarning,
             kind=kind,
             remedy=remedy,

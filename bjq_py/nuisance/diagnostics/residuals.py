@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bjq_py.arrays import Floats
-from bjq_py.checks.messages import listing
+from bjq_py.checks.messages import figure, listing
 from bjq_py.checks.phrases import either
 from bjq_py.checks.warning import is_heard, located, warn
 from bjq_py.exceptions import AssumptionWarning
@@ -55,8 +55,8 @@ def check_weighted_residuals(training: Training, k: int, residuals: Callable[[],
         warn(
             "The model has not adjusted for all the confounding. Weighting its residuals by the "
             f"propensity score would shift the contrast of arms "
-            f"{listing([timeline.arms[arm] for arm in pair])} by {size:.2g}, or {z:.1f} standard "
-            "errors.",
+            f"{listing([timeline.arms[arm] for arm in pair])} by {figure(size)}, or {z:.1f} "
+            "standard errors.",
             AssumptionWarning,
             kind="residual confounding",
             remedy=either("Use AutoLearner", "Use --learner AutoLearner") + ", which also weights.",
