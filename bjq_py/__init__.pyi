@@ -13,6 +13,8 @@ from .inference.effects.treatment_effects import treatment_effects as treatment_
 from .inference.resampling.bootstrap import bootstrap as bootstrap
 from .inference.resampling.result import Bootstrap as Bootstrap
 from .inference.resampling.thresholds import threshold_analysis as threshold_analysis
+from .inference.strategies.compare_strategies import compare_strategies as compare_strategies
+from .inference.strategies.result import StrategyComparison as StrategyComparison
 from .inference.value.evaluate import evaluate as evaluate
 from .inference.value.result import Evaluation as Evaluation
 from .io.saving import load_regime as load_regime

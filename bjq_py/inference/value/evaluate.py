@@ -7,6 +7,7 @@ from typing import Any
 
 from bjq_py.checks.settings import RandomState, check_confidence, draw_seed
 from bjq_py.checks.warning import collecting, give, located
+from bjq_py.inference.named_strategies import NamedStrategies, check_strategies, read_rivals
 from bjq_py.inference.policies import FixedRule, fixed_strategies
 from bjq_py.inference.refitting import learner_for_folds, share_costs, share_design, unwrapped
 from bjq_py.inference.regimes import (
@@ -37,6 +38,7 @@ def evaluate(
     trial: Trial,
     *,
     objective: Objective | None = None,
+    strategies: NamedStrategies | None = None,
     folds: Folds = 5,
     repeats: int = 1,
     reference: Hashable | None = None,
@@ -67,6 +69,9 @@ def evaluate(
     trial : Trial
     objective : objective with a horizon, optional
         By default the learner's own, or else the default restricted mean.
+    strategies : dict from name to rule, optional
+        The rivals, in place of every fixed strategy that the trial embeds. Each is a fixed rule, or
+        a regime from other patients. ``compare_strategies`` also takes learners.
     folds : int, array of shape (n_patients,), list of pairs or scikit-learn splitter, default=5
         The number of folds, each patient's fold, or each fold's training and held-out row numbers.
         A splitter that needs groups gets the trial's clusters.
@@ -126,6 +131,7 @@ def evaluate(
     check_trial(trial, "evaluate")
     check_confidence(confidence)
     check_reference(reference, trial)
+    check_strategies(strategies, least=1)
     with collecting() as findings:
         regime, cross_fit = plan_evaluation(
             learner_or_rule,
@@ -143,12 +149,16 @@ def evaluate(
             seed=draw_seed(random_state),
             n_jobs=n_jobs,
         )
-        fixed = fixed_strategies(cross_fit.training.trial)
+        if strategies is None:
+            fixed = fixed_strategies(cross_fit.training.trial)
+        else:
+            fixed = read_rivals(strategies, trial, cross_fit.training)
         results = cross_fit.run(partial(score_fold, regime, fixed))
         held_out = HeldOut.of(cross_fit, regime, fixed, results)
         evaluation = summarise(held_out, confidence, reference)
     give(*findings)
-    return replace(evaluation, findings=findings)
+    rivals = {} if strategies is None else {"strategies": strategies}
+    return replace(evaluation, findings=findings, settings=evaluation.settings | rivals)
 
 
 def plan_evaluation(

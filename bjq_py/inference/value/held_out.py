@@ -10,9 +10,14 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.inference.policies import OBSERVED, REGIME, Policy, agreement
 from bjq_py.inference.regimes import Learnable, fitted_copy
 from bjq_py.inference.scoring.stage_scores import FoldScores, StageScores
+from bjq_py.inference.scoring.strategy_scores import (
+    StrategyScores,
+    dependence_of_regime,
+    held_out_changes,
+    held_out_scores,
+)
 from bjq_py.inference.value.policy_predictions import PolicyPredictions
 from bjq_py.nuisance.cross_fit import CrossFit, Fold
-from bjq_py.nuisance.means import fold_dependence
 from bjq_py.nuisance.policy_scorer import Choices
 
 
@@ -50,27 +55,22 @@ def score_fold(
     policy = predictions.policy
     as_given = [None] * len(policy)
     strategies: list[Choices] = [policy, *fixed.values(), as_given]
-    held_out = [stage.held_out for stage in fold.scorers[0].stages]
-    # By imputation and strategy.
-    values = [[scorer.value(strategy) for strategy in strategies] for scorer in fold.scorers]
-    scores = [[value.score[held_out[0]] for value in by_strategy] for by_strategy in values]
-    weights = [value.weight[held_out[0]] for value in values[0]]
+    held_out = fold.scorers[0].stages[0].held_out
+    scores, weights = held_out_scores(fold, strategies)
 
     same_arms = [
-        bool(agreement(trial, strategy, policy)[held_out[0]].all())
+        bool(agreement(trial, strategy, policy)[held_out].all())
         for strategy in [policy, *fixed.values()]
     ]
-    reached = [timeline.rows for timeline in trial.timelines]
-    changes = fold.scorers[0].score_changes(policy, reached)
     stages = range(len(policy))
     return FoldResult(
         predictions=predictions,
-        scores=np.transpose(scores, (2, 0, 1)),
-        weights=np.transpose(weights),
+        scores=scores,
+        weights=weights,
         same_arms=[*same_arms, False],
         stages=[FoldScores.of(fold, k, later=policy) for k in stages],
         stages_as_given=[FoldScores.of(fold, k, later=as_given, with_costs=False) for k in stages],
-        score_changes=[changes[k][held_out[k]] for k in stages],
+        score_changes=held_out_changes(fold, policy),
     )
 
 
@@ -126,6 +126,11 @@ class HeldOut:
             stages_as_given.append(StageScores.of(cross_fit, k, as_given))
         scores = [[fold.scores for fold in folds] for folds in results]
         weights = [[fold.weights for fold in folds] for folds in results]
+        dependence = 0.0
+        if learner is not None:
+            policies = [[fold.predictions.policy for fold in folds] for folds in results]
+            changes = [[fold.score_changes for fold in folds] for folds in results]
+            dependence = dependence_of_regime(cross_fit, policies, changes)
         return cls(
             cross_fit=cross_fit,
             fixed=fixed,
@@ -136,7 +141,7 @@ class HeldOut:
             same_arms=np.array([fold.same_arms for folds in results for fold in folds]),
             stages=stages,
             stages_as_given=stages_as_given,
-            dependence=0.0 if learner is None else _dependence(cross_fit, results),
+            dependence=dependence,
         )
 
     @property
@@ -148,6 +153,20 @@ class HeldOut:
     def strategies(self) -> list[str]:
         """The names of the strategies, in the order of the scores' last axis."""
         return [REGIME, *self.fixed, OBSERVED]
+
+    def by_strategy(self, with_observed: bool = True) -> StrategyScores:
+        """The scores of the regime and the fixed strategies, and perhaps of the arms as given."""
+        as_given = [None] * len(self.stages)
+        others: list[Choices] = [*self.fixed.values(), *[as_given] * with_observed]
+        count = 1 + len(others)
+        return StrategyScores(
+            cross_fit=self.cross_fit,
+            names=pd.Index(self.strategies[:count], name="strategy"),
+            choices=[[[fold.policy, *others] for fold in folds] for folds in self.predictions],
+            scores=self.scores[..., :count],
+            weights=self.weights[:, :count],
+            dependence=np.r_[self.dependence, np.zeros(len(others))],
+        )
 
     @property
     def propensity(self) -> list[Floats]:
@@ -169,17 +188,3 @@ class HeldOut:
             for k, timeline in enumerate(trial.timelines)
         }
         return pd.DataFrame(columns).reindex(range(len(trial))).set_axis(trial.index)
-
-
-def _dependence(cross_fit: CrossFit, results: list[list[FoldResult]]) -> float:
-    """The folds' dependence, from how each score would change under each fold's regime."""
-    trial = cross_fit.training.trial
-    swings = np.zeros((len(results), cross_fit.n_folds, len(trial)))
-    for k, timeline in enumerate(trial.timelines):
-        by_fold = [[fold.score_changes[k] for fold in folds] for folds in results]
-        changes = cross_fit.gather(by_fold, k)
-        patient = np.arange(len(timeline.rows))
-        for repeat, folds in enumerate(results):
-            arms = [fold.predictions.policy[k] for fold in folds]
-            swings[repeat][:, timeline.rows] += changes[repeat][patient, arms]
-    return float(np.mean([fold_dependence(of_repeat, trial.sample) for of_repeat in swings]))

@@ -10,19 +10,15 @@ import numpy as np
 import pandas as pd
 
 from bjq_py.arrays import Bools, Floats
-from bjq_py.inference.policies import REGIME
 from bjq_py.inference.scoring.balance import balance_table, overlap_table
 from bjq_py.inference.scoring.checks import Checks
 from bjq_py.inference.scoring.stability import (
     smallest_probabilities,
-    warn_of_small_samples,
 )
+from bjq_py.inference.scoring.strategy_scores import StrategyValues, interval_ends
 from bjq_py.inference.value.held_out import HeldOut
 from bjq_py.inference.value.result import Evaluation
-from bjq_py.nuisance.few_events import ObservedRewards, effective_size, warn_of_few_events
 from bjq_py.nuisance.means import Estimate, estimate_repeated
-from bjq_py.trial.objectives.base import Objective
-from bjq_py.trial.training import Training
 
 # The fixed strategies lie between the regime and the arms as observed.
 _FIXED = slice(1, -1)
@@ -33,10 +29,8 @@ def summarise(
 ) -> Evaluation:
     """Build the result. The strategies are the regime, the fixed ones and the arms as observed.
 
-        value      = g(the mean score), where g puts a mean reward on the objective's scale
         difference = the regime's value - the strategy's value
 
-    Standard errors are by the delta method: those of the mean of g' x score, patient by patient.
     The ``checks`` of the design are made here, unless those of the same folds are given.
     """
     cross_fit = held_out.cross_fit
@@ -47,46 +41,22 @@ def summarise(
     tail = (1 - confidence) / 2
     checks = checks or Checks.run(training, dict(enumerate(held_out.stages)))
 
-    means = estimate_repeated(held_out.scores, sample).value
-    value = objective.q_value(means)
+    values = StrategyValues.of(held_out.by_strategy(), confidence)
+    value = values.table["value"].to_numpy()
     difference = value[0] - value
-    gradient = np.array([objective.q_slope(mean) for mean in means])
-    linearised = held_out.scores * gradient
-    dependence = held_out.dependence * gradient[0] ** 2
-    alone = estimate_repeated(linearised, sample, np.where(strategies == REGIME, dependence, 0.0))
-    paired = estimate_repeated(linearised[..., :1] - linearised, sample, dependence)
-
-    weights = held_out.weights * sample.weight[:, None]
-    observed = ObservedRewards.of(training)
-    few_events_margins, has_few_events = observed.unseen_margins(weights, tail)
-    few_events_margins *= abs(gradient)
-    warn_of_few_events(strategies[has_few_events], objective)
-    margins = np.maximum(alone.margin(tail), few_events_margins)
+    linearised = values.linearised
+    paired = estimate_repeated(linearised[..., :1] - linearised, sample, values.dependence[0])
     same_arms = np.asarray(held_out.same_arms.all(axis=0))
-    widening = _widening_of_differences(margins, alone.margin(tail), same_arms)
+    widening = _widening_of_differences(values.widening, same_arms)
     paired_margins = np.sqrt(paired.margin(tail) ** 2 + widening)
-    is_widened = few_events_margins.any(axis=0)
-    if is_widened.any():
-        room = _distance_to_limits(value, observed, training)
-        margins = np.where(is_widened, np.minimum(margins, room), margins)
-
-    low, high = _ends(value, margins, objective)
-    difference_low, difference_high = _ends(difference, paired_margins, objective)
-    table = pd.DataFrame(
-        {
-            "value": value,
-            "std_error": alone.std_error,
-            "low": low,
-            "high": high,
-            "difference": difference,
-            "difference_std_error": paired.std_error,
-            "difference_low": difference_low,
-            "difference_high": difference_high,
-            "effective_n": effective_size(weights),
-        },
-        index=strategies,
+    difference_low, difference_high = interval_ends(difference, paired_margins, objective)
+    table = values.table.drop(columns="effective_n").assign(
+        difference=difference,
+        difference_std_error=paired.std_error,
+        difference_low=difference_low,
+        difference_high=difference_high,
+        effective_n=values.table["effective_n"],
     )
-    warn_of_small_samples(table["effective_n"])
 
     gains = difference * objective.direction
     fixed = strategies[_FIXED]
@@ -116,31 +86,14 @@ def summarise(
     )
 
 
-def _widening_of_differences(margins: Floats, usual_margins: Floats, same_arms: Bools) -> Floats:
+def _widening_of_differences(added: Floats, same_arms: Bools) -> Floats:
     """What few events add to the squared margins of the regime's difference from each strategy.
 
-    It is what they add to the two values' squared margins. If the arms are the same, the
+    It is what they have ``added`` to the two values' squared margins. If the arms are the same, the
     difference is exactly 0, and nothing is added.
     """
-    added = margins**2 - usual_margins**2
     # The gain is less if the regime is worse, or if the strategy is better.
     return np.where(same_arms, 0.0, added[:, :1] + added[::-1])
-
-
-def _distance_to_limits(value: Floats, observed: ObservedRewards, training: Training) -> Floats:
-    """The margins that would take each value to the worst and the best that are possible."""
-    worst, best = observed.limits
-    most_cost = sum(costs.max() for costs in training.costs)
-    limits = training.objective.q_value(np.array([worst - most_cost, best]))
-    return abs(limits[:, None] - value)
-
-
-def _ends(estimate: Floats, margins: Floats, objective: Objective) -> tuple[Floats, Floats]:
-    """The lower and the upper ends of the intervals with these margins."""
-    toward_worse, toward_better = margins
-    if objective.higher_is_better:
-        return estimate - toward_worse, estimate + toward_better
-    return estimate - toward_better, estimate + toward_worse
 
 
 def _interval_of_least_gain(

@@ -19,8 +19,8 @@ from bjq_py.inference.benefit.result import Benefit
 from bjq_py.inference.policies import REGIME
 from bjq_py.inference.scoring.checks import Checks
 from bjq_py.inference.scoring.sensitivity import robustness_of_regime, sensitivity_in_words
+from bjq_py.inference.scoring.survival_curves import SurvivalCurves, survival_curves
 from bjq_py.inference.value.held_out import HeldOut
-from bjq_py.inference.value.survival_curves import SurvivalCurves, survival_curves
 from bjq_py.nuisance.means import estimate_repeated
 from bjq_py.nuisance.weights.propensity import is_fitted_propensity
 from bjq_py.nuisance.weights.trimming import trimming_in_words
@@ -173,6 +173,11 @@ class Evaluation(Displayed):
         best = f"the best fixed choice ({self.best_fixed})"
         change = "gain" if self.objective.higher_is_better else "fall"
         size = f"the {change} in {self.measure} is {self.with_interval(self.gain, low, high)}"
+        if "strategies" in self.settings:
+            rival = f"the best of its rivals ({self.best_fixed})"
+            if low > 0 or high < 0:
+                return f"The regime {'beats' if low > 0 else 'does worse than'} {rival}: {size}."
+            return f"There is no evidence that the regime beats {rival}: {size}."
         if low > 0:
             return f"Personalising beats {best}: {size}."
         if not self.fixed_in_each_fold:
@@ -279,7 +284,8 @@ class Evaluation(Displayed):
             It prints as text. Its ``table`` is indexed by strategy and time, and has the
             ``estimate``, its ``std_error``, and a pointwise band from ``low`` to ``high``.
         """
-        return survival_curves(self.held_out, times, self.confidence)
+        scored = self.held_out.by_strategy(with_observed=False)
+        return survival_curves(scored, times, self.confidence)
 
     # What follows puts results into words, for the report.
 

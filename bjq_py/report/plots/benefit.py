@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from bjq_py.checks.messages import with_range
+from bjq_py.inference.policies import REGIME
+from bjq_py.inference.scoring.survival_curves import SurvivalCurves
+from bjq_py.inference.strategies.result import StrategyComparison
 from bjq_py.inference.value.result import Evaluation
-from bjq_py.inference.value.survival_curves import SurvivalCurves
 from bjq_py.plot_style import GREY, axes, colour, dashes, plain, scale_axis
 
 # More bands than this hide each other, so only the regime's is drawn.
@@ -104,14 +106,16 @@ def plot_ranking(evaluation: Evaluation, stage: int = 1, *, ax: Any = None) -> A
     return ax
 
 
-def plot_survival_curves(curves: Evaluation | SurvivalCurves, *, ax: Any = None) -> Any:
-    """Draw the doubly robust curves under the regime and each fixed strategy, with bands.
+def plot_survival_curves(
+    curves: Evaluation | StrategyComparison | SurvivalCurves, *, ax: Any = None
+) -> Any:
+    """Draw the doubly robust curves under each strategy, with bands.
 
-    With more than two fixed strategies, only the regime has its band.
+    With more than three curves, only the regime of an evaluation has its band.
 
     Parameters
     ----------
-    curves : Evaluation, or the result of its ``survival_curves``
+    curves : Evaluation or StrategyComparison, or the result of its ``survival_curves``
     ax : matplotlib Axes, optional
 
     Returns
@@ -125,11 +129,14 @@ def plot_survival_curves(curves: Evaluation | SurvivalCurves, *, ax: Any = None)
     >>> result = evaluate(QLearner(objective=RestrictedMean(9)), trial, random_state=0)
     >>> ax = report.plot_survival_curves(result.survival_curves())
     """
-    if not isinstance(curves, SurvivalCurves):
+    if isinstance(curves, StrategyComparison):
+        curves = curves.survival_curves()
+    elif not isinstance(curves, SurvivalCurves):
         curves = _checked(curves).survival_curves()
     ax = axes(ax)
     strategies = curves.table.groupby(level="strategy", sort=False)
-    for j, (name, table) in enumerate(strategies):
+    has_regime = curves.table.index[0][0] == REGIME
+    for j, (name, table) in enumerate(strategies, start=0 if has_regime else 1):
         times = np.r_[0, table.index.get_level_values("time")]
         estimate, low, high = (
             np.r_[curves.at_start, table[c]] for c in ("estimate", "low", "high")
@@ -141,6 +148,8 @@ def plot_survival_curves(curves: Evaluation | SurvivalCurves, *, ax: Any = None)
         style = {"color": shade, "linestyle": dashes(j), "lw": 1.2 + (j == 0)}
         ax.plot(times, estimate, label=plain(name), **style)
     label = f"{curves.quantity} (%), with pointwise {100 * curves.confidence:g}% bands"
+    if not ax.collections:
+        label = f"{curves.quantity} (%)"
     ax.set(xlabel="time since the first decision", ylabel=plain(label, 32), xlim=(0, times[-1]))
     ax.set_ylim(0, 1.02 if curves.at_start else None)
     scale_axis(ax, "y", 100)

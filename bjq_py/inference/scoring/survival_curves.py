@@ -1,4 +1,4 @@
-"""Doubly robust survival curves under a regime and under the fixed strategies.
+"""Doubly robust survival curves under several strategies.
 
 Each point is the mean of the scores of equation 11 for ``SurvivalAt`` that time, or for
 ``Incidence``. See docs/methods.md, "Calibration and ranking".
@@ -17,13 +17,12 @@ from bjq_py.arrays import Floats
 from bjq_py.checks.phrases import show
 from bjq_py.checks.warning import located
 from bjq_py.display import Block, Displayed, Line
-from bjq_py.inference.policies import REGIME, Policy
 from bjq_py.inference.scoring.horizons import horizons_at, read_times
-from bjq_py.inference.value.held_out import HeldOut
-from bjq_py.inference.value.policy_predictions import PolicyPredictions
+from bjq_py.inference.scoring.strategy_scores import StrategyScores
 from bjq_py.nuisance.cross_fit import Fold
 from bjq_py.nuisance.few_events import effective_size
 from bjq_py.nuisance.means import Estimate, estimate_mean, estimate_repeated, pool_repeats
+from bjq_py.nuisance.policy_scorer import Choices
 from bjq_py.trial.objectives.base import Objective
 from bjq_py.trial.objectives.survival import Incidence, SurvivalAt
 
@@ -37,7 +36,7 @@ _LEAST_SIZE = 1e-9
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SurvivalCurves(Displayed):
-    """The curve under the regime and under each fixed strategy. It prints as text.
+    """The curve under each strategy. It prints as text.
 
     Attributes
     ----------
@@ -71,10 +70,10 @@ class SurvivalCurves(Displayed):
 
 
 def survival_curves(
-    held_out: HeldOut, times: ArrayLike | None, confidence: float
+    scored: StrategyScores, times: ArrayLike | None, confidence: float
 ) -> SurvivalCurves:
-    """Fit each fold's models again, and score its regime and the fixed strategies at each time."""
-    cross_fit = held_out.cross_fit
+    """Fit each fold's models again, and score every strategy at each time."""
+    cross_fit = scored.cross_fit
     objective = cross_fit.training.objective
     trial = cross_fit.training.trial
     objective_at: Callable[[float], Objective]
@@ -89,20 +88,18 @@ def survival_curves(
 
     grid = read_times(times, objective.cutoff)
     objectives = list(map(objective_at, horizons_at(grid, trial, objective.cutoff)))
-    task = partial(_score_fold, held_out.predictions, list(held_out.fixed.values()), objectives)
-    # The evaluation gave these folds' warnings already.
+    task = partial(_score_fold, scored.choices, objectives)
+    # The values gave these folds' warnings already.
     with located(ignore=(Warning,)):
         results = cross_fit.run(task)
 
     tables = {}
-    for j, strategy in enumerate([REGIME, *held_out.fixed]):
+    relative_dependence = _relative_dependence(scored)
+    for j, strategy in enumerate(scored.names):
         scores = cross_fit.gather([[scores[..., j] for scores, _ in folds] for folds in results])
         weights = cross_fit.gather([[weights[..., j] for _, weights in folds] for folds in results])
         repeats = [estimate_mean(of_repeat.swapaxes(0, 1), trial.sample) for of_repeat in scores]
-        dependence: Floats | float = 0.0
-        if strategy == REGIME:
-            dependence = _relative_dependence(held_out) * repeats[0].std_error ** 2
-        rewards = pool_repeats(repeats, dependence)
+        rewards = pool_repeats(repeats, relative_dependence[j] * repeats[0].std_error ** 2)
         curve = _monotone_curve(
             replace(rewards, value=objectives[0].q_value(rewards.value)),
             effective_n=effective_size(weights.mean(axis=0) * trial.sample.weight[:, None]),
@@ -119,8 +116,7 @@ def survival_curves(
 
 
 def _score_fold(
-    predictions: list[list[PolicyPredictions]],
-    fixed: list[Policy],
+    choices: Sequence[Sequence[Sequence[Choices]]],
     objectives: Sequence[Objective],
     fold: Fold,
 ) -> tuple[Floats, Floats]:
@@ -128,7 +124,7 @@ def _score_fold(
 
     The weights are the first imputation's, by patient, time and strategy.
     """
-    policies = [predictions[fold.repeat][fold.number].policy, *fixed]
+    policies = choices[fold.repeat][fold.number]
     by_imputation = []
     for scorer in fold.scorers:
         held_out = scorer.stages[0].held_out
@@ -141,14 +137,14 @@ def _score_fold(
     return scores, weights[:, 0]
 
 
-def _relative_dependence(held_out: HeldOut) -> float:
-    """The folds' dependence as a share of the variance of the regime's value.
+def _relative_dependence(scored: StrategyScores) -> Floats:
+    """By strategy, the folds' dependence as a share of the variance of its value.
 
-    The variance at each point of the regime's curve is raised by the same share.
+    The variance at each point of its curve is raised by the same share.
     """
-    sample = held_out.cross_fit.training.trial.sample
-    variance = estimate_repeated(held_out.scores[..., :1], sample).std_error[0] ** 2
-    return held_out.dependence / variance if variance else 0.0
+    sample = scored.cross_fit.training.trial.sample
+    variance = estimate_repeated(scored.scores, sample).std_error ** 2
+    return np.divide(scored.dependence, variance, out=np.zeros(len(variance)), where=variance > 0)
 
 
 def _monotone_curve(

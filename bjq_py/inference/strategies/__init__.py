@@ -1,0 +1,1 @@
+"""Named strategies, compared with each other."""
