@@ -6,7 +6,6 @@ Usage: strategies.py [TRIALS]
 import sys
 from functools import partial
 
-import pandas as pd
 from intervals import over_trials
 
 from bjq_py import RestrictedMean, compare_strategies
@@ -22,9 +21,9 @@ NULLS = {
 
 
 def one(design: Smart, seed: int) -> dict:
-    result = compare_strategies(design.trial(seed), objective=RestrictedMean(24), random_state=seed)
+    result = compare_strategies(design.trial(seed), objective=RestrictedMean(12), random_state=seed)
     table = result.table
-    truth = design.restricted_mean("A", "C", 24)
+    truth = design.restricted_mean("A", "C", 12)
     return {
         "test of the values": result.p_value <= 0.05,
         "log-rank test": result.log_rank_p_value <= 0.05,
@@ -36,5 +35,5 @@ def one(design: Smart, seed: int) -> dict:
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 400
     for name, design in NULLS.items():
-        rates: pd.Series = over_trials(partial(one, design), count).mean()
+        rates = over_trials(partial(one, design), count).mean()
         print(f"{name}: {rates.round(3).to_dict()}", flush=True)

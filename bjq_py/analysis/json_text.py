@@ -9,6 +9,7 @@ from bjq_py.checks.findings import Finding
 from bjq_py.checks.phrases import Interface, settings_in, worded
 from bjq_py.inference.arms.result import ArmComparison
 from bjq_py.inference.effects.result import Effects
+from bjq_py.inference.strategies.result import StrategyComparison
 
 if TYPE_CHECKING:
     from bjq_py.analysis.result import Analysis
@@ -40,6 +41,7 @@ def analysis_json(analysis: "Analysis") -> str:
         "beats_best_fixed": evaluation.beats_best_fixed,
         "verdict": evaluation.verdict,
         "table": _records(evaluation.table),
+        "embedded_regimes": _strategies(analysis.embedded_regimes),
         "arm_comparison": None if analysis.arms is None else _arms(analysis.arms),
         "effects": [_effects(effects) for effects in analysis.effects_by_stage],
         "warnings": [finding.message(interface) for finding in analysis.findings],
@@ -57,6 +59,18 @@ def _effects(effects: Effects) -> dict[str, Any]:
         "p_value": _or_null(effects.p_value),
         "modifiers": _records(effects.modifiers),
         "verdict": effects.verdict,
+    }
+
+
+def _strategies(compared: StrategyComparison | None) -> dict[str, Any] | None:
+    if compared is None:
+        return None
+    return {
+        "table": _records(compared.table),
+        "contrasts": _records(compared.contrasts),
+        "p_value": _or_null(compared.p_value),
+        "log_rank_p_value": _or_null(compared.log_rank_p_value),
+        "verdict": compared.verdict,
     }
 
 

@@ -29,6 +29,11 @@ def check_pair(regime: Any, evaluation: object, trial: Trial) -> Evaluation:
     if not isinstance(evaluation, Evaluation):
         raise ValueError(_NOT_OF_THIS_TRIAL)
     _require_same_trial(evaluation, trial)
+    if "strategies" in evaluation.settings:
+        raise ValueError(
+            "The report sets the regime against every fixed strategy, so its evaluation cannot "
+            "have rivals of its own."
+        )
 
     held_out = evaluation.held_out
     training = held_out.cross_fit.training

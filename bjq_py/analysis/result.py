@@ -20,6 +20,8 @@ from bjq_py.inference.effects.result import Effects
 from bjq_py.inference.policies import describe_strategies, recommended_codes
 from bjq_py.inference.regimes import has_rules
 from bjq_py.inference.scoring.population import population_in_words
+from bjq_py.inference.scoring.strategy_scores import StrategyValues
+from bjq_py.inference.strategies.result import StrategyComparison
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.nuisance.weights.propensity import is_fitted_propensity, propensity_at
@@ -54,6 +56,9 @@ class Analysis:
     Attributes
     ----------
     trial : Trial
+    embedded_regimes : StrategyComparison or None
+        The regimes that a SMART embeds, as from ``compare_strategies``. It is None unless several
+        decisions had a choice, for a fitted propensity score, and where values are net of costs.
     arms : ArmComparison or None
         The first arms' hazard ratios, tests and Kaplan-Meier estimates, as from ``compare_arms``.
         It is None if the first decision had no choice.
@@ -94,6 +99,24 @@ class Analysis:
     is_horizon_stated: bool
     words: Wording
     origin: Origin = field(default_factory=Origin)
+
+    @cached_property
+    def embedded_regimes(self) -> StrategyComparison | None:
+        """A SMART's fixed strategies, compared by the evaluation's own scores."""
+        held_out = self.evaluation.held_out
+        if len(self.effects_by_stage) < 2 or self.is_observational or self.has_costs:
+            return None
+        scored = held_out.by_strategy.take(slice(1, -1))
+        # The evaluation has warned of these same values.
+        with located(ignore=(DataWarning,)):
+            values = StrategyValues.of(scored, self.evaluation.confidence)
+        return StrategyComparison(
+            scored=scored,
+            values=values,
+            propensity=held_out.propensity,
+            confidence=self.evaluation.confidence,
+            findings=self.evaluation.findings,
+        )
 
     @property
     def arms(self) -> ArmComparison | None:
@@ -155,6 +178,8 @@ class Analysis:
         parts: list[Any] = [*self.effects_by_stage, self.evaluation]
         if self.arms is not None:
             parts.insert(0, self.arms)
+        if self.embedded_regimes is not None:
+            parts.insert(0, self.embedded_regimes)
         if has_rules(self.regime) and not self.is_validation:
             parts.insert(0, self.regime.summary())
         return parts

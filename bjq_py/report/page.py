@@ -23,6 +23,7 @@ from bjq_py.report.sections import (
     assumptions,
     diagnostics,
     effects,
+    embedded,
     methods,
     patients,
     repeat,
@@ -142,6 +143,7 @@ def compose(
         title = "Does the treatment rule hold in other patients?"
     parts = [
         patients.section,
+        embedded.section,
         arms.section,
         effects.average_section,
         effects.variation_section,

@@ -44,6 +44,17 @@ class StrategyScores:
     weights: Floats
     dependence: Floats
 
+    def take(self, which: slice) -> "StrategyScores":
+        """Select strategies."""
+        return StrategyScores(
+            cross_fit=self.cross_fit,
+            names=self.names[which],
+            choices=[[fold[which] for fold in folds] for folds in self.choices],
+            scores=self.scores[..., which],
+            weights=self.weights[:, which],
+            dependence=self.dependence[which],
+        )
+
 
 @dataclass(frozen=True)
 class StrategyValues:

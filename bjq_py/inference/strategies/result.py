@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bjq_py.arrays import Floats
 from bjq_py.checks.findings import Finding
-from bjq_py.checks.messages import listing, p_equals, with_range
+from bjq_py.checks.messages import figure, listing, p_equals
 from bjq_py.checks.phrases import show
 from bjq_py.display import Block, Displayed, Line
 from bjq_py.inference.policies import Policy
@@ -40,6 +40,8 @@ class StrategyComparison(Displayed):
     log_rank_p_value : float
         Of "every strategy has the same hazard", over the whole follow-up. For ``Incidence`` that
         is the cause's own hazard. It is not weighted for censoring during a stage.
+    differ : bool
+        Whether ``p_value`` is at most one less ``confidence``.
     best : str
         The strategy with the best estimate. Having been picked, its value is somewhat flattered.
     verdict : str
@@ -106,6 +108,11 @@ class StrategyComparison(Displayed):
         return self._risk_sets.log_rank_p_value()
 
     @property
+    def differ(self) -> bool:
+        """Whether the values are shown to differ."""
+        return self.p_value <= 1 - self.confidence
+
+    @property
     def best(self) -> str:
         """The strategy with the best estimate."""
         return (self.objective.direction * self.table["value"]).idxmax()
@@ -114,7 +121,7 @@ class StrategyComparison(Displayed):
     def verdict(self) -> str:
         """Whether the strategies differ, and which may be the best."""
         differ = f"the strategies differ in {self.objective} ({p_equals(self.p_value)})"
-        if not self.p_value <= 1 - self.confidence:
+        if not self.differ:
             return f"There is no evidence that {differ}."
         others = self.table.index[self.table["may_be_best"]].drop(self.best)
         which = f"The best is {show(self.best)}."
@@ -125,9 +132,8 @@ class StrategyComparison(Displayed):
     @property
     def settings(self) -> dict[str, Any]:
         """What is needed to repeat the comparison."""
-        of_design = ("propensity", "censoring", "min_propensity")
-        settings = self._scored.cross_fit.settings
-        return {name: value for name, value in settings.items() if name not in of_design}
+        names = ("folds", "repeats", "outcome_model", "max_censoring_weight", "random_state")
+        return {name: self._scored.cross_fit.settings[name] for name in names}
 
     @property
     def warnings(self) -> list[str]:
@@ -205,14 +211,22 @@ class StrategyComparison(Displayed):
             policy.append(by_fold[fold_of, np.arange(len(fold_of))])
         return policy
 
+    def _as_text(self, estimates_and_ends: pd.DataFrame) -> pd.Series:
+        """Each row as "1.2 (0.4 to 2.0)", with decimals for two figures of a standard error."""
+        # A 95% interval is about four standard errors wide.
+        ten_std_errors = 2.5 * (self.table["high"] - self.table["low"]).median()
+        text = estimates_and_ends.map(figure, like=ten_std_errors)
+        return text.apply(lambda row: "{} ({} to {})".format(*row), axis=1)
+
     def _blocks(self) -> list[Block]:
         table = self.table
         against_best = self.contrasts.xs(self.best, level="reference")
-        ends = against_best[["estimate", "simultaneous_low", "simultaneous_high"]]
-        differences = pd.Series([with_range(*row) for row in ends.to_numpy()], ends.index)
+        differences = self._as_text(
+            against_best[["estimate", "simultaneous_low", "simultaneous_high"]]
+        )
         differences[against_best["std_error"] == 0] = "the same arms"
         columns = {
-            "value": [with_range(*row) for row in table[["value", "low", "high"]].to_numpy()],
+            "value": self._as_text(table[["value", "low", "high"]]),
             "less the best*": differences.reindex(table.index, fill_value=""),
             "followed": table["n_followed"],
             "effective n": table["effective_n"].map("{:.0f}".format),

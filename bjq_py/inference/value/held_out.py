@@ -154,17 +154,16 @@ class HeldOut:
         """The names of the strategies, in the order of the scores' last axis."""
         return [REGIME, *self.fixed, OBSERVED]
 
-    def by_strategy(self, with_observed: bool = True) -> StrategyScores:
-        """The scores of the regime and the fixed strategies, and perhaps of the arms as given."""
-        as_given = [None] * len(self.stages)
-        others: list[Choices] = [*self.fixed.values(), *[as_given] * with_observed]
-        count = 1 + len(others)
+    @property
+    def by_strategy(self) -> StrategyScores:
+        """The scores of the regime, the fixed strategies, and the arms as given."""
+        others: list[Choices] = [*self.fixed.values(), [None] * len(self.stages)]
         return StrategyScores(
             cross_fit=self.cross_fit,
-            names=pd.Index(self.strategies[:count], name="strategy"),
+            names=pd.Index(self.strategies, name="strategy"),
             choices=[[[fold.policy, *others] for fold in folds] for folds in self.predictions],
-            scores=self.scores[..., :count],
-            weights=self.weights[:, :count],
+            scores=self.scores,
+            weights=self.weights,
             dependence=np.r_[self.dependence, np.zeros(len(others))],
         )
 

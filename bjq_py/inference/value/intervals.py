@@ -41,7 +41,7 @@ def summarise(
     tail = (1 - confidence) / 2
     checks = checks or Checks.run(training, dict(enumerate(held_out.stages)))
 
-    values = StrategyValues.of(held_out.by_strategy(), confidence)
+    values = StrategyValues.of(held_out.by_strategy, confidence)
     value = values.table["value"].to_numpy()
     difference = value[0] - value
     linearised = values.linearised

@@ -284,8 +284,8 @@ class Evaluation(Displayed):
             It prints as text. Its ``table`` is indexed by strategy and time, and has the
             ``estimate``, its ``std_error``, and a pointwise band from ``low`` to ``high``.
         """
-        scored = self.held_out.by_strategy(with_observed=False)
-        return survival_curves(scored, times, self.confidence)
+        all_but_observed = self.held_out.by_strategy.take(slice(-1))
+        return survival_curves(all_but_observed, times, self.confidence)
 
     # What follows puts results into words, for the report.
 

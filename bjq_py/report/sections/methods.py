@@ -29,7 +29,7 @@ def section(analysis: Analysis) -> Section:
     cite = Citations()
     parts = [
         (_outcome, _arms),
-        (_estimator, _missing, _checks),
+        (_estimator, _missing, _checks, _embedded),
         (_variation, _rule, _judging, _software),
     ]
     paragraphs = [
@@ -220,6 +220,17 @@ def _checks(analysis: Analysis, cite: Citations) -> Iterator[str]:
             "Balance was assessed by standardised mean differences, and sensitivity to unmeasured "
             f"confounding by robustness values {cite('sensitivity')}."
         )
+
+
+def _embedded(analysis: Analysis, cite: Citations) -> Iterator[str]:
+    if analysis.embedded_regimes is None:
+        return
+    yield (
+        "The embedded strategies were compared by their paired AIPW scores. The global test, the "
+        "simultaneous intervals and the set of the best came from the distribution of the largest "
+        "standardised contrast. The log-rank test weighted each patient over time by the inverse "
+        "probability of their treatments, with a robust variance that allows for shared patients."
+    )
 
 
 def _variation(analysis: Analysis, cite: Citations) -> Iterator[str]:

@@ -97,6 +97,19 @@ def _statements(analysis: Analysis) -> Iterator[str]:
             "modifiers": None if analysis.modifiers is None else list(effects.modifiers.index),
         }
         yield f"effects{at} = {_short_call('treatment_effects', 'trial', **asked)}"
+    # These two comparisons read the design only from their trial, and trim nobody.
+    design = result.held_out.cross_fit.training.design
+    compared = "trial"
+    has_comparison = analysis.arms is not None or analysis.embedded_regimes is not None
+    if has_comparison and (len(result.trimmed) or design != trial.design):
+        compared = "analysed"
+        effects_name = f"effects{analysis.words.suffix(analysis.effects.stage - 1)}"
+        rows = f"frame.drop({effects_name}.trimmed)" if len(result.trimmed) else "frame"
+        yield f"analysed = {_call('Trial', rows, **described | {'design': design})}"
+    if analysis.embedded_regimes is not None:
+        shared = {name: options[name] for name in analysis.embedded_regimes.settings}
+        shared |= {"objective": result.objective, "confidence": result.confidence}
+        yield f"embedded = {_call('compare_strategies', compared, **shared)}"
     if analysis.arms is not None:
         settings = {
             "objective": analysis.arms.objective,
@@ -107,14 +120,6 @@ def _statements(analysis: Analysis) -> Iterator[str]:
             "confidence": result.confidence,
             "random_state": options["random_state"],
         }
-        # compare_arms reads the design only from its trial, and trims nobody.
-        design = result.held_out.cross_fit.training.design
-        compared = "trial"
-        if len(result.trimmed) or design != trial.design:
-            compared = "analysed"
-            rows = "frame.drop(effects.trimmed)" if len(result.trimmed) else "frame"
-            rows = rows.replace("effects", f"effects{analysis.words.suffix(0)}")
-            yield f"analysed = {_call('Trial', rows, **described | {'design': design})}"
         yield f"arms = {_call('compare_arms', compared, **settings)}"
     judged = "regime" if analysis.is_validation else _code(result.held_out.learner)
     yield f"learner = {judged}"
