@@ -11,7 +11,7 @@ The robust one is used wherever there are clusters or unequal weights.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from bjq_py.arrays import Floats, Ints
 from bjq_py.survival.censored import Censored
@@ -112,11 +112,16 @@ class CoxSample:
         return np.column_stack([np.bincount(cluster, column) for column in residuals.T])
 
 
-def chi_square_p_value(score: Floats, variance: Floats) -> float:
-    """The p-value of score' variance^-1 score, on the variance's rank. It is NaN if that is 0."""
+def chi_square_p_value(score: Floats, variance: Floats, variance_df: float = np.inf) -> float:
+    """The p-value of score' variance^-1 score, on the variance's rank. It is NaN if that is 0.
+
+    If the variance is estimated with finite degrees of freedom, it is from the F distribution.
+    """
     eigenvalues, axes = np.linalg.eigh(variance)
     kept = eigenvalues > max(_SINGULAR * eigenvalues.max(initial=0), _SINGULAR**2)
     if not kept.any():
         return np.nan
     statistic = np.sum((score @ axes[:, kept]) ** 2 / eigenvalues[kept])
+    if np.isfinite(variance_df):
+        return float(fdtrc(kept.sum(), variance_df, statistic / kept.sum()))
     return float(chdtrc(kept.sum(), statistic))

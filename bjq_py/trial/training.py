@@ -111,7 +111,7 @@ class Training:
 
     @cached_property
     def before_outcome(self) -> list[StageFeatures]:
-        """Those patients, with 0 for any covariate whose gaps would give the outcome away."""
+        """The outcome-blind patients, with 0 for a covariate whose gaps give the outcome away."""
         if not self.trial.gaps.follow_outcome:
             return self.outcome_blind
         completed = [
@@ -151,7 +151,7 @@ class Training:
 
     @property
     def share_drawn(self) -> float:
-        """That share at the confounded stages, of the values that ``for_scores`` draws."""
+        """The largest share of a confounded stage's patients of whom a value must be drawn."""
         shares = [0.0]
         for k in np.flatnonzero(self.confounded):
             variables = self.histories[k].variables

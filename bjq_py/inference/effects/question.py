@@ -133,7 +133,7 @@ class Question:
         )
 
     def _arm_comparison(self, confidence: float) -> ArmComparison:
-        """The same question on the scale of the hazard ratio. It computes nothing until asked."""
+        """The stage's arms, compared by hazard ratios. It computes nothing until asked."""
         training = self.cross_fit.training
         objective = training.objective
         if isinstance(objective, QualityAdjusted):

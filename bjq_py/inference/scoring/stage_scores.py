@@ -146,7 +146,7 @@ class StageScores:
         )
 
     def weighted(self, weight: Floats) -> "StageScores":
-        """The same scores, with each patient's sampling weight multiplied by another."""
+        """A copy with each patient's sampling weight multiplied by another."""
         sample = self.timeline.sample
         timeline = replace(self.timeline, sample=replace(sample, weight=sample.weight * weight))
         return replace(self, weights=self.weights * weight[:, None], timeline=timeline)

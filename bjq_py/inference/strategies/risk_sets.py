@@ -97,15 +97,20 @@ class WeightedRiskSets:
 
         The score is the sum of the residuals. Its variance is from each patient's or cluster's
         residuals under all the strategies together, which allows for those that they share. The
-        part of a residual that the chance of the arms explains is taken out first.
+        part of a residual that the chance of the arms explains is taken out first. The variance
+        is only as sure as the smallest group that had a choice, which gives its degrees of freedom.
         """
         residuals = self.score_residuals()
-        terms = list(self._assignment_terms())
+        sample = self._trial.sample
+        terms = [term for term in self._assignment_terms() if not np.allclose(term, 0)]
+        variance_df = np.inf
         if terms:
+            n_units = min(len(np.unique(sample.cluster[term != 0])) for term in terms)
+            variance_df = max(n_units - 1, 1)
             X = np.column_stack(terms)
             residuals = residuals - X @ np.linalg.lstsq(X, residuals, rcond=None)[0]
-        residuals = by_cluster(residuals[None], self._trial.sample)[0]
-        return chi_square_p_value(residuals.sum(axis=0), residuals.T @ residuals)
+        residuals = by_cluster(residuals[None], sample)[0]
+        return chi_square_p_value(residuals.sum(axis=0), residuals.T @ residuals, variance_df)
 
     def score_residuals(self) -> Floats:
         """By patient and strategy, their part in its observed less its expected events.

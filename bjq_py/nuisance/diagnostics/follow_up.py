@@ -140,7 +140,7 @@ class _Stage:
                     yield kind, variable.name, members, everyone
 
     def _groups(self, variable: Variable, column: Floats) -> Iterator[tuple[str, Bools]]:
-        """Those with no value, and each level, or each tail that few at the horizon are in."""
+        """The groups to check: the missing, and each level, or each tail that thins out."""
         name = show(variable.name)
         yield f"whose {name} is missing", np.isnan(column)
         values = np.unique(column[~np.isnan(column)])

@@ -45,7 +45,7 @@ def ratio_name(analysis: Analysis) -> str:
 
 
 def proportionality_in_words(analysis: Analysis, arms: ArmComparison) -> str:
-    """That the hazards are not proportional, and where the curves cross, or else nothing."""
+    """A sentence on non-proportional hazards and any crossing, or nothing if none is shown."""
     if not arms.is_not_proportional:
         return ""
     words = analysis.words
