@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from textwrap import wrap
+from typing import Any
 
 from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
@@ -17,6 +18,7 @@ from bjq_py.report.blocks import FIGURE_WIDTH, Answer, Figure, Section, Table
 
 _LONG_WORD = 18
 _PIECE = 6
+_MARGIN_INCHES = 0.1
 
 
 def render(
@@ -73,9 +75,23 @@ def _svg(figure: Figure) -> bytes:
         drawing, (ax,) = new_figure(size=(FIGURE_WIDTH, figure.height))
         with located(ignore=(DataWarning,)):
             figure.draw(ax)
-        # A tight box takes in labels that are too long for the layout.
+        stream = io.BytesIO()
         drawing.savefig(
-            stream := io.BytesIO(), format="svg", metadata={"Date": None}, bbox_inches="tight"
+            stream, format="svg", metadata={"Date": None}, bbox_inches=_lay_out(drawing)
         )
     # XML has no way to write these control characters.
     return re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b"", stream.getvalue())
+
+
+def _lay_out(drawing: Any) -> Any:
+    """Fix the layout, and give a box that also takes in labels which are too long for it.
+
+    Left to itself, ``savefig`` would draw the whole figure once more to find these.
+    """
+    from matplotlib.backends.backend_svg import FigureCanvasSVG
+
+    FigureCanvasSVG(drawing)
+    drawing.set_dpi(FigureCanvasSVG.fixed_dpi)
+    drawing.get_layout_engine().execute(drawing)
+    drawing.set_layout_engine(None)
+    return drawing.get_tightbbox().padded(_MARGIN_INCHES)
