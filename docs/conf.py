@@ -15,7 +15,9 @@ html_theme, html_title, html_show_copyright = "furo", f"bjq_py {release}", False
 html_static_path, html_css_files = ["site.css"], ["site.css"]
 # Equations are MathML, so that the site needs no network.
 html_math_renderer = "mathml"
-myst_enable_extensions, myst_heading_anchors, smartquotes = ["dollarmath"], 3, False
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 4
+smartquotes = False
 autodoc_typehints, autosummary_generate = "none", False
 numpydoc_show_class_members = False
 
