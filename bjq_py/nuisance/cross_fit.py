@@ -126,11 +126,11 @@ class CrossFit:
         )
 
     def until(self, objective: Objective) -> "CrossFit":
-        """The same folds and patients, for an objective with an earlier horizon."""
+        """A copy with these folds, for an objective with an earlier horizon."""
         return replace(self, training=replace(self.training, objective=objective))
 
     def extended(self, objective: Objective) -> "CrossFit":
-        """The same folds and patients, for an objective with a later horizon, if they bear it."""
+        """A copy with these folds, for an objective with a later horizon, if the data bear it."""
         trial = self.training.trial
         settle_objective(objective, trial)
         training = replace(
