@@ -14,12 +14,14 @@ from bjq_py.boosting.tree import Trees, TreeSum
 from bjq_py.boosting.tree_kernels import divide, select, unpack
 from bjq_py.compat.screening import (
     NO_SPLIT,
+    TIED,
     UNITS,
     count_below,
     lay_out,
+    rank_subsamples,
     screen,
+    screen_by_rank,
     slack,
-    walk_below,
 )
 from bjq_py.kernels import kernel, part_of_kernels
 from bjq_py.survival.censored import Censored
@@ -27,6 +29,8 @@ from bjq_py.survival.sorting import sort_again
 
 # The leaf of a row outside the subsample. No tree has a node with this number.
 _NOT_DRAWN = 1 << 31
+# The ranks of trees x rows x covariates up to this take 40 MB, in each fold.
+_MOST_CELLS_RANKED = 40_000_000
 
 
 class InROrder:
@@ -89,15 +93,35 @@ def _completed(
 class GbmTrees(Trees):
     """Trees that search for splits as ours do, and settle on one as gbm does."""
 
+    # The subsamples that have been ranked, and their rows by rank.
+    _ranks: tuple[Ints, Ints] | None = None
+
     @cached_property
-    def _layout(self) -> tuple[Ints, Bools, Ints, Ints, Ints]:
-        counted = lay_out(self.bins, self.first_bin)
+    def _layout(self) -> tuple[Ints, Ints, Ints]:
         order = np.argsort(np.ascontiguousarray(self.bins.T), kind="stable").astype(np.uint32)
-        if self.settings.n_splits > 1 or 2 * self.first_bin[-1] < self.bins.size:
-            return order, np.empty((0, 0), dtype=bool), *counted, self.first_bin
-        # For stumps on values that seldom tie, going by rank is faster than counting into bins.
-        ends_tie = np.diff(np.sort(self.columns), append=np.inf) > 0
-        return order, ends_tie, *counted, np.arange(len(order) + 1) * order.shape[1]
+        return order, *lay_out(self.bins, self.first_bin)
+
+    def _ranked_subsamples(self) -> Ints:
+        """For stumps on values that seldom tie, going by rank is faster than counting into bins.
+
+        Every pass has the same subsamples, so they are ranked once. Otherwise this is empty.
+        """
+        n_rows = len(self.bins)
+        goes_by_rank = (
+            self.settings.n_splits == 1
+            and 2 * self.first_bin[-1] >= self.bins.size
+            and n_rows <= TIED
+            and len(self.drawn) * self.bins.size <= _MOST_CELLS_RANKED
+        )
+        if not goes_by_rank:
+            return np.empty((0, 0, 0), dtype=np.uint16)
+        if self._ranks is None or self._ranks[0] is not self.drawn:
+            order = self._layout[0]
+            has_ties = np.diff(self.first_bin) < n_rows
+            size = int(n_rows * self.settings.subsample)
+            ranked = rank_subsamples(self.columns, order, has_ties, self.drawn, size)
+            self._ranks = (self.drawn, ranked)
+        return self._ranks[1]
 
     def fit(self, y: Floats, n_steps: int) -> tuple[TreeSum, Floats]:
         """Fit one response."""
@@ -105,14 +129,15 @@ class GbmTrees(Trees):
         self.draw_subsamples(n_steps)
         mean = float(y.cumsum()[-1] / len(y))
         fitted = np.full(len(y), mean)
-        order, ends_tie, bins, masks, first_bin = self._layout
+        order, bins, masks = self._layout
+        ranked = self._ranked_subsamples()
         trees = _boost(
             columns=self.columns,
             order=order,
-            ends_tie=ends_tie,
+            ranked=ranked,
             bins=bins,
             masks=masks,
-            first_bin=first_bin,
+            first_bin=self.first_bin,
             drawn=self.drawn[:n_steps],
             n_splits=int(settings.n_splits),
             min_leaf=int(settings.min_leaf),
@@ -127,7 +152,7 @@ class GbmTrees(Trees):
 def _boost(
     columns: Floats,
     order: Ints,
-    ends_tie: Bools,
+    ranked: Ints,
     bins: Ints,
     masks: Ints,
     first_bin: Ints,
@@ -140,8 +165,8 @@ def _boost(
 ) -> tuple[Ints, Ints, Floats, Floats, Floats]:
     """Boost trees with one bin per value, and settle each split in gbm's arithmetic.
 
-    The results are those of ``boost_trees``. ``order[j]`` sorts column j, ties by row. If
-    ``ends_tie`` is not empty, ``first_bin`` counts ranks and not values.
+    The results are those of ``boost_trees``. ``order[j]`` sorts column j, ties by row.
+    ``ranked`` is from ``rank_subsamples``, or else empty.
     """
     n = len(y)
     n_nodes = 2 * n_splits + 1
@@ -181,15 +206,14 @@ def _boost(
         unit = absolute / UNITS
         for row in taken:
             entry[row] = (np.int64(residual[row] * (1 / unit)) << 32) + 1
-        if ends_tie.size:
-            walk_below(order, ends_tie, entry, below[0])
+        if len(ranked):
+            screen_by_rank(ranked[tree], entry, taken, min_leaf, merits[0])
         else:
             count_below(bins, masks, first_bin, taken, entry, spare, below[0])
+            screen(below[0], first_bin, min_leaf, scratch, merits[0])
         for split in range(n_splits):
             left = 2 * split + 1
             right = 2 * split + 2
-            for node in range(max(left - 2, 0), left):
-                screen(below[node], first_bin, min_leaf, scratch, merits[node])
             best = (0.0, 0.0, 0.0, 0.0, 0.0)
             chosen = 0
             j = 0
@@ -229,6 +253,8 @@ def _boost(
                 count_below(bins, masks, first_bin, in_node, entry, spare, below[small])
                 for b in range(len(scratch)):
                     below[large, b] = below[chosen, b] - below[small, b]
+                for node in (left, right):
+                    screen(below[node], first_bin, min_leaf, scratch, merits[node])
         for i in range(n):
             leaf[i] = 0
         for split in range(n_splits):

@@ -7,11 +7,13 @@ rows in the lower, so that one addition updates both.
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.kernels import part_of_kernels
+from bjq_py.kernels import kernel, part_of_kernels
 
 # A subsample's absolute residuals add up to this many units, so that any sum fits in 32 bits.
 UNITS = 2.0**30
 NO_SPLIT = -1.0
+# The highest bit of a ranked row, whose number must be below this.
+TIED = 2**15
 # Rows that land in the same few bins wait for each other, so such bins are summed under masks.
 _FEW_BINS = 4
 
@@ -79,16 +81,58 @@ def count_below(
     below[-1] = total
 
 
+@kernel
+def rank_subsamples(columns: Floats, order: Ints, has_ties: Bools, drawn: Ints, size: int) -> Ints:
+    """Each subsample's rows, by tree, rank and covariate. ``order[j]`` sorts covariate j.
+
+    A row that ties with the next allows no cut after it, and has ``TIED`` added.
+    """
+    n_covariates, n_rows = order.shape
+    # One rank more takes the rows that follow the subsample's last.
+    ranked = np.empty((len(drawn), size + 1, n_covariates), dtype=np.uint16)
+    is_drawn = np.empty(n_rows, dtype=np.uint64)
+    for tree in range(len(drawn)):
+        for row in range(n_rows):
+            is_drawn[row] = (drawn[tree, row // 8] >> (row % 8)) & 1
+        for j in range(n_covariates):
+            rows = ranked[tree, :, j]
+            count = np.uint64(0)
+            for row in order[j]:
+                rows[count] = row
+                count += is_drawn[row]
+            if has_ties[j]:
+                for rank in range(size - 1):
+                    rows[rank] += TIED * (columns[j, rows[rank]] == columns[j, rows[rank + 1]])
+    return ranked
+
+
 @part_of_kernels
-def walk_below(order: Ints, ends_tie: Bools, entry: Ints, below: Ints) -> None:
-    """Sum the rows' entries up to each rank of each covariate. A rank within a tie gets 0."""
-    n_rows = order.shape[1]
-    for j in range(len(order)):
-        running = 0
-        by_rank = below[j * n_rows : (j + 1) * n_rows]
-        for i in range(n_rows):
-            running += entry[order[j, i]]
-            by_rank[i] = running * ends_tie[j, i]
+def screen_by_rank(ranked: Ints, entry: Ints, rows: Ints, min_leaf: int, merits: Floats) -> None:
+    """The merits of ``screen`` for a whole subsample, from one tree's ``rank_subsamples``.
+
+    At one rank every covariate has as many rows on its left, so they are all taken in step.
+    """
+    total = 0
+    for row in rows:
+        total += entry[row] >> 32
+    size = np.float32(len(rows))
+    mean = np.float32(total) / size
+    left = np.zeros(len(merits), dtype=np.int32)
+    best = np.full(len(merits), NO_SPLIT, dtype=np.float32)
+    for rank in range(len(rows) - min_leaf):
+        for j in range(len(left)):
+            left[j] += entry[ranked[rank, j] & (TIED - 1)] >> 32
+        if rank + 1 < min_leaf:
+            continue
+        n_left = np.float32(rank + 1)
+        expected = mean * n_left
+        scale = size / (n_left * (size - n_left))
+        for j in range(len(left)):
+            excess = np.float32(left[j]) - expected
+            gain = excess * excess * scale
+            best[j] = gain if (ranked[rank, j] < TIED) & (gain > best[j]) else best[j]
+    for j in range(len(merits)):
+        merits[j] = np.sqrt(best[j]) if best[j] >= 0 else NO_SPLIT
 
 
 @part_of_kernels
