@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, cached_property, partial
+from multiprocessing.pool import ThreadPool
 from numbers import Integral
+from operator import call
 from typing import Any, TypeVar
 
 import joblib
@@ -13,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from bjq_py.checks.findings import Finding
 from bjq_py.checks.phrases import show
-from bjq_py.checks.warning import collecting, warn_once_each
+from bjq_py.checks.warning import collecting, give, warn_once_each
 from bjq_py.progress import progress
 
 _Result = TypeVar("_Result")
@@ -78,6 +80,24 @@ def run_tasks(
         done = list(progress(stream, len(items), noun))
     warn_once_each([collected for _, collected in done], noun)
     return [result for result, _ in done]
+
+
+@contextmanager
+def meanwhile(task: Callable[[], _Result]) -> Iterator[Callable[[], _Result]]:
+    """Give a function for the task's result. Where tasks are being placed, it starts at once."""
+    place = _PLACE.get()
+    if place is None:
+        yield task
+        return
+
+    def wait() -> _Result:
+        result, findings = pending.get()
+        give(*findings)
+        return result
+
+    with _thread_pools().limit(limits=1), ThreadPool(1) as thread:
+        pending = thread.apply_async(place, (_run, call, task))
+        yield wait
 
 
 def _run(task: Callable[[Any], _Result], item: Any) -> tuple[_Result, list[Finding]]:

@@ -136,7 +136,7 @@ class ShapeSum:
     def predict(self, X: Floats) -> Floats:
         """The function's values, by row and response."""
         used = self._without_idle_columns
-        covariates = np.ascontiguousarray(X[:, used.columns], dtype=float)
+        covariates = np.ascontiguousarray(X.T[used.columns], dtype=float)
         left_knot, fraction = locate(used.knots, covariates)
         return used.predict_located(left_knot, fraction)
 

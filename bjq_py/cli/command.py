@@ -54,7 +54,8 @@ class Command:
         """Say what is being done, and then each new warning that it gave."""
         print(message, file=sys.stderr, flush=True)
         pool = self.options.worker_pool
-        with collecting() as findings, placed_by(pool.run if pool else None):
+        place = pool.run if pool and pool.size > 1 else None
+        with collecting() as findings, placed_by(place):
             yield
         n_earlier = len(self._findings)
         self._findings = distinct([*self._findings, *findings])

@@ -3,11 +3,12 @@
 import ctypes
 import platform
 import signal
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from functools import partial
-from queue import LifoQueue
+from queue import PriorityQueue
 from typing import Any
 
 from joblib import effective_n_jobs
@@ -21,6 +22,7 @@ _USUAL_FOLDS = 5
 _IDLE_SECONDS = 120
 # From this many values on, the time goes on code that threads can share, and copies cost memory.
 _LARGE = 1_000_000
+_THIS_PROCESS = sys.maxsize
 
 
 class WorkerPool:
@@ -28,11 +30,11 @@ class WorkerPool:
 
     def __init__(self, jobs: int | None, processes: bool) -> None:
         self.n_jobs = -1 if jobs is None else jobs
-        self._size = effective_n_jobs(self.n_jobs) if self.n_jobs else 1
+        self.size = effective_n_jobs(self.n_jobs) if self.n_jobs else 1
         self._workers: list[ProcessPoolExecutor] = []
-        # None stands for this process.
-        self._free: LifoQueue[ProcessPoolExecutor | None] = LifoQueue()
-        self._free.put(None)
+        # The free workers' positions. This process has other work too, so it comes last.
+        self._free: PriorityQueue[int] = PriorityQueue()
+        self._free.put(_THIS_PROCESS)
         self._in_threads = not processes
         self._is_large = False
         self._grow(_USUAL_FOLDS)
@@ -60,13 +62,13 @@ class WorkerPool:
             _return_free_memory()
         if self._in_threads:
             return function(*arguments)
-        worker = self._free.get()
+        position = self._free.get()
         try:
-            if worker is None:
+            if position == _THIS_PROCESS:
                 return function(*arguments)
-            return worker.submit(function, *arguments).result()
+            return self._workers[position].submit(function, *arguments).result()
         finally:
-            self._free.put(worker)
+            self._free.put(position)
 
     def dismiss(self) -> None:
         """End the other processes."""
@@ -81,15 +83,15 @@ class WorkerPool:
                 thread.join(timeout=1)
 
     def _grow(self, n_tasks: int) -> None:
-        while not self._in_threads and len(self._workers) + 1 < min(self._size, n_tasks):
+        while not self._in_threads and len(self._workers) + 1 < min(self.size, n_tasks):
             worker = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=_start)
             self._workers.append(worker)
             # It gets no task until it has started, so a small analysis never waits for it.
-            worker.submit(int).add_done_callback(partial(self._enlist, worker))
+            worker.submit(int).add_done_callback(partial(self._enlist, len(self._workers) - 1))
 
-    def _enlist(self, worker: ProcessPoolExecutor, started: Future[int]) -> None:
+    def _enlist(self, position: int, started: Future[int]) -> None:
         if not started.cancelled() and started.exception() is None:
-            self._free.put(worker)
+            self._free.put(position)
 
 
 def _return_free_memory() -> None:

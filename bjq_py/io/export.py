@@ -12,6 +12,7 @@ from bjq_py.checks.warning import located
 from bjq_py.exceptions import DataWarning
 from bjq_py.learners.base import Learner, QValueLearner
 
+_NUMBER = "{:z.15g}"
 _FORMULA = re.compile(r"(?![-+]?[0-9.]+\Z)\s*[-=+@\t\r]")
 
 
@@ -76,8 +77,15 @@ def table_csv(table: pd.DataFrame) -> str:
 
 
 def _csv(columns: list[pd.Series]) -> str:
-    table = pd.concat([column.astype(object).map(_as_text) for column in columns], axis=1)
+    table = pd.concat([_column_as_text(column) for column in columns], axis=1)
     return table.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
+
+
+def _column_as_text(column: pd.Series) -> pd.Series:
+    if column.dtype != float:
+        return column.astype(object).map(_as_text)
+    # The same, several times as fast.
+    return column.map(_NUMBER.format, na_action="ignore").where(column.notna(), "")
 
 
 def _as_text(value: Any) -> str:
@@ -85,5 +93,5 @@ def _as_text(value: Any) -> str:
     if pd.isna(value):
         return ""
     if isinstance(value, float):
-        return f"{value:z.15g}"
+        return _NUMBER.format(value)
     return f"'{value}" if _FORMULA.match(str(value)) else str(value)

@@ -79,7 +79,7 @@ class FittedStage(Generic[_Rule]):
             return values, best
 
         # Where a patient's level of a covariate closes the best arm, they get the next best.
-        allowed = replace(patients, available=patients.available & ~patients.withheld)
+        allowed = replace(patients, available=patients.allowed)
         allowed_values, _ = allowed.choose(values)
         _, next_best = allowed.choose(ratings)
         best_is_closed = patients.withheld[np.arange(len(best)), best]
@@ -102,7 +102,12 @@ class Decisions:
 
     def recommendations(self) -> pd.Series:
         """The best arms' labels, missing for those who did not reach the stage."""
-        positions = np.flatnonzero(self.reached)
-        labels = pd.Series(self.arms[self.best], index=positions, name="recommended")
-        # The table's own labels may repeat, so the gaps are made by position.
-        return labels.reindex(range(len(self.index))).set_axis(self.index)
+        labels = pd.DataFrame({"recommended": self.arms[self.best]})
+        return spread_over_rows(labels, self.reached, self.index)["recommended"]
+
+
+def spread_over_rows(by_patient: pd.DataFrame, reached: Bools, index: pd.Index) -> pd.DataFrame:
+    """A row for each of a table's, which is missing for those who did not reach the stage."""
+    # The table's own labels may repeat, so the gaps are made by position.
+    by_position = by_patient.set_axis(np.flatnonzero(reached))
+    return by_position.reindex(range(len(index))).set_axis(index)

@@ -1,5 +1,6 @@
 """The Aalen-Johansen curve of one cause, which is one minus Kaplan-Meier's if there is no other."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ _AT_HALF = 1e-9
 _MOST_EXPONENT = 50
 # So many standard errors show how large they get before the median.
 _N_PROBES = 10
+# Up to four times this many, every time near the median has its own standard error.
+_FEW_TIMES = 2000
 
 
 @dataclass(frozen=True)
@@ -112,11 +115,18 @@ class IncidenceCurve:
 
     def _time_of_limit(self, positions: Ints, critical: float) -> float:
         """The first of these times at which a limit of the survival curve is at most a half."""
-        for j in positions:
+
+        def is_reached(j: int) -> bool:
             survival = 1 - self.estimate[j]
-            log_limit = np.log(survival) + critical * self.std_error(j[None])[0] / survival
-            if log_limit < np.log(0.5) + _AT_HALF:
-                return float(self.times[j])
+            log_limit = np.log(survival) + critical * self.std_error(np.array([j]))[0] / survival
+            return bool(log_limit < np.log(0.5) + _AT_HALF)
+
+        # With very many times the limits are smooth, so the last of a run can stand for it.
+        run_length = max(math.isqrt(len(self.times) // _FEW_TIMES), 1)
+        for begin in range(0, len(positions), run_length):
+            run = positions[begin : begin + run_length]
+            if is_reached(run[-1]):
+                return float(self.times[next(filter(is_reached, run))])
         return np.nan
 
     def time_to_half(self) -> float:

@@ -1,6 +1,6 @@
 """The answers of one stage of a regime, for some patients."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,7 @@ import pandas as pd
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.messages import listing
 from bjq_py.checks.phrases import show
-from bjq_py.learners.fitted_stage import FittedStage, Rule
+from bjq_py.learners.fitted_stage import FittedStage, Rule, spread_over_rows
 from bjq_py.learners.patient.shapley import Game, strongest_variables
 from bjq_py.survival.censored import snap
 from bjq_py.trial.covariates.encoding import as_features, read_values
@@ -38,6 +38,7 @@ class Answers:
 
     Arrays are by patient who reached the stage. ``arm_values`` gives the objective by patient and
     arm. A ``pair`` has the positions of an arm and of its reference, by side and patient.
+    ``q_direction`` is as in ``FittedStage.decide``.
     ``used`` has the positions of the variables that the rule reads, if those are known.
     """
 
@@ -45,6 +46,7 @@ class Answers:
     stage: FittedStage[Rule]
     patients: StageFeatures
     horizon: float
+    q_direction: float | None
     arm_values: Callable[[StageFeatures], Floats]
     used: Ints | None
 
@@ -62,13 +64,18 @@ class Answers:
     @property
     def is_open(self) -> Bools:
         """By patient and arm, whether the regime may give it."""
-        withheld = self.patients.withheld
-        return self.patients.available & (True if withheld is None else ~withheld)
+        return self.patients.allowed
+
+    @cached_property
+    def decided(self) -> tuple[Floats, Ints]:
+        """The rule's values by patient and arm, and each patient's recommended arm."""
+        return self.stage.decide(self.patients, self.q_direction)
 
     @cached_property
     def own_values(self) -> Floats:
-        """The objective by patient and arm."""
-        return self.arm_values(self.patients)
+        """The objective by patient and open arm."""
+        has_q_values = self.q_direction is not None
+        return self.decided[0] if has_q_values else self.arm_values(self.patients)
 
     def estimates(self, pair: Ints) -> Floats:
         """Each patient's contrast. It is NaN if either arm is closed."""
@@ -100,7 +107,7 @@ class Answers:
         """
         names: list[Hashable] = [variable.name for variable in self.stage.history.variables]
         mean_name = "(mean)" if "mean" in names else "mean"
-        n_references = max(_PREDICTIONS // max(len(self._candidates(names)), 1), 2)
+        n_references = max(_PREDICTIONS // max(len(self._candidates), 1), 2)
         if background is None:
             background = self._made_up
             references = background[:n_references]
@@ -108,7 +115,7 @@ class Answers:
             references = background
         means, parts = self._shapley_values(pair, background, references, _MOST_PLAYERS)
         table = pd.DataFrame(parts, columns=pd.Index([*names, OTHERS], tupleize_cols=False))
-        if len(self._candidates(names)) <= _MOST_PLAYERS:
+        if len(self._candidates) <= _MOST_PLAYERS:
             table = table.iloc[:, :-1]
         table.insert(0, mean_name, means)
         return table
@@ -118,22 +125,21 @@ class Answers:
         names = [str(variable.name) for variable in self.stage.history.variables]
         middle = np.quantile(self._made_up, [0.5], axis=0, method="lower")
         _, parts = self._shapley_values(pair, self._made_up, middle, _QUICK_PLAYERS)
-        reasons = []
-        for row in np.nan_to_num(parts[:, :-1]):
-            sizes = abs(row)
-            leading = np.argsort(-sizes, kind="stable")[:_N_REASONS]
-            named = [j for j in leading if sizes[j] > _WORTH_NAMING * sizes.max()]
-            reasons.append("; ".join(f"{names[j]} ({'+' if row[j] > 0 else '-'})" for j in named))
-        return reasons
+        parts = np.nan_to_num(parts[:, :-1])
+        sizes = abs(parts)
+        leading = np.argsort(-sizes, axis=1, kind="stable")[:, :_N_REASONS]
+        is_named = sizes > _WORTH_NAMING * sizes.max(axis=1, keepdims=True, initial=0)
+        words = np.array(
+            [[f"{name} (-)" for name in names], [f"{name} (+)" for name in names]], dtype=object
+        )
+        patient = np.arange(len(parts))[:, None]
+        chosen = words[1 * (parts[patient, leading] > 0), leading]
+        chosen[~is_named[patient, leading]] = ""
+        return ["; ".join(filter(None, row)) for row in chosen.tolist()]
 
     def by_row(self, by_patient: pd.DataFrame) -> pd.DataFrame:
         """A row for each of the table's, which is missing for those who did not reach the stage."""
-        positions = np.flatnonzero(self.patients.reached)
-        return (
-            by_patient.set_axis(positions)
-            .reindex(range(len(self.table)))
-            .set_axis(self.table.index)
-        )
+        return spread_over_rows(by_patient, self.patients.reached, self.table.index)
 
     @property
     def values(self) -> Floats:
@@ -150,8 +156,10 @@ class Answers:
             )
         return self.stage.background
 
-    def _candidates(self, variables: Sequence[Any]) -> Ints:
-        return np.arange(len(variables)) if self.used is None else self.used
+    @property
+    def _candidates(self) -> Ints:
+        """The positions of the variables that may move the contrast."""
+        return np.arange(len(self.stage.history.variables)) if self.used is None else self.used
 
     def _shapley_values(
         self, pair: Ints, background: Floats, references: Floats, most_players: int
@@ -169,17 +177,15 @@ class Answers:
             rows = np.flatnonzero(has_these & has_both)
             if not len(rows):
                 continue
-            game = self._game(available, background, most_players)
-            by_arm = game.values(values[rows], background, references)
-            arm, reference = pair[:, rows]
-            patient = np.arange(len(rows))
-            found = by_arm[patient, :, arm] - by_arm[patient, :, reference]
-            at_background = game.function(background).mean(axis=0)
-            means[rows] = at_background[arm] - at_background[reference]
+            means[rows], parts[rows] = _contrast_parts(
+                self._game(available, background, most_players),
+                values=values[rows],
+                pair=pair[:, rows],
+                background=background,
+                references=references,
+            )
             size = abs(self._predict(background, available)).max()
-            parts[rows] = 0.0
-            columns = np.r_[game.players, n_variables][: game.n_parts]
-            parts[np.ix_(rows, columns)] = np.where(abs(found) > _ROUNDING * size, found, 0.0)
+            parts[rows] = np.where(abs(parts[rows]) > _ROUNDING * size, parts[rows], 0.0)
         return means, parts
 
     def _game(self, available: Bools, background: Floats, most_players: int) -> Game:
@@ -190,7 +196,7 @@ class Answers:
             return by_arm - by_arm[:, available].mean(axis=1, keepdims=True)
 
         history = self.stage.history
-        players = self._candidates(history.variables)
+        players = self._candidates
         if len(players) > most_players:
             # These span each range, so that a rare level is tried too.
             low, high = history.extremes
@@ -214,3 +220,19 @@ class Answers:
             available=np.tile(available, (len(values), 1)),
         )
         return np.where(available, self.arm_values(patients), 0.0)
+
+
+def _contrast_parts(
+    game: Game, *, values: Floats, pair: Ints, background: Floats, references: Floats
+) -> tuple[Floats, Floats]:
+    """The results of ``Answers._shapley_values``, for patients who have the same arms open."""
+    arm, reference = pair
+    at_background = game.function(background).mean(axis=0)
+    means = at_background[arm] - at_background[reference]
+
+    by_arm = game.values(values, background, references)
+    patient = np.arange(len(values))
+    columns = np.r_[game.players, game.n_variables][: game.n_parts]
+    parts = np.zeros((len(values), game.n_variables + 1))
+    parts[:, columns] = by_arm[patient, :, arm] - by_arm[patient, :, reference]
+    return means, parts

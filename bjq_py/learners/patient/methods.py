@@ -151,6 +151,7 @@ class AnswersForPatients:
             stage=self.stages_[k],
             patients=at_stage,
             horizon=self.objective_.cutoff,
+            q_direction=self._q_direction,
             arm_values=partial(self.arm_values, k),
             used=self.variables_used(k),
         )
@@ -170,7 +171,7 @@ class AnswersForPatients:
     def choice_and_runner_up(self, answers: Answers) -> Ints:
         """Each patient's recommended arm and the next best, or the same twice if it is alone."""
         direction = self.objective_.direction
-        _, best = answers.stage.decide(answers.patients, self._q_direction)
+        _, best = answers.decided
         ratings = direction * answers.own_values
         if answers.stage.costs is not None:
             ratings = ratings - answers.stage.costs

@@ -183,9 +183,7 @@ def _held_out_gains(problem: StageProblem, origin: int) -> Floats:
 def _fixed_choice(problem: StageProblem, ratings: Floats) -> Ints:
     """The sequence's arm at this stage, or the best open arm for a patient to whom it is closed."""
     patients = problem.patients
-    is_open = patients.available
-    if patients.withheld is not None:
-        is_open = is_open & ~patients.withheld
+    is_open = patients.allowed
     best_open = np.where(is_open, np.nan_to_num(ratings), -np.inf).argmax(axis=1)
     # A sequence has -1 where nobody on it had this decision, and then any arm will do.
     fixed_arm = problem.settings.later_arms[problem.k - 1] % len(problem.timeline.arms)

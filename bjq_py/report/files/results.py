@@ -1,7 +1,9 @@
 """The folder of an analysis: the report, the recommendations and the saved regime."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,8 @@ from bjq_py.exceptions import DataWarning
 from bjq_py.io.export import recommendations_csv
 from bjq_py.io.results_folder import ResultsFolder
 from bjq_py.io.saving import pack_regime
+from bjq_py.learners.base import Learner
+from bjq_py.parallel import meanwhile
 from bjq_py.report.files.folder import PAGE, RECOMMENDATIONS, REGIME, report_folder
 from bjq_py.report.page import TITLE, compose
 
@@ -35,8 +39,17 @@ def checked_folder(path: Path, inputs: Sequence[Path], is_validation: bool) -> R
 def write_results(analysis: Analysis, path: Path, title: str | None, n_jobs: int) -> None:
     """Write all the files, or none."""
     folder = checked_folder(path, analysis.origin.inputs, analysis.is_validation)
-    page, tables_and_figures = compose(analysis, TITLE if title is None else title, n_jobs)
-    files = {PAGE: page, RECOMMENDATIONS: _recommendations(analysis).encode()}
+    recommend = partial(
+        _recommendations,
+        analysis.regime,
+        analysis.trial.frame,
+        stages=[k + 1 for k in analysis.stages],
+        ids=_identifiers(analysis),
+        is_trimmed=analysis.evaluation.held_out.cross_fit.is_trimmed,
+    )
+    with meanwhile(recommend) as recommendations:
+        page, tables_and_figures = compose(analysis, TITLE if title is None else title, n_jobs)
+        files = {PAGE: page, RECOMMENDATIONS: recommendations()}
     if not analysis.is_validation:
         try:
             files[REGIME] = pack_regime(analysis.regime)
@@ -45,21 +58,15 @@ def write_results(analysis: Analysis, path: Path, title: str | None, n_jobs: int
     folder.write(files | tables_and_figures)
 
 
-def _recommendations(analysis: Analysis) -> str:
-    frame = analysis.trial.frame
+def _recommendations(regime: Learner, patients: pd.DataFrame, **columns: Any) -> bytes:
     with located(ignore=(DataWarning,)):
-        return recommendations_csv(
-            analysis.regime,
-            frame,
-            stages=[k + 1 for k in analysis.stages],
-            ids=_identifiers(analysis, frame),
-            is_trimmed=analysis.evaluation.held_out.cross_fit.is_trimmed,
-        )
+        return recommendations_csv(regime, patients, **columns).encode()
 
 
-def _identifiers(analysis: Analysis, frame: pd.DataFrame) -> pd.Series | None:
+def _identifiers(analysis: Analysis) -> pd.Series | None:
     """What leads each row back to the user's data, or None if counting the rows does."""
     name = analysis.trial.id
+    frame = analysis.trial.frame
     index = frame.index
     if name is not None:
         return frame[name] if name in frame else index.get_level_values(name).to_series(index)

@@ -42,6 +42,11 @@ class StageFeatures:
     available: Bools
     withheld: Bools | None = None
 
+    @property
+    def allowed(self) -> Bools:
+        """By patient and arm, whether a regime may give it."""
+        return self.available if self.withheld is None else self.available & ~self.withheld
+
     def choose(self, values: Floats) -> tuple[Floats, Ints]:
         """The values by patient and arm, with NaN for closed arms, and each best open arm."""
         values = np.asarray(values, dtype=float)
