@@ -44,6 +44,11 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 def check_count(name: str, value: Any, least: int) -> None:
     """Require a whole number of at least ``least``."""
+    if isinstance(value, float) and value.is_integer() and value >= least:
+        raise ValueError(
+            f"{name} must be a whole number, of the type int: write {value:.0f} and not "
+            f"{value:.1f}, or from R {value:.0f}L."
+        )
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
 
@@ -71,7 +76,7 @@ def draw_seed(random_state: Any) -> int:
     if random_state is None:
         # Fresh entropy: NumPy's global generator belongs to the user.
         return draw_seed(np.random.default_rng())
-    if isinstance(random_state, Integral):
+    if isinstance(random_state, Integral | float):
         check_count("random_state", random_state, least=0)
         return int(random_state)
     return int(check_random_state(random_state).randint(2**31 - 1))

@@ -122,13 +122,15 @@ def _propensity_columns(plan: Plan) -> list[str]:
 
 def _with_categories(table: pd.DataFrame, plan: Plan, levels: Levels) -> pd.DataFrame:
     """A copy in which the declared categories, and those of a saved regime, are categorical."""
-    frame = table.copy()
+    frame = table.copy(deep=False)
     categories = list(plan.get("categorical", []))
     for name, known in levels.items():
         if known:
             frame[name] = as_levels(frame, name, known)
             categories.append(name)
-    return frame.astype(dict.fromkeys(categories, "category"))
+    for name in categories:
+        frame[name] = frame[name].astype("category")
+    return frame
 
 
 def _with_times_as_numbers(

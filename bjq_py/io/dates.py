@@ -69,7 +69,7 @@ def time_between(start: pd.Series, end: pd.Series, unit: str, date_format: str |
 
 def durations_as_numbers(table: pd.DataFrame, units: Mapping[Hashable, str | None]) -> pd.DataFrame:
     """Durations in these units, or else in those that their file wrote them in, if it says."""
-    table = table.copy()
+    table = table.copy(deep=False)
     for name in table.select_dtypes("timedelta"):
         if unit := units.get(name) or table.attrs.get("units", {}).get(name):
             check_choice(f"For the durations of column {show(name)}, the unit", unit, DAYS_IN)

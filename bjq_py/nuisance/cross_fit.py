@@ -92,7 +92,7 @@ class CrossFit:
     ) -> "CrossFit":
         """Trim, refuse impossible propensity scores, deal the folds, and impute."""
         check_count("repeats", repeats, least=1)
-        if repeats > 1 and not isinstance(folds, Integral):
+        if repeats > 1 and not isinstance(folds, Integral | float):
             raise ValueError("repeats deals new folds each time, so give folds as a number.")
         remaining, is_trimmed = trim_trial(
             trial, nuisances.trim, objective=objective, design=design, folds=folds, seed=seed

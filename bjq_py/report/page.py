@@ -66,6 +66,8 @@ def write_report(
     evaluation : Evaluation
         On that trial. It is of the regime's learner if the regime was fitted on the trial. It is of
         the regime itself if that comes from other patients, and the page is then a validation.
+        A pair that differs in a setting of the learner or of the trial is refused. A regime from a
+        file no longer knows its trial's weights, clusters, strata or adjusting covariates.
     tree : PolicyTree, fitted on the trial, optional
     tree_evaluation : Evaluation, optional
         Give both for a simple rule beside the regime. It is shown if it has earned its splits.

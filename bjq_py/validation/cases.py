@@ -9,7 +9,7 @@ import pandas as pd
 
 from bjq_py.validation import inputs, trials
 
-# The tolerances (docs/from-r.md, "Known differences"). The first allows only for rounding.
+# The tolerances (docs/results.md, "Agreement with R"). The first allows only for rounding.
 _EXACT = 1e-8
 # R finds a spline's penalty from a nearly singular matrix.
 _SPLINES = 1e-6

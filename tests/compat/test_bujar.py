@@ -127,3 +127,15 @@ def test_the_outcome_model_is_bujar_on_the_rows_as_given():
         Bujar(**{"iter.bj": 5})
     with pytest.raises(ValueError, match="neither weights nor left-censored"):
         Bujar().fit(X, OUTCOME, np.arange(100))
+
+
+@pytest.mark.parametrize("decimals", [2, 8])
+def test_stumps_by_rank_are_those_by_bins(decimals, monkeypatch):
+    """The bins are checked against R. With two decimals, many neighbouring values tie."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(121, 7)).round(decimals)
+    y, cens = x[:, 0] + rng.normal(size=121), rng.random(121) < 0.7
+    options = {"learner": "tree", "cv": True, "n_cores": 1, "iter_bj": 3}
+    by_rank = bujar(y, cens, x, **options)
+    monkeypatch.setattr("bjq_py.compat.rounding._MOST_CELLS_RANKED", 0)
+    assert np.array_equal(by_rank.yhat, bujar(y, cens, x, **options).yhat)

@@ -47,3 +47,15 @@ def test_a_median_on_a_plateau_and_one_that_is_not_reached():
 
     assert median([1, 1, 1, 1]) == 3
     assert np.isnan(median([1, 0, 0, 0]))
+
+
+def test_the_interval_of_a_median_among_very_many_times_is_greenwoods():
+    n, critical = 40_000, 1.96
+    times = np.arange(1.0, n + 1)
+    events = np.random.default_rng(0).random(n) < 0.8
+    at_risk = n - np.arange(n)
+    survival = np.cumprod(1 - events / at_risk)[:-1]
+    log_error = np.sqrt(np.cumsum(events[:-1] / (at_risk * (at_risk - 1))[:-1]))
+    limits = [survival * np.exp(sign * critical * log_error) for sign in (-1, 1)]
+    found = IncidenceCurve.of(Censored.from_events(times, events), events)
+    assert found.interval_of_median(critical) == tuple(times[np.argmax(c <= 0.5)] for c in limits)

@@ -125,7 +125,10 @@ class Answers:
         names = [str(variable.name) for variable in self.stage.history.variables]
         middle = np.quantile(self._made_up, [0.5], axis=0, method="lower")
         _, parts = self._shapley_values(pair, self._made_up, middle, _QUICK_PLAYERS)
-        parts = np.nan_to_num(parts[:, :-1])
+        # Of very many variables, only the few players have a part.
+        players = np.flatnonzero(np.nan_to_num(parts, copy=False)[:, :-1].any(axis=0))
+        names = [names[j] for j in players]
+        parts = parts[:, players]
         sizes = abs(parts)
         leading = np.argsort(-sizes, axis=1, kind="stable")[:, :_N_REASONS]
         is_named = sizes > _WORTH_NAMING * sizes.max(axis=1, keepdims=True, initial=0)
@@ -177,15 +180,18 @@ class Answers:
             rows = np.flatnonzero(has_these & has_both)
             if not len(rows):
                 continue
-            means[rows], parts[rows] = _contrast_parts(
-                self._game(available, background, most_players),
-                values=values[rows],
+            game = self._game(available, background, most_players)
+            means[rows], found = _contrast_parts(
+                game,
+                values=values if len(rows) == len(values) else values[rows],
                 pair=pair[:, rows],
                 background=background,
                 references=references,
             )
             size = abs(self._predict(background, available)).max()
-            parts[rows] = np.where(abs(parts[rows]) > _ROUNDING * size, parts[rows], 0.0)
+            columns = np.r_[game.players, n_variables][: game.n_parts]
+            parts[rows] = 0.0
+            parts[np.ix_(rows, columns)] = np.where(abs(found) > _ROUNDING * size, found, 0.0)
         return means, parts
 
     def _game(self, available: Bools, background: Floats, most_players: int) -> Game:
@@ -225,14 +231,11 @@ class Answers:
 def _contrast_parts(
     game: Game, *, values: Floats, pair: Ints, background: Floats, references: Floats
 ) -> tuple[Floats, Floats]:
-    """The results of ``Answers._shapley_values``, for patients who have the same arms open."""
+    """The background's mean contrast by patient, and the values by patient and part of the game."""
     arm, reference = pair
     at_background = game.function(background).mean(axis=0)
     means = at_background[arm] - at_background[reference]
 
     by_arm = game.values(values, background, references)
     patient = np.arange(len(values))
-    columns = np.r_[game.players, game.n_variables][: game.n_parts]
-    parts = np.zeros((len(values), game.n_variables + 1))
-    parts[:, columns] = by_arm[patient, :, arm] - by_arm[patient, :, reference]
-    return means, parts
+    return means, by_arm[patient, :, arm] - by_arm[patient, :, reference]

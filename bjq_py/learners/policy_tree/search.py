@@ -28,45 +28,55 @@ def best_tree(X: Floats, scores: Floats, depth: int, min_leaf: int, max_bins: in
 
     ``X`` is by patient and feature, and ``scores`` by patient and arm.
     """
-    cuts = [candidate_cuts(column, max_bins) for column in X.T]
-    n_bins = np.array([len(feature_cuts) + 1 for feature_cuts in cuts], dtype=np.int64)
-    _refuse_if_too_slow(scores, n_bins, depth)
-    # By feature and patient. Bin b has the values above cut b - 1, up to cut b.
-    bins = np.array([np.searchsorted(cuts[j], X[:, j]) for j in range(len(cuts))], dtype=np.int32)
-    scores_and_count = np.column_stack([scores, np.ones(len(X))])
-    tolerance = _ROUNDING * abs(scores).sum()
+    search = _Search(X, scores, min_leaf, max_bins)
+    _refuse_if_too_slow(scores, search.n_bins, depth)
+    return search.best(np.arange(len(X)), depth)
 
-    def split_at(rows: Ints, depth: int, feature: int, cut: int) -> Node:
-        """The best tree for these rows whose first question is about this feature and cut."""
-        below = bins[feature, rows] <= cut
-        return Node(
-            size=len(rows),
-            totals=scores[rows].sum(axis=0),
-            feature=feature,
-            cut=float(cuts[feature][cut]),
-            children=(search(rows[below], depth - 1), search(rows[~below], depth - 1)),
-        )
 
-    def search(rows: Ints, depth: int) -> Node:
-        if depth == 0 or len(rows) < 2 * min_leaf or not cuts:
-            return Node(size=len(rows), totals=scores[rows].sum(axis=0))
+class _Search:
+    """The patients' scores, and their features in bins between the candidate cuts."""
+
+    def __init__(self, X: Floats, scores: Floats, min_leaf: int, max_bins: int) -> None:
+        self._scores = scores
+        self._min_leaf = min_leaf
+        self._cuts = [candidate_cuts(column, max_bins) for column in X.T]
+        self.n_bins = np.array([len(cuts) + 1 for cuts in self._cuts], dtype=np.int64)
+        # By feature and patient. Bin b has the values above cut b - 1, up to cut b.
+        self._bins = np.array(list(map(np.searchsorted, self._cuts, X.T)), dtype=np.int32)
+        self._scores_and_count = np.column_stack([scores, np.ones(len(X))])
+        self._tolerance = _ROUNDING * abs(scores).sum()
+
+    def best(self, rows: Ints, depth: int) -> Node:
+        """The best tree for these rows."""
+        if depth == 0 or len(rows) < 2 * self._min_leaf or not self._cuts:
+            return Node(size=len(rows), totals=self._scores[rows].sum(axis=0))
 
         # The kernel solves depths 1 and 2. For a deeper tree it only finds the splits allowed.
-        values = np.full((len(cuts), n_bins.max()), -np.inf)
-        row_bins = np.ascontiguousarray(bins[:, rows])
-        _root_values(row_bins, n_bins, scores_and_count[rows], min_leaf, depth == 2, values)
+        values = np.full((len(self._cuts), self.n_bins.max()), -np.inf)
+        bins = np.ascontiguousarray(self._bins[:, rows])
+        scores_and_count = self._scores_and_count[rows]
+        _root_values(bins, self.n_bins, scores_and_count, self._min_leaf, depth == 2, values)
         if depth > 2:
             for feature, cut in np.argwhere(np.isfinite(values)):
-                values[feature, cut] = split_at(rows, depth, feature=feature, cut=cut).value
+                values[feature, cut] = self._split_at(rows, depth, feature, cut).value
 
-        shallower = search(rows, depth - 1)
-        if values.max() <= shallower.value + tolerance:
+        shallower = self.best(rows, depth - 1)
+        if values.max() <= shallower.value + self._tolerance:
             return shallower
         # The first of the best, so that rounding does not choose among them.
-        feature, cut = np.argwhere(values >= values.max() - tolerance / 2)[0].tolist()
-        return split_at(rows, depth, feature=feature, cut=cut)
+        feature, cut = np.argwhere(values >= values.max() - self._tolerance / 2)[0].tolist()
+        return self._split_at(rows, depth, feature, cut)
 
-    return search(np.arange(len(X)), depth)
+    def _split_at(self, rows: Ints, depth: int, feature: int, cut: int) -> Node:
+        """The best tree for these rows whose first question is about this feature and cut."""
+        below = self._bins[feature, rows] <= cut
+        return Node(
+            size=len(rows),
+            totals=self._scores[rows].sum(axis=0),
+            feature=feature,
+            cut=float(self._cuts[feature][cut]),
+            children=(self.best(rows[below], depth - 1), self.best(rows[~below], depth - 1)),
+        )
 
 
 def candidate_cuts(column: Floats, max_bins: int) -> Floats:

@@ -34,7 +34,7 @@ def trim_trial(
         return trial, np.zeros(len(trial), dtype=bool)
     if propensity_source(design.propensity, trial, 0) == "proportions":
         raise ValueError("trim goes by each patient's propensity score. " + _FIT_PROPENSITY)
-    if not isinstance(folds, Integral):
+    if not isinstance(folds, Integral | float):
         raise ValueError("trim leaves patients out, so give folds as a number.")
 
     # The analysis itself reports what is amiss with the patients who stay.

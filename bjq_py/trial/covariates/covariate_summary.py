@@ -18,6 +18,8 @@ SMALLEST_GROUP = 5
 _MOST_ROWS = 10_000
 # This bounds the size of a saved regime with many covariates.
 _MOST_FACTORS = 25
+# This bounds the memory of the distances.
+_CELLS_AT_ONCE = 2_000_000
 # A number with at most this many values is taken for a code or a score. It is a convention.
 _MOST_GRID_VALUES = 10
 # An exact decomposition takes time as the cube of the features, so beyond this it is randomized.
@@ -125,10 +127,16 @@ class CovariateSummary:
 
     def squared_distances(self, X: Floats, among: Bools) -> Floats:
         """Each patient's squared Mahalanobis distance from the mean, ``among`` some features."""
-        factors, _ = self._factors(X, among)
-        standardised = ((X - self.mean) / self.spread)[:, among]
-        residuals = standardised - _products(factors, self.loadings[among])
-        return np.sum(factors**2, axis=1) + np.sum(residuals**2 / self.noise[among], axis=1)
+        distances = np.empty(len(X))
+        step = _CELLS_AT_ONCE // max(X.shape[1], 1) + 1
+        for begin in range(0, len(X), step):
+            rows = slice(begin, begin + step)
+            factors, _ = self._factors(X[rows], among)
+            standardised = ((X[rows] - self.mean) / self.spread)[:, among]
+            residuals = standardised - _products(factors, self.loadings[among])
+            unexplained = np.sum(residuals**2 / self.noise[among], axis=1)
+            distances[rows] = np.sum(factors**2, axis=1) + unexplained
+        return distances
 
     def draw(self, n_patients: int, rng: np.random.Generator) -> Floats:
         """Normal draws with the features' covariance and the mean 0, by patient and feature."""

@@ -12,6 +12,7 @@ from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.columns import as_times, codes_of, is_missing, levels_of, refuse
 from bjq_py.checks.messages import listing
 from bjq_py.checks.phrases import either, show
+from bjq_py.checks.warning import warn
 from bjq_py.survival.censored import LEFT_CENSORED, Censored, merge_ties, snap, time_between
 from bjq_py.trial.arms.deviations import find_deviations
 from bjq_py.trial.sampling.sampling_design import SamplingDesign
@@ -19,6 +20,8 @@ from bjq_py.trial.stage import Stage
 
 # A column with more values than this is surely not the treatment. It is a convention.
 _MOST_ARMS = 100
+# So many patients seldom all get one arm by chance.
+_MANY_AT_ZERO = 10
 
 
 @dataclass(frozen=True)
@@ -136,6 +139,7 @@ def read_timelines(
     starts: list[Floats] = [np.zeros(len(frame))]
     for k, start in enumerate(later_starts, start=1):
         _check_start(frame, stages=stages, k=k, start=start, previous_start=starts[-1], time=time)
+        _warn_if_zero_filled(frame, stages[k], start)
         # An event at the moment of a decision that was never made belongs to the stage before.
         never_decided = is_missing(frame[stages[k].treatment]) & (cause > 0)
         starts.append(np.where(never_decided, np.nan, start))
@@ -260,3 +264,18 @@ def _check_start(
     )
     if not treated.any():
         raise ValueError(f"No patient has a treatment in column {show(treatment.name)} ({stage}).")
+
+
+def _warn_if_zero_filled(frame: pd.DataFrame, stage: Stage, start: Floats) -> None:
+    """Some files give those who never reached a decision the start time 0 and the first arm."""
+    at_zero = frame[stage.treatment][start == 0].dropna()
+    if len(at_zero) >= _MANY_AT_ZERO and at_zero.nunique() == 1 and (start > 0).any():
+        warn(
+            f"Column {show(stage.start)} is 0 for {len(at_zero)} patients, who all have the arm "
+            f"{show(at_zero.iloc[0])} in {show(stage.treatment)}. They count as having got that "
+            "arm at once.",
+            kind="zero start",
+            remedy="If they never reached this decision, make both columns missing for them.",
+            columns=[stage.start, stage.treatment],
+            size=len(at_zero),
+        )

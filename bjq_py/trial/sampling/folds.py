@@ -27,7 +27,7 @@ Folds = int | ArrayLike | Iterable[tuple[Ints, Ints]] | Splitter
 
 def split(trial: Trial, folds: Folds, seed: int) -> list[tuple[Ints, Ints]]:
     """The training and the held-out rows of each fold, from any form of ``Folds``."""
-    if isinstance(folds, Integral):
+    if isinstance(folds, Integral | float):
         fold_of_patient = _dealt(trial, folds, seed)
     else:
         fold_of_patient = _given(trial, folds)
