@@ -1,4 +1,4 @@
-"""Every learner on every scenario. Prints the table of docs/choosing.md.
+"""Every learner on every scenario. Prints that table of docs/results.md.
 
 Usage: learners.py [REPLICATES] [LEARNER ...]
 """

@@ -7,9 +7,10 @@ from growth import large_cases, whole_command, with_rows, with_width
 from timing import demo, imports, single_calls, two_cores
 from versus import against_lifelines, against_lightgbm, against_ranger
 from versus_bujar import against_bujar, bujar_examples
-from versus_release import against_release
+from versus_release import against_release, on_a_trial
 
 PARTS = [
+    on_a_trial,
     against_release,
     against_bujar,
     bujar_examples,

@@ -100,7 +100,7 @@ def _take_turns(table, options, turns, environment) -> dict:
             their_times.append(taken)
             our_times.append(seconds(ours, repeats))
     difference = abs(ours().yhat - fitted).max()
-    # With tied times, R's twin boosting differs this much from itself (docs/from-r.md).
+    # With tied times, R's twin boosting differs this much from itself (docs/results.md).
     tolerance = 1e-6 if options.get("learner") == "pspline" else 1e-8
     is_tied_twin = options.get("twin") and "learner" not in options
     assert difference < (1e-3 if is_tied_twin else tolerance), (options, difference)

@@ -1,4 +1,4 @@
-"""Our times beside those of release 0.2.0, which is taken from the repository's history."""
+"""The time of ``bjq analyze`` on a trial, alone or beside release 0.2.0 from the git history."""
 
 import os
 import shutil
@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
-from clock import compared, in_turns
+from clock import in_turns
 
 from bjq_py.datasets import load_actg175
 from bjq_py.datasets.actg175 import BASELINE
@@ -21,16 +21,26 @@ ANALYZE = (
 )
 
 
+def on_a_trial() -> pd.DataFrame:
+    """The seconds of whole processes. The first run has no compiled kernel."""
+    return _times({"ours": ROOT})
+
+
 def against_release() -> pd.DataFrame:
-    """Whole processes, with each version's defaults. The first run has no compiled kernel."""
-    with TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "bjq_py"], cwd=ROOT)
-        (release := Path(folder, "release")).mkdir()
+    """The same, in turns with the release. Each version has its own defaults."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "bjq_py"], cwd=ROOT)
+    with TemporaryDirectory() as release:
         subprocess.run(["tar", "x", "-C", release], input=archive, check=True)
+        times = _times({"ours": ROOT, "theirs": release})
+    return times.assign(ratio=times["theirs"] / times["ours"])
+
+
+def _times(sources) -> pd.DataFrame:
+    with TemporaryDirectory() as folder:
         load_actg175().to_csv(Path(folder, "actg175.csv"), index=False)
 
-        def run(source, *arguments):
-            paths = {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": f"{folder}/{source.name}.cache"}
+        def run(name, *arguments):
+            paths = {"PYTHONPATH": str(sources[name]), "NUMBA_CACHE_DIR": f"{folder}/{name}.cache"}
             command = [sys.executable, "-c", *arguments]
             shutil.rmtree(Path(folder, "results"), ignore_errors=True)
             subprocess.run(
@@ -38,8 +48,7 @@ def against_release() -> pd.DataFrame:
             )
 
         def timed(turns, *arguments):
-            calls = [partial(run, source, *arguments) for source in (ROOT, release)]
-            return compared(*in_turns(calls, turns))
+            return in_turns([partial(run, name, *arguments) for name in sources], turns)
 
         analyze = COMMAND, *ANALYZE.split(), "--covariates", ",".join(BASELINE)
         rows = {
@@ -47,4 +56,4 @@ def against_release() -> pd.DataFrame:
             "bjq analyze": timed(3, *analyze),
             "bjq analyze --repeats 5": timed(2, *analyze, "--repeats", "5"),
         }
-    return pd.DataFrame(rows).T
+    return pd.DataFrame(rows, index=list(sources)).T

@@ -7,21 +7,28 @@ import inspect
 import pkgutil
 import re
 import shlex
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 import bjq_py
 from bjq_py.cli import main
+from bjq_py.validation.cases import CASES
 
 ROOT = Path(__file__).parents[1]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 WORKED = ["randomized-trial", "smart", "observational", "visits"]
-PAGES = [
-    page for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```py" in page.read_text()
-]
+PAGES = [page for page in ROOT.glob("docs/*.md") if "```py" in page.read_text()]
+README = (ROOT / "README.md").read_text()
+
+
+def blocks(text, language):
+    return re.findall(f"```{language}\n(.*?)```", text, re.DOTALL)
 
 
 def run(example):
@@ -33,7 +40,7 @@ def run(example):
 
 
 def as_case(page):
-    marks = [] if page.stem in ("README", "guide") else [pytest.mark.slow]
+    marks = [] if page.stem == "guide" else [pytest.mark.slow]
     return pytest.param(page, id=page.name, marks=marks)
 
 
@@ -72,17 +79,76 @@ def test_the_sentence_for_the_paper_has_only_figures_that_were_printed(name):
     printed = re.findall(figure, "".join(re.findall("```pycon(.*?)```", text, re.DOTALL)))
     quoted = re.findall(figure, "\n".join(re.findall("^> .*", text, re.MULTILINE)))
     assert len(quoted) > 5
-    assert set(quoted) <= set(printed)
+    assert set(map(float, quoted)) <= set(map(float, printed))
 
 
 @pytest.mark.slow
 def test_the_readmes_command_works_as_pasted(tmp_path, monkeypatch):
-    readme = (ROOT / "README.md").read_text().replace("\\\n", "")
-    (command,) = re.findall(r"^\.venv/bin/bjq (.*)", readme, re.MULTILINE)
+    (command,) = re.findall(r"^bjq (.*)", README, re.MULTILINE)
     (tmp_path / "data").symlink_to(ROOT / "data")
     monkeypatch.chdir(tmp_path)
     assert main(shlex.split(command)) == 0
-    assert "age" in Path("results/report.html").read_text()
+    assert "age" in Path("remission/report.html").read_text()
+
+
+def test_the_readmes_first_example_needs_no_r():
+    names = {}
+    exec(blocks(README, "python")[0], names)
+    assert names["regime"].n_patients_ == {1: 2139}
+    assert len(CASES) > 100
+
+
+@pytest.mark.slow
+def test_the_readmes_trial_from_r_reaches_a_report(needs_r, tmp_path, monkeypatch):
+    needs_r("survival")
+    monkeypatch.chdir(tmp_path)
+    _, loading, _, analysis = blocks(README, "python")
+    names = {}
+    exec(loading + analysis, names)
+    # Moertel's trial had 929 patients, of whom 452 died.
+    assert names["analysis"].arms.follow_up[["n", "events"]].sum().tolist() == [929, 452]
+    assert Path("results/report.html").exists()
+
+
+@pytest.mark.slow
+def test_the_readmes_comparison_agrees_with_r(needs_r, capsys):
+    needs_r("survival", "bujar")
+    _, loading, comparison, _ = blocks(README, "python")
+    exec(loading + comparison, {})
+    (difference,) = re.findall(r"in predictions: (\S+)", capsys.readouterr().out)
+    assert float(difference) < 1e-8
+
+
+R_CHECKS = """
+fit <- survival::coxph(survival::Surv(days, failed) ~ arm, patients)
+test <- survival::survdiff(survival::Surv(days, failed) ~ arm, patients)
+stopifnot(
+  all.equal(hazard_ratios$estimate, unname(exp(coef(fit))), tolerance = 1e-6),
+  all.equal(log_rank_p, pchisq(test$chisq, 1, lower.tail = FALSE), tolerance = 1e-6),
+  effects$arm == "UDCA", effects$low > 0, patients$recommended %in% levels(patients$arm),
+  file.exists(file.path(tempdir(), "results", "report.html"))
+)
+gaps <- data.frame(
+  whole = c(1L, NA), flag = c(FALSE, NA), text = c("NA", NA), level = factor(c("a", NA)),
+  day = as.Date(c("2020-02-29", NA))
+)
+write.csv(to_r(to_python(gaps))[-1], commandArgs(TRUE)[1], row.names = FALSE, na = "")
+"""
+
+
+@pytest.mark.slow
+def test_the_page_for_reticulate_runs_in_r(needs_r, tmp_path):
+    needs_r("reticulate", "survival")
+    code = "".join(blocks((ROOT / "docs" / "reticulate.md").read_text(), "r"))
+    script = tmp_path / "page.R"
+    script.write_text(code.replace("./.venv", sys.prefix) + R_CHECKS)
+    done = subprocess.run(
+        ["Rscript", script, "gaps.csv"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "'riskscore' in 1 row" in done.stderr
+    gaps = pd.read_csv(tmp_path / "gaps.csv", dtype=str, keep_default_na=False)
+    assert gaps.to_numpy().tolist() == [["1", "False", "NA", "a", "2020-02-29"], [""] * 5]
 
 
 def test_every_kind_of_finding_is_listed():

@@ -114,6 +114,11 @@ def results():
         bjq_py.bootstrap(learner, trial, n_resamples=2, random_state=0),
         bjq_py.QLearner("linear").fit(trial).summary(),
         bjq_py.reproduce("linear-figure4"),
+        bjq_py.analyze(trial, learner, folds=2, simple_rule=False),
+        bjq_py.compare_arms(trial, objective=OBJECTIVE),
+        bjq_py.compare_strategies(
+            trial, {"A": "A", "B": "B"}, objective=OBJECTIVE, folds=2, random_state=0
+        ),
     ]
     return {type(each).__name__: each for each in made}
 
@@ -124,6 +129,8 @@ def columns(results):
     evaluation = results["Evaluation"]
     effects = results["Effects"]
     resampled = results["Bootstrap"]
+    arms = results["ArmComparison"]
+    strategies = results["StrategyComparison"]
     tree = bjq_py.PolicyTree("auto", objective=OBJECTIVE, random_state=0).fit(trial)
     tables = {
         "Trial.flow": trial.flow(),
@@ -135,12 +142,17 @@ def columns(results):
         "Effects.by": effects.by("x"),
         "Effects.by_risk": effects.by_risk(),
         "Effects.projection": effects.projection(),
+        "Effects.over_time": effects.over_time([6]),
+        "ArmComparison.by": arms.by("x"),
+        "StrategyComparison.contrast": strategies.contrast("B", "A").to_dict(),
+        "StrategyComparison.weighted_curves": strategies.weighted_curves([6]),
+        "Learner.contrast": results["Analysis"].regime.contrast(trial, "B", "A"),
         "Bootstrap.contrast": resampled.contrast("B", "A"),
         "threshold_analysis": bjq_py.threshold_analysis(
             one_stage(trial.frame, []), OBJECTIVE, grid=2, n_resamples=2, random_state=0
         ),
     }
-    for result in (evaluation, effects, resampled):
+    for result in (evaluation, effects, resampled, arms, strategies):
         for name in documented_attributes(type(result)):
             if isinstance(value := getattr(result, name), pd.DataFrame | dict):
                 tables[f"{type(result).__name__}.{name}"] = value
@@ -157,10 +169,11 @@ def toml_keys(folder):
     """The keys that a TOML file accepts, of those that are named like a flag or an argument."""
     candidates = {flag.lstrip("-").replace("-", "_") for flag in flags()["analyze"]}
     candidates |= set(inspect.signature(bjq_py.evaluate).parameters)
-    candidates |= {"stages", "evaluation", "labels"}
+    candidates |= {"stages", "evaluation", "labels", "design", "strategies"}
     config = Path(folder, "one_key.toml")
-    found = {"file": [], "evaluation": []}
-    for table, prefix in {"file": "", "evaluation": "evaluation."}.items():
+    found = {"file": [], "evaluation": [], "design": []}
+    for table in found:
+        prefix = "" if table == "file" else f"{table}."
         for key in sorted(candidates):
             config.write_text(f"{prefix}{key} = 1")
             _, refusal = _run(["analyze", "none.csv", "--config", str(config)])

@@ -123,9 +123,9 @@ def schema_rows():
         yield f"| *{record.role}* | `{record.tag}` | {keys} |"
 
 
-def test_the_docs_give_the_schema():
+def test_the_schema_is_that_of_the_released_format():
     built_in_learners()
-    page = (Path(__file__).parents[2] / "docs" / "saving.md").read_text().splitlines()
+    page = (Path(__file__).parents[1] / "release" / "format3.txt").read_text().splitlines()
     assert [line for line in page if line.startswith("| *")] == list(schema_rows())
 
 

@@ -15,8 +15,9 @@ from helpers import saved, surface
 from helpers.samples import one_stage, one_stage_frame
 
 HERE = Path(__file__).parent
-RELEASES = {name: json.loads((HERE / f"{name}.json").read_text()) for name in ["0.1.0", "0.2.0"]}
-LATEST = RELEASES["0.2.0"]
+VERSIONS = ["0.1.0", "0.2.0", "0.3.0"]
+RELEASES = {version: json.loads((HERE / f"{version}.json").read_text()) for version in VERSIONS}
+LATEST = RELEASES[VERSIONS[-1]]
 TRIAL, OBJECTIVE = one_stage(one_stage_frame()), RestrictedMean(12)
 
 
@@ -76,16 +77,22 @@ def test_documented_attributes_exist(results):
         assert [name for name in promised if not hasattr(thing, name)] == []
 
 
-def test_columns_of_the_latest_release(results):
-    assert missing(LATEST["columns"], surface.columns(results)) == {}
+def assert_nothing_is_lost(part, now):
+    """The first release's record has only names and flags."""
+    for version in VERSIONS[1:]:
+        assert missing(RELEASES[version][part], now) == {}, version
 
 
-def test_toml_keys_of_the_latest_release(tmp_path):
-    assert missing(LATEST["toml"], surface.toml_keys(tmp_path)) == {}
+def test_columns(results):
+    assert_nothing_is_lost("columns", surface.columns(results))
 
 
-def test_json_keys_and_files_of_the_latest_release(tmp_path):
-    assert missing(LATEST["outputs"], surface.outputs(tmp_path)) == {}
+def test_toml_keys(tmp_path):
+    assert_nothing_is_lost("toml", surface.toml_keys(tmp_path))
+
+
+def test_json_keys_and_files(tmp_path):
+    assert_nothing_is_lost("outputs", surface.outputs(tmp_path))
 
 
 def test_columns_and_keys_of_the_first_release(results):
@@ -179,7 +186,8 @@ def test_toml_and_json_keys(config, tmp_path, capsys):
     assert {"strategy", "value", "difference", "effective_n"} <= set(printed["table"][0])
 
 
-def test_the_files_of_format_1_are_untouched():
-    for line in (HERE / "format1.sha256").read_text().splitlines():
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_the_files_of_a_released_format_are_untouched(version):
+    for line in (HERE / f"format{version}.sha256").read_text().splitlines():
         checksum, name = line.split()
-        assert hashlib.sha256((saved.FOLDER / name).read_bytes()).hexdigest() == checksum
+        assert hashlib.sha256((saved.FOLDERS[version] / name).read_bytes()).hexdigest() == checksum
