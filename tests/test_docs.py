@@ -84,7 +84,7 @@ def test_the_sentence_for_the_paper_has_only_figures_that_were_printed(name):
 
 @pytest.mark.slow
 def test_the_readmes_command_works_as_pasted(tmp_path, monkeypatch):
-    (command,) = re.findall(r"^bjq (.*)", README, re.MULTILINE)
+    (command,) = re.findall(r"^bjq (.*)", README.replace("\\\n", ""), re.MULTILINE)
     (tmp_path / "data").symlink_to(ROOT / "data")
     monkeypatch.chdir(tmp_path)
     assert main(shlex.split(command)) == 0
