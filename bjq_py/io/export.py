@@ -84,7 +84,7 @@ def _csv(columns: list[pd.Series]) -> str:
 def _column_as_text(column: pd.Series) -> pd.Series:
     if column.dtype != float:
         return column.astype(object).map(_as_text)
-    # The same, several times as fast.
+    # A column of floats needs none of the checks on each cell.
     return column.map(_NUMBER.format, na_action="ignore").where(column.notna(), "")
 
 
