@@ -1,6 +1,6 @@
 """The size and power of the tests of a hazard ratio's modifiers. Prints docs/results.md's table.
 
-Usage: hazard_ratios.py [TRIALS]
+Usage: hazard_ratios.py [TRIALS [DESIGN ...]]
 
 The rival is a Cox model with every covariate and one interaction at a time, with Wald's test and
 Bonferroni's correction.
@@ -28,6 +28,8 @@ DESIGNS = {
     "curved prognosis": Markers("curved"),
     "skewed prognosis, 3000 patients": Markers("skewed", effect=-0.7, n=3000),
     "a delayed effect": Markers(effect=-0.9, delayed=True),
+    "a cohort": Markers(confounding=0.4),
+    "a cohort with poor overlap": Markers(confounding=1.5),
     "a linear marker": Markers(marker="linear", size=0.32),
     "a threshold at the median": Markers(marker="median", size=0.32),
     "a threshold at the top quarter": Markers(marker="top quarter", size=0.32),
@@ -56,7 +58,7 @@ def one(design: Markers, seed: int) -> dict:
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 400
-    for name, design in DESIGNS.items():
-        rows = Parallel(-1)(delayed(one)(design, seed) for seed in range(count))
+    for name in sys.argv[2:] or DESIGNS:
+        rows = Parallel(-1)(delayed(one)(DESIGNS[name], seed) for seed in range(count))
         ours, cox = pd.DataFrame(rows).mean()
         print(f"{name}: ours {ours:.3f}, Cox {cox:.3f}, ratio {ours / cox:.2f}", flush=True)

@@ -1,11 +1,12 @@
-"""Randomized trials with strong prognosis, in which one covariate may change the hazard ratio."""
+"""Trials and cohorts with strong prognosis, in which a covariate may change the hazard ratio."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
-from bjq_py import Trial
+from bjq_py import Design, Trial
 
 COVARIATES = [f"x{j}" for j in range(12)]
 PROGNOSES = {
@@ -33,11 +34,18 @@ class Markers:
     # Whether the treatment works only after month 6.
     delayed: bool = False
     n: int = 800
+    # In a cohort, how steeply the log odds of treatment rise with the prognostic x0 and x1.
+    confounding: float = 0.0
 
     def trial(self, seed):
         rng = np.random.default_rng(seed)
         x = rng.normal(size=(len(COVARIATES), self.n))
         arm = rng.integers(2, size=self.n)
+        design = Design()
+        if self.confounding:
+            propensity = expit(-1.5 + self.confounding * (x[0] + 0.7 * x[1]))
+            arm = rng.binomial(1, propensity)
+            design = Design(propensity="logistic")
         risk = PROGNOSES[self.prognosis](x)
         rate = 0.05 * np.exp(risk - risk.mean())
         ratio = np.exp(arm * (self.effect - self.size * MARKERS[self.marker](x[1])))
@@ -47,4 +55,4 @@ class Markers:
         censoring = rng.uniform(12, 60, self.n)
         frame = pd.DataFrame(x.T, columns=COVARIATES)
         frame = frame.assign(arm=arm, time=np.minimum(death, censoring), event=death <= censoring)
-        return Trial(frame, "time", "event", "arm", COVARIATES)
+        return Trial(frame, "time", "event", "arm", COVARIATES, design=design)
