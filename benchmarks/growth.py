@@ -37,11 +37,15 @@ ROWS = {10_000: 3, 100_000: 1, 1_000_000: 1}
 def simulate(n, p, n_stages):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(n, p))).add_prefix("x")
-    x, names, (first, second) = frame.to_numpy(), list(frame), rng.integers(2, size=(2, n))
+    x = frame.to_numpy()
+    names = list(frame)
+    first, second = rng.integers(2, size=(2, n))
     start = np.exp(1 + 0.4 * x[:, 0] + 0.5 * first * np.tanh(2 * x[:, 1]) + rng.normal(0, 0.7, n))
     later = np.exp(1 + 0.4 * x[:, 2] + 0.5 * second * np.sign(x[:, 3]) + rng.normal(0, 0.7, n))
-    responds, censoring = (rng.random(n) < 0.6) & (n_stages > 1), rng.uniform(0, 20, n)
-    death, reached = start + responds * later, responds & (start < censoring)
+    responds = (rng.random(n) < 0.6) & (n_stages > 1)
+    censoring = rng.uniform(0, 20, n)
+    death = start + responds * later
+    reached = responds & (start < censoring)
     frame = frame.assign(
         first=first,
         second=np.where(reached, second, np.nan),
@@ -117,7 +121,8 @@ def _command(frame, stages, horizon=8) -> dict:
         # The system limits the length of one argument.
         for names in np.array_split(stages[0].covariates, len(stages[0].covariates) // 1000 + 1):
             command += ["--covariates", ",".join(names)]
-        began, peak = time.perf_counter(), 0.0
+        began = time.perf_counter()
+        peak = 0.0
         with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as process:
             while process.poll() is None:
                 peak = max(peak, _megabytes_of_family(process.pid))

@@ -61,7 +61,8 @@ def nulls() -> pd.DataFrame:
 
     def one(design, seed):
         if isinstance(design, KnownEffects):
-            effects, gain = effects_of(design, seed), design.gain / (design.n_arms - 1)
+            effects = effects_of(design, seed)
+            gain = design.gain / (design.n_arms - 1)
             tables = effects.average, effects.by("x0"), effects.by("site"), effects.by_risk()
             found = [covers(each, gain * each.index.get_level_values("arm")) for each in tables]
         else:
@@ -126,10 +127,12 @@ def shapes() -> pd.DataFrame:
     rows = {}
     for shape in ("trend", "step", "curve", "level", "many"):
         design = KnownEffects(1000, shape=shape, size=2)
-        x, by = design.covariates(2_000_000, np.random.default_rng(0)), "x1"
+        x = design.covariates(2_000_000, np.random.default_rng(0))
+        by = "x1"
         groups = np.searchsorted([-1, 0, 1], x[by])
         if shape == "level":
-            by, groups = "site", x["site"]
+            by = "site"
+            groups = x["site"]
         truth = pd.Series(design.means(x) @ [-1, 1]).groupby(groups).mean().to_numpy()
         rows[shape] = over_trials(partial(one, design, by, truth)).mean()
     return pd.DataFrame(rows).T
@@ -138,7 +141,9 @@ def shapes() -> pd.DataFrame:
 def cox_p_value(time, event, X):
     """Wald's, for the last column, by Newton's method. The times have no ties."""
     order = np.argsort(-time)
-    X, event, coef = X[order], event[order], np.zeros(X.shape[1])
+    X = X[order]
+    event = event[order]
+    coef = np.zeros(X.shape[1])
     for _ in range(6):
         risk = np.exp(X @ coef)
         at_risk = np.cumsum(risk)
@@ -165,10 +170,13 @@ def power() -> pd.DataFrame:
 
     def one(lifetimes, binary, follow_up, objective, seed, n=800):
         rng = np.random.default_rng([seed, 16])
-        x, arm = rng.normal(size=(n, 15)), rng.integers(2, size=n)
+        x = rng.normal(size=(n, 15))
+        arm = rng.integers(2, size=n)
         x[:, 1] = np.sign(x[:, 1]) if binary else x[:, 1]
-        death, censoring = lifetimes(x, arm, rng), rng.uniform(*follow_up, n)
-        time, event = np.minimum(death, censoring), death <= censoring
+        death = lifetimes(x, arm, rng)
+        censoring = rng.uniform(*follow_up, n)
+        time = np.minimum(death, censoring)
+        event = death <= censoring
         frame = pd.DataFrame(x).assign(arm=arm, time=time, event=event)
         trial = Trial(frame, "time", "event", "arm", range(15))
         effects = treatment_effects(trial, objective=objective, random_state=seed)
@@ -197,11 +205,10 @@ def trees() -> pd.DataFrame:
         learner = PolicyTree("auto", objective=OBJECTIVE, random_state=seed, **design.advised)
         regime = learner.fit(design.trial(seed))
         new = design.covariates(20_000, np.random.default_rng([seed, 1]))
-        means, tree = design.means(new), regime.stages_[0].rule.trees[0]
-        X, covered = (
-            regime.stages_[0].history.read(new, np.inf, report=False).features.to_numpy(),
-            [],
-        )
+        means = design.means(new)
+        tree = regime.stages_[0].rule.trees[0]
+        X = regime.stages_[0].history.read(new, np.inf, report=False).features.to_numpy()
+        covered = []
         for leaf, rows in tree.leaves(X):
             truth = means[rows][:, leaf.best_two].mean(axis=0) @ [1, -1]
             covered += [abs(leaf.effect.gain - truth) <= leaf.effect.margin] if leaf.effect else []
@@ -222,16 +229,19 @@ def benefit() -> pd.DataFrame:
     learner = QLearner("linear", objective=OBJECTIVE)
 
     def one(design, seed):
-        trial, folds = design.trial(seed), np.arange(design.n) % 5
+        trial = design.trial(seed)
+        folds = np.arange(design.n) % 5
         result = evaluate(learner, trial, folds=folds, random_state=seed)
         new = design.covariates(10_000, np.random.default_rng([seed, 1]))
         means = design.means(new)
         gain = means @ [-1, 1]
         regimes = (clone(learner).fit(trial.take(np.flatnonzero(folds != f))) for f in range(5))
         predicted = np.array([each.q_values(new).to_numpy() @ [-1, 1] for each in regimes])
-        centred, ranked = predicted - predicted.mean(axis=1)[:, None], gain[np.argsort(predicted)]
+        centred = predicted - predicted.mean(axis=1)[:, None]
+        ranked = gain[np.argsort(predicted)]
         curve = ranked.mean(axis=0)[::-1].cumsum() / np.arange(1, len(gain) + 1) - gain.mean()
-        slope, chosen = np.mean(centred * gain) / np.mean(centred**2), predicted > 0
+        slope = np.mean(centred * gain) / np.mean(centred**2)
+        chosen = predicted > 0
         groups = [np.mean(own * gain) / own.mean() for own in (~chosen, chosen)] * np.array([-1, 1])
         by_arm = [survival_at(5, means[:, arm]) for arm in (0, 1)]
         survival = [np.where(chosen, *by_arm[::-1]).mean(), *np.mean(by_arm, axis=1)]

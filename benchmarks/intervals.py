@@ -23,7 +23,9 @@ from helpers.designs import Design
 from helpers.sweep import evaluated
 from helpers.worlds import World
 
-TRIALS, PATIENTS, OBJECTIVE = 400, 500, RestrictedMean(12)
+TRIALS = 400
+PATIENTS = 500
+OBJECTIVE = RestrictedMean(12)
 LEARNER = QLearner(objective=OBJECTIVE)
 RIGHT_WEIGHTS = {"propensity": LogisticRegression(), "censoring": "cox"}
 
@@ -40,14 +42,16 @@ def coverage() -> pd.DataFrame:
     """A learner's truth is the mean true value of the regimes learned on the folds."""
 
     def one(world, options, always_1, seed):
-        trial, folds = world.trial(PATIENTS, seed), np.arange(PATIENTS) % 5
+        trial = world.trial(PATIENTS, seed)
+        folds = np.arange(PATIENTS) % 5
         folds = 5 if "repeats" in options else folds
         result = evaluate(LEARNER, trial, folds=folds, random_state=seed, **options)
         dealt = result.held_out.cross_fit.fold_of
         parts = (trial.take(np.flatnonzero(own != fold)) for own in dealt for fold in range(5))
         regimes = enumerate(clone(LEARNER).fit(part) for part in parts)
         truth = np.mean([world.value(each, OBJECTIVE, 20_000, (seed, i)) for i, each in regimes])
-        regime, fixed = result.table.iloc[0], result.table.iloc[-2]
+        regime = result.table.iloc[0]
+        fixed = result.table.iloc[-2]
         return {
             "learner": regime["low"] <= truth <= regime["high"],
             "always 1": fixed["low"] <= always_1 <= fixed["high"],
@@ -80,7 +84,8 @@ def double_robustness(trials=300) -> pd.DataFrame:
     rows = {}
     for n_stages in (1, 2):
         world = World(n_stages, confounded=True, censoring_follows_x=True)
-        rule, truth = [1] * n_stages, world.value([1] * n_stages, OBJECTIVE, 4_000_000)
+        rule = [1] * n_stages
+        truth = world.value([1] * n_stages, OBJECTIVE, 4_000_000)
 
         def one(seed, world=world, rule=rule):
             trial = world.trial(2 * PATIENTS, seed)
@@ -88,7 +93,8 @@ def double_robustness(trials=300) -> pd.DataFrame:
             return {name: run(**options).value for name, options in settings.items()}
 
         errors = 100 * (over_trials(one, trials) / truth - 1)
-        rows[n_stages, "bias"], rows[n_stages, "error"] = errors.mean(), errors.sem()
+        rows[n_stages, "bias"] = errors.mean()
+        rows[n_stages, "error"] = errors.sem()
     return pd.DataFrame(rows)
 
 

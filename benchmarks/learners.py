@@ -42,7 +42,8 @@ ONLY = {"ContrastLearner": RestrictedMean | SurvivalAt, "WeightedQLearner": Rest
 
 def replicate(names, scenario, seed) -> list[dict]:
     warnings.simplefilter("ignore")
-    (trial, objective, judge), rows = SCENARIOS[scenario](seed), []
+    trial, objective, judge = SCENARIOS[scenario](seed)
+    rows = []
     for name in names:
         if name == "OutcomeWeightedLearner" and len(trial.stages) > 1:
             continue
@@ -59,7 +60,8 @@ def replicate(names, scenario, seed) -> list[dict]:
 
 
 if __name__ == "__main__":
-    replicates, names = int(sys.argv[1]) if sys.argv[1:] else 200, sys.argv[2:] or list(LEARNERS)
+    replicates = int(sys.argv[1]) if sys.argv[1:] else 200
+    names = sys.argv[2:] or list(LEARNERS)
     tasks = (
         delayed(replicate)(names, each, seed) for each in SCENARIOS for seed in range(replicates)
     )

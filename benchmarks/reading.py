@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-CAP, WANTED = 4 * 10**9, ["days", "died", "arm", "x0"]
+CAP = 4 * 10**9
+WANTED = ["days", "died", "arm", "x0"]
 READERS = {
     "read_table, four columns": f"read_table(path, {WANTED})",
     "pandas.read_csv, four columns": f"read_csv(path, usecols={WANTED})",
@@ -40,7 +41,8 @@ def write(path: Path, n_rows: int, rows_per_block=50_000) -> None:
     with path.open("w") as file:
         file.write(f"days,died,arm,{header}\n")
         for _ in range(n_rows // rows_per_block):
-            days, codes = rng.exponential(500, len(lines)), rng.integers(2, size=(len(lines), 2))
+            days = rng.exponential(500, len(lines))
+            codes = rng.integers(2, size=(len(lines), 2))
             for time, (died, arm), line in zip(days, codes.tolist(), lines, strict=True):
                 file.write(f"{time:.4f},{died},{'AB'[arm]},{line}\n")
 

@@ -21,7 +21,8 @@ from bjq_py import (
 
 from helpers import useless
 
-OBJECTIVE, RESAMPLES = RestrictedMean(24), 39
+OBJECTIVE = RestrictedMean(24)
+RESAMPLES = 39
 NOISE = ["z1", "z2", "z3"]
 PATIENT = pd.DataFrame({"marked": [1], **dict.fromkeys(NOISE, 0.0)})
 
@@ -32,19 +33,17 @@ def weibull(rng, location):
 
 
 def one_stage(learner, truth, in_clinics, seed) -> dict:
-    rng, n = np.random.default_rng(seed), 600 if in_clinics else 300
+    rng = np.random.default_rng(seed)
+    n = 600 if in_clinics else 300
     frame = pd.DataFrame(rng.normal(size=(n, 3)), columns=NOISE)
-    frame["marked"], frame["clinic"] = (
-        rng.integers(2, size=n),
-        np.arange(n) // (15 if in_clinics else 1),
-    )
-    frame["arm"], frailty = (
-        frame["clinic"] % 2,
-        0.3 * in_clinics * rng.normal(size=n)[frame["clinic"]],
-    )
+    frame["marked"] = rng.integers(2, size=n)
+    frame["clinic"] = np.arange(n) // (15 if in_clinics else 1)
+    frame["arm"] = frame["clinic"] % 2
+    frailty = 0.3 * in_clinics * rng.normal(size=n)[frame["clinic"]]
     death = weibull(rng, 2.8 + 0.2 * frame["marked"] * (2 * frame["arm"] - 1) + frailty)
     censoring = rng.uniform(12, 48, n)
-    frame["time"], frame["event"] = np.minimum(death, censoring), death <= censoring
+    frame["time"] = np.minimum(death, censoring)
+    frame["event"] = death <= censoring
     trial = Trial(
         frame, "time", "event", "arm", list(PATIENT), cluster="clinic" if in_clinics else None
     )
@@ -56,7 +55,8 @@ def one_stage(learner, truth, in_clinics, seed) -> dict:
 
 
 def two_stages(seed) -> dict:
-    trial, learner = useless.trials(seed)[0], QLearner("linear", objective=OBJECTIVE)
+    trial = useless.trials(seed)[0]
+    learner = QLearner("linear", objective=OBJECTIVE)
     result = bootstrap(learner, trial, trial.frame[:1], n_resamples=RESAMPLES, random_state=seed)
     return {"contrast": _covers(result.contrast("A", "B").iloc[0], 0)}
 

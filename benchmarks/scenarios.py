@@ -26,8 +26,10 @@ class LogNormal:
 
     def trial(self, seed):
         rng = np.random.default_rng(seed)
-        x, arm = self.covariates(300, rng), rng.integers(2, size=300)
-        death, censoring = np.exp(rng.normal(*self.shape(x, arm))), rng.uniform(0, 7, 300)
+        x = self.covariates(300, rng)
+        arm = rng.integers(2, size=300)
+        death = np.exp(rng.normal(*self.shape(x, arm)))
+        censoring = rng.uniform(0, 7, 300)
         frame = x.assign(arm=arm, time=np.minimum(death, censoring), event=death <= censoring)
         return Trial(frame, "time", "event", "arm", list(x))
 

@@ -27,10 +27,8 @@ def strain(design: Design) -> str:
 
 
 def show(found: pd.DataFrame) -> None:
-    by_design, columns = (
-        found.groupby("seed"),
-        ["seed", "source", "result", "estimate", "truth", "std_error", "warnings"],
-    )
+    by_design = found.groupby("seed")
+    columns = ["seed", "source", "result", "estimate", "truth", "std_error", "warnings"]
     print(f"{len(found)} results in {by_design.ngroups} designs")
     for title, rows in [
         ("with no warning", found["warnings"] == ""),

@@ -22,7 +22,8 @@ def single_calls() -> pd.Series:
     frame = pd.DataFrame(
         {"time": np.minimum(death, censoring), "event": death < censoring, "arm": 0}
     )
-    two_stages, actg175 = TwoStages().trial(1000, 0.3, seed=0), datasets.actg175_trial()
+    two_stages = TwoStages().trial(1000, 0.3, seed=0)
+    actg175 = datasets.actg175_trial()
     options = {"objective": RestrictedMean(1000), "random_state": 0}
     calls = {
         "a million pseudo-values": lambda: bjq_py.pseudo_values(
@@ -69,7 +70,8 @@ def demo() -> pd.Series:
 
 def two_cores() -> pd.DataFrame:
     """Workers are started by the call that is not counted."""
-    learner, trial = QLearner(objective=RestrictedMean(1000)), datasets.actg175_trial()
+    learner = QLearner(objective=RestrictedMean(1000))
+    trial = datasets.actg175_trial()
     calls = {
         "bootstrap": lambda n_jobs: (
             bjq_py.bootstrap(

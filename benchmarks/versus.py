@@ -29,8 +29,10 @@ def against_lightgbm() -> pd.DataFrame:
     def truth(x):
         return 0.5 * x[:, 0] + np.sin(2 * x[:, 1]) + 0.5 * (x[:, 2] > 0) * x[:, 3]
 
-    log_time, censoring = truth(X) + rng.normal(size=len(X)), rng.normal(1, 1, len(X))
-    outcome, fits = Censored.from_events(np.minimum(log_time, censoring), log_time < censoring), {}
+    log_time = truth(X) + rng.normal(size=len(X))
+    censoring = rng.normal(1, 1, len(X))
+    outcome = Censored.from_events(np.minimum(log_time, censoring), log_time < censoring)
+    fits = {}
     settings = {
         "num_leaves": 3,
         "min_data_in_leaf": 10,
@@ -74,7 +76,9 @@ def against_ranger() -> pd.DataFrame:
     """One round of 50 trees on one thread, with the same kind of splits."""
     require_packages("ranger")
     frame = Scenario(1).trial(5000, seed=0).frame
-    X, time, event = frame.iloc[:, :-2].to_numpy(float), frame["time"].to_numpy(), frame["event"]
+    X = frame.iloc[:, :-2].to_numpy(float)
+    time = frame["time"].to_numpy()
+    event = frame["event"]
     forest = SurvivalForest(n_trees=50, n_imputations=0)
     theirs = call_r(
         Path(__file__).with_name("ranger.R"), "seconds", {"x": X, "time": time, "event": event}
@@ -87,7 +91,10 @@ def against_lifelines() -> pd.DataFrame:
     from lifelines import CoxPHFitter
 
     frame = simulate(100_000, 20, 1)[0]
-    X, y, ours, theirs = frame.filter(like="x"), frame[["time", "event"]], Cox(), CoxPHFitter()
+    X = frame.filter(like="x")
+    y = frame[["time", "event"]]
+    ours = Cox()
+    theirs = CoxPHFitter()
     ours.fit(X[:500], y[:500])
     calls = partial(ours.fit, X, y), partial(theirs.fit, X.join(y), *y, batch_mode=False)
     row = compared(*in_turns(calls, 1))

@@ -91,7 +91,9 @@ def _fit(y, cens, x, **options):
 
 def _take_turns(table, options, turns, environment) -> dict:
     arguments = _data(table) | options
-    ours, our_times, their_times = partial(_fit, **arguments), [], []
+    ours = partial(_fit, **arguments)
+    our_times = []
+    their_times = []
     ours()
     repeats = int(_SECONDS_OF_OUR_TURN / seconds(ours, 1)) + 1
     with _waiting_r(arguments, environment) as theirs:

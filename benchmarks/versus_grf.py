@@ -49,8 +49,10 @@ def grf(design, trial, new, seed, function="effects"):
 def judge(method, name, seed) -> dict:
     warnings.simplefilter("ignore")
     design = DESIGNS[name]
-    trial, (new, means) = design.trial(seed), design.new_patients(seed)
-    began, truth = time.process_time(), means @ [-1, 1]
+    trial = design.trial(seed)
+    new, means = design.new_patients(seed)
+    began = time.process_time()
+    truth = means @ [-1, 1]
     predicted = method(design, trial, new, seed)
     return {
         "design": name,

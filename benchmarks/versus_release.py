@@ -14,7 +14,8 @@ from clock import in_turns
 from bjq_py.datasets import load_actg175
 from bjq_py.datasets.actg175 import BASELINE
 
-RELEASE, ROOT = "2588777", Path(__file__).resolve().parents[1]
+RELEASE = "2588777"
+ROOT = Path(__file__).resolve().parents[1]
 COMMAND = "import sys; from bjq_py.cli import main; sys.exit(main())"
 ANALYZE = (
     "analyze actg175.csv --time days --event cens --treatment arms --censoring auto --out results"

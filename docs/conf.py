@@ -9,20 +9,26 @@ from latex2mathml.converter import convert
 
 import bjq_py
 
-project, release = "bjq_py", bjq_py.__version__
+project = "bjq_py"
+release = bjq_py.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
-html_theme, html_title, html_show_copyright = "furo", f"bjq_py {release}", False
-html_static_path, html_css_files = ["site.css"], ["site.css"]
+html_theme = "furo"
+html_title = f"bjq_py {release}"
+html_show_copyright = False
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 # Equations are MathML, so that the site needs no network.
 html_math_renderer = "mathml"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
 smartquotes = False
-autodoc_typehints, autosummary_generate = "none", False
+autodoc_typehints = "none"
+autosummary_generate = False
 numpydoc_show_class_members = False
 
 # These methods are shown only on the classes that users subclass.
-BASES, HOOKS = (bjq_py.Learner, bjq_py.OutcomeModel), ("learn", "survival_curves")
+BASES = (bjq_py.Learner, bjq_py.OutcomeModel)
+HOOKS = ("learn", "survival_curves")
 MODULES = [bjq_py, *filter(inspect.ismodule, (getattr(bjq_py, name) for name in bjq_py.__all__))]
 
 

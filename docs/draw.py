@@ -17,7 +17,8 @@ if __name__ == "__main__":
     matplotlib.use("agg")
     os.chdir(DOCS.parent)
     for page in DOCS.glob("*.md"):
-        blocks, names = BLOCK.findall(page.read_text()), {}
+        blocks = BLOCK.findall(page.read_text())
+        names = {}
         for code, picture in blocks if any(picture for _, picture in blocks) else ():
             for example in doctest.DocTestParser().get_examples(code):
                 with contextlib.redirect_stdout(io.StringIO()):

@@ -13,7 +13,8 @@ from bjq_py.cli import main
 from helpers.fatal import FatalOnce
 from helpers.samples import one_stage, one_stage_frame
 
-TRIAL, LEARNER = one_stage(one_stage_frame()), QLearner(objective=RestrictedMean(12))
+TRIAL = one_stage(one_stage_frame())
+LEARNER = QLearner(objective=RestrictedMean(12))
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +58,8 @@ def test_the_option_sends_an_analysis_to_the_cluster(client, capsys, tmp_path):
 
 @pytest.mark.slow
 def test_the_option_sends_a_study_to_the_cluster(client, capsys):
-    command, before = ["reproduce", "linear-table1", "--replicates", "2"], tasks_done(client)
+    command = ["reproduce", "linear-table1", "--replicates", "2"]
+    before = tasks_done(client)
     assert main([*command, "--scheduler", client.scheduler.address]) == 0
     found = capsys.readouterr().out
     assert tasks_done(client) > before

@@ -75,7 +75,8 @@ def test_every_public_name_has_an_example_and_points_to_no_file():
 
 @pytest.mark.parametrize("name", WORKED)
 def test_the_sentence_for_the_paper_has_only_figures_that_were_printed(name):
-    text, figure = (ROOT / "docs" / f"{name}.md").read_text(), r"-?\d+(?:\.\d+)?"
+    text = (ROOT / "docs" / f"{name}.md").read_text()
+    figure = r"-?\d+(?:\.\d+)?"
     printed = re.findall(figure, "".join(re.findall("```pycon(.*?)```", text, re.DOTALL)))
     quoted = re.findall(figure, "\n".join(re.findall("^> .*", text, re.MULTILINE)))
     assert len(quoted) > 5

@@ -58,7 +58,8 @@ few = settings(max_examples=3, phases=[Phase.generate])
 
 def awkward_frame():
     """Tied times, a coarse effect modifier with gaps, clusters and unequal weights."""
-    frame, rng = two_stage_frame(200), np.random.default_rng(0)
+    frame = two_stage_frame(200)
+    rng = np.random.default_rng(0)
     harmed = (frame["x"] > 0) == (frame["first"] == "A")
     return frame.assign(
         time=np.ceil(frame["time"].mask(harmed & frame["start"].notna(), frame["start"] + 0.5)),
@@ -91,7 +92,8 @@ def name(estimator):
 @pytest.mark.parametrize("learner", LEARNERS, ids=name)
 def test_learners(learner):
     weighted = partial(answers, learner, weight="weight")
-    plain, expected = answers(learner, FRAME), weighted(FRAME)
+    plain = answers(learner, FRAME)
+    expected = weighted(FRAME)
 
     @few
     @given(**CHANGES)
@@ -109,7 +111,9 @@ def test_learners(learner):
 @pytest.mark.parametrize("learner", LEARNERS, ids=name)
 def test_the_weights_do_count(learner):
     # Arm 1 is better for the 70% with weight 1, and worse for the 30% with weight 9.
-    rng, arm, heavy = np.random.default_rng(0), np.arange(200) % 2, np.arange(200) < 60
+    rng = np.random.default_rng(0)
+    arm = np.arange(200) % 2
+    heavy = np.arange(200) < 60
     time = 3 + 3 * (arm != heavy) + rng.uniform(0, 1, 200)
     columns = {"x": rng.normal(size=200), "first": arm, "weight": 1 + 8 * heavy}
     trial = as_trial(pd.DataFrame(columns).assign(time=time, event=1), 1, weight="weight")
@@ -121,12 +125,11 @@ def test_the_weights_do_count(learner):
 @few
 @given(**CHANGES)
 def test_models(model, seed, scale):
-    (X, y), rng = regression(120), np.random.default_rng(seed)
-    y, order, weight = (
-        y.assign(time=np.ceil(y["time"])),
-        rng.permutation(120),
-        rng.uniform(1, 3, 120),
-    )
+    X, y = regression(120)
+    rng = np.random.default_rng(seed)
+    y = y.assign(time=np.ceil(y["time"]))
+    order = rng.permutation(120)
+    weight = rng.uniform(1, 3, 120)
     if "random_state" in model.get_params():
         model = clone(model).set_params(random_state=0)
 
@@ -142,10 +145,12 @@ def test_models(model, seed, scale):
     "who", [{}, {"cluster": "site"}, {"weight": "weight", "cluster": "site"}], ids=str
 )
 def test_inference(who):
-    learner, common = QLearner("linear", objective=OBJECTIVE), {"random_state": 0}
+    learner = QLearner("linear", objective=OBJECTIVE)
+    common = {"random_state": 0}
 
     def results(frame):
-        trial, resampling = as_trial(frame, **who), {"n_resamples": 4, "m": 190, **common}
+        trial = as_trial(frame, **who)
+        resampling = {"n_resamples": 4, "m": 190, **common}
         result = evaluate(learner, trial, folds=2, propensity="logistic", **common)
         effects = treatment_effects(trial, objective=OBJECTIVE, folds=2, **common)
         return [

@@ -35,8 +35,10 @@ from bjq_py.report import write_report
 
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
 
-FRAME, OBJECTIVE = one_stage_frame(400), RestrictedMean(12)
-TRIAL, TWO_STAGES = one_stage(FRAME, ["x", "z"]), two_stage(two_stage_frame(600))
+FRAME = one_stage_frame(400)
+OBJECTIVE = RestrictedMean(12)
+TRIAL = one_stage(FRAME, ["x", "z"])
+TWO_STAGES = two_stage(two_stage_frame(600))
 OPTIONS = {"objective": OBJECTIVE, "folds": 2, "random_state": 0}
 
 

@@ -18,6 +18,7 @@ def test_the_reference_has_every_module():
 
 @pytest.mark.parametrize(("name", "section"), SECTIONS, ids=[name for name, _ in SECTIONS])
 def test_the_public_names_are_those_of_the_reference(name, section):
-    module, first_cells = importlib.import_module(name), re.findall(r"^\| (`.*?) \|", section, re.M)
+    module = importlib.import_module(name)
+    first_cells = re.findall(r"^\| (`.*?) \|", section, re.M)
     assert sorted(module.__all__) == sorted(re.findall(r"`(\w+)`", " ".join(first_cells)))
     assert all(getattr(module, each).__doc__ for each in module.__all__)

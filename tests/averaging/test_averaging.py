@@ -21,14 +21,17 @@ from bjq_py.survival.periods import PeriodLifetimes
 def test_the_sampler_gives_the_exact_posterior_mean():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 3)) + rng.normal(size=(60, 1))
-    y, prior = X @ [0.3, 0, 0.1] + rng.normal(size=60), np.array([0.3, 0.2, 0.1])
-    odds, means = [], []
+    y = X @ [0.3, 0, 0.1] + rng.normal(size=60)
+    prior = np.array([0.3, 0.2, 0.1])
+    odds = []
+    means = []
     # Every filling of two slots. With a single covariate, the urn changes nothing.
     for count in range(3):
         for terms, sizes in product(
             product(range(3), repeat=count), product(range(4), repeat=count)
         ):
-            terms, sizes = list(terms), list(sizes)
+            terms = list(terms)
+            sizes = list(sizes)
             scaled = X[:, terms] * sampler.COEF_PRIOR_SD[sizes] ** 2
             covariance = np.eye(60) + scaled @ X[:, terms].T
             chance = np.prod(prior[terms] * sampler.COEF_PRIOR_PROBABILITY[sizes])
@@ -48,7 +51,8 @@ def test_the_sampler_gives_the_exact_posterior_mean():
 
 
 def test_the_multinomial_derivatives():
-    fitted, available = np.array([[0.3, -1, 2, 0.5]]), np.array([[True, False, True, True]])
+    fitted = np.array([[0.3, -1, 2, 0.5]])
+    available = np.array([[True, False, True, True]])
     gradient, hessian_root = multinomial(np.array([2]), available, fitted)
     chances = softmax(np.where(available, fitted, -np.inf))[0]
     assert_allclose(gradient[0], np.eye(4)[2] - chances)
@@ -88,8 +92,10 @@ def test_it_finds_the_form(truth):
 
 def test_units_do_not_matter_and_no_knot_is_a_patients_value():
     rng = np.random.default_rng(2)
-    X, arm = rng.normal(size=(400, 3)), rng.integers(2, size=400)
-    y, moved = abs(X[:, 0]) + arm * X[:, 1] + rng.normal(size=400), X * [1e-6, 1e6, 3] + 5
+    X = rng.normal(size=(400, 3))
+    arm = rng.integers(2, size=400)
+    y = abs(X[:, 0]) + arm * X[:, 1] + rng.normal(size=400)
+    moved = X * [1e-6, 1e6, 3] + 5
     fit, other = (
         fit_arm_means(*data, arm, np.ones(400), None) for data in [(X, y), (moved, 9 * y)]
     )
@@ -99,8 +105,10 @@ def test_units_do_not_matter_and_no_knot_is_a_patients_value():
 
 @pytest.mark.parametrize("size", [1, 25], ids=["by patient", "by clinic"])
 def test_a_randomized_arm_gets_nearly_constant_chances(size):
-    rng, clinic = np.random.default_rng(3), np.arange(1000) // size
-    X, arm = rng.normal(size=(1000, 10))[clinic], rng.integers(2, size=1000)[clinic]
+    rng = np.random.default_rng(3)
+    clinic = np.arange(1000) // size
+    X = rng.normal(size=(1000, 10))[clinic]
+    arm = rng.integers(2, size=1000)[clinic]
     chances = fit_averaged_propensity(
         X, arm, np.ones((1000, 2), bool), np.ones(1000), clinic, np.arange(1000)
     )
@@ -108,8 +116,10 @@ def test_a_randomized_arm_gets_nearly_constant_chances(size):
 
 
 def test_weighted_chances_of_three_arms_with_one_closed_to_some():
-    rng, n = np.random.default_rng(4), 6000
-    X, available = rng.normal(size=(n, 4)), np.ones((n, 3), dtype=bool)
+    rng = np.random.default_rng(4)
+    n = 6000
+    X = rng.normal(size=(n, 4))
+    available = np.ones((n, 3), dtype=bool)
     available[:, 2] = X[:, 3] < 0.5
     odds = np.column_stack([0 * X[:, 0], abs(X[:, 0]) - 1, 1.0 * (X[:, 1] > 0)])
     truth = softmax(np.where(available, odds, -np.inf), axis=1)
@@ -122,16 +132,20 @@ def test_weighted_chances_of_three_arms_with_one_closed_to_some():
 
 def test_with_no_information_the_hazards_are_kaplan_meier():
     rng = np.random.default_rng(5)
-    time, event = rng.poisson(4, 300), rng.random(300) < 0.7
+    time = rng.poisson(4, 300)
+    event = rng.random(300) < 0.7
     model = AveragedHazards().fit(np.empty((300, 0)), (time, event))
     expected = KaplanMeierFitter().fit(time, event).predict(range(9))
     assert_allclose(model.predict_survival(np.empty((1, 0)), range(9))[0], expected)
 
 
 def test_hazard_ratios_may_reverse():
-    rng, n = np.random.default_rng(6), 5000
-    X, times = pd.DataFrame({"x": rng.integers(2, size=n), "noise": rng.random(n)}), [0.3, 1, 2]
-    death, censoring = rng.weibull(np.where(X["x"], 1.6, 0.9)), rng.uniform(0, 6, n)
+    rng = np.random.default_rng(6)
+    n = 5000
+    X = pd.DataFrame({"x": rng.integers(2, size=n), "noise": rng.random(n)})
+    times = [0.3, 1, 2]
+    death = rng.weibull(np.where(X["x"], 1.6, 0.9))
+    censoring = rng.uniform(0, 6, n)
     model = AveragedHazards().fit(X, (np.minimum(death, censoring), death <= censoring))
     found = model.predict_survival(pd.DataFrame({"x": [0, 1], "noise": 0.5}), times)
     assert_allclose(found, np.exp(-np.power(times, [[0.9], [1.6]])), atol=0.03)
@@ -139,14 +153,14 @@ def test_hazard_ratios_may_reverse():
 
 def test_means_by_period_are_sums_over_the_curve():
     rng = np.random.default_rng(7)
-    times, steps = np.cumsum(rng.random(90)), rng.random(90) / 30
-    period, risk = np.repeat([0, 1, 3], 30), rng.lognormal(size=(4, 4))
+    times = np.cumsum(rng.random(90))
+    steps = rng.random(90) / 30
+    period = np.repeat([0, 1, 3], 30)
+    risk = rng.lognormal(size=(4, 4))
     curves = np.exp(-np.cumsum(risk[:, period] * steps, axis=1))
     masses = -np.diff(curves[:, :-1], prepend=1, append=0)
-    lifetimes, caps = (
-        PeriodLifetimes(risk, times, steps, period, 1e-9),
-        np.array([0.01, 9, 33, np.inf]),
-    )
+    lifetimes = PeriodLifetimes(risk, times, steps, period, 1e-9)
+    caps = np.array([0.01, 9, 33, np.inf])
     capped = np.minimum(times, caps[:, None])
     assert_allclose(lifetimes.restricted_mean(caps), np.sum(masses * capped, axis=1))
     assert_allclose(lifetimes.mean_log(caps), np.sum(masses * np.log(capped), axis=1))
@@ -154,7 +168,8 @@ def test_means_by_period_are_sums_over_the_curve():
 
 
 def test_tied_times_do_not_bias_a_baseline():
-    rng, n = np.random.default_rng(8), 8000
+    rng = np.random.default_rng(8)
+    n = 8000
     X = rng.normal(size=(n, 1))
     risk = np.exp(1.5 * X[:, 0])
     time = np.ceil(rng.exponential(1 / (0.4 * risk)))

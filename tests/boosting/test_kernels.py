@@ -57,7 +57,9 @@ def test_componentwise_matches_its_definition(data, room, monkeypatch):
 
 def test_componentwise_with_many_chosen_covariates():
     rng = np.random.default_rng(0)
-    X, y, weight = rng.normal(size=(40, 100)), rng.normal(size=40), np.ones(40)
+    X = rng.normal(size=(40, 100))
+    y = rng.normal(size=40)
+    weight = np.ones(40)
     coef, _ = obvious.componentwise(X, y, weight, 120, 0.5)
     assert np.count_nonzero(coef) > 32
     assert_allclose(Componentwise(X, weight, 0.5).fit(y, 120)[0].coef, coef, atol=1e-10)
@@ -98,7 +100,8 @@ def test_splines_go_on_as_straight_lines():
 
 def test_a_tree_on_paper():
     # The best first split is at 3.5, and the best second at 5.5, in the right-hand leaf.
-    x, y = np.arange(8.0)[:, None], np.array([0, 0, 1, 1, 10, 10, 14, 14.0])
+    x = np.arange(8.0)[:, None]
+    y = np.array([0, 0, 1, 1, 10, 10, 14, 14.0])
     settings = TreeSettings(rate=1, n_splits=2, min_leaf=2, subsample=1, max_bins=None)
     function, _ = Trees(x, np.ones(8), settings, uniforms()).fit(y, 1)
     assert_allclose(function.predict(np.array([[3.4], [3.5], [5.4], [5.5]])), [0.5, 10, 10, 14])

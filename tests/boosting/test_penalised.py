@@ -12,7 +12,8 @@ from bjq_py.exceptions import RedundantCovariateWarning
 @pytest.mark.parametrize("shape", [(80, 6), (30, 60)])
 def test_the_weighted_lasso_is_scikit_learns(shape):
     rng = np.random.default_rng(0)
-    X, weight = rng.normal(size=shape) * rng.uniform(1, 9, shape[1]), rng.uniform(1, 3, shape[0])
+    X = rng.normal(size=shape) * rng.uniform(1, 9, shape[1])
+    weight = rng.uniform(1, 3, shape[0])
     y = X[:, :3].sum(axis=1) + rng.normal(size=len(X))
     spread = np.sqrt(np.diag(np.cov(X.T, aweights=weight, ddof=0)))
     learner = Penalised(X, weight, "lasso")

@@ -49,7 +49,8 @@ WRITERS = {
 def test_actg175_in_every_format_gives_the_librarys_analysis(
     suffix, bjq, actg175, tmp_path, request
 ):
-    (frame, expected), path = actg175, str(tmp_path / f"actg.{suffix}")
+    frame, expected = actg175
+    path = str(tmp_path / f"actg.{suffix}")
     if isinstance(write := WRITERS[suffix], str):
         request.getfixturevalue("needs_r")("haven" if "haven" in write else "base")
         frame.to_csv(source := str(tmp_path / "source.csv"), index=False)
@@ -208,10 +209,8 @@ def test_help_imports_nothing_heavy():
 def test_who_is_who_and_the_weights_by_flags_or_by_file(bjq, by_file):
     frame = FRAME.assign(ward=FRAME.index % 40, copies=1 + FRAME.index % 3)
     frame.to_csv("trial.csv", index=False)
-    who, how = (
-        {"cluster": "ward", "weight": "copies"},
-        {"propensity": "logistic", "censoring": "cox"},
-    )
+    who = {"cluster": "ward", "weight": "copies"}
+    how = {"propensity": "logistic", "censoring": "cox"}
     options = [f"--{key}={value}" for key, value in (who | how).items()]
     if by_file:
         lines = [f"{key} = {value!r}" for key, value in (who | how).items()]

@@ -73,7 +73,8 @@ def test_types_are_settled_in_the_rows_that_are_left(bjq):
     def analyze(*flags, status=0):
         return bjq("analyze", "trial.csv", *USUAL, "--json", *flags, status=status)
 
-    rest, first = FRAME.index >= 9, FRAME.index < 9
+    rest = FRAME.index >= 9
+    first = FRAME.index < 9
     FRAME.assign(x=FRAME["x"].mask(first)).to_csv("trial.csv", index=False)
     with_gaps = json.loads(analyze())["value"]
     FRAME[rest].to_csv("trial.csv", index=False)
@@ -96,7 +97,8 @@ def test_a_code_for_unknown_is_no_number_in_silence(bjq):
 
 def test_a_regime_is_not_applied_to_numbers_that_mean_something_else(bjq):
     def write(name, seed, arms=("placebo", "drug"), sexes=("male", "female")):
-        frame, start = one_stage_frame(seed=seed), pd.Timestamp("2020-01-01").as_unit("ns")
+        frame = one_stage_frame(seed=seed)
+        start = pd.Timestamp("2020-01-01").as_unit("ns")
         frame = frame.assign(arm=1 + (frame["arm"] == "B"), sex=1 + frame.index % 2, start=start)
         frame["end"] = start + pd.to_timedelta(frame["time"] * 365.25 / 12, "D")
         labels = {"arm": dict(enumerate(arms, 1)), "sex": dict(enumerate(sexes, 1))}

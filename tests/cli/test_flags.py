@@ -30,7 +30,8 @@ from helpers import surface
 from helpers.pages import text_of
 from helpers.samples import one_stage, one_stage_frame
 
-FRAME, DATA = one_stage_frame(), Path(__file__).parents[2] / "data"
+FRAME = one_stage_frame()
+DATA = Path(__file__).parents[2] / "data"
 CAUSE = FRAME["event"] * (1 + FRAME.index % 2)
 ARMS = "--treatment arm --covariates x,z,site --horizon 12 --folds 2"
 USUAL = f"trial.csv --time time --event event {ARMS}"
@@ -223,7 +224,8 @@ ADAM = (
 
 @pytest.mark.parametrize("time", ["--time AVAL --out out", "--start-date STARTDT --end-date ADT"])
 def test_an_adtte_with_its_adsl(analyze, time):
-    trial, found = adam_files(), analyze(f"{ADAM} {time}")
+    trial = adam_files()
+    found = analyze(f"{ADAM} {time}")
     assert_same(found, QLearner("linear", objective=RestrictedMean(360.0)), trial)
     assert (found["n_rows"], [row["n"] for row in found["left_out"]]) == (480, [240, 10])
     assert (found["n_patients"], found["time_unit"]) == (230, "days")
@@ -237,7 +239,8 @@ def test_an_adtte_with_its_adsl(analyze, time):
 
 def test_files_that_do_not_fit_together(analyze):
     FRAME.assign(id=FRAME.index)[["id", "time", "event", "arm"]].to_csv("trial.csv", index=False)
-    patients, command = FRAME.assign(id=FRAME.index), f"{USUAL} --id id --join p.csv --model linear"
+    patients = FRAME.assign(id=FRAME.index)
+    command = f"{USUAL} --id id --join p.csv --model linear"
     for table, message in [
         (pd.concat([patients, patients[:1]]), "p.csv: Column 'id' repeats"),
         (patients.assign(id=patients["id"].map("{:04}".format)), "No patient is in both"),

@@ -196,7 +196,8 @@ def test_foreign_files_come_through_every_command_unchanged(bjq, reported, monke
         ["reproduce", "linear-figure4"],
         None,
     ]
-    rng, statuses = np.random.default_rng(0), set()
+    rng = np.random.default_rng(0)
+    statuses = set()
     for number, command in enumerate(5 * commands):
         names = [name for name in OTHER_NAMES if rng.random() < 0.6]
         if number >= len(commands):

@@ -17,7 +17,9 @@ def process_after(seconds):
 
 @pytest.mark.slow
 def test_this_process_works_beside_one_other_and_alone_on_large_data():
-    worker_pool, seen, deadline = WorkerPool(2, processes=True), set(), time.monotonic() + 120
+    worker_pool = WorkerPool(2, processes=True)
+    seen = set()
+    deadline = time.monotonic() + 120
     try:
         with placed_by(worker_pool.run):
             while len(seen) < 2 and time.monotonic() < deadline:
@@ -31,7 +33,8 @@ def test_this_process_works_beside_one_other_and_alone_on_large_data():
 
 @pytest.mark.slow
 def test_every_file_is_the_same_on_one_core_and_on_two(tmp_path):
-    data, outputs = Path(__file__).parents[2] / "data", []
+    data = Path(__file__).parents[2] / "data"
+    outputs = []
     for jobs in ("1", "2"):
         command = [Path(sys.executable).with_name("bjq"), "analyze", data / "remission.csv"]
         command += ["--config", data / "remission.toml", "--jobs", jobs, "--out", tmp_path / jobs]

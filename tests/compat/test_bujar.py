@@ -18,7 +18,8 @@ from helpers import obvious
 from helpers.samples import regression
 
 X, OUTCOME = regression(100)
-Y, CENS = np.log(OUTCOME["time"]), OUTCOME["event"]
+Y = np.log(OUTCOME["time"])
+CENS = OUTCOME["event"]
 
 
 def test_random_numbers_are_those_of_r():
@@ -28,7 +29,9 @@ def test_random_numbers_are_those_of_r():
 
 
 def test_imputation_in_rs_order_is_still_the_definition():
-    y, fitted, event = Y.round(1).to_numpy(), X["a"].round().to_numpy(), CENS.to_numpy()
+    y = Y.round(1).to_numpy()
+    fitted = X["a"].round().to_numpy()
+    event = CENS.to_numpy()
     found = InROrder(Censored.from_events(y, event)).impute(fitted)
     assert_allclose(found, obvious.impute(y, event, fitted, np.ones(100)), atol=1e-13)
 
@@ -134,7 +137,8 @@ def test_stumps_by_rank_are_those_by_bins(decimals, monkeypatch):
     """The bins are checked against R. With two decimals, many neighbouring values tie."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(121, 7)).round(decimals)
-    y, cens = x[:, 0] + rng.normal(size=121), rng.random(121) < 0.7
+    y = x[:, 0] + rng.normal(size=121)
+    cens = rng.random(121) < 0.7
     options = {"learner": "tree", "cv": True, "n_cores": 1, "iter_bj": 3}
     by_rank = bujar(y, cens, x, **options)
     monkeypatch.setattr("bjq_py.compat.rounding._MOST_CELLS_RANKED", 0)

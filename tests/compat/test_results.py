@@ -15,7 +15,8 @@ from bjq_py.plot_style import new_figure
 from helpers.samples import regression
 
 X, OUTCOME = regression(100)
-Y, CENS = np.log(OUTCOME["time"]), OUTCOME["event"]
+Y = np.log(OUTCOME["time"])
+CENS = OUTCOME["event"]
 LINEAR = [
     {},
     {"twin": True},

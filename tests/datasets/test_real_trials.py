@@ -35,7 +35,8 @@ def test_actg175_through_r_is_the_same(needs_r):
 @pytest.mark.slow
 def test_calgb8923_comes_from_a_mets_that_has_it(needs_r, trial_files, tmp_path):
     needs_r("base")
-    source, library = tmp_path / "mets", tmp_path / "library"
+    source = tmp_path / "mets"
+    library = tmp_path / "library"
     shutil.copytree(trial_files, source / "data", ignore=shutil.ignore_patterns("*.txt", "chop*"))
     library.mkdir()
     (source / "DESCRIPTION").write_text("Package: mets\nVersion: 1.3.9\n")
@@ -70,7 +71,8 @@ def test_calgb8923_quirks(trial_files):
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     """Stands in for the download's host, and lists the requests that it gets."""
-    served, requests = tmp_path / "served", []
+    served = tmp_path / "served"
+    requests = []
     served.mkdir()
     rdata.write_rda(served / "calgb8923.rda", {"calgb8923": pd.DataFrame({"id": [1.0, 2.0]})})
 

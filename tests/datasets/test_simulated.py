@@ -19,7 +19,8 @@ def test_the_papers_trials_are_half_censored_and_repeatable(simulate, n_stages):
 
 def test_the_tumor_truth_is_the_papers_formula():
     simulated = datasets.simulate_tumor_trial(random_state=0)
-    frame, truth = simulated.trial.frame, simulated.q_values()
+    frame = simulated.trial.frame
+    truth = simulated.q_values()
     assert_allclose(truth[0], 10 + 0.1 * frame["sex"] - frame["tumor_1"])
     assert_allclose(truth[1] - truth[0], 0.01 + 1.3 * frame["tumor_1"], atol=1e-9)
 

@@ -147,19 +147,24 @@ def _beta_chance(x):
 
 
 def _first_lifetime(x, a):
-    low, root = x[0] < 0.5, np.sqrt(x[1])
+    low = x[0] < 0.5
+    root = np.sqrt(x[1])
     return log_normal(
         -1.85 - 0.8 * low + 0.7 * root + 0.2 * x[2] + a * (0.7 - 0.4 * low - 0.4 * root)
     )
 
 
 def _first_censoring(x, a):
-    low, root = x[0] < 0.5, np.sqrt(x[1])
+    low = x[0] < 0.5
+    root = np.sqrt(x[1])
     return weibull(-1.75 - 0.5 * root + 0.2 * x[2] + a * (1.15 + 0.5 * low - 0.3 * root), 2)
 
 
 def _threshold(x, a):
-    age, cd4, karnofsky, symptoms = x[0], x[1], x[2], x[6]
+    age = x[0]
+    cd4 = x[1]
+    karnofsky = x[2]
+    symptoms = x[6]
     risk = 0.015 * (age - 35) - 0.9 * np.log((cd4 + 50) / 400) - 0.03 * (karnofsky - 95)
     return weibull(
         -4.6 + risk + 0.4 * symptoms + a * (0.25 - 0.9 * ((age > 30) & (cd4 < 380))), 1.2
@@ -167,10 +172,8 @@ def _threshold(x, a):
 
 
 def _diffuse(x, a):
-    prognosis, gain = (
-        x[:8].sum(axis=0) / 8,
-        (x[4:12] * np.tile([[1], [-1]], (4, 1))).sum(axis=0) / 8,
-    )
+    prognosis = x[:8].sum(axis=0) / 8
+    gain = (x[4:12] * np.tile([[1], [-1]], (4, 1))).sum(axis=0) / 8
     return AtVisits(stats.fisk(1.6, scale=np.exp(1.8 + prognosis + a * (0.1 + gain))))
 
 

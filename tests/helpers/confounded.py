@@ -23,7 +23,8 @@ class IncompleteConfounder:
         x = np.sign(x) if self.kind == "binary" else x
         if self.kind == "category":
             level = rng.integers(4, size=n)
-            x, z = np.array([-1.3, 1.3, -0.5, 0.5])[level], z + np.array([0, 0, -1.5, 1.5])[level]
+            x = np.array([-1.3, 1.3, -0.5, 0.5])[level]
+            z = z + np.array([0, 0, -1.5, 1.5])[level]
         on_0 = np.exp(2.5 + 0.7 * x + 0.2 * z + 0.6 * rng.normal(size=n))
         return x, z, on_0, on_0 * np.exp(-0.08)
 
@@ -31,7 +32,8 @@ class IncompleteConfounder:
         rng = np.random.default_rng(seed)
         x, z, on_0, on_1 = self._draw(n, rng)
         arm = 1 * (rng.random(n) < expit(x))
-        death, censoring = np.where(arm, on_1, on_0), rng.exponential(60, n)
+        death = np.where(arm, on_1, on_0)
+        censoring = rng.exponential(60, n)
         time = np.minimum(death, censoring)
         pull = {"nothing": 0, "arm": arm - 0.5, "covariate": z, "outcome": (time < 10) - 0.5}
         missing = rng.random(n) < expit(-0.85 + pull[self.gaps_follow])

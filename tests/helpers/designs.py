@@ -13,7 +13,8 @@ from bjq_py import Incidence, RestrictedMean, Stage, SurvivalAt, Trial
 
 HORIZON = 12
 ARMS = np.array(list("ABCD"), dtype=object)
-_CLUSTER_SIZE, _VISITS_EVERY = 15, 1.0
+_CLUSTER_SIZE = 15
+_VISITS_EVERY = 1.0
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,8 @@ class Design:
         rng = np.random.default_rng([self.seed, 2, replicate])
         frame, death, cause = self._follow(self.n, rng)
         censoring = self._censoring(frame, rng)
-        frame["time"], frame["event"] = np.minimum(death, censoring), cause * (death <= censoring)
+        frame["time"] = np.minimum(death, censoring)
+        frame["event"] = cause * (death <= censoring)
         stages = [Stage("arm1", ["x", "marker1", "stratum", "noise"])]
         for k in range(2, self.n_stages + 1):
             unseen = ~(frame[f"start{k}"] <= frame["time"])
@@ -118,12 +120,15 @@ class Design:
         frame = pd.DataFrame({"x": rng.uniform(-1.7, 1.7, n), "noise": rng.normal(size=n)})
         frame["stratum"] = rng.choice(["north", "south", "west"], n, p=[0.5, 0.3, 0.2])
         frame["clinic"] = np.arange(n) // (_CLUSTER_SIZE if rule is None else 1)
-        x, south = frame["x"].to_numpy(copy=True), (frame["stratum"] == "south").to_numpy()
+        x = frame["x"].to_numpy(copy=True)
+        south = (frame["stratum"] == "south").to_numpy()
         frailty = 0.3 * (self.clusters != "none") * rng.normal(size=n)[frame["clinic"]]
         frame["complete_x"] = x
         if self.missing:
             frame.loc[rng.random(n) < expit(frame["noise"] - 1.5), "x"] = np.nan
-        now, alive, curable = np.zeros(n), np.ones(n, dtype=bool), np.ones(n, dtype=bool)
+        now = np.zeros(n)
+        alive = np.ones(n, dtype=bool)
+        curable = np.ones(n, dtype=bool)
         main, slope, cure = self._effects()
         for k in range(1, self.n_stages + 1):
             frame[f"marker{k}"] = marker = rng.normal(size=n)
@@ -143,8 +148,11 @@ class Design:
 
     def _effects(self):
         """By stage (from 1) and arm: on log time, on the marker's slope, and the share cured."""
-        rng, shape = np.random.default_rng([self.seed, 1]), (self.n_stages + 1, self.n_arms)
-        main, slope, cure = rng.normal(0, 0.25, shape), rng.normal(0, 0.4, shape), rng.random(shape)
+        rng = np.random.default_rng([self.seed, 1])
+        shape = (self.n_stages + 1, self.n_arms)
+        main = rng.normal(0, 0.25, shape)
+        slope = rng.normal(0, 0.4, shape)
+        cure = rng.random(shape)
         if self.effect == "varying":
             return main, slope, 0.5 * cure
         return main * (self.effect == "constant"), 0 * slope, np.full(shape, 0.3)

@@ -49,7 +49,8 @@ class KnownEffects:
 
     def covariates(self, n, rng):
         x = pd.DataFrame(rng.normal(size=(n, 11))).add_prefix("x")
-        x["skewed"], x["rare"] = rng.lognormal(0, 1.5, n), rng.random(n) < 0.06
+        x["skewed"] = rng.lognormal(0, 1.5, n)
+        x["rare"] = rng.random(n) < 0.06
         x["site"] = rng.choice(["north", "south", "west", "isles"], n, p=[0.47, 0.3, 0.2, 0.03])
         x["clinic"] = np.arange(n) // 15
         return x.assign(beds=rng.normal(size=n)[x["clinic"]])
@@ -63,7 +64,8 @@ class KnownEffects:
 
     def trial(self, seed):
         rng = np.random.default_rng([seed, 15])
-        x, clustered = self.covariates(self.n, rng), "clinic" in self.allocation
+        x = self.covariates(self.n, rng)
+        clustered = "clinic" in self.allocation
         tilt = {"unequal": 0 * x["x0"] + 1.1, "confounded": 0.7 * x["x0"] - 0.5 * x["x2"]}
         slopes = np.outer(tilt.get(self.allocation, 0 * x["x0"]), np.linspace(0, 1, self.n_arms))
         luck = rng.random(self.n)[x["clinic"] if self.allocation == "by clinic" else x.index]
@@ -71,7 +73,8 @@ class KnownEffects:
         # Clinics differ on each arm, but not by any covariate.
         frailty = clustered * rng.uniform(-1, 1, (self.n, self.n_arms))[x["clinic"], arm]
         rate = np.interp(self.means(x)[x.index, arm] + frailty, _MEANS, _RATES)
-        death, censoring = rng.exponential(1 / rate), rng.uniform(0, 3 * HORIZON, self.n)
+        death = rng.exponential(1 / rate)
+        censoring = rng.uniform(0, 3 * HORIZON, self.n)
         frame = x.assign(arm=arm, time=np.minimum(death, censoring), event=death <= censoring)
         covariates = [name for name in x if name != "clinic"]
         return Trial(

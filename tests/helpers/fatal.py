@@ -12,7 +12,8 @@ class FatalOnce(QLearner):
 
     def __init__(self, spared, file, *, objective=None, random_state=None):
         super().__init__(objective=objective, random_state=random_state)
-        self.spared, self.file = spared, file
+        self.spared = spared
+        self.file = file
 
     def fit(self, trial):
         if os.getpid() != self.spared and not Path(self.file).exists():

@@ -26,9 +26,12 @@ class Journey:
     def _run(self, n, rng, first_arm=None):
         x = rng.normal(size=n)
         frame = pd.DataFrame({"x": x})
-        now, alive, boost = np.zeros(n), np.ones(n, dtype=bool), np.ones(n)
+        now = np.zeros(n)
+        alive = np.ones(n, dtype=bool)
+        boost = np.ones(n)
         for k in range(1, self.n_stages + 1):
-            marker, arm = rng.normal(size=n), rng.integers(2, size=n)
+            marker = rng.normal(size=n)
+            arm = rng.integers(2, size=n)
             if first_arm is not None:
                 arm = np.full(n, first_arm) if k == 1 else (marker > 0).astype(int)
             effect = np.exp(0.3 * arm + 0.2 * arm * x if k == 1 else 0.4 * arm * marker)
@@ -38,7 +41,8 @@ class Journey:
             frame[f"arm{k}"] = np.where(alive, arm, np.nan)
             scale = np.exp(0.3 * x) * effect * boost
             if k == self.n_stages:
-                spent, goes_on = 8 * scale * rng.lognormal(0, 0.6, n), False
+                spent = 8 * scale * rng.lognormal(0, 0.6, n)
+                goes_on = False
             elif self.kind == "linked":
                 spent = 4 * scale * rng.lognormal(0, 0.7, n)
                 goes_on = rng.random(n) < expit(0.8 + 0.5 * x)
@@ -46,7 +50,8 @@ class Journey:
             else:
                 death = 14 * scale * rng.exponential(size=n)
                 decision = 6.0 if self.kind == "visit" else 6 * rng.weibull(1.5, n)
-                spent, goes_on = np.minimum(death, decision), decision < death
+                spent = np.minimum(death, decision)
+                goes_on = decision < death
             now = now + alive * spent
             alive = alive & goes_on
         return frame, now
@@ -57,7 +62,8 @@ class Journey:
         first_end = frame["start2"].fillna(pd.Series(death))
         unit = rng.exponential(size=n) * np.exp(-0.6 * frame["x"] * self.censoring_follows_x)
         scale = brentq(lambda s: np.mean(s * unit < first_end) - censored_in_stage_1, 0.01, 1e4)
-        frame["time"], frame["event"] = np.minimum(death, scale * unit), death <= scale * unit
+        frame["time"] = np.minimum(death, scale * unit)
+        frame["event"] = death <= scale * unit
         stages = [Stage("arm1", ["x"])]
         for k in range(2, self.n_stages + 1):
             unseen = frame[f"start{k}"] > frame["time"]

@@ -7,7 +7,8 @@ from scipy import interpolate, optimize
 def kaplan_meier(value, event, weight):
     """Masses by value. Every observation at the largest value counts as an event."""
     event = event | (value == value.max())
-    masses, surviving = {}, 1.0
+    masses = {}
+    surviving = 1.0
     for point in sorted(set(value[event])):
         hazard = weight[event & (value == point)].sum() / weight[value >= point].sum()
         masses[point] = surviving * hazard
@@ -16,7 +17,8 @@ def kaplan_meier(value, event, weight):
 
 
 def impute(y, event, fitted, weight):
-    residual, imputed = y - fitted, y.copy()
+    residual = y - fitted
+    imputed = y.copy()
     masses = kaplan_meier(residual, event, weight)
     for i in np.flatnonzero(~event):
         above = {point: mass for point, mass in masses.items() if point > residual[i]}
@@ -28,7 +30,8 @@ def impute(y, event, fitted, weight):
 def componentwise(X, y, weight, n_steps, rate, score=None):
     """Coefficients and fitted values. ``score(j, rss)`` ranks covariates; lower is better."""
     centred = X - np.average(X, axis=0, weights=weight)
-    coef, fitted = np.zeros(X.shape[1]), np.full(len(y), np.average(y, weights=weight))
+    coef = np.zeros(X.shape[1])
+    fitted = np.full(len(y), np.average(y, weights=weight))
     for _ in range(n_steps):
         residual = y - fitted
         slopes = [(weight * x) @ residual / ((weight * x) @ x) for x in centred.T]
@@ -81,7 +84,8 @@ def trees(X, y, weight, settings, uniforms, n_steps):
     fitted = np.full(len(y), np.average(y, weights=weight))
     for _ in range(n_steps):
         drawn = subsample(uniforms(len(y)), int(len(y) * settings.subsample))
-        residual, leaves = y - fitted, [np.ones(len(y), dtype=bool)]
+        residual = y - fitted
+        leaves = [np.ones(len(y), dtype=bool)]
         for _ in range(settings.n_splits):
             splits = [
                 (gain, k, goes_left)
@@ -107,6 +111,7 @@ def _splits(X, residual, weight, rows, min_leaf):
     for x in X.T:
         values = np.unique(x[rows])
         for threshold in (values[:-1] + values[1:]) / 2:
-            left, right = rows & (x < threshold), rows & (x >= threshold)
+            left = rows & (x < threshold)
+            right = rows & (x >= threshold)
             if min(left.sum(), right.sum()) >= min_leaf:
                 yield squares(rows) - squares(left) - squares(right), x < threshold

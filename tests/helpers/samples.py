@@ -20,7 +20,8 @@ def regression(n=200, seed=0, censoring_mean=2.0):
 def one_stage_frame(n=240, seed=0):
     """Arm B is better exactly where x is positive."""
     rng = np.random.default_rng(seed)
-    x, arm = rng.normal(size=n), rng.choice(["A", "B"], n)
+    x = rng.normal(size=n)
+    arm = rng.choice(["A", "B"], n)
     death = np.exp(2 + 0.8 * x * (arm == "B") + rng.normal(0, 0.4, n))
     censoring = rng.uniform(2, 50, n)
     return pd.DataFrame(
@@ -44,11 +45,15 @@ def one_stage(frame, covariates=("x", "z", "site"), **options):
 def two_stage_frame(n=400, seed=0):
     """The second arms depend on the first: C or D after A, and D or E after B. E is the best."""
     rng = np.random.default_rng(seed)
-    x, w, first = rng.normal(size=n), rng.normal(size=n), rng.choice(["A", "B"], n)
+    x = rng.normal(size=n)
+    w = rng.normal(size=n)
+    first = rng.choice(["A", "B"], n)
     second = np.where(rng.random(n) < 0.5, "D", np.where(first == "A", "C", "E"))
-    start, responds = rng.uniform(1, 4, n), rng.random(n) < 0.75
+    start = rng.uniform(1, 4, n)
+    responds = rng.random(n) < 0.75
     later = np.exp(1.5 + 0.2 * w + 0.7 * (second == "E") + rng.normal(0, 0.3, n))
-    death, censoring = start + responds * later, rng.uniform(0, 40, n)
+    death = start + responds * later
+    censoring = rng.uniform(0, 40, n)
     reached = responds & (start < censoring)
     return pd.DataFrame(
         {

@@ -95,7 +95,8 @@ def fitted(name):
     if name == "auto_tailored":
         stages = [replace(STAGES[0], tailor_on=["age", "wbc"])]
     if name == "q_twin_splines":
-        stages, patients = [Stage("induction", ["age"])], PATIENTS
+        stages = [Stage("induction", ["age"])]
+        patients = PATIENTS
     causes = [1, 2] if name == "auto_causes" else None
     if causes:
         patients = patients.assign(died=patients["died"] * (1 + (patients.index % 3 == 0)))

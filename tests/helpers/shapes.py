@@ -7,7 +7,8 @@ import pandas as pd
 
 from bjq_py import RestrictedMean, Stage, Trial
 
-OBJECTIVE, DECISION = RestrictedMean(24), 3.0
+OBJECTIVE = RestrictedMean(24)
+DECISION = 3.0
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class Shapes:
     def trial_and_truth(self, n, seed):
         """The truth is the mean outcome of each first arm's patients on their best second arms."""
         rng = np.random.default_rng(seed)
-        (first, second), (x, marker) = rng.integers(2, size=(2, n)), rng.normal(size=(2, n))
+        first, second = rng.integers(2, size=(2, n))
+        x, marker = rng.normal(size=(2, n))
         if self.kind == "cured":
             on_1 = np.where(rng.random(n) < 0.45, np.inf, rng.exponential(5, n))
             to_come = np.where(first, on_1, rng.exponential(20, n))

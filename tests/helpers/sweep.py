@@ -25,7 +25,8 @@ _ABOUT_THE_DATA = {DataWarning, ImputationWarning, RedundantCovariateWarning}
 
 def learners(design):
     """Each one that serves the design, with the advised settings. The second model takes turns."""
-    own, advised = {"objective": design.objective, "random_state": design.seed}, design.advised
+    own = {"objective": design.objective, "random_state": design.seed}
+    advised = design.advised
     propensity, censoring = advised.values()
     method = "cox" if censoring == "cox" else None
     found = {
@@ -55,11 +56,13 @@ def results(design, n_new=20_000):
 
     A regime's estimate is its true value, and its truth the best fixed value, if that is better.
     """
-    trial, follow = design.trial(), partial(_outcomes, design, n_new)
+    trial = design.trial()
+    follow = partial(_outcomes, design, n_new)
     # QLearner and WeightedQLearner can read these only there.
     trial.design = Design(**design.advised)
     evaluated_name, result, warned = evaluated(design, trial)
-    table, rows = result.table, []
+    table = result.table
+    rows = []
     truths = pd.Series({name: follow(_read(name))[1].mean() for name in table.index[1:]})
     better = min if design.competing else max
     best_fixed = better(truths.iloc[:-1])

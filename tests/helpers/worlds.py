@@ -21,7 +21,8 @@ class World:
 
     def _run(self, n, rng, choose):
         frame = pd.DataFrame(rng.uniform(-1.7, 1.7, (n, 2)), columns=["x", "noise"])
-        now, alive = np.zeros(n), np.ones(n, dtype=bool)
+        now = np.zeros(n)
+        alive = np.ones(n, dtype=bool)
         for k in range(1, self.n_stages + 1):
             frame[f"marker{k}"] = marker = rng.normal(size=n)
             frame[f"start{k}"] = np.where(alive, now, np.nan)
@@ -42,7 +43,8 @@ class World:
 
         frame, death = self._run(n, rng, assign)
         censoring = rng.exponential(22, n) * np.exp(-0.6 * frame["x"] * self.censoring_follows_x)
-        frame["time"], frame["event"] = np.minimum(death, censoring), death <= censoring
+        frame["time"] = np.minimum(death, censoring)
+        frame["event"] = death <= censoring
         stages = [Stage("arm1", ["x", "noise", "marker1"])]
         for k in range(2, self.n_stages + 1):
             unseen = ~(frame[f"start{k}"] <= frame["time"])

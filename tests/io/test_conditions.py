@@ -181,7 +181,8 @@ def test_an_end_with_no_time_of_day_may_be_on_the_first_day():
 
 @pytest.mark.parametrize("day", ["1900-01-01", "1899-12-30", "1970-01-01", "0001-01-01"])
 def test_a_placeholder_is_named(day):
-    starts, ends = ["2019-01-01", "2019-06-01"], ["2020-01-01", "2020-06-01"]
+    starts = ["2019-01-01", "2019-06-01"]
+    ends = ["2020-01-01", "2020-06-01"]
     with pytest.raises(ValueError, match=f"'a' has the placeholder date {day} in 1 row"):
         between([*starts, day], [*ends, "2020-01-01"])
     for last in ("9999-12-31", "2099-12-31"):

@@ -60,7 +60,8 @@ def test_the_decimal_mark_is_for_a_workbooks_text_alone(workbook):
 
 
 def test_a_workbooks_types(workbook):
-    day, noon = datetime.datetime(2020, 2, 29), datetime.time(12)
+    day = datetime.datetime(2020, 2, 29)
+    noon = datetime.time(12)
     found = read_table(
         workbook([list("abcd"), [day, noon, True, "#DIV/0!"], [None, noon, False, 1.5]])
     )
@@ -105,7 +106,8 @@ def test_na_is_a_label_where_the_format_has_a_missing_value(tmp_path, write):
 
 
 def test_an_impossible_date_matters_only_where_it_is_asked_for(tmp_path):
-    frame, path = pd.DataFrame({"days": [1.0, 2], "visit": [22000, 1.9e9]}), tmp_path / "t.xpt"
+    frame = pd.DataFrame({"days": [1.0, 2], "visit": [22000, 1.9e9]})
+    path = tmp_path / "t.xpt"
     pyreadstat.write_xport(frame, path, variable_format={"visit": "DATE9."})
     assert cells(read_table(path, ["days"])["days"]) == [1, 2]
     with pytest.raises(
@@ -192,7 +194,8 @@ def zipped(path, files):
 def test_compressed_files(tmp_path, monkeypatch, suffix, inner):
     (tmp_path / "t.csv").write_bytes(CSV + CSV[14:] * 500)
     pyreadstat.write_sav(pd.read_csv(tmp_path / "t.csv"), tmp_path / "t.sav")
-    content, path = (tmp_path / inner).read_bytes(), tmp_path / f"{inner}{suffix}"
+    content = (tmp_path / inner).read_bytes()
+    path = tmp_path / f"{inner}{suffix}"
     if suffix == ".zip":
         zipped(path, {f"export/{inner}": content, f"__MACOSX/._{inner}": "x"})
     else:
@@ -224,7 +227,8 @@ def test_running_out_of_memory_is_no_damaged_file(tmp_path, monkeypatch):
 
 def test_sparks_timestamps_reach_the_year_9999(tmp_path):
     days = [datetime.datetime(2024, 1, 1), datetime.datetime(9999, 12, 31), None]
-    table, path = pa.table({"end": pa.array(days, pa.timestamp("us"))}), tmp_path / "t.parquet"
+    table = pa.table({"end": pa.array(days, pa.timestamp("us"))})
+    path = tmp_path / "t.parquet"
     pyarrow.parquet.write_table(
         table, path, use_deprecated_int96_timestamps=True, store_schema=False
     )
@@ -251,8 +255,10 @@ def test_parquets_rarer_types(tmp_path):
 
 
 def test_further_rows_of_headings_are_named(text, workbook):
-    header, patients = "id,age,start,arm\n", "".join(f"P{i},6{i},2020-01-01,A\n" for i in range(5))
-    labels, codes = "Record,Age (years),Start date,Arm\n", "q1,q2,q3,q4\n"
+    header = "id,age,start,arm\n"
+    patients = "".join(f"P{i},6{i},2020-01-01,A\n" for i in range(5))
+    labels = "Record,Age (years),Start date,Arm\n"
+    codes = "q1,q2,q3,q4\n"
     with pytest.raises(ValueError, match="Line 2 holds further headings, such as 'Age"):
         text(header + labels + patients, ["arm"])
     with pytest.raises(ValueError, match="Lines 2 and 3 hold further headings"):

@@ -53,7 +53,8 @@ def test_a_workspace_gives_what_r_itself_reads(r, needs_r, tmp_path, how):
         r,
         f"{EVERY_TYPE}{MORE_TYPES}{CLUTTER}save({names}, file = {str(path)!r}{how and ', '}{how})",
     )
-    found, expected = read_table(path), read_r_file(path, "table")
+    found = read_table(path)
+    expected = read_r_file(path, "table")
     assert_frame_equal(found.set_axis(expected.index), expected)
     assert found.attrs == expected.attrs
     assert (list(found["y.time"]), found["big"][1]) == ([5, 6, 7], 2**53 + 1)

@@ -64,7 +64,8 @@ def test_what_cannot_be_saved_leaves_the_earlier_file_whole(learner, message, fi
 
 
 def test_a_write_that_fails_midway_leaves_the_earlier_file_whole(file, monkeypatch):
-    regime, before = load_regime(file), file.read_bytes()
+    regime = load_regime(file)
+    before = file.read_bytes()
     monkeypatch.setattr(np, "save", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         save_regime(regime, file)

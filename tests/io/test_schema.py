@@ -78,7 +78,8 @@ def numbers_in(file):
 
 def patients_in(file):
     """How many patients' x is in a file: as it is, centred, or in a unit that the file holds."""
-    x, held = FRAME["x"].to_numpy(), numbers_in(file)
+    x = FRAME["x"].to_numpy()
+    held = numbers_in(file)
     units = [
         1,
         x.std(),

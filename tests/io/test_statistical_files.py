@@ -40,7 +40,8 @@ def test_each_data_set_of_a_transport_file_is_its_own(tmp_path, version):
 )
 def test_a_file_that_is_cut_short_never_gives_fewer_rows(tmp_path, suffix, write):
     # With rows of 21 bytes, no cut falls on the end of both a row and a record of 80.
-    table, path = TIMES.assign(site="Leeds"), tmp_path / f"t.{suffix}"
+    table = TIMES.assign(site="Leeds")
+    path = tmp_path / f"t.{suffix}"
     write(table, path)
     whole = path.read_bytes()
     for length in range(len(whole) - 8, len(whole) - 480, -8):
@@ -84,7 +85,8 @@ def test_single_precision_gives_the_decimals_that_were_typed(tmp_path):
 
 def test_so_does_a_sas_number_of_five_bytes(tmp_path):
     whole = transport(path := tmp_path / "t.xpt", pd.DataFrame({"creat": TYPED}))
-    header, rows = whole[:-80], whole[-80:]
+    header = whole[:-80]
+    rows = whole[-80:]
     short = b"".join(rows[8 * i : 8 * i + 5] for i in range(len(TYPED)))
     path.write_bytes(header.replace(b"\0\x08\0\x01creat", b"\0\x05\0\x01creat") + short.ljust(80))
     assert list(read_table(path)["creat"]) == TYPED

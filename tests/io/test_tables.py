@@ -153,7 +153,8 @@ def test_workbooks(tmp_path):
 
 
 def test_labelled_codes_are_categories(tmp_path):
-    frame, labels = pd.DataFrame({"race": [1, 2, 3], "dose": [1, 2, 3]}), {1: "a", 2: "b", 3: "c"}
+    frame = pd.DataFrame({"race": [1, 2, 3], "dose": [1, 2, 3]})
+    labels = {1: "a", 2: "b", 3: "c"}
     pyreadstat.write_sav(frame, tmp_path / "t.sav", variable_value_labels={"race": labels})
     assert list(read_table(tmp_path / "t.sav").dtypes) == ["category", float]
 

@@ -21,7 +21,8 @@ def test_fixed_point_on_paper():
     # At x = 0 the times are 1 and 3, and at x = 1 they are 5 and "above 4.5". If that one is
     # imputed as t, its group's mean is m = (5 + t) / 2, and the residuals above its own are 5 - m
     # and 1, with equal masses. So t = m + (5 - m + 1) / 2, which gives t = 17 / 3.
-    X, y = [[0], [0], [1], [1]], ([1, 3, 5, 4.5], [1, 1, 1, 0])
+    X = [[0], [0], [1], [1]]
+    y = ([1, 3, 5, 4.5], [1, 1, 1, 0])
     model = BuckleyJames("linear", scale="time", tol=1e-13).fit(X, y)
     assert model.convergence_ == "converged"
     assert_allclose(model.imputed_times_, [1, 3, 5, 17 / 3])
@@ -30,7 +31,9 @@ def test_fixed_point_on_paper():
 
 def test_passes_match_the_definition():
     X, y = regression(60)
-    log_time, event, ones = np.log(y["time"].to_numpy()), y["event"].to_numpy(), np.ones(60)
+    log_time = np.log(y["time"].to_numpy())
+    event = y["event"].to_numpy()
+    ones = np.ones(60)
     response = log_time
     for _ in range(4):
         coef, fitted = obvious.componentwise(X.to_numpy(), response, ones, 30, 0.1)
@@ -46,7 +49,8 @@ def test_an_oscillation_ends_on_the_average_of_six_imputations():
     X, y = regression(30, seed=3, censoring_mean=1)
     model = BuckleyJames("linear", tol=1e-12).fit(X, y)
     assert model.convergence_ == "oscillated"
-    log_time, responses = np.log(y["time"].to_numpy()), [np.log(y["time"].to_numpy())]
+    log_time = np.log(y["time"].to_numpy())
+    responses = [np.log(y["time"].to_numpy())]
     for _ in range(model.n_iter_ - 1):
         fitted = LinearRegression().fit(X, responses[-1]).predict(X)
         responses.append(obvious.impute(log_time, y["event"].to_numpy(), fitted, np.ones(30)))
@@ -84,7 +88,8 @@ def test_predictions_match_a_known_distribution():
 def test_with_no_steps_it_is_kaplan_meier(scale):
     frame = datasets.load_actg175().query("arms == 0")
     model = BuckleyJames(n_steps=0, scale=scale).fit(frame[["age"]], frame[["days", "cens"]])
-    curve, times = KaplanMeierFitter().fit(frame["days"], frame["cens"]), np.unique(frame["days"])
+    curve = KaplanMeierFitter().fit(frame["days"], frame["cens"])
+    times = np.unique(frame["days"])
     assert_allclose(model.predict_survival([[30]], times)[0], curve.predict(times), atol=1e-12)
     expected = restricted_mean_survival_time(curve, 1000)
     assert model.predict_restricted_mean([[30]], 1000)[0] == pytest.approx(expected, rel=1e-5)
@@ -95,7 +100,8 @@ def test_double_censoring_recovers_a_known_truth():
     rng = np.random.default_rng(1)
     low = np.exp(rng.normal(0.3, 0.5, 2000))
     high = low * np.exp(rng.uniform(0.5, 2, 2000))
-    left, right = y["time"] < low, y["time"] > high
+    left = y["time"] < low
+    right = y["time"] > high
     seen = y["time"].clip(low, high)
     assert min(left.mean(), right.mean()) > 0.2
     model = BuckleyJames("linear").fit(X, (seen, ~left & ~right, left))
@@ -109,7 +115,8 @@ def test_double_censoring_recovers_a_known_truth():
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_properties(learner, scale, seed):
     X, y = regression(90, seed)
-    X, y["time"] = X.round(1), y["time"].round(1) + 0.1
+    X = X.round(1)
+    y["time"] = y["time"].round(1) + 0.1
     model = BuckleyJames(learner, scale=scale, random_state=0)
     expected = model.fit(X, y).predict_restricted_mean(X, 5)
     assert (model.imputed_times_ >= y["time"]).all()
@@ -132,7 +139,8 @@ def test_covariate_units_change_nothing(learner):
 
 def test_with_no_censoring_it_is_its_learner():
     X, y = regression(80, censoring_mean=99)
-    log_time, ones = np.log(y["time"].to_numpy()), np.ones(80)
+    log_time = np.log(y["time"].to_numpy())
+    ones = np.ones(80)
     expected = {
         "linear": LinearRegression().fit(X, log_time).predict(X),
         "componentwise": obvious.componentwise(X.to_numpy(), log_time, ones, 20, 0.1)[1],

@@ -20,7 +20,8 @@ def test_curves_match_lifelines_far_from_the_origin():
     X, y = regression()
     X = X + 100
     reference = CoxPHFitter().fit(X.join(y), "time", "event", fit_options={"precision": 1e-10})
-    model, times = Cox().fit(X, y), np.sort(y["time"])
+    model = Cox().fit(X, y)
+    times = np.sort(y["time"])
     curves = reference.predict_survival_function(X, times).to_numpy().T
     assert_allclose(model.coef_, reference.params_, atol=1e-5)
     assert_allclose(model.predict_survival(X, times), curves, atol=1e-5)
@@ -78,7 +79,8 @@ def test_coefficients_match_lifelines_with_weights_ties_and_a_skewed_covariate(p
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"a": rng.normal(size=300), "b": rng.lognormal(0, 2, 300)})
     time = (5 * rng.exponential(np.exp(-2 * X["a"]) / np.sqrt(X["b"]))).round(decimals) + 1
-    event, weight = rng.random(300) < 0.7, rng.uniform(0.2, 3, 300)
+    event = rng.random(300) < 0.7
+    weight = rng.uniform(0.2, 3, 300)
     frame = X.assign(time=time, event=event, weight=weight / weight.mean())
     options = {"precision": 1e-12, "r_precision": 1e-15, "step_size": 0.3}
     theirs = CoxPHFitter(penalizer=penalizer)

@@ -15,7 +15,9 @@ ONE_LEAF = SurvivalForest(n_trees=2, min_events=99, n_imputations=0)
 
 
 def test_log_rank_matches_lifelines_with_ties():
-    time, event, x = Y["time"].round().to_numpy(), Y["event"].to_numpy(), X["c"].to_numpy()
+    time = Y["time"].round().to_numpy()
+    event = Y["event"].to_numpy()
+    x = X["c"].to_numpy()
     left = x < 0.3
     statistic, on_left = log_rank(x, 0.3, np.argsort(time), time, event, np.ones(300))
     expected = logrank_test(time[left], time[~left], event[left], event[~left]).test_statistic
@@ -25,7 +27,8 @@ def test_log_rank_matches_lifelines_with_ties():
 @pytest.mark.filterwarnings("ignore::bjq_py.exceptions.DataWarning")
 def test_one_leaf_on_paper():
     # The masses are 1/4 at 1 and 3/8 at 4, and 3/8 is left when follow-up ends at 8.
-    model, new = ONE_LEAF.fit([[0], [1], [2], [3]], ([1, 2, 4, 8], [1, 0, 1, 0])), [[1]]
+    model = ONE_LEAF.fit([[0], [1], [2], [3]], ([1, 2, 4, 8], [1, 0, 1, 0]))
+    new = [[1]]
     assert_allclose(model.predict_survival(new, [0.5, 1, 4, 9]), [[1, 3 / 4, 3 / 8, 3 / 8]])
     assert_allclose(model.predict_restricted_mean(new, 6), 1 / 4 + 3 / 8 * 10)
     assert_allclose(model.predict_restricted_log_mean(new, 6), 3 / 8 * np.log(24))
@@ -55,7 +58,8 @@ def test_imputing_leaves_kaplan_meier_unchanged_on_average():
 
 def test_every_leaf_is_the_kaplan_meier_of_enough_events():
     model = SurvivalForest(n_trees=1, min_events=15, n_imputations=0, random_state=0).fit(X, Y)
-    leaf, curves = model.lifetimes(X.to_numpy()).leaves[0], model.predict_survival(X, [1, 3])
+    leaf = model.lifetimes(X.to_numpy()).leaves[0]
+    curves = model.predict_survival(X, [1, 3])
     assert len(set(leaf)) > 5
     for _, own in Y.groupby(leaf):
         assert own["event"].sum() >= 15
@@ -66,14 +70,14 @@ def test_every_leaf_is_the_kaplan_meier_of_enough_events():
 def test_crossing_curves_that_buckley_james_misses():
     rng = np.random.default_rng(0)
     x = rng.random((4000, 2))
-    death, censoring = (
-        np.exp(rng.normal(size=4000) * np.where(x[:, 0] > 0.5, 1.5, 0.3)),
-        rng.exponential(4, 4000),
-    )
-    y, wide = (np.minimum(death, censoring), death <= censoring), x[x[:, 0] > 0.55]
+    death = np.exp(rng.normal(size=4000) * np.where(x[:, 0] > 0.5, 1.5, 0.3))
+    censoring = rng.exponential(4, 4000)
+    y = (np.minimum(death, censoring), death <= censoring)
+    wide = x[x[:, 0] > 0.55]
     forest = SurvivalForest(random_state=0).fit(x, y)
     # One standard deviation of 1.5 either side of the median.
-    times, truth = np.exp([-1.5, 1.5]), [0.841, 0.159]
+    times = np.exp([-1.5, 1.5])
+    truth = [0.841, 0.159]
     assert_allclose(forest.predict_survival(wide, times).mean(axis=0), truth, atol=0.03)
     assert (
         abs(BuckleyJames().fit(x, y).predict_survival(wide, times).mean(axis=0) - truth).min()

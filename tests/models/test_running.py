@@ -10,7 +10,8 @@ from bjq_py.models import running
 def sample(n=300, seed=0):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, 4))
-    death, censoring = np.exp(X[:, 0] + rng.normal(size=n)), np.exp(rng.normal(1, size=n))
+    death = np.exp(X[:, 0] + rng.normal(size=n))
+    censoring = np.exp(rng.normal(1, size=n))
     return X, np.minimum(death, censoring), death < censoring
 
 
@@ -37,6 +38,7 @@ def test_no_pass_of_the_default_model_returns_to_python(monkeypatch):
 
 
 def test_a_refit_has_its_own_search():
-    model, (X, *outcome) = BuckleyJames(), sample()
+    model = BuckleyJames()
+    X, *outcome = sample()
     assert len(model.fit(X, tuple(outcome)).cv_results_)
     assert model.set_params(n_steps=5).fit(X, tuple(outcome)).cv_results_.empty

@@ -48,7 +48,8 @@ def test_a_file_with_several_objects_needs_a_name(r, tmp_path):
 
 def test_data_of_survival(needs_r, r):
     needs_r("survival")
-    lung, veteran = load_r_data("lung", "survival"), load_r_data("veteran", "survival")
+    lung = load_r_data("lung", "survival")
+    veteran = load_r_data("veteran", "survival")
     assert list(lung.isna().sum()) == list(r("colSums(is.na(survival::lung))"))
     assert list(lung.sum()) == list(r("colSums(survival::lung, na.rm = TRUE)"))
     assert list(veteran["celltype"].cat.categories) == ["squamous", "smallcell", "adeno", "large"]

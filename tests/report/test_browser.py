@@ -28,7 +28,8 @@ CUT_OFF = """() => [...document.body.querySelectorAll('*')].filter(each => {
 def path(tmp_path_factory):
     frame = one_stage_frame(600).rename(columns={"x": COVARIATE})
     frame["arm"] = [ARMS[2 * (arm == "B") + row % 2] for row, arm in frame["arm"].items()]
-    trial, learner = one_stage(frame, [COVARIATE, "site"]), QLearner(objective=RestrictedMean(12))
+    trial = one_stage(frame, [COVARIATE, "site"])
+    learner = QLearner(objective=RestrictedMean(12))
     result = evaluate(learner, trial, propensity="logistic", folds=2, random_state=0)
     write_report(
         path := tmp_path_factory.mktemp("page") / "r.html",
@@ -54,7 +55,8 @@ def browser():
 @pytest.mark.parametrize(("width", "media"), [(375, "screen"), (1200, "screen"), (673, "print")])
 @pytest.mark.slow
 def test_no_error_no_request_and_nothing_cut_off(browser, path, width, media):
-    page, events = browser.new_page(viewport={"width": width, "height": 800}, offline=True), []
+    page = browser.new_page(viewport={"width": width, "height": 800}, offline=True)
+    events = []
     for name in ("console", "pageerror", "dialog"):
         page.on(name, lambda event: events.append(str(event)))
     page.on("request", lambda request: events.append(request.url[:200]))

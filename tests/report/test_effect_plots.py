@@ -9,7 +9,8 @@ from bjq_py.plot_style import new_figure
 
 from helpers.effects import OBJECTIVE, KnownEffects
 
-TRIAL, OPTIONS = KnownEffects(size=2).trial(0), {"objective": OBJECTIVE, "random_state": 0}
+TRIAL = KnownEffects(size=2).trial(0)
+OPTIONS = {"objective": OBJECTIVE, "random_state": 0}
 
 
 @pytest.fixture(scope="module")

@@ -26,21 +26,19 @@ from helpers.worlds import World
 
 FRAME = one_stage_frame(400)
 FRAME["old"] = 1 * (FRAME["z"] > 0)
-COVARIATES, OBJECTIVE = ["x", "old", "site"], RestrictedMean(12)
-TRIAL, LEARNER = (
-    one_stage(FRAME, COVARIATES),
-    QLearner("linear", objective=OBJECTIVE, random_state=0),
-)
+COVARIATES = ["x", "old", "site"]
+OBJECTIVE = RestrictedMean(12)
+TRIAL = one_stage(FRAME, COVARIATES)
+LEARNER = QLearner("linear", objective=OBJECTIVE, random_state=0)
 judge = partial(evaluate, folds=3, random_state=0)
-RESULT, REGIME = judge(LEARNER, TRIAL), clone(LEARNER).fit(TRIAL)
+RESULT = judge(LEARNER, TRIAL)
+REGIME = clone(LEARNER).fit(TRIAL)
 
 
 @pytest.fixture(scope="module")
 def page(tmp_path_factory):
-    tree, path = (
-        PolicyTree("auto", objective=OBJECTIVE, random_state=0),
-        tmp_path_factory.mktemp("r") / "r.html",
-    )
+    tree = PolicyTree("auto", objective=OBJECTIVE, random_state=0)
+    path = tmp_path_factory.mktemp("r") / "r.html"
     write_report(
         path,
         REGIME,
@@ -95,8 +93,10 @@ def test_one_comparison_has_one_interval(page):
 
 
 def test_the_baseline_table(page):
-    text, on_a = text_of(page, "table-baseline"), FRAME[FRAME["arm"] == "A"]
-    north, old = (on_a["site"] == "north"), on_a["old"] == 1
+    text = text_of(page, "table-baseline")
+    on_a = FRAME[FRAME["arm"] == "A"]
+    north = on_a["site"] == "north"
+    old = on_a["old"] == 1
     assert re.search(rf"north \| [^|]+\| {north.sum()} \({north.mean():.0%}\)", text)
     assert re.search(rf"old is over 70 \| [^|]+\| {old.sum()} \({old.mean():.0%}\)", text)
     middle, lower, upper = on_a["x"].quantile([0.5, 0.25, 0.75])

@@ -11,8 +11,10 @@ from bjq_py.plot_style import new_figure
 from helpers.samples import one_stage, one_stage_frame
 
 FRAME = one_stage_frame(400)
-TRIAL, LEARNER = one_stage(FRAME), QLearner(objective=RestrictedMean(12))
-RESULT, REGIME = evaluate(LEARNER, TRIAL, random_state=0), LEARNER.fit(TRIAL)
+TRIAL = one_stage(FRAME)
+LEARNER = QLearner(objective=RestrictedMean(12))
+RESULT = evaluate(LEARNER, TRIAL, random_state=0)
+REGIME = LEARNER.fit(TRIAL)
 
 
 @pytest.fixture
@@ -44,7 +46,8 @@ def test_gains_show_every_patient(ax):
 def test_survival_is_kaplan_meier_and_imputed_curves_lie_above(ax):
     report.plot_survival(TRIAL, "linear", ax=ax)
     arm = FRAME[FRAME["arm"] == "A"]
-    (time, survival), imputed = ax.lines[0].get_data(), ax.lines[1].get_data()
+    time, survival = ax.lines[0].get_data()
+    imputed = ax.lines[1].get_data()
     assert_allclose(
         survival, KaplanMeierFitter().fit(arm["time"], arm["event"]).predict(time), atol=1e-12
     )

@@ -6,8 +6,10 @@ from bjq_py.survival.censored import Censored
 from bjq_py.survival.incidence import IncidenceCurve, log_log_band
 
 RNG = np.random.default_rng(0)
-TIME, CAUSE = RNG.integers(1, 15, 80).astype(float), RNG.integers(3, size=80)
-WEIGHT, CLUSTER = RNG.integers(1, 4, 80).astype(float), RNG.integers(20, size=80)
+TIME = RNG.integers(1, 15, 80).astype(float)
+CAUSE = RNG.integers(3, size=80)
+WEIGHT = RNG.integers(1, 4, 80).astype(float)
+CLUSTER = RNG.integers(20, size=80)
 
 
 def in_r(values):
@@ -50,7 +52,8 @@ def test_a_median_on_a_plateau_and_one_that_is_not_reached():
 
 
 def test_the_interval_of_a_median_among_very_many_times_is_greenwoods():
-    n, critical = 40_000, 1.96
+    n = 40_000
+    critical = 1.96
     times = np.arange(1.0, n + 1)
     events = np.random.default_rng(0).random(n) < 0.8
     at_risk = n - np.arange(n)

@@ -56,7 +56,8 @@ def test_mean_given_survival_on_paper():
 def test_proportional_means_equal_the_sum_over_every_step():
     rng = np.random.default_rng(0)
     knots, baseline = np.cumsum(rng.exponential(size=(2, 3000)), axis=1) / [[1], [500]]
-    risk, after = np.exp(rng.normal(0, 2, 200)), rng.uniform(-2000, 2900, 200)
+    risk = np.exp(rng.normal(0, 2, 200))
+    after = rng.uniform(-2000, 2900, 200)
     cap = np.where(np.arange(200) % 2, np.inf, after.clip(0) + rng.uniform(0, 1500, 200))
     spent = np.r_[0, baseline][np.searchsorted(knots, after, side="right")]
     surviving = np.exp(-risk[:, None] * np.maximum(baseline[:-1] - spent[:, None], 0))

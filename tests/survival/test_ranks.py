@@ -50,6 +50,7 @@ def test_gehan_loss_sums_over_pairs(data):
 
 def test_censoring_hazard_on_paper():
     # At 2 the event goes first and the last patient has not entered: 1 of 2. At 5 it is 1 of 2.
-    entry, exit = np.array([0, 0, 0, 3.0]), np.array([2, 2, 5, 6.0])
+    entry = np.array([0, 0, 0, 3.0])
+    exit = np.array([2, 2, 5, 6.0])
     hazard = censoring_hazard(entry, exit, np.array([False, True, True, False]), np.ones(4))
     assert hazard.before(np.array([2, 2.1, 5, 5.1])).tolist() == pytest.approx(np.log([1, 2, 2, 4]))

@@ -17,7 +17,8 @@ DRAWS = {
 @pytest.mark.parametrize("kind", DRAWS)
 def test_it_is_a_stable_sort_from_any_order(kind, n):
     rng = np.random.default_rng(0)
-    values, order = DRAWS[kind](rng, n), rng.permutation(n)
+    values = DRAWS[kind](rng, n)
+    order = rng.permutation(n)
     expected = order[np.argsort(values[order], kind="stable")]
     assert_array_equal(sort_again(values, order), np.sort(values))
     assert_array_equal(order, expected)

@@ -121,7 +121,8 @@ def test_survivors_who_are_all_followed_to_one_far_horizon_are_sound():
 @pytest.mark.parametrize("name", ["CNSR", "OS_CNSR", "cnsr1", "censored", "isCensored"])
 def test_a_censoring_flag_is_no_event(name):
     frame = FRAME.assign(**{name: 1 - FRAME["event"]})
-    X, stages = frame[["x"]], [Stage("arm", ["x"])]
+    X = frame[["x"]]
+    stages = [Stage("arm", ["x"])]
     for use in [
         lambda: Trial(frame, "time", name, stages=stages),
         lambda: Trial.from_durations(frame, ["time"], name, stages),
@@ -184,7 +185,8 @@ def test_names_that_go_both_ways():
 @pytest.mark.parametrize("stored", [np.float32, lambda x: np.float32(x).astype(float), np.float64])
 def test_a_printed_tree_sends_each_patient_where_the_fitted_one_does(stored):
     rng = np.random.default_rng(0)
-    typed, arm = rng.choice([1.0, 1.1, 1.2, 1.3], N), np.arange(N) % 2
+    typed = rng.choice([1.0, 1.1, 1.2, 1.3], N)
+    arm = np.arange(N) % 2
     time = 5 + 4 * (arm == (typed > 1.15)) + rng.random(N)
     frame = pd.DataFrame({"x": stored(typed), "arm": arm, "time": time, "event": 1})
     tree = PolicyTree(1, objective=RestrictedMean(9.5), random_state=0).fit(one_stage(frame, ["x"]))

@@ -55,7 +55,8 @@ def test_no_code_becomes_an_event_by_mistake(codes, message):
 
 def test_causes_in_words_are_those_in_numbers_and_are_saved(tmp_path):
     worded = trial(censored_value=["alive", "moved"], causes=["cancer", "heart"])
-    folds, objective = np.arange(len(FRAME)) % 3, Incidence(10, "heart")
+    folds = np.arange(len(FRAME)) % 3
+    objective = Incidence(10, "heart")
     found = evaluate("A", worded, objective=objective, folds=folds, outcome_model="cox")
     numbered = trial(CODE, causes=[1, 2])
     expected = evaluate("A", numbered, objective=Incidence(10, 2), folds=folds, outcome_model="cox")

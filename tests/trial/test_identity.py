@@ -76,7 +76,8 @@ def test_a_patients_rows_must_agree_on_the_weight():
 
 
 def test_delayed_entry_is_refused_by_name():
-    late, columns = FRAME.assign(entry=0.1), {"stop": "time", "event": "event", "treatment": "arm"}
+    late = FRAME.assign(entry=0.1)
+    columns = {"stop": "time", "event": "event", "treatment": "arm"}
     with pytest.raises(ValueError, match="Delayed entry"):
         Trial.from_start_stop(late, id="patient", start="entry", **columns)
     with pytest.raises(ValueError, match="Delayed entry"):
@@ -110,7 +111,9 @@ def test_strangers_who_look_alike_do_not():
     rng = np.random.default_rng(0)
     with collecting() as caught:
         for _ in range(150):
-            n, fineness, confounding = rng.choice([60, 400, 3000]), rng.choice([1, 5, 50]), 20
+            n = rng.choice([60, 400, 3000])
+            fineness = rng.choice([1, 5, 50])
+            confounding = 20
             x = np.round(rng.normal(size=(n, 2)) * fineness) / fineness
             arm = rng.logistic(size=n) < x[:, 0] * confounding * rng.integers(2)
             time = np.exp(x[:, 0] + 0.5 * rng.normal(size=n)) * rng.choice([2, 30, 365])

@@ -49,7 +49,8 @@ def from_long(frame):
     ],
 )
 def test_every_layout_gives_the_same_regime(build):
-    trial, reference = build(), two_stage(WIDE)
+    trial = build()
+    reference = two_stage(WIDE)
     assert_frame_equal(trial.flow(), reference.flow())
     learner = QLearner("linear", objective=RestrictedMean(8))
     for stage in (1, 2):

@@ -25,7 +25,8 @@ from bjq_py.trial.sampling.folds import split
 
 from helpers.samples import one_stage, one_stage_frame
 
-OBJECTIVE, RNG = RestrictedMean(12), np.random.default_rng(0)
+OBJECTIVE = RestrictedMean(12)
+RNG = np.random.default_rng(0)
 FRAME = one_stage_frame(300).assign(ward=RNG.integers(30, size=300), copies=RNG.integers(1, 4, 300))
 IN_WARDS = one_stage(FRAME, cluster="ward")
 
@@ -86,7 +87,9 @@ def test_weights_undo_a_biased_sample():
 def test_weights_make_the_regime_that_of_the_population(kind):
     # Arm 1 adds 2 for four fifths of the population, and takes 4 from the others, who are
     # oversampled and not marked by any covariate. So it adds 0.8 there, and takes 1 in the sample.
-    rng, arm, harmed = np.random.default_rng(0), np.arange(800) % 2, np.arange(800) < 400
+    rng = np.random.default_rng(0)
+    arm = np.arange(800) % 2
+    harmed = np.arange(800) < 400
     time = 6 + arm * np.where(harmed, -4, 2) + rng.uniform(-1, 1, 800)
     frame = pd.DataFrame({"time": time, "event": 1, "arm": arm, "weight": np.where(harmed, 1, 4)})
     trial = Trial(frame, "time", "event", "arm", weight="weight")

@@ -30,7 +30,8 @@ def test_events_at_the_horizon_count_in_any_unit(unit):
         one=112 / unit, two=(np.minimum(days, 728) - 112) / unit, event=days <= 728
     )
     trial = Trial.from_durations(frame, ["one", "two"], "event", [Stage("a"), Stage("b")])
-    objective, survived = SurvivalAt(728 / unit), days > 728
+    objective = SurvivalAt(728 / unit)
+    survived = days > 728
     scores = evaluate([0, 0], trial, objective=objective, folds=2, random_state=0).scores
     assert_allclose(scores["observed"], survived, atol=1e-9)
     assert_allclose(pseudo_values(trial, objective), survived, atol=1e-9)
@@ -53,9 +54,12 @@ def test_times_in_single_precision(visit):
     ids=repr,
 )
 def test_noise_from_a_subtraction_changes_no_model(model):
-    X, entry = RNG.normal(size=(400, 1)), RNG.uniform(40, 80, 400).round(1)
-    death, censoring = np.ceil(RNG.exponential(3 * np.exp(-0.7 * X[:, 0]))), RNG.integers(1, 7, 400)
-    exact, event = np.minimum(death, censoring) / 10, death <= censoring
+    X = RNG.normal(size=(400, 1))
+    entry = RNG.uniform(40, 80, 400).round(1)
+    death = np.ceil(RNG.exponential(3 * np.exp(-0.7 * X[:, 0])))
+    censoring = RNG.integers(1, 7, 400)
+    exact = np.minimum(death, censoring) / 10
+    event = death <= censoring
     noisy = (entry + exact) - entry
     assert len(set(noisy)) > len(set(exact))
     curves = [model.fit(X, (t, event)).predict_survival(X, [0.3, 0.55]) for t in (exact, noisy)]

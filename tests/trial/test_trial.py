@@ -7,7 +7,8 @@ from bjq_py import QLearner, Stage, Trial
 
 from helpers.samples import one_stage, one_stage_frame, two_stage, two_stage_frame
 
-ONE, TWO = one_stage_frame(), two_stage_frame()
+ONE = one_stage_frame()
+TWO = two_stage_frame()
 REACHED = TWO["start"].first_valid_index()
 
 
