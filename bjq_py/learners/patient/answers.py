@@ -127,18 +127,7 @@ class Answers:
         _, parts = self._shapley_values(pair, self._made_up, middle, _QUICK_PLAYERS)
         # Of very many variables, only the few players have a part.
         players = np.flatnonzero(np.nan_to_num(parts, copy=False)[:, :-1].any(axis=0))
-        names = [names[j] for j in players]
-        parts = parts[:, players]
-        sizes = abs(parts)
-        leading = np.argsort(-sizes, axis=1, kind="stable")[:, :_N_REASONS]
-        is_named = sizes > _WORTH_NAMING * sizes.max(axis=1, keepdims=True, initial=0)
-        words = np.array(
-            [[f"{name} (-)" for name in names], [f"{name} (+)" for name in names]], dtype=object
-        )
-        patient = np.arange(len(parts))[:, None]
-        chosen = words[1 * (parts[patient, leading] > 0), leading]
-        chosen[~is_named[patient, leading]] = ""
-        return ["; ".join(filter(None, row)) for row in chosen.tolist()]
+        return _reasons_in_words(parts[:, players], [names[j] for j in players])
 
     def by_row(self, by_patient: pd.DataFrame) -> pd.DataFrame:
         """A row for each of the table's, which is missing for those who did not reach the stage."""
@@ -226,6 +215,18 @@ class Answers:
             available=np.tile(available, (len(values), 1)),
         )
         return np.where(available, self.arm_values(patients), 0.0)
+
+
+def _reasons_in_words(parts: Floats, names: list[str]) -> list[str]:
+    """Each patient's largest parts, as in "age (+); cd4 (-)". They are by patient and name."""
+    largest_first = np.argsort(-abs(parts), axis=1, kind="stable")[:, :_N_REASONS]
+    leading = np.take_along_axis(parts, largest_first, axis=1)
+
+    name = np.array(names, dtype=object)[largest_first]
+    sign = np.where(leading > 0, " (+)", " (-)").astype(object)
+    is_worth_naming = abs(leading) > _WORTH_NAMING * abs(leading[:, :1])
+    reasons = np.where(is_worth_naming, name + sign, "")
+    return ["; ".join(filter(None, row)) for row in reasons.tolist()]
 
 
 def _contrast_parts(
