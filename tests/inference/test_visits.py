@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from bjq_py import (
     AutoLearner,
+    Cox,
     Design,
     GeometricMean,
     Incidence,
@@ -20,8 +21,11 @@ from bjq_py import (
     compare_strategies,
     evaluate,
 )
-from bjq_py.exceptions import AssumptionWarning
+from bjq_py.exceptions import AssumptionWarning, MisfitWarning
+from bjq_py.learners.q_learning.visits import VisitRecursion
+from bjq_py.trial.training import Training
 
+from helpers import designs
 from helpers.visits import MODELLED, STRATEGIES, Cohort, as_trial, example_rows, when_low
 
 PLAIN = Design(propensity="logistic", censoring="cox")
@@ -145,6 +149,55 @@ def test_q_values_count_what_the_drug_does_through_the_marker():
     at_once = cohort.true_value(1, objective, 40_000)
     assert regime.q_values(trial)[1].mean() == pytest.approx(at_once, abs=0.015)
     assert regime.recommend(trial).mean() > 0.8
+
+
+def test_q_values_warn_where_the_timing_of_the_visits_follows_the_patients_health():
+    design = designs.Design(seed=3, n=3000, n_stages=5, effect="none", at_a_time=True)
+    trial = design.trial()
+    with pytest.warns(MisfitWarning, match="model of the visits") as caught:
+        regime = QLearner("cox", objective=design.objective).fit(trial)
+    truth = design.outcomes(lambda *_: None)[1].mean()
+    error = regime.q_values(trial).to_numpy().mean() - truth
+    assert error < -0.02
+    assert caught[0].message.finding.size == pytest.approx(error, abs=0.015)
+
+
+def frequent_failures(n, n_stages, rates):
+    """Yearly decisions between two idle arms, with a constant hazard of each cause."""
+    rng = np.random.default_rng(0)
+    times = rng.exponential(1 / np.array(rates), size=(n, len(rates)))
+    frame = pd.DataFrame({"time": times.min(axis=1), "cause": 1 + times.argmin(axis=1)})
+    frame["x"] = rng.normal(size=n)
+    stages = []
+    for k in range(n_stages):
+        reached = frame["time"] > k
+        frame[f"arm{k}"] = np.where(reached, rng.integers(2, size=n), np.nan)
+        frame[f"start{k}"] = np.where(reached, k, np.nan)
+        stages.append(Stage(f"arm{k}", start=f"start{k}") if k else Stage("arm0", ["x"]))
+    return Trial(frame, "time", "cause", stages=stages, causes=[1, 2])
+
+
+@pytest.mark.parametrize("cause", [1, 2])
+def test_competing_causes_share_a_long_span_in_proportion_to_their_hazards(cause):
+    rates = [0.4, 0.2]
+    training = Training.of(frequent_failures(8000, 5, rates), Incidence(8, cause), 0)
+    everyone = np.ones(8000, dtype=bool)
+    last = VisitRecursion.of(training, Cox(), everyone).solve(4).model
+    summaries = last.summary.apply(training.patients[4].features.to_numpy())
+    span = np.full((1, len(summaries)), 1.0)
+    risks = [last.hazards.risks(summaries, arm, span)[0].mean() for arm in (0, 1)]
+    truth = rates[cause - 1] / sum(rates) * -np.expm1(-sum(rates))
+    assert np.mean(risks) == pytest.approx(truth, abs=0.012)
+
+
+@IGNORE_WARNINGS
+@pytest.mark.slow
+def test_the_risk_over_three_repeated_decisions_is_on_average_that_of_the_trial():
+    design = designs.Design(seed=18, n=3000, n_stages=3, competing=True, effect="none")
+    trial = design.trial()
+    regime = AutoLearner(objective=design.objective, random_state=0).fit(trial)
+    truth = design.outcomes(lambda *_: None)[1].mean()
+    assert regime.q_values(trial).to_numpy().mean() == pytest.approx(truth, abs=0.025)
 
 
 def test_those_who_attend_a_visit_stand_for_those_last_seen_on_that_day():

@@ -15,7 +15,12 @@ from bjq_py.learners.auto.regressions import (
     fit_ridge,
     fit_sparse,
 )
-from bjq_py.learners.auto.reward_candidates import HAZARDS, boosted_last_stage, reward_candidates
+from bjq_py.learners.auto.reward_candidates import (
+    HAZARDS,
+    PooledHazards,
+    boosted_last_stage,
+    reward_candidates,
+)
 from bjq_py.learners.auto.risk import RiskRegression
 from bjq_py.learners.auto.score_regression import ScoreRegression, split_scores
 from bjq_py.learners.auto.stacking import Candidates, RewardModel, StackedRule, stack
@@ -36,6 +41,7 @@ _REGRESSIONS: dict[str, tuple[Regressor, float]] = {
     "averaged contrasts": (fit_contrasts, 0.3),
 }
 # The regression of the risk counts like those.
+_RISK = "risk regression"
 _RISK_ALPHA = 0.3
 # The alpha that the hazard models share, by the number of patients. With more they find more of
 # their own form.
@@ -62,14 +68,14 @@ class Blend:
         weight = timeline.sample.weight * used * self._backward.overlap(k)
 
         # Fit the candidates. Every fold must have the same ones.
-        solved = [
-            {name: candidate.solve(k) for name, candidate in candidates.items()}
-            for candidates in self._reward_candidates
-        ]
-        names = [name for name in solved[0] if all(each[name] is not None for each in solved)]
+        solved = []
+        for candidates in self._reward_candidates:
+            fits = {name: candidate.solve(k) for name, candidate in candidates.items()}
+            solved.append({name: fit for name, fit in fits.items() if fit is not None})
+        names = [name for name in solved[0] if all(name in each for each in solved)]
         learning_rows = [used, *(stages[k].modelled for stages in self._backward.folds)]
         on_everyone, *by_fold = [
-            self._fit_candidates(k, scores, weight * rows, [models[name] for name in names])
+            self._fit_candidates(k, scores, weight * rows, {name: models[name] for name in names})
             for rows, models in zip(learning_rows, solved, strict=True)
         ]
 
@@ -115,6 +121,12 @@ class Blend:
         )
         return self._as_deciding(rule, k)
 
+    def check_main_effect(self) -> None:
+        """Check a risk over many visits. Any other main effect is fitted to the scores."""
+        hazards = self._reward_candidates[0][HAZARDS]
+        if isinstance(hazards, PooledHazards) and not self._training.objective.of_time_alone:
+            hazards.check_fit()
+
     def _as_deciding(self, stacked: StackedRule, k: int) -> Rule:
         """The rule in the variables that may decide, with the outcomes for any intervals."""
         training = self._training
@@ -128,7 +140,7 @@ class Blend:
         return RuleWithOutcomes.of(rule, self._backward.own_outcomes(k), q)
 
     def _fit_candidates(
-        self, k: int, scores: Floats, weight: Floats, hazard_models: list[RewardModel | None]
+        self, k: int, scores: Floats, weight: Floats, hazard_models: dict[str, RewardModel]
     ) -> Candidates:
         """Fit the regressions to the patients with a weight above 0, and add the hazard models."""
         patients = self._training.outcome_blind[k]
@@ -137,9 +149,10 @@ class Blend:
             ScoreRegression.fit(regressor, patients, advantages, weight=weight)
             for regressor, _ in self._regressions(k).values()
         ]
-        reward_models = [model for model in hazard_models if model is not None]
-        if not self._training.objective.of_time_alone:
-            reward_models.append(RiskRegression.fit(patients, scores, weight))
+        reward_models = [
+            RiskRegression.fit(patients, scores, weight) if name == _RISK else hazard_models[name]
+            for name in self._reward_names(list(hazard_models))
+        ]
         return Candidates(regressions, reward_models, main_effect_from_first=True)
 
     def _regressions(self, k: int) -> dict[str, tuple[Regressor, float]]:
@@ -155,10 +168,20 @@ class Blend:
         """The Dirichlet prior's parameters by name, in the order of the fitted candidates."""
         alphas = {name: alpha for name, (_, alpha) in self._regressions(k).items()}
         alpha = np.interp(n_patients, list(_HAZARDS_ALPHA), list(_HAZARDS_ALPHA.values()))
-        alphas |= {name: float(alpha) / len(hazard_models) for name in hazard_models}
-        if not self._training.objective.of_time_alone:
-            alphas["risk regression"] = _RISK_ALPHA
+        for name in self._reward_names(hazard_models):
+            alphas[name] = _RISK_ALPHA if name == _RISK else float(alpha) / len(hazard_models)
         return alphas
+
+    def _reward_names(self, hazard_models: list[str]) -> list[str]:
+        """The candidates that model the reward, in order. The first gives the main effect.
+
+        Nothing corrects the main effect of a risk. So the regression of its doubly robust scores
+        comes before the hazards that a few stages share, which assume more.
+        """
+        if self._training.objective.of_time_alone:
+            return hazard_models
+        n_before = int(HAZARDS in hazard_models)
+        return [*hazard_models[:n_before], _RISK, *hazard_models[n_before:]]
 
     def _predict_held_out(self, k: int, by_fold: list[Candidates]) -> tuple[Floats, Floats]:
         """Each patient's advantages and main effect, from the candidates that never saw them."""

@@ -110,6 +110,7 @@ class AutoLearner(QValueLearner):
         with located(ignore=(Warning,)):
             blend = Blend(training, backward)
             last_to_first = [blend.solve(k) for k in reversed(range(len(training.patients)))]
+        blend.check_main_effect()
         return last_to_first[::-1]
 
     @property

@@ -109,5 +109,9 @@ class PooledHazards:
         """Fit the Q-function of stage k."""
         return self._recursion.solve(k)
 
+    def check_fit(self) -> None:
+        """Warn if the solved visits are at odds with the follow-up."""
+        self._recursion.check_fit()
+
     def set_continuation(self, evidence: Evidence) -> None:
         """Do nothing. One stage holds too little evidence to judge a model of them all."""

@@ -152,6 +152,7 @@ class QLearner(QValueLearner):
         stages = range(len(training.patients))
         for k in reversed(stages):
             recursion.solve(k)
+        recursion.check_fit()
         if for_intervals:
             return recursion.rules_with_outcomes()
         return [recursion.rules[k] for k in stages]

@@ -1,6 +1,7 @@
 """Checks of the last stage's outcome models (docs/methods.md, "The check on the last stage").
 
-Earlier stages need none, since they are regressions of doubly robust outcomes.
+Earlier stages need none, since they are regressions of doubly robust outcomes. Over many visits
+they are not, so there the first visit is checked, where the errors of all the visits add up.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from bjq_py.nuisance.means import estimate_mean
 from bjq_py.survival.lifetimes import ShiftedLifetimes
 from bjq_py.trial.follow_up.timeline import arms_in_words
 from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
 # The usual rule of thumb for the patients whose mean is near enough to normal.
@@ -25,6 +27,8 @@ _ENOUGH_TO_CHECK = 30
 _FAR_FOR_AN_ARM = 2
 # There are more sequences than arms, so one must be further out to count.
 _FAR_FOR_A_SEQUENCE = 3
+# Over many visits the weights for censoring are rough, so the limit is a strict one too.
+_FAR_OVER_VISITS = 3
 
 
 def check_last_stage(problem: StageProblem, q_function: QFunction) -> None:
@@ -37,6 +41,30 @@ def check_last_stage(problem: StageProblem, q_function: QFunction) -> None:
     for arm in range(len(problem.timeline.arms)):
         _warn_if_misfit(problem, arm, q[:, arm])
     _warn_if_tied_at_horizon(problem, q_function, q)
+
+
+def check_first_visit(training: Training, q: Floats, outcomes: Floats) -> None:
+    """Warn if the mean Q of the arms that were given is far from the patients' mean outcome."""
+    objective = training.objective
+    timeline = training.trial.timelines[0]
+    rows = np.isfinite(outcomes)
+    if rows.sum() < _ENOUGH_TO_CHECK:
+        return
+    pairs = np.column_stack([q[rows, timeline.arm[rows]], outcomes[rows]])
+    means = estimate_mean(pairs, timeline.sample.take(rows))
+    fitted, observed = objective.q_value(means.value)
+    is_beyond_chance = np.ptp(means.value) > _FAR_OVER_VISITS * means.std_error[1]
+    if is_beyond_chance and abs(fitted - observed) > objective.material(observed):
+        warn(
+            f"The model of the visits puts the mean Q at {fitted:.4g}, but the patients' own "
+            f"follow-up says {observed:.4g}. Usual causes are a hazard that the model misses, or "
+            "visits whose timing depends on the patient's health.",
+            MisfitWarning,
+            kind="model misfit",
+            remedy="Report a regime's held-out value, and not its Q-values.",
+            size=fitted - observed,
+            k=0,
+        )
 
 
 def _warn_if_misfit(problem: StageProblem, arm: int, q: Floats) -> None:

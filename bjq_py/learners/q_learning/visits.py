@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
+from bjq_py.checks.warning import is_heard
+from bjq_py.exceptions import MisfitWarning
 from bjq_py.learners.patient.outcomes import RuleWithOutcomes
 from bjq_py.learners.projected_q import ProjectedQ
+from bjq_py.learners.q_learning.misfit import check_first_visit
 from bjq_py.learners.q_learning.q_function import bounded_choice
 from bjq_py.models.base import OutcomeModel
 from bjq_py.nuisance.outcomes.rewards import Rewards
@@ -115,13 +118,25 @@ class VisitRecursion:
         return q_function
 
     def rules_with_outcomes(self) -> list[RuleWithOutcomes]:
-        """Each solved visit's rule, with outcomes that are Q plus a residual.
+        """Each solved visit's rule, with the patients' outcomes from that visit on."""
+        return [
+            RuleWithOutcomes.of(self.rules[k], outcomes, self._q[k])
+            for k, outcomes in enumerate(self._outcomes())
+        ]
+
+    def check_fit(self) -> None:
+        """Warn if the first visit's Q is at odds with the follow-up, once all are solved."""
+        if is_heard(MisfitWarning):
+            check_first_visit(self._training, self._q[0], self._outcomes()[0])
+
+    def _outcomes(self) -> list[Floats]:
+        """By visit, each patient's Q plus a residual. It is NaN if they were not treated in time.
 
         That is the reward of the visit and the next one's value, less Q, plus the next residual.
         Those who are censored within a visit have none, and the others are weighted for them.
         """
         training = self._training
-        rules: list[RuleWithOutcomes] = []
+        by_visit: list[Floats] = []
         later = np.full(len(training.trial), np.nan)
         for k, timeline in reversed(list(enumerate(training.trial.timelines))):
             used = (timeline.start < training.objective.cutoff) & (timeline.arm >= 0)
@@ -131,11 +146,10 @@ class VisitRecursion:
             residuals = np.zeros(len(used))
             residuals[used] = np.where(rewards.known, np.nan_to_num(errors), 0.0)
             residuals *= used.sum() / max(rewards.known.sum(), 1)
-            outcomes = np.where(used, own + residuals, np.nan)
-            rules.insert(0, RuleWithOutcomes.of(self.rules[k], outcomes, self._q[k]))
+            by_visit.insert(0, np.where(used, own + residuals, np.nan))
             if k > 0:
                 later[timeline.rows] = self._reaching(k, origin=k - 1) + residuals
-        return rules
+        return by_visit
 
     def _fit(self, k: int, origin: int) -> tuple[VisitModel, Rewards, VisitRisks]:
         """The model of visit k, and the rewards and risks of those who reached it in time."""

@@ -13,6 +13,10 @@ from bjq_py.schema.records import One, saved
 from bjq_py.survival.censored import LEFT_CENSORED, TIED, TINY
 from bjq_py.trial.objectives.base import Objective
 
+# Competing kinds of event share out a span in so many steps. The first kind's excess risk, which
+# is about half the product of their risks in a step, falls in proportion.
+_STEPS_IN_A_SPAN = 16
+
 
 @saved("visit_hazards", models=ListOf(One("arm_models"), "kinds"), gains=numbers("kinds"))
 @dataclass(frozen=True)
@@ -63,14 +67,24 @@ class VisitHazards:
         """The risk of each kind of event by each time, given no event by the time before.
 
         ``times`` rise, and are by span and patient. The result is by kind, span and patient.
+
+        Within a step, a kind of event takes only those whom the kinds before it have spared. That
+        is exact for tied times, and for others it needs short steps.
         """
-        risks = np.zeros((len(self.models), *times.shape))
-        spared = np.ones(times.shape)
-        for kind, models in enumerate(self.models):
-            lifetimes = models.lifetimes(summaries, arm)
-            survival = np.array([lifetimes.survival(time * (1 + TIED)) for time in times])
-            before = np.vstack([np.ones(times.shape[1]), survival[:-1]])
-            lasting = np.minimum(survival / np.maximum(before, TINY), 1)
-            risks[kind] = spared * (1 - lasting)
-            spared *= lasting
+        by_kind = [models.lifetimes(summaries, arm) for models in self.models]
+        n_steps = _STEPS_IN_A_SPAN if len(by_kind) > 1 else 1
+        shares_left = np.arange(n_steps)[::-1] / n_steps
+
+        risks = np.zeros((len(by_kind), *times.shape))
+        survival_before = np.ones((len(by_kind), times.shape[1]))
+        for span, length in enumerate(np.diff(times, axis=0, prepend=0)):
+            spared = np.ones(times.shape[1])
+            for share_left in shares_left:
+                time = times[span] - share_left * length
+                for kind, lifetimes in enumerate(by_kind):
+                    survival = lifetimes.survival(time * (1 + TIED))
+                    lasting = np.minimum(survival / np.maximum(survival_before[kind], TINY), 1)
+                    risks[kind, span] += spared * (1 - lasting)
+                    spared *= lasting
+                    survival_before[kind] = survival
         return risks
