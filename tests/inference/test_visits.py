@@ -162,6 +162,28 @@ def test_q_values_warn_where_the_timing_of_the_visits_follows_the_patients_healt
     assert caught[0].message.finding.size == pytest.approx(error, abs=0.015)
 
 
+@pytest.mark.slow
+def test_the_default_learner_checks_a_risk_over_many_visits():
+    design = designs.Design(seed=3, n=3000, n_stages=5, effect="none", at_a_time=True)
+    with pytest.warns(MisfitWarning, match="model of the visits"):
+        regime = AutoLearner(objective=Incidence(12), random_state=0).fit(design.trial())
+    risk = 1 - design.outcomes(lambda *_: None)[1].mean()
+    assert regime.q_values(design.trial()).to_numpy().mean() > risk + 0.02
+
+
+def test_outcomes_allow_for_the_long_gaps_between_visits_being_censored_most():
+    # The cured never come back, so censoring hides mostly good outcomes.
+    design = designs.Design(seed=3, n=8000, n_stages=5, effect="none", cured=True)
+    training = Training.of(design.trial(), design.objective, 0)
+    recursion = VisitRecursion.of(training, Cox(), np.ones(8000, dtype=bool))
+    for k in reversed(range(5)):
+        recursion.solve(k)
+    first = recursion.rules_with_outcomes()[0]
+    outcomes = first.centred + first.rule.values(training.patients[0]).mean(axis=1)
+    truth = design.outcomes(lambda *_: None)[1].mean()
+    assert outcomes.mean() == pytest.approx(truth, abs=3 * outcomes.std() / np.sqrt(8000))
+
+
 def frequent_failures(n, n_stages, rates):
     """Yearly decisions between two idle arms, with a constant hazard of each cause."""
     rng = np.random.default_rng(0)

@@ -122,7 +122,7 @@ class Blend:
         return self._as_deciding(rule, k)
 
     def check_main_effect(self) -> None:
-        """Check a risk over many visits. Any other main effect is fitted to the scores."""
+        """Check a risk's main effect over many visits, where the errors of the visits add up."""
         hazards = self._reward_candidates[0][HAZARDS]
         if isinstance(hazards, PooledHazards) and not self._training.objective.of_time_alone:
             hazards.check_fit()

@@ -18,6 +18,7 @@ from bjq_py.nuisance.means import estimate_mean
 from bjq_py.survival.lifetimes import ShiftedLifetimes
 from bjq_py.trial.follow_up.timeline import arms_in_words
 from bjq_py.trial.objectives.base import Objective
+from bjq_py.trial.sampling.sampling_design import SamplingDesign
 from bjq_py.trial.training import Training
 from bjq_py.trial.trial import Trial
 
@@ -45,20 +46,21 @@ def check_last_stage(problem: StageProblem, q_function: QFunction) -> None:
 
 def check_first_visit(training: Training, q: Floats, outcomes: Floats) -> None:
     """Warn if the mean Q of the arms that were given is far from the patients' mean outcome."""
-    objective = training.objective
     timeline = training.trial.timelines[0]
     rows = np.isfinite(outcomes)
-    if rows.sum() < _ENOUGH_TO_CHECK:
-        return
-    pairs = np.column_stack([q[rows, timeline.arm[rows]], outcomes[rows]])
-    means = estimate_mean(pairs, timeline.sample.take(rows))
-    fitted, observed = objective.q_value(means.value)
-    is_beyond_chance = np.ptp(means.value) > _FAR_OVER_VISITS * means.std_error[1]
-    if is_beyond_chance and abs(fitted - observed) > objective.material(observed):
+    means = _means_at_odds(
+        training.objective,
+        q=q[rows, timeline.arm[rows]],
+        outcomes=outcomes[rows],
+        sample=timeline.sample.take(rows),
+        limit=_FAR_OVER_VISITS,
+    )
+    if means:
+        fitted, observed = means
         warn(
             f"The model of the visits puts the mean Q at {fitted:.4g}, but the patients' own "
             f"follow-up says {observed:.4g}. Usual causes are a hazard that the model misses, or "
-            "visits whose timing depends on the patient's health.",
+            "visits whose timing is very uneven or depends on the patient's health.",
             MisfitWarning,
             kind="model misfit",
             remedy="Report a regime's held-out value, and not its Q-values.",
@@ -69,19 +71,20 @@ def check_first_visit(training: Training, q: Floats, outcomes: Floats) -> None:
 
 def _warn_if_misfit(problem: StageProblem, arm: int, q: Floats) -> None:
     """Warn once if an arm's mean Q is far from the mean of its own patients' outcomes."""
-    objective = problem.objective
     timeline = problem.timeline
     outcomes = problem.outcomes(origin=problem.k)
     on_arm = (timeline.arm == arm) & ~np.isnan(outcomes)
 
     for rows, limit, which in _groups_to_check(problem.training.trial, on_arm):
-        if rows.sum() < _ENOUGH_TO_CHECK:
-            continue
-        pairs = np.column_stack([q[rows], outcomes[rows]])
-        means = estimate_mean(pairs, timeline.sample.take(rows))
-        fitted, observed = objective.q_value(means.value)
-        is_beyond_chance = np.ptp(means.value) > limit * means.std_error[1]
-        if is_beyond_chance and abs(fitted - observed) > objective.material(observed):
+        means = _means_at_odds(
+            problem.objective,
+            q=q[rows],
+            outcomes=outcomes[rows],
+            sample=timeline.sample.take(rows),
+            limit=limit,
+        )
+        if means:
+            fitted, observed = means
             warn(
                 f"The model puts the mean Q of this arm's patients{which} at {fitted:.4g}, but "
                 f"their own follow-up says {observed:.4g}. Usual causes are times on a coarse "
@@ -95,6 +98,20 @@ def _warn_if_misfit(problem: StageProblem, arm: int, q: Floats) -> None:
                 arm=timeline.arms[arm],
             )
             return
+
+
+def _means_at_odds(
+    objective: Objective, *, q: Floats, outcomes: Floats, sample: SamplingDesign, limit: float
+) -> tuple[float, float] | None:
+    """The mean Q and the mean outcome, if their gap is material and beyond ``limit`` errors."""
+    if len(q) < _ENOUGH_TO_CHECK:
+        return None
+    means = estimate_mean(np.column_stack([q, outcomes]), sample)
+    fitted, observed = objective.q_value(means.value)
+    is_beyond_chance = np.ptp(means.value) > limit * means.std_error[1]
+    if is_beyond_chance and abs(fitted - observed) > objective.material(observed):
+        return fitted, observed
+    return None
 
 
 def _groups_to_check(trial: Trial, on_arm: Bools) -> Iterator[tuple[Bools, float, str]]:

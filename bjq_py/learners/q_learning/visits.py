@@ -6,23 +6,26 @@ the next visit, which all the visits share, and a regression of the next visit's
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bjq_py.arrays import Bools, Floats, Ints
-from bjq_py.checks.warning import is_heard
+from bjq_py.checks.warning import is_heard, located
 from bjq_py.exceptions import MisfitWarning
 from bjq_py.learners.patient.outcomes import RuleWithOutcomes
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.learners.q_learning.misfit import check_first_visit
 from bjq_py.learners.q_learning.q_function import bounded_choice
 from bjq_py.models.base import OutcomeModel
+from bjq_py.nuisance.outcomes.corrections import stage_weights
 from bjq_py.nuisance.outcomes.rewards import Rewards
 from bjq_py.nuisance.regret import net_choice
 from bjq_py.nuisance.visits.person_visits import PersonVisits
 from bjq_py.nuisance.visits.pooled import fit_visit_models
 from bjq_py.nuisance.visits.visit_model import VisitModel, VisitRisks
+from bjq_py.nuisance.weights.caps import CAP_FOR_CHOICES
 from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf
 from bjq_py.schema.records import PLAIN, One, saved
 from bjq_py.trial.covariates.history import StageFeatures
@@ -121,33 +124,42 @@ class VisitRecursion:
         """Each solved visit's rule, with the patients' outcomes from that visit on."""
         return [
             RuleWithOutcomes.of(self.rules[k], outcomes, self._q[k])
-            for k, outcomes in enumerate(self._outcomes())
+            for k, outcomes in enumerate(self._outcomes)
         ]
 
     def check_fit(self) -> None:
         """Warn if the first visit's Q is at odds with the follow-up, once all are solved."""
         if is_heard(MisfitWarning):
-            check_first_visit(self._training, self._q[0], self._outcomes()[0])
+            check_first_visit(self._training, self._q[0], self._outcomes[0])
 
+    @cached_property
     def _outcomes(self) -> list[Floats]:
         """By visit, each patient's Q plus a residual. It is NaN if they were not treated in time.
 
         That is the reward of the visit and the next one's value, less Q, plus the next residual.
-        Those who are censored within a visit have none, and the others are weighted for them.
+        Those who are censored within a visit have none, and the others stand for them by IPCW.
+        Every visit must have been solved.
         """
         training = self._training
+        # The weights only correct the residuals, so their own faults are no news.
+        with located(ignore=(Warning,)):
+            censoring = training.design.censoring
+            weights = list(stage_weights(training, CAP_FOR_CHOICES, censoring, training.patients))
+
         by_visit: list[Floats] = []
         later = np.full(len(training.trial), np.nan)
         for k, timeline in reversed(list(enumerate(training.trial.timelines))):
-            used = (timeline.start < training.objective.cutoff) & (timeline.arm >= 0)
+            in_time = timeline.start < training.objective.cutoff
+            used = in_time & (timeline.arm >= 0)
             rewards = Rewards.total(training.objective, training.trial, k, origin=k).take(used)
             own = self._q[k][np.arange(len(used)), timeline.arm]
             errors = rewards.observed(later[rewards.timeline.rows]) - own[used]
             residuals = np.zeros(len(used))
             residuals[used] = np.where(rewards.known, np.nan_to_num(errors), 0.0)
-            residuals *= used.sum() / max(rewards.known.sum(), 1)
+            residuals[in_time] *= weights[k].during_stage.at()
             by_visit.insert(0, np.where(used, own + residuals, np.nan))
             if k > 0:
+                residuals[in_time] *= weights[k].at_decision
                 later[timeline.rows] = self._reaching(k, origin=k - 1) + residuals
         return by_visit
 
