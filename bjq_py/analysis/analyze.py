@@ -30,8 +30,8 @@ from bjq_py.inference.value.policy_predictions import PolicyPredictions
 from bjq_py.learners.auto.learner import AutoLearner
 from bjq_py.learners.policy_tree.learner import PolicyTree
 from bjq_py.models.names import DEFAULT_MODEL, ModelLike
+from bjq_py.nuisance.choices import Nuisances
 from bjq_py.nuisance.cross_fit import CrossFit, Fold
-from bjq_py.nuisance.scores import Nuisances
 from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES
 from bjq_py.parallel import run_tasks, sharing_fits
 from bjq_py.trial.design import (

@@ -11,10 +11,11 @@ from bjq_py.arrays import Bools, Floats
 from bjq_py.checks.warning import collecting, located, warn_once_each
 from bjq_py.exceptions import FewEventsWarning
 from bjq_py.models.names import outcome_model
+from bjq_py.nuisance.choices import Nuisances
 from bjq_py.nuisance.cross_fit import CrossFit, Fold
 from bjq_py.nuisance.outcomes.arm_models import ArmFitter
 from bjq_py.nuisance.regret import Evidence, best_arms, regret
-from bjq_py.nuisance.scores import ContinuationValue, Nuisances, StageOutcomes
+from bjq_py.nuisance.scores import ContinuationValue, StageOutcomes
 from bjq_py.parallel import shared
 from bjq_py.trial.follow_up.support import require_times
 from bjq_py.trial.training import Training

@@ -20,10 +20,11 @@ from bjq_py.checks.phrases import message_of
 from bjq_py.checks.settings import check_count
 from bjq_py.checks.warning import collecting, give, located
 from bjq_py.exceptions import ImputationWarning, RedundantCovariateWarning
+from bjq_py.nuisance.choices import Nuisances
 from bjq_py.nuisance.diagnostics.assumptions import check_supplied_scores
 from bjq_py.nuisance.outcomes.rewards import Rewards
 from bjq_py.nuisance.policy_scorer import PolicyScorer
-from bjq_py.nuisance.scores import FoldStage, Nuisances
+from bjq_py.nuisance.scores import FoldStage
 from bjq_py.nuisance.visits.fold_visit import fit_fold_visits
 from bjq_py.nuisance.weights.censoring import averaged_risk
 from bjq_py.nuisance.weights.trimming import trim_trial

@@ -31,8 +31,8 @@ from bjq_py.inference.scoring.strategy_scores import (
 )
 from bjq_py.inference.strategies.result import StrategyComparison
 from bjq_py.models.names import DEFAULT_MODEL, ModelLike
+from bjq_py.nuisance.choices import Nuisances
 from bjq_py.nuisance.cross_fit import CrossFit, Fold
-from bjq_py.nuisance.scores import Nuisances
 from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES
 from bjq_py.trial.follow_up.support import check_events, require_horizon, settle_objective
 from bjq_py.trial.objectives.base import Objective

@@ -23,8 +23,8 @@ from bjq_py.inference.value.intervals import summarise
 from bjq_py.inference.value.policy_predictions import PolicyPredictions
 from bjq_py.inference.value.result import Evaluation
 from bjq_py.models.names import DEFAULT_MODEL, ModelLike
+from bjq_py.nuisance.choices import Nuisances
 from bjq_py.nuisance.cross_fit import ABOUT_COVARIATES, CrossFit
-from bjq_py.nuisance.scores import Nuisances
 from bjq_py.nuisance.weights.caps import CAP_FOR_ESTIMATES
 from bjq_py.trial.design import KAPLAN_MEIER, MIN_PROPENSITY, CensoringName, Design, Propensity
 from bjq_py.trial.follow_up.support import check_events, require_horizon, settle_objective

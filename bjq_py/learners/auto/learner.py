@@ -14,8 +14,8 @@ from bjq_py.learners.base import SAVED_FIELDS, QValueLearner
 from bjq_py.learners.fitted_stage import FittedStage, Rule
 from bjq_py.learners.projected_q import ProjectedQ
 from bjq_py.models.averaged import AveragedHazards
+from bjq_py.nuisance.choices import Nuisances
 from bjq_py.nuisance.diagnostics.assumptions import check_design, remedy_if_random
-from bjq_py.nuisance.scores import Nuisances
 from bjq_py.nuisance.weights.caps import CAP_FOR_CHOICES
 from bjq_py.schema.records import saved
 from bjq_py.trial.design import KAPLAN_MEIER, MIN_PROPENSITY, CensoringName, Design, Propensity

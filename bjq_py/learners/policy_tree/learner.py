@@ -23,9 +23,9 @@ from bjq_py.learners.policy_tree.evidence import LEVEL, evident_tree
 from bjq_py.learners.policy_tree.leaf_effects import CONFIDENCE, with_effects
 from bjq_py.learners.policy_tree.problem import TreeProblem
 from bjq_py.learners.policy_tree.tree import Node, TreeRule
+from bjq_py.nuisance.choices import Nuisances
 from bjq_py.nuisance.diagnostics.assumptions import check_design, remedy_if_random
 from bjq_py.nuisance.few_events import ObservedRewards, unusual_outcomes
-from bjq_py.nuisance.scores import Nuisances
 from bjq_py.nuisance.weights.caps import CAP_FOR_CHOICES, CAP_FOR_ESTIMATES
 from bjq_py.nuisance.weights.tailoring import tailoring_sample
 from bjq_py.schema.records import saved

@@ -9,9 +9,10 @@ from typing_extensions import override
 from bjq_py.arrays import Bools, Floats, Ints
 from bjq_py.checks.warning import located
 from bjq_py.models.names import outcome_model
+from bjq_py.nuisance.choices import Nuisances
 from bjq_py.nuisance.outcomes.rewards import Rewards
 from bjq_py.nuisance.outcomes.stage_model import ConditionalMeans
-from bjq_py.nuisance.scores import FoldStage, Nuisances
+from bjq_py.nuisance.scores import FoldStage
 from bjq_py.nuisance.visits.pooled import fit_visit_models
 from bjq_py.nuisance.visits.visit_model import VisitModel, VisitRisks
 from bjq_py.nuisance.visits.weights import VisitWeights
