@@ -6,7 +6,6 @@ the next visit, which all the visits share, and a regression of the next visit's
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from bjq_py.nuisance.visits.person_visits import PersonVisits
 from bjq_py.nuisance.visits.pooled import fit_visit_models
 from bjq_py.nuisance.visits.visit_model import VisitModel, VisitRisks
 from bjq_py.nuisance.weights.caps import CAP_FOR_CHOICES
+from bjq_py.parallel import unlocked_property
 from bjq_py.schema.kinds import INTEGER, NUMBER, ListOf
 from bjq_py.schema.records import PLAIN, One, saved
 from bjq_py.trial.covariates.history import StageFeatures
@@ -132,13 +132,13 @@ class VisitRecursion:
         if is_heard(MisfitWarning):
             check_first_visit(self._training, self._q[0], self._outcomes[0])
 
-    @cached_property
+    @unlocked_property
     def _outcomes(self) -> list[Floats]:
         """By visit, each patient's Q plus a residual. It is NaN if they were not treated in time.
 
-        That is the reward of the visit and the next one's value, less Q, plus the next residual.
-        Those who are censored within a visit have none, and the others stand for them by IPCW.
-        Every visit must have been solved.
+            residual = IPCW * (the visit's reward + the next one's value + its residual - Q)
+
+        The IPCW is 0 for those who are censored within the visit. Every visit must be solved first.
         """
         training = self._training
         # The weights only correct the residuals, so their own faults are no news.
@@ -159,6 +159,7 @@ class VisitRecursion:
             residuals[in_time] *= weights[k].during_stage.at()
             by_visit.insert(0, np.where(used, own + residuals, np.nan))
             if k > 0:
+                # For the visit before, the treated also stand for those who left untreated.
                 residuals[in_time] *= weights[k].at_decision
                 later[timeline.rows] = self._reaching(k, origin=k - 1) + residuals
         return by_visit
